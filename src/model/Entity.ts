@@ -1,0 +1,119 @@
+import * as Chunk from "effect/Chunk"
+import type * as DateTime from "effect/DateTime"
+import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import * as ParseResult from "effect/ParseResult"
+import * as Stream from "effect/Stream"
+import type { Body } from "./Body.js"
+import { jsonDecoder, type JsonSchema } from "./bodyJson.js"
+import { loadBody, MemoryBody } from "./bodyMemory.js"
+import type { Checkpoint } from "./Checkpoint.js"
+import { BodyError } from "./errors.js"
+import type { ContentId } from "./ids.js"
+import { quoted } from "./text.js"
+
+/** What an entity does to its record: replace it, remove it, or change part of it. */
+export type Operation = "PUT" | "DELETE" | "PATCH"
+
+/** Headers that this library gives no meaning to, by lower-case name. */
+export type ExtraHeaders = Readonly<Record<string, string>>
+
+/** One item of a feed or a snapshot. */
+export interface Entity<Header> {
+  readonly header: Header
+  readonly body: Body
+  /** Handed to your own repository as it is. It is never sent, and the built-in stores do not keep it. */
+  readonly userData?: unknown
+}
+
+/** What a feed says about each entity. */
+export interface FeedEntityHeader {
+  readonly contentId: ContentId
+  readonly operation: Operation
+  /** In whole seconds, as the wire has it. */
+  readonly lastModified: DateTime.Utc
+  /** The record that the entity changes, from `Entity-Key`. */
+  readonly key?: string | undefined
+  readonly extraHeaders: ExtraHeaders
+}
+
+/** What a snapshot says about each entity. */
+export interface SnapshotEntityHeader {
+  /** Absent when the producer leaves it out, as the Java library does. */
+  readonly lastModified?: DateTime.Utc | undefined
+  /** The record that the entity is, from `Entity-Key`. */
+  readonly key?: string | undefined
+  readonly extraHeaders: ExtraHeaders
+}
+
+/** An entity read from a feed. */
+export interface FeedEntity extends Entity<FeedEntityHeader> {
+  /** The position right after this entity. */
+  readonly checkpoint: Checkpoint
+}
+
+/** A record to put in a snapshot. */
+export interface NewRecord {
+  readonly body: Body
+  /** Names the record. Compaction and the built-in sinks need it. */
+  readonly key?: string | undefined
+  /** Defaults to now, and is never later than now. */
+  readonly lastModified?: DateTime.Utc | undefined
+  readonly extraHeaders?: ExtraHeaders | undefined
+}
+
+/** A change to publish to a feed. Its time is moved forward if the feed holds a later one. */
+export interface Change extends NewRecord {
+  /** Defaults to PUT. */
+  readonly operation?: Operation | undefined
+  /** Defaults to a new ID. Give your own to make a retry safe: an ID that the feed holds is not stored again. */
+  readonly contentId?: ContentId | undefined
+  /** Handed to your own repository as it is. */
+  readonly userData?: unknown
+}
+
+/** An entity with its decoded body. A DELETE is not decoded, so its `value` is undefined. */
+export type Decoded<E, A> = E & {
+  readonly value: E extends Entity<{ readonly operation: Operation }> ? A | undefined : A
+}
+
+type Decodable = Entity<{ readonly operation?: Operation; readonly contentId?: string; readonly extraHeaders: object }>
+
+const naming = ({ header }: Decodable) => (error: BodyError) =>
+  header.contentId === undefined ? error : new BodyError({
+    reason: error.reason,
+    detail: `entity ${quoted(header.contentId)}: ${error.detail}`,
+    cause: error.cause
+  })
+
+/** Operators on streams of entities. */
+export const Entity = {
+  /**
+   * Adds each body's JSON, decoded with a schema, as `value`. It works a chunk at a time, and the entities before a
+   * bad one are still emitted.
+   */
+  decodeJson: <A, R>(schema: JsonSchema<A, R>) => {
+    const decode = jsonDecoder(schema)
+    const valueOf = ({ body, header }: Decodable): Effect.Effect<A | undefined, BodyError, R> => {
+      if (header.operation === "DELETE") return Either.right(undefined)
+      return body instanceof MemoryBody ? decode(body) : Effect.flatMap(loadBody(body), decode)
+    }
+    const decodeChunk = Effect.fnUntraced(function*<E extends Decodable>(chunk: Chunk.Chunk<E>) {
+      const decoded: Array<Decoded<E, A>> = []
+      for (const entity of chunk) {
+        const pending = valueOf(entity)
+        const result = ParseResult.eitherOrUndefined(pending) ?? (yield* Effect.either(pending))
+        if (Either.isLeft(result)) {
+          return Stream.concat(Stream.fromIterable(decoded), Stream.fail(naming(entity)(result.left)))
+        }
+        // The compiler cannot tie the conditional type to the DELETE check above.
+        decoded.push({ ...entity, value: result.right } as Decoded<E, A>)
+      }
+      return Stream.fromChunk(Chunk.unsafeFromArray(decoded))
+    })
+    return <E extends Decodable, E1, R1>(
+      entities: Stream.Stream<E, E1, R1>
+    ): Stream.Stream<Decoded<E, A>, E1 | BodyError, R | R1> =>
+      Stream.flatMap(Stream.chunks(entities), (chunk) => Stream.unwrap(decodeChunk(chunk)))
+  }
+}
