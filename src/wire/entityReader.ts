@@ -1,0 +1,152 @@
+import type { Body } from "../model/Body.js"
+import { type MemoryBody, PiecesBody, RangeBody } from "../model/bodyMemory.js"
+import { EMPTY, view } from "../model/bytes.js"
+import type { PageEvent } from "../model/Page.js"
+import { type HeaderDecoder, headerValue } from "./entityHeaders.js"
+import type { PartHeaders } from "./HeaderBlock.js"
+import { MultipartReader, type PartVisitor } from "./MultipartReader.js"
+import { attempt, WireError } from "./WireError.js"
+
+/** RFC 2046's type for a part that names none. */
+const DEFAULT_CONTENT_TYPE = "text/plain; charset=us-ascii"
+
+/** The limits on one entity. */
+export interface EntityLimits {
+  readonly maxEntityBytes: number
+  readonly maxHeaderBytes: number
+}
+
+/** For pages that this library stored itself, under whatever limits it had then. */
+export const NO_LIMITS: EntityLimits = { maxEntityBytes: Infinity, maxHeaderBytes: Infinity }
+
+/** What a chunk held. The items are good even if an error follows them. */
+export interface Parsed<Item> {
+  readonly items: Array<Item>
+  readonly error: WireError | undefined
+}
+
+/** Turns the bytes of one document into items, a chunk at a time. */
+export interface ChunkParser<Item> {
+  write(chunks: Iterable<Uint8Array>): Parsed<Item>
+  end(): Parsed<Item>
+}
+
+abstract class PageParser<Header, Item> implements ChunkParser<Item>, PartVisitor {
+  protected items: Array<Item> = []
+  protected parts = 0
+  private readonly reader: MultipartReader
+
+  constructor(boundary: string, maxHeaderBytes: number, private readonly decode: HeaderDecoder<Header>) {
+    this.reader = new MultipartReader(boundary, maxHeaderBytes, this)
+  }
+
+  write(chunks: Iterable<Uint8Array>): Parsed<Item> {
+    return this.step(() => {
+      for (const chunk of chunks) this.reader.write(chunk)
+    })
+  }
+
+  end(): Parsed<Item> {
+    return this.step(() => this.reader.end())
+  }
+
+  onHeaders(headers: PartHeaders): void {
+    this.parts++
+    let header: Header
+    try {
+      header = this.decode(headers)
+    } catch (error) {
+      throw error instanceof WireError ? new WireError(`entity ${this.parts}: ${error.message}`) : error
+    }
+    this.onEntity(header, headerValue(headers, "content-type") || DEFAULT_CONTENT_TYPE)
+  }
+
+  protected abstract onEntity(header: Header, contentType: string): void
+  abstract onBytes(source: Uint8Array, start: number, end: number): void
+  abstract onEnd(): void
+
+  private step(read: () => void): Parsed<Item> {
+    const error = attempt(read)
+    const { items } = this
+    this.items = []
+    return { items, error }
+  }
+}
+
+/** Parses a page into whole entities, whose bodies are views of the chunks that they arrived in. */
+export class EntityParser<Header, Item> extends PageParser<Header, Item> {
+  private header: Header | undefined
+  private contentType = ""
+  private length = 0
+  // Most bodies lie within one chunk, and need neither a view nor a list.
+  private source = EMPTY
+  private start = 0
+  private pieces: Array<Uint8Array> | undefined
+
+  /** `build` gets each entity with its index in the page. */
+  constructor(
+    boundary: string,
+    private readonly limits: EntityLimits,
+    decode: HeaderDecoder<Header>,
+    private readonly build: (header: Header, body: MemoryBody, index: number) => Item
+  ) {
+    super(boundary, limits.maxHeaderBytes, decode)
+  }
+
+  protected onEntity(header: Header, contentType: string): void {
+    this.header = header
+    this.contentType = contentType
+    this.length = this.start = 0
+    this.source = EMPTY
+    this.pieces = undefined
+  }
+
+  onBytes(source: Uint8Array, start: number, end: number): void {
+    if (this.length === 0) {
+      this.source = source
+      this.start = start
+    } else {
+      this.pieces ??= [view(this.source, this.start, this.start + this.length)]
+      this.pieces.push(view(source, start, end))
+    }
+    if ((this.length += end - start) > this.limits.maxEntityBytes) {
+      throw new WireError(`entity ${this.parts}`, { name: "maxEntityBytes", max: this.limits.maxEntityBytes })
+    }
+  }
+
+  onEnd(): void {
+    const body = this.pieces
+      ? new PiecesBody(this.pieces, this.contentType)
+      : new RangeBody(this.source, this.start, this.length, this.contentType)
+    this.items.push(this.build(this.header!, body, this.parts - 1))
+  }
+}
+
+/** Parses a page into events, and keeps no body. */
+export class EventParser<Header> extends PageParser<Header, PageEvent<Header>> {
+  protected onEntity(header: Header, contentType: string): void {
+    this.items.push({ _tag: "Header", header, contentType })
+  }
+
+  onBytes(source: Uint8Array, start: number, end: number): void {
+    this.items.push({ _tag: "Bytes", bytes: view(source, start, end) })
+  }
+
+  onEnd(): void {
+    this.items.push({ _tag: "End" })
+  }
+}
+
+/** The plainest `build` for an `EntityParser`. */
+export const entityOf = <Header, B extends Body>(header: Header, body: B): { header: Header; body: B } => ({
+  header,
+  body
+})
+
+/** Parses a document that is wholly in memory. */
+export const parseAll = <Item>(parser: ChunkParser<Item>, bytes: Uint8Array): Parsed<Item> => {
+  const most = parser.write([bytes])
+  if (most.error) return most
+  const rest = parser.end()
+  return { items: most.items.concat(rest.items), error: rest.error }
+}

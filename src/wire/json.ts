@@ -1,0 +1,186 @@
+// Finds where JSON values start and end without decoding them, so that numbers keep their spelling.
+
+const QUOTE = 34, BACKSLASH = 92, COMMA = 44, COLON = 58, MINUS = 45, PLUS = 43, DOT = 46, ZERO = 48
+
+/** The bytes that open and close JSON's containers. */
+export const OPEN_ARRAY = 91, CLOSE_ARRAY = 93, OPEN_OBJECT = 123, CLOSE_OBJECT = 125
+
+/** A scan's result is the position after the value or, if negative, `~position` of the first byte that is wrong. */
+export type ScanResult = number
+
+const isSpace = (byte: number | undefined) => byte === 32 || byte === 10 || byte === 13 || byte === 9
+const isDigit = (byte: number | undefined) => byte !== undefined && byte >= ZERO && byte <= 57
+const isHex = (byte: number | undefined) => isDigit(byte) || (byte !== undefined && (byte | 32) >= 97 && (byte | 32) <= 102)
+
+/** The first position at or after `from` that is not white space. */
+export const skipSpace = (bytes: Uint8Array, from: number): number => {
+  let at = from
+  while (isSpace(bytes[at])) at++
+  return at
+}
+
+const scanMultibyte = (bytes: Uint8Array, from: number): ScanResult => {
+  const lead = bytes[from]!
+  if (lead < 0xc2 || lead > 0xf4) return ~from
+  const length = lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4
+  // The second byte's range rules out overlong forms, surrogates and code points past the last.
+  let low = lead === 0xe0 ? 0xa0 : lead === 0xf0 ? 0x90 : 0x80
+  let high = lead === 0xed ? 0x9f : lead === 0xf4 ? 0x8f : 0xbf
+  for (let at = from + 1; at < from + length; at++, low = 0x80, high = 0xbf) {
+    const byte = bytes[at]
+    if (byte === undefined) return ~at
+    if (byte < low || byte > high) return ~from
+  }
+  return from + length
+}
+
+const SIMPLE_ESCAPES = new Set(Array.from("\"\\/bfnrt", (character) => character.charCodeAt(0)))
+
+const scanEscape = (bytes: Uint8Array, from: number): ScanResult => {
+  if (bytes[from + 1] !== 117) return SIMPLE_ESCAPES.has(bytes[from + 1] ?? 0) ? from + 2 : ~(from + 1)
+  for (let at = from + 2; at < from + 6; at++) if (!isHex(bytes[at])) return ~at
+  return from + 6
+}
+
+const scanString = (bytes: Uint8Array, from: number): ScanResult => {
+  if (bytes[from] !== QUOTE) return ~from
+  let at = from + 1
+  while (at >= 0 && at < bytes.length) {
+    const byte = bytes[at]!
+    if (byte === QUOTE) return at + 1
+    if (byte < 32) return ~at
+    at = byte === BACKSLASH ? scanEscape(bytes, at) : byte < 128 ? at + 1 : scanMultibyte(bytes, at)
+  }
+  return at < 0 ? at : ~at
+}
+
+const scanDigits = (bytes: Uint8Array, from: number): ScanResult => {
+  let at = from
+  while (isDigit(bytes[at])) at++
+  return at === from ? ~at : at
+}
+
+const scanNumber = (bytes: Uint8Array, from: number): ScanResult => {
+  let at = bytes[from] === MINUS ? from + 1 : from
+  at = bytes[at] === ZERO ? at + 1 : scanDigits(bytes, at)
+  if (at >= 0 && bytes[at] === DOT) at = scanDigits(bytes, at + 1)
+  if (at >= 0 && (bytes[at] === 101 || bytes[at] === 69)) {
+    at = scanDigits(bytes, bytes[at + 1] === PLUS || bytes[at + 1] === MINUS ? at + 2 : at + 1)
+  }
+  return at
+}
+
+const scanScalar = (bytes: Uint8Array, from: number): ScanResult => {
+  const first = bytes[from]
+  if (first === QUOTE) return scanString(bytes, from)
+  const word = first === 116 ? "true" : first === 102 ? "false" : first === 110 ? "null" : undefined
+  if (word === undefined) return scanNumber(bytes, from)
+  for (let index = 1; index < word.length; index++) {
+    if (bytes[from + index] !== word.charCodeAt(index)) return ~(from + index)
+  }
+  return from + word.length
+}
+
+/** Scans a member's name and its colon. */
+const scanName = (bytes: Uint8Array, from: number): ScanResult => {
+  const end = scanString(bytes, skipSpace(bytes, from))
+  if (end < 0) return end
+  const colon = skipSpace(bytes, end)
+  return bytes[colon] === COLON ? colon + 1 : ~colon
+}
+
+/** Scans one RFC 8259 value in valid UTF-8, nested to any depth. Wrong at `bytes.length` means cut short. */
+export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
+  const closers: Array<number> = []
+  let at = from
+  while (at >= 0) {
+    at = skipSpace(bytes, at)
+    const first = bytes[at]
+    if (first === OPEN_ARRAY || first === OPEN_OBJECT) {
+      const closer = first + 2
+      at = skipSpace(bytes, at + 1)
+      if (bytes[at] !== closer) {
+        closers.push(closer)
+        if (closer === CLOSE_OBJECT) at = scanName(bytes, at)
+        continue
+      }
+      at++
+    } else if ((at = scanScalar(bytes, at)) < 0) break
+    while (closers.length > 0 && bytes[at = skipSpace(bytes, at)] === closers.at(-1)) {
+      closers.pop()
+      at++
+    }
+    if (closers.length === 0) break
+    if (bytes[at] !== COMMA) return ~at
+    at = closers.at(-1) === CLOSE_OBJECT ? scanName(bytes, at + 1) : at + 1
+  }
+  return at
+}
+
+/** Whether the bytes are exactly one JSON value. */
+export const isJson = (bytes: Uint8Array): boolean => {
+  const end = scanValue(bytes, 0)
+  return end >= 0 && skipSpace(bytes, end) === bytes.length
+}
+
+/** Calls `read` at each item of the container that is all of `bytes`. False if that is not valid JSON. */
+const eachItem = (bytes: Uint8Array, opener: number, read: (at: number) => ScanResult): boolean => {
+  let at = skipSpace(bytes, 0)
+  if (bytes[at] !== opener) return false
+  at = skipSpace(bytes, at + 1)
+  if (bytes[at] !== opener + 2) {
+    for (;; at = skipSpace(bytes, at + 1)) {
+      if ((at = read(at)) < 0) return false
+      if (bytes[at = skipSpace(bytes, at)] !== COMMA) break
+    }
+  }
+  return bytes[at] === opener + 2 && skipSpace(bytes, at + 1) === bytes.length
+}
+
+/**
+ * The messages of a JSON-mode body: an array's elements, or else the one value. Undefined if it is not JSON.
+ * It stops early, with `max + 1` messages, if there are more than `max`.
+ */
+export const splitMessages = (bytes: Uint8Array, max = Infinity): Array<Uint8Array> | undefined => {
+  const messages: Array<Uint8Array> = []
+  const read = (at: number) => {
+    const end = scanValue(bytes, at)
+    if (end >= 0) messages.push(bytes.subarray(at, end))
+    return messages.length > max ? -1 : end
+  }
+  const start = skipSpace(bytes, 0)
+  if (bytes[start] === OPEN_ARRAY) return eachItem(bytes, OPEN_ARRAY, read) || messages.length > max ? messages : undefined
+  const end = read(start)
+  return end >= 0 && skipSpace(bytes, end) === bytes.length ? messages : undefined
+}
+
+/** A member of an object, as it was written. */
+export interface Member {
+  /** With its quotes. */
+  readonly name: Uint8Array
+  readonly value: Uint8Array
+}
+
+/** The members of a JSON object, or undefined if the bytes are anything else. */
+export const splitMembers = (bytes: Uint8Array): Array<Member> | undefined => {
+  const members: Array<Member> = []
+  const isObject = eachItem(bytes, OPEN_OBJECT, (at) => {
+    const afterColon = scanName(bytes, at)
+    if (afterColon < 0) return afterColon
+    const start = skipSpace(bytes, afterColon), end = scanValue(bytes, start)
+    if (end >= 0) members.push({ name: bytes.subarray(at, scanString(bytes, at)), value: bytes.subarray(start, end) })
+    return end
+  })
+  return isObject ? members : undefined
+}
+
+/** Valid JSON without the white space between its tokens. */
+export const withoutSpace = (bytes: Uint8Array): Uint8Array => {
+  const compact = new Uint8Array(bytes.length)
+  let length = 0
+  for (let at = skipSpace(bytes, 0); at < bytes.length; at = skipSpace(bytes, at)) {
+    const end = bytes[at] === QUOTE ? scanString(bytes, at) : at + 1
+    while (at < end) compact[length++] = bytes[at++]!
+  }
+  return compact.subarray(0, length)
+}

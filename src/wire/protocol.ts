@@ -1,0 +1,47 @@
+/** The names of the headers that client and server share, in lower case. `Feed-` headers are this library's own. */
+export const Header = {
+  nextOffset: "stream-next-offset",
+  upToDate: "stream-up-to-date",
+  closed: "stream-closed",
+  cursor: "stream-cursor",
+  seq: "stream-seq",
+  ttl: "stream-ttl",
+  expiresAt: "stream-expires-at",
+  sseEncoding: "stream-sse-data-encoding",
+  retainedOffset: "stream-retained-offset",
+  snapshotOffset: "stream-snapshot-offset",
+  snapshotDigest: "stream-snapshot-digest",
+  snapshotMatch: "stream-snapshot-match",
+  producerId: "producer-id",
+  producerEpoch: "producer-epoch",
+  producerSeq: "producer-seq",
+  producerExpectedSeq: "producer-expected-seq",
+  producerReceivedSeq: "producer-received-seq",
+  /** Differs for each life of a stream. */
+  feedId: "feed-id",
+  /** The offset of the first entity in the response. */
+  feedOffset: "feed-offset",
+  /** The URL that takes `?offset=` and `?since=`. */
+  feedLocation: "feed-location",
+  /** Grows with every change to a stream; a standby compares its own with the leader's. */
+  feedRevision: "feed-revision"
+} as const
+
+/** A Durable Streams flag is set only by the value `true`. */
+export const isSet = (flag: string | undefined): boolean => flag?.toLowerCase() === "true"
+
+/** The URL of something under a stream's URL. A query, which may carry a signature, is kept. */
+export const under = (streamUrl: string, path: string): string => {
+  const end = streamUrl.search(/[?#]|$/)
+  return `${streamUrl.slice(0, streamUrl[end - 1] === "/" ? end - 1 : end)}/${path}${streamUrl.slice(end)}`
+}
+
+/** A URL with more query parameters; undefined ones are left out. */
+export const withQuery = (url: string, parameters: Readonly<Record<string, string | undefined>>): string => {
+  if (!URL.canParse(url)) return url
+  const result = new URL(url)
+  for (const [name, value] of Object.entries(parameters)) {
+    if (value !== undefined) result.searchParams.set(name, value)
+  }
+  return result.href
+}
