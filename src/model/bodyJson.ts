@@ -25,7 +25,9 @@ export const describeIssue = (issue: ParseResult.ParseIssue): string =>
     // Formatting fails when a message annotation is asynchronous.
     onFailure: () => "the value does not match the schema",
     onSuccess: (problems) =>
-      problems.slice(0, 3).map(({ message, path }) => path.length ? `${path.map(String).join(".")}: ${message}` : message)
+      problems.slice(0, 3).map(({ message, path }) =>
+        path.length ? `${path.map(String).join(".")}: ${message}` : message
+      )
         .join("; ")
   }))
 

@@ -3,7 +3,7 @@ import { printable, printableUrl, quoted } from "./text.js"
 
 /** A request could not be made, was cut off, or was answered with an error status. */
 export class HttpError extends Data.TaggedError("HttpError")<{
-  readonly reason: "InvalidUrl" | "Authorization" | "Network" | "Stalled" | "Status"
+  readonly reason: "InvalidRequest" | "Authorization" | "Network" | "Stalled" | "Status"
   /** The URL without its query and user name, which may hold secrets. */
   readonly url: string
   readonly detail: string
@@ -160,6 +160,8 @@ export class FoldError extends Data.TaggedError("FoldError")<{
   readonly detail: string
 }> {
   override get message(): string {
-    return `${this.contentId === undefined ? "snapshot" : `entity ${quoted(this.contentId)}`}: ${printable(this.detail)}`
+    return `${this.contentId === undefined ? "snapshot" : `entity ${quoted(this.contentId)}`}: ${
+      printable(this.detail)
+    }`
   }
 }

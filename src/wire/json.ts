@@ -10,7 +10,8 @@ export type ScanResult = number
 
 const isSpace = (byte: number | undefined) => byte === 32 || byte === 10 || byte === 13 || byte === 9
 const isDigit = (byte: number | undefined) => byte !== undefined && byte >= ZERO && byte <= 57
-const isHex = (byte: number | undefined) => isDigit(byte) || (byte !== undefined && (byte | 32) >= 97 && (byte | 32) <= 102)
+const isHex = (byte: number | undefined) =>
+  isDigit(byte) || (byte !== undefined && (byte | 32) >= 97 && (byte | 32) <= 102)
 
 /** The first position at or after `from` that is not white space. */
 export const skipSpace = (bytes: Uint8Array, from: number): number => {
@@ -34,7 +35,7 @@ const scanMultibyte = (bytes: Uint8Array, from: number): ScanResult => {
   return from + length
 }
 
-const SIMPLE_ESCAPES = new Set(Array.from("\"\\/bfnrt", (character) => character.charCodeAt(0)))
+const SIMPLE_ESCAPES = new Set(Array.from('"\\/bfnrt', (character) => character.charCodeAt(0)))
 
 const scanEscape = (bytes: Uint8Array, from: number): ScanResult => {
   if (bytes[from + 1] !== 117) return SIMPLE_ESCAPES.has(bytes[from + 1] ?? 0) ? from + 2 : ~(from + 1)
@@ -149,7 +150,9 @@ export const splitMessages = (bytes: Uint8Array, max = Infinity): Array<Uint8Arr
     return messages.length > max ? -1 : end
   }
   const start = skipSpace(bytes, 0)
-  if (bytes[start] === OPEN_ARRAY) return eachItem(bytes, OPEN_ARRAY, read) || messages.length > max ? messages : undefined
+  if (bytes[start] === OPEN_ARRAY) {
+    return eachItem(bytes, OPEN_ARRAY, read) || messages.length > max ? messages : undefined
+  }
   const end = read(start)
   return end >= 0 && skipSpace(bytes, end) === bytes.length ? messages : undefined
 }

@@ -23,8 +23,8 @@ export const parseParameters = (text: string, from: number): Parameters => {
     if (text[at] === "=") {
       do at++
       while (text[at] === " " || text[at] === "\t")
-      if (text[at] === "\"") {
-        for (at++; at < text.length && text[at] !== "\""; at++) value += text[text[at] === "\\" ? ++at : at] ?? ""
+      if (text[at] === '"') {
+        for (at++; at < text.length && text[at] !== '"'; at++) value += text[text[at] === "\\" ? ++at : at] ?? ""
       } else {
         value = text.slice(at, scanTo(text, at, ";,")).trim()
       }
