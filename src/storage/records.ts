@@ -1,0 +1,156 @@
+import * as Schema from "effect/Schema"
+import type { Entity, ExtraHeaders, Operation } from "../model/Entity.js"
+import { ContentId, PageId, SnapshotId, StreamId } from "../model/ids.js"
+
+/** An entity's headers as they are stored. */
+export interface StoredEntityHeader {
+  readonly contentId: ContentId
+  readonly operation: Operation
+  /** Microseconds since 1970. Order rests on it, so a store must keep every digit. */
+  readonly lastModified: number
+  readonly key?: string | undefined
+  readonly extraHeaders: ExtraHeaders
+}
+
+/** An entity as it is stored. */
+export type StoredEntity = Entity<StoredEntityHeader>
+
+/** The fields of a stored entity that assigning it to a page reads and writes. */
+export interface PageAssignment {
+  readonly contentId: ContentId
+  /** Microseconds since 1970; the same field as the entity's. */
+  readonly lastModified: number
+  /** What `lastModified` was before it was moved. Absent for a new entity. */
+  readonly originalLastModified?: number | undefined
+  readonly contentLength: number
+  /** Absent for a new entity. */
+  readonly pageId?: PageId | undefined
+}
+
+/** What is known about a feed page without loading its entities. */
+export interface PageRecord {
+  readonly id: PageId
+  /** The number of entities before this page. */
+  readonly firstOffset: number
+  /** The page is its first `count` entities. Any more belong to a write that has not finished. */
+  readonly count: number
+  readonly bytes: number
+  /** That of the last entity, in microseconds since 1970. */
+  readonly lastModified: number
+  readonly boundary: string
+}
+
+/** The last request accepted from one idempotent Durable Streams producer. */
+export interface WriterRecord {
+  readonly id: string
+  readonly epoch: number
+  readonly seq: number
+}
+
+/** A snapshot, whose content is stored beside it in numbered parts. */
+export interface SnapshotRecord {
+  readonly id: SnapshotId
+  readonly stream: StreamId
+  readonly offset: number
+  readonly state: "Writing" | "Visible" | "Superseded" | "Discarded"
+  /** Epoch milliseconds from which it may be removed. */
+  readonly expiresAt?: number | undefined
+  /** Epoch milliseconds. */
+  readonly createdAt: number
+  readonly contentType: string
+  /** Present if the parts are multipart pages; absent if they are the pieces of one blob. */
+  readonly boundary?: string | undefined
+  readonly digest: string
+  readonly parts: number
+  readonly bytes: number
+}
+
+/** How to undo a write that did not reach its commit. Only stores without transactions ever hold one. */
+export interface Journal {
+  readonly lastPage: PageId
+  readonly appended: ReadonlyArray<ContentId>
+  readonly writers: ReadonlyArray<{ readonly id: string; readonly before?: WriterRecord | undefined }>
+}
+
+/** A stream. Saving this one record is what makes any change to the stream visible. */
+export interface StreamRecord {
+  readonly id: StreamId
+  /** `bucket/stream`. */
+  readonly name: string
+  /** A deleted stream has no name any more, and waits for its data to be removed. */
+  readonly deleted: boolean
+  /** Epoch milliseconds from which it needs cleaning up. */
+  readonly sweepAt?: number | undefined
+  readonly revision: number
+  readonly contentType: string
+  readonly ttlSeconds?: number | undefined
+  readonly expiresAt?: number | undefined
+  readonly closed: boolean
+  readonly closedBy?: WriterRecord | undefined
+  readonly lastSeq?: string | undefined
+  /** Microseconds since 1970. Every entity assigned from now on gets a later time. */
+  readonly timeFloor: number
+  /** The page that still grows. */
+  readonly newestPage?: PageRecord | undefined
+  /** The oldest page that is served. */
+  readonly firstPage: PageId
+  /** The oldest page that is stored. */
+  readonly firstStoredPage: PageId
+  readonly retainedOffset: number
+  readonly snapshot?: SnapshotRecord | undefined
+  readonly journal?: Journal | undefined
+}
+
+const { Boolean: Flag, Number: Count, optional, String: Text } = Schema
+const Page = Count.pipe(Schema.fromBrand(PageId))
+const Stream = Count.pipe(Schema.fromBrand(StreamId))
+const Writer = Schema.Struct({ id: Text, epoch: Count, seq: Count })
+
+const Snapshot = Schema.Struct({
+  id: Text.pipe(Schema.fromBrand(SnapshotId)),
+  stream: Stream,
+  offset: Count,
+  state: Schema.Literal("Writing", "Visible", "Superseded", "Discarded"),
+  expiresAt: optional(Count),
+  createdAt: Count,
+  contentType: Text,
+  boundary: optional(Text),
+  digest: Text,
+  parts: Count,
+  bytes: Count
+})
+
+/** Encodes a snapshot record as JSON text, which is how a repository should keep it. */
+export const SnapshotRecord: Schema.Schema<SnapshotRecord, string> = Schema.parseJson(Snapshot)
+
+/** Encodes a stream record as JSON text, which is how a repository should keep it. */
+export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJson(Schema.Struct({
+  id: Stream,
+  name: Text,
+  deleted: Flag,
+  sweepAt: optional(Count),
+  revision: Count,
+  contentType: Text,
+  ttlSeconds: optional(Count),
+  expiresAt: optional(Count),
+  closed: Flag,
+  closedBy: optional(Writer),
+  lastSeq: optional(Text),
+  timeFloor: Count,
+  newestPage: optional(
+    Schema.Struct({ id: Page, firstOffset: Count, count: Count, bytes: Count, lastModified: Count, boundary: Text })
+  ),
+  firstPage: Page,
+  firstStoredPage: Page,
+  retainedOffset: Count,
+  snapshot: optional(Snapshot),
+  journal: optional(Schema.Struct({
+    lastPage: Page,
+    appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),
+    writers: Schema.Array(Schema.Struct({ id: Text, before: optional(Writer) }))
+  }))
+}))
+
+/** The number of entities that a stream has ever been assigned. */
+export const tailOf = ({ newestPage }: StreamRecord): number =>
+  newestPage ? newestPage.firstOffset + newestPage.count : 0

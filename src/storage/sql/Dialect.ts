@@ -1,0 +1,42 @@
+import type * as Effect from "effect/Effect"
+import type { Loaded } from "../../model/bodyMemory.js"
+import type { RepositoryError } from "../../model/errors.js"
+import type { StreamId } from "../../model/ids.js"
+import type { PageAssignment, StoredEntity } from "../records.js"
+
+/** The tables of a store. */
+export type TableName = "format" | "stream" | "writer" | "entity" | "page" | "snapshot" | "snapshot_part"
+
+/** The page of an entity that has none. Unlike NULL it lets PostgreSQL read the index in order. */
+export const UNASSIGNED = -1
+
+/** The columns that a new entity fills, in the order that `Dialect.insertEntities` binds them. */
+export const ENTITY_COLUMNS =
+  "stream, page, content_id, last_modified, content_length, operation, content_type, entity_key, headers, body"
+
+/** An entity's extra headers as its `headers` column holds them. */
+export const headersColumn = ({ header }: StoredEntity): string | null => {
+  for (const _ in header.extraHeaders) return JSON.stringify(header.extraHeaders)
+  return null
+}
+
+type Write = Effect.Effect<void, RepositoryError>
+
+/** What differs between SQLite and PostgreSQL. */
+export interface Dialect {
+  /** A table's name, which cannot collide with the user's own. */
+  readonly table: (name: TableName) => string
+  /** An index's name, likewise. */
+  readonly index: (name: string) => string
+  /** The types of a 64-bit integer, of text that sorts bytewise, and of bytes. */
+  readonly types: { readonly integer: string; readonly text: string; readonly bytes: string }
+  /** Whether the table `format` exists. */
+  readonly isInstalled: Effect.Effect<boolean, RepositoryError>
+  /** Starts a migration: waits for other nodes' and makes room for the tables. */
+  readonly beginMigration: Write
+  /** A subquery over the strings of one bound JSON array. */
+  readonly jsonStrings: string
+  /** Inserts unassigned entities, and skips content IDs that the stream holds. */
+  readonly insertEntities: (stream: StreamId, entities: ReadonlyArray<Loaded<StoredEntity>>) => Write
+  readonly updateAssignments: (stream: StreamId, assignments: ReadonlyArray<PageAssignment>) => Write
+}

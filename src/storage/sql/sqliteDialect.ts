@@ -1,0 +1,76 @@
+import * as Effect from "effect/Effect"
+import type { PageAssignment } from "../records.js"
+import type { Database } from "./Database.js"
+import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "./Dialect.js"
+
+const ENTITY = "datareplication_entity"
+const MOST_ROWS_PER_STATEMENT = 256
+
+/**
+ * Runs a statement with a `VALUES` list over all items. Row counts are powers of two, so that a few prepared
+ * statements serve every batch size.
+ */
+export const bulkStatement = (row: string, statement: (values: string) => string) => {
+  const statements = new Map<number, string>()
+  const statementFor = (rows: number) => {
+    if (!statements.has(rows)) statements.set(rows, statement(Array.from({ length: rows }, () => row).join(",")))
+    return statements.get(rows)!
+  }
+  return <Item, E>(
+    items: ReadonlyArray<Item>,
+    bind: (item: Item, parameters: Array<unknown>) => void,
+    run: (statement: string, parameters: Array<unknown>) => Effect.Effect<unknown, E>
+  ): Effect.Effect<void, E> =>
+    Effect.gen(function*() {
+      for (let at = 0; at < items.length;) {
+        const rows = Math.min(MOST_ROWS_PER_STATEMENT, 2 ** Math.floor(Math.log2(items.length - at)))
+        const parameters: Array<unknown> = []
+        for (const end = at + rows; at < end; at++) bind(items[at]!, parameters)
+        yield* run(statementFor(rows), parameters)
+      }
+    })
+}
+
+const insert = bulkStatement(
+  `(?,${UNASSIGNED},?,?,?,?,?,?,?,?)`,
+  (values) => `INSERT INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
+)
+
+const update = bulkStatement(
+  "(?,?,?,?,?)",
+  (values) => `UPDATE ${ENTITY} SET page = v.column3, last_modified = v.column4, original_last_modified = v.column5
+   FROM (VALUES ${values}) AS v WHERE stream = v.column1 AND content_id = v.column2`
+)
+
+/** SQLite's SQL. Tables share the user's namespace, so they carry a prefix. */
+export const sqliteDialect = (database: Database): Dialect => ({
+  table: (name) => `datareplication_${name}`,
+  index: (name) => `datareplication_${name}`,
+  types: { integer: "INTEGER", text: "TEXT", bytes: "BLOB" },
+  isInstalled: Effect.map(
+    database.rows("SELECT 1 FROM sqlite_master WHERE name = 'datareplication_format'"),
+    (rows) => rows.length > 0
+  ),
+  // The transaction holds the only write lock already.
+  beginMigration: Effect.void,
+  jsonStrings: "SELECT value FROM json_each(?)",
+  insertEntities: (stream, entities) =>
+    insert(entities, (entity, parameters) => {
+      const { body, header } = entity
+      parameters.push(
+        stream,
+        header.contentId,
+        header.lastModified,
+        body.contentLength,
+        header.operation,
+        body.contentType,
+        header.key ?? null,
+        headersColumn(entity),
+        body.bytes()
+      )
+    }, database.run),
+  updateAssignments: (stream, assignments) =>
+    update(assignments, ({ contentId, lastModified, originalLastModified, pageId }: PageAssignment, parameters) => {
+      parameters.push(stream, contentId, pageId ?? UNASSIGNED, lastModified, originalLastModified ?? null)
+    }, database.run)
+})
