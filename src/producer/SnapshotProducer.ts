@@ -1,0 +1,102 @@
+import * as Chunk from "effect/Chunk"
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Stream from "effect/Stream"
+import type { NewRecord } from "../model/Entity.js"
+import type { InvalidInput, RepositoryError } from "../model/errors.js"
+import { type Offset, requireCount } from "../model/Offset.js"
+import { tailOf } from "../storage/records.js"
+import { repositories, type Store } from "../storage/Store.js"
+import { checkChanges, type EntityLimitOptions, entityLimits, normalHeaders } from "../wire/entityCheck.js"
+import type { PublishError } from "./FeedProducer.js"
+import { ensureStream, type StreamOptions } from "./lifecycle.js"
+import type { PageLimitOptions } from "./planPages.js"
+import { checkSnapshotOffset, type GraceOptions, publishDraft, withDraft } from "./snapshotDraft.js"
+import { makePageCutter, markPosition, type PublishedSnapshot, publishedSnapshot } from "./snapshotPages.js"
+import { sweepSnapshots } from "./sweep.js"
+
+/** The stream that a `SnapshotProducer` writes to, and its limits. */
+export interface SnapshotProducerOptions extends StreamOptions, PageLimitOptions, EntityLimitOptions, GraceOptions {}
+
+/** Where in the feed a snapshot stands. */
+export interface ProduceOptions {
+  /** The records hold every change before this offset. Defaults to the feed's end just before they are read. */
+  readonly offset?: Offset | undefined
+}
+
+const make = Effect.fnUntraced(function*(options: SnapshotProducerOptions) {
+  const store = yield* repositories
+  const name = options.stream
+  const limits = entityLimits(options)
+  yield* ensureStream(store, options)
+
+  const produce = Effect.fnUntraced(function*<E, R>(records: Stream.Stream<NewRecord, E, R>, at: ProduceOptions = {}) {
+    const given = at.offset === undefined ? undefined : yield* requireCount(at.offset)
+    yield* sweepSnapshots(store)
+    const { position, stream } = yield* markPosition(store, options, name, given)
+    const now = yield* Clock.currentTimeMillis
+    return yield* withDraft(store, stream, position, (draft) =>
+      Effect.gen(function*() {
+        const pages = makePageCutter(draft, options)
+        yield* Stream.runForEachChunk(
+          records,
+          (chunk) =>
+            Effect.flatMap(
+              checkChanges(Chunk.toReadonlyArray(chunk), limits, "snapshot"),
+              (checked) =>
+                pages.write(checked.map(({ body, extraHeaders, key, lastModified }) => ({
+                  header: { key, extraHeaders: normalHeaders(extraHeaders) },
+                  epochMillis: Math.min(lastModified?.epochMillis ?? now, now),
+                  body
+                })))
+            )
+        )
+        yield* pages.flush
+        return publishedSnapshot(
+          yield* publishDraft(
+            store,
+            name,
+            draft.record(),
+            options,
+            (current) => Effect.as(checkSnapshotOffset(current, position.offset, tailOf(current)), undefined)
+          )
+        )
+      }))
+  }, Effect.withSpan("SnapshotProducer.produce", { attributes: { stream: name } }))
+
+  return SnapshotProducer.of({ produce })
+})
+
+/** Publishes snapshots of one stream from records that you supply. */
+export class SnapshotProducer extends Context.Tag("effect-datareplication/SnapshotProducer")<
+  SnapshotProducer,
+  {
+    readonly produce: <E, R>(
+      records: Stream.Stream<NewRecord, E, R>,
+      options?: ProduceOptions
+    ) => Effect.Effect<PublishedSnapshot, E | PublishError, R>
+  }
+>() {
+  /**
+   * Takes the feed's offset, then runs `records`, stores them page by page and publishes the index. In that order,
+   * every change is in the snapshot or after its offset, and possibly both. A failed run leaves nothing.
+   */
+  static readonly produce = <E, R>(
+    records: Stream.Stream<NewRecord, E, R>,
+    options?: ProduceOptions
+  ): Effect.Effect<PublishedSnapshot, E | PublishError, R | SnapshotProducer> =>
+    Effect.flatMap(SnapshotProducer, (producer) => producer.produce(records, options))
+
+  /** A producer as a value, for programs that write to several streams. */
+  static readonly make: (
+    options: SnapshotProducerOptions
+  ) => Effect.Effect<SnapshotProducer["Type"], InvalidInput | RepositoryError, Store> = make
+
+  /** A producer for one stream. */
+  static readonly layer = (
+    options: SnapshotProducerOptions
+  ): Layer.Layer<SnapshotProducer, InvalidInput | RepositoryError, Store> =>
+    Layer.effect(SnapshotProducer, make(options))
+}

@@ -1,0 +1,101 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Metric from "effect/Metric"
+import type { RepositoryError, StreamError } from "../model/errors.js"
+import { PageId } from "../model/ids.js"
+import { Metrics } from "../model/metrics.js"
+import type { Journal, PageAssignment, StoredEntity, StreamRecord, WriterRecord } from "../storage/records.js"
+import type { Repositories } from "../storage/Store.js"
+import { type PageLimitOptions, planPages } from "./planPages.js"
+import { requireStream, saveStream, touched } from "./streamRecords.js"
+
+/** The most entities that one commit takes from the backlog. */
+export const ASSIGN_BATCH = 10_000
+
+/** Everything that becomes visible together. */
+export interface Commit {
+  /** Entities that are stored and have no page. */
+  readonly pending: ReadonlyArray<PageAssignment>
+  /** Entities to store, which follow those. */
+  readonly fresh?: ReadonlyArray<StoredEntity>
+  readonly writers?: ReadonlyArray<{ readonly before: WriterRecord | undefined; readonly after: WriterRecord }>
+  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted">>
+}
+
+const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
+  contentId: header.contentId,
+  lastModified: header.lastModified,
+  contentLength: body.contentLength
+})
+
+/**
+ * Applies a commit, in the stream's exclusive section. Readers go by the stream record alone, so they see nothing
+ * until the last step and all of it afterwards. It cannot be interrupted, because an abandoned write might land after
+ * the recovery that should have undone it.
+ */
+export const commit = Effect.fnUntraced(function*(
+  store: Repositories,
+  limits: PageLimitOptions,
+  stream: StreamRecord,
+  { fresh = [], pending, update, writers = [] }: Commit
+) {
+  const entities = fresh.length === 0 ? pending : [...pending, ...fresh.map(assignmentOf)]
+  const plan = entities.length === 0 ? undefined : planPages(stream, entities, limits)
+  let current = stream
+  if (!store.coordinator.transactional) {
+    const journal: Journal = {
+      lastPage: plan?.newestPage.id ?? PageId(0),
+      appended: fresh.map(({ header }) => header.contentId),
+      writers: writers.map(({ after, before }) => ({ id: after.id, before }))
+    }
+    current = yield* saveStream(store, { ...stream, journal })
+  }
+  if (fresh.length > 0) yield* store.entities.append(stream.id, fresh)
+  if (plan) yield* store.entities.savePageAssignments(stream.id, plan.assignments)
+  if (plan?.sealed.length) yield* store.pages.save(stream.id, plan.sealed)
+  for (const { after } of writers) yield* store.streams.saveWriter(stream.id, after)
+
+  const grown = plan
+    && { newestPage: plan.newestPage, timeFloor: plan.newestPage.lastModified }
+  const next = touched({ ...current, ...update, ...grown, journal: undefined }, yield* Clock.currentTimeMillis)
+  const saved = yield* saveStream(store, next)
+  yield* Metric.incrementBy(Metrics.entitiesAssigned, entities.length)
+  yield* Metric.incrementBy(Metrics.bytesAssigned, plan?.bytes ?? 0)
+  return saved
+}, Effect.uninterruptible)
+
+const unassigned = (assignment: PageAssignment): PageAssignment => ({
+  contentId: assignment.contentId,
+  lastModified: assignment.originalLastModified ?? assignment.lastModified,
+  contentLength: assignment.contentLength
+})
+
+/** Undoes a commit that did not finish, in the stream's exclusive section. Each step can safely be repeated. */
+export const recover = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> => {
+  const { id, journal, newestPage } = stream
+  if (journal === undefined) return Effect.succeed(stream)
+  return Effect.uninterruptible(Effect.gen(function*() {
+    // These were never acknowledged, and a part of a request must not stay.
+    if (journal.appended.length > 0) yield* store.index.remove(id, journal.appended)
+    for (let page = newestPage?.id ?? PageId(0); page <= journal.lastPage; page = PageId(page + 1)) {
+      const visible = page === newestPage?.id ? newestPage.count : 0
+      const hidden = (yield* store.entities.getPageAssignments(id, page)).slice(visible)
+      if (hidden.length > 0) yield* store.entities.savePageAssignments(id, hidden.map(unassigned))
+      yield* store.pages.remove(id, page)
+    }
+    for (const writer of journal.writers) {
+      yield* writer.before ? store.streams.saveWriter(id, writer.before) : store.streams.removeWriter(id, writer.id)
+    }
+    return yield* saveStream(store, { ...stream, journal: undefined })
+  }))
+}
+
+/** Runs `use` in the stream's exclusive section, on its current and recovered record. */
+export const withStream = <A, E, R>(
+  store: Repositories,
+  name: string,
+  use: (stream: StreamRecord) => Effect.Effect<A, E, R>
+): Effect.Effect<A, E | StreamError | RepositoryError, R> =>
+  store.coordinator.exclusive([name])(
+    requireStream(store, name).pipe(Effect.flatMap((stream) => recover(store, stream)), Effect.flatMap(use))
+  )

@@ -1,0 +1,82 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { JSON_TYPE } from "../model/Body.js"
+import type { Change } from "../model/Entity.js"
+import { InvalidInput, type RepositoryError, type StreamError } from "../model/errors.js"
+import type { StreamRecord } from "../storage/records.js"
+import type { Repositories } from "../storage/Store.js"
+import { contentTypeProblem } from "../wire/entityCheck.js"
+import { commit, recover, withStream } from "./commit.js"
+import type { PageLimitOptions } from "./planPages.js"
+import { stamp } from "./stamp.js"
+import { checkStreamName } from "./streamName.js"
+import { findStream, isExpired, newStream, saveStream, type StreamConfig, touched } from "./streamRecords.js"
+
+/** What a new stream starts with. */
+export interface InitialContent {
+  readonly changes: ReadonlyArray<Change>
+  readonly closed: boolean
+  readonly limits: PageLimitOptions
+}
+
+/** Creates a stream with its first content, as one step, unless it exists. */
+export const createStream = (
+  store: Repositories,
+  name: string,
+  config: StreamConfig,
+  initial?: InitialContent
+): Effect.Effect<{ readonly stream: StreamRecord; readonly created: boolean }, RepositoryError> =>
+  store.coordinator.exclusive([name])(Effect.gen(function*() {
+    const now = yield* Clock.currentTimeMillis
+    const existing = Option.getOrUndefined(yield* store.streams.get(name))
+    if (existing && !isExpired(existing, now)) return { stream: yield* recover(store, existing), created: false }
+    if (existing) yield* saveStream(store, { ...existing, deleted: true })
+    // Until the commit, a journalled stream counts as deleted, so a crash leaves only garbage.
+    const stream = yield* commit(
+      store,
+      initial?.limits ?? {},
+      { ...newStream(name, config, now), deleted: true },
+      {
+        pending: [],
+        fresh: stamp(initial?.changes ?? [], now, -1, new Set()),
+        update: { deleted: false, closed: initial?.closed ?? false }
+      }
+    )
+    return { stream, created: true }
+  }))
+
+/** Names the stream that a producer writes to. */
+export interface StreamOptions {
+  /** `bucket/stream`. It is created when the producer is, unless it exists. */
+  readonly stream: string
+  /** The content type of a new stream, which Durable Streams readers see. Defaults to `application/json`. */
+  readonly contentType?: string | undefined
+}
+
+/** Makes sure that a producer's stream exists and holds no half-made write. */
+export const ensureStream = Effect.fnUntraced(function*(store: Repositories, options: StreamOptions) {
+  const { contentType = JSON_TYPE, stream: name } = options
+  yield* checkStreamName(name)
+  const problem = contentTypeProblem(contentType)
+  if (problem !== undefined) return yield* new InvalidInput({ detail: problem })
+  const existing = yield* findStream(store, name)
+  if (!existing || existing.journal) yield* createStream(store, name, { contentType })
+})
+
+/** Frees a stream's name at once. The sweeper removes its data. */
+export const deleteStream = (store: Repositories, name: string): Effect.Effect<void, StreamError | RepositoryError> =>
+  Effect.asVoid(withStream(store, name, (stream) => saveStream(store, { ...stream, deleted: true })))
+
+/** Renews a sliding expiry for a read. */
+export const touchStream = (
+  store: Repositories,
+  stream: StreamRecord
+): Effect.Effect<void, StreamError | RepositoryError> =>
+  stream.ttlSeconds === undefined ? Effect.void : Effect.flatMap(
+    Clock.currentTimeMillis,
+    (now) =>
+      touched(stream, now) === stream
+        ? Effect.void
+        : Effect.asVoid(withStream(store, stream.name, (current) => saveStream(store, touched(current, now))))
+  )

@@ -1,0 +1,69 @@
+import { PageId } from "../model/ids.js"
+import type { PageAssignment, PageRecord, StreamRecord } from "../storage/records.js"
+import { freshBoundary } from "../wire/MultipartWriter.js"
+
+/** When a page is full. An entity that is larger than a page gets one to itself. */
+export interface PageLimitOptions {
+  /** The most body bytes in a page. Defaults to 1,000,000. */
+  readonly maxPageBytes?: number | undefined
+  /** The most entities in a page. Defaults to 10,000. */
+  readonly maxPageEntities?: number | undefined
+}
+
+/** Whether an entity of `length` bytes has to start a new page. */
+export const isFull = (page: { count: number; bytes: number }, length: number, limits: PageLimitOptions): boolean =>
+  page.count > 0
+  && (page.count >= (limits.maxPageEntities ?? 10_000) || page.bytes + length > (limits.maxPageBytes ?? 1_000_000))
+
+/** The writes that give entities their places. */
+export interface Plan {
+  readonly assignments: ReadonlyArray<PageAssignment>
+  /** The pages that stop growing, oldest first. */
+  readonly sealed: ReadonlyArray<PageRecord>
+  readonly newestPage: PageRecord
+  readonly bytes: number
+}
+
+/**
+ * Places entities, of which there is at least one, after everything in the stream and in the order given.
+ *
+ * Each gets a time strictly later than the one before, so that no content ID can sort it into what has been served.
+ * The step is a microsecond, which keeps a burst from running ahead of the clock.
+ */
+export const planPages = (
+  stream: Pick<StreamRecord, "newestPage" | "timeFloor">,
+  entities: ReadonlyArray<PageAssignment>,
+  limits: PageLimitOptions
+): Plan => {
+  const emptyPage = (id: number, firstOffset: number) => (
+    { id: PageId(id), firstOffset, count: 0, bytes: 0, lastModified: 0, boundary: "" }
+  )
+  const sealed: Array<PageRecord> = []
+  let page = { ...stream.newestPage ?? emptyPage(0, 0) }
+  let time = stream.timeFloor
+  let bytes = 0
+  let hasGrown = false
+  const assignments = entities.map(({ contentId, contentLength, lastModified, originalLastModified }) => {
+    if (isFull(page, contentLength, limits)) {
+      sealed.push(page)
+      page = emptyPage(page.id + 1, page.firstOffset + page.count)
+      hasGrown = false
+    }
+    // A new body could be a copy of this very page, so a page that grows gets a new boundary.
+    if (!hasGrown) page.boundary = freshBoundary()
+    hasGrown = true
+    time = Math.max(lastModified, time + 1)
+    page.count++
+    page.bytes += contentLength
+    page.lastModified = time
+    bytes += contentLength
+    return {
+      contentId,
+      lastModified: time,
+      originalLastModified: originalLastModified ?? (time === lastModified ? undefined : lastModified),
+      contentLength,
+      pageId: page.id
+    }
+  })
+  return { assignments, sealed, newestPage: page, bytes }
+}

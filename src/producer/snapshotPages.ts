@@ -1,0 +1,109 @@
+import * as Clock from "effect/Clock"
+import * as DateTime from "effect/DateTime"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { JSON_TYPE } from "../model/Body.js"
+import type { MemoryBody } from "../model/bodyMemory.js"
+import { type RepositoryError, StreamError } from "../model/errors.js"
+import type { SnapshotId } from "../model/ids.js"
+import { Offset } from "../model/Offset.js"
+import { millisOfMicros, wholeSecond } from "../model/time.js"
+import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
+import type { Repositories } from "../storage/Store.js"
+import { type WritableHeader, writeEntity } from "../wire/entityWriter.js"
+import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
+import { assignPages } from "./assign.js"
+import { withStream } from "./commit.js"
+import { readFrom } from "./logReads.js"
+import { isFull, type PageLimitOptions } from "./planPages.js"
+import { checkSnapshotOffset, type Draft, type DraftOptions } from "./snapshotDraft.js"
+import { saveStream } from "./streamRecords.js"
+
+/** A snapshot that has been published. */
+export interface PublishedSnapshot {
+  readonly id: SnapshotId
+  /** The snapshot covers the feed up to here. */
+  readonly offset: Offset
+  /** No entity after `offset` is older than this. */
+  readonly createdAt: DateTime.Utc
+  readonly pages: number
+}
+
+/** The public view of a snapshot. */
+export const publishedSnapshot = ({ createdAt, id, offset, parts }: SnapshotRecord): PublishedSnapshot => ({
+  id,
+  offset: Offset.fromCount(offset),
+  createdAt: DateTime.unsafeMake(createdAt),
+  pages: parts
+})
+
+/**
+ * Fixes where a paged snapshot stands: at the `given` offset, or else after all that has been published.
+ *
+ * A consumer that knows only `createdAt` starts the feed there, so no entity after the offset may ever be older. It is
+ * a whole second, because the Java consumer skips the rest of a second that it starts within.
+ */
+export const markPosition = Effect.fnUntraced(
+  function*(store: Repositories, limits: PageLimitOptions, name: string, given?: number) {
+    yield* assignPages(store, limits, name)
+    return yield* withStream(store, name, (stream) =>
+      Effect.gen(function*() {
+        const offset = given ?? tailOf(stream)
+        yield* checkSnapshotOffset(stream, offset, tailOf(stream))
+        const [next] = offset < tailOf(stream) ? yield* readFrom(store, stream, offset, 1) : []
+        const now = yield* Clock.currentTimeMillis
+        const createdAt = wholeSecond(next ? Math.min(now, millisOfMicros(next.header.lastModified)) : now)
+        const timeFloor = createdAt * 1000 - 1
+        const position: DraftOptions = { offset, createdAt, contentType: JSON_TYPE, boundary: freshBoundary() }
+        return {
+          position,
+          stream: timeFloor > stream.timeFloor ? yield* saveStream(store, { ...stream, timeFloor }) : stream
+        }
+      }))
+  }
+)
+
+/** One record of a snapshot. */
+export interface PageItem {
+  readonly header: WritableHeader
+  readonly epochMillis: number | undefined
+  readonly body: MemoryBody
+}
+
+/** Cuts records into pages, and stores each page when it is full. */
+export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
+  const boundary = draft.record().boundary!
+  let writer = new MultipartWriter(boundary)
+  const page = { count: 0, bytes: 0 }
+  const flush = Effect.suspend(() => {
+    if (page.count === 0) return Effect.void
+    const bytes = writer.close()
+    writer = new MultipartWriter(boundary, Math.min(bytes.length + 4096, 4 * 1024 * 1024))
+    page.count = page.bytes = 0
+    return Effect.asVoid(draft.addPart(bytes))
+  })
+  const write = Effect.fnUntraced(function*(items: Iterable<PageItem>) {
+    for (const { body, epochMillis, header } of items) {
+      if (isFull(page, body.contentLength, limits)) yield* flush
+      writeEntity(writer, header, epochMillis, body)
+      page.count++
+      page.bytes += body.contentLength
+    }
+  })
+  return { write, flush }
+}
+
+/** One part of a snapshot. */
+export const readPart = (
+  store: Repositories,
+  stream: StreamRecord,
+  id: SnapshotId,
+  part: number
+): Effect.Effect<Uint8Array, StreamError | RepositoryError> =>
+  Effect.flatMap(
+    store.snapshots.getPart(id, part),
+    Option.match({
+      onSome: Effect.succeed,
+      onNone: () => new StreamError({ stream: stream.name, reason: "Gone", detail: "the snapshot has been removed" })
+    })
+  )

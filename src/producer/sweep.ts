@@ -1,0 +1,69 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { RepositoryError } from "../model/errors.js"
+import { yieldToEventLoop } from "../model/eventLoop.js"
+import { PageId, type StreamId } from "../model/ids.js"
+import type { PageAssignment, StreamRecord } from "../storage/records.js"
+import type { Repositories } from "../storage/Store.js"
+import { ASSIGN_BATCH, recover } from "./commit.js"
+import { discardSnapshot } from "./snapshotDraft.js"
+import { isExpired, saveStream } from "./streamRecords.js"
+
+const DUE_BATCH = 100
+
+const removeEntities = (store: Repositories, stream: StreamId, entities: ReadonlyArray<PageAssignment>) =>
+  store.index.remove(stream, entities.map(({ contentId }) => contentId))
+
+/** Removes one page or batch, so that the lock is soon free for writers. True if there may be more to do. */
+const removeSome = Effect.fnUntraced(function*(store: Repositories, id: StreamId) {
+  const found = yield* store.streams.getById(id)
+  if (Option.isNone(found)) return false
+  const stream = yield* recover(store, found.value)
+  if (!stream.deleted && isExpired(stream, yield* Clock.currentTimeMillis)) {
+    return yield* Effect.as(saveStream(store, { ...stream, deleted: true }), true)
+  }
+  const page = stream.firstStoredPage
+  if (page < (stream.deleted ? (stream.newestPage?.id ?? -1) + 1 : stream.firstPage)) {
+    yield* removeEntities(store, id, yield* store.entities.getPageAssignments(id, page))
+    yield* store.pages.remove(id, page)
+    return yield* Effect.as(saveStream(store, { ...stream, firstStoredPage: PageId(page + 1) }), true)
+  }
+  if (!stream.deleted) return false
+  const unassigned = yield* store.entities.getUnassigned(id, ASSIGN_BATCH)
+  if (unassigned.length > 0) return yield* Effect.as(removeEntities(store, id, unassigned), true)
+  for (const snapshot of yield* store.snapshots.list(id)) {
+    yield* store.snapshots.save({ ...snapshot, state: "Discarded", expiresAt: 0 })
+  }
+  return yield* Effect.as(store.streams.remove(id), false)
+})
+
+/** Frees the space of a stream's trimmed pages, or of all of it once it is deleted or has expired. */
+export const removeGarbage = (store: Repositories, stream: StreamRecord): Effect.Effect<void, RepositoryError> =>
+  store.coordinator.exclusive([stream.name])(Effect.uninterruptible(removeSome(store, stream.id))).pipe(
+    Effect.zipLeft(yieldToEventLoop),
+    Effect.repeat({ while: (more) => more }),
+    Effect.asVoid
+  )
+
+const eachDue = <A>(
+  listDue: (now: number, limit: number) => Effect.Effect<ReadonlyArray<A>, RepositoryError>,
+  sweepOne: (due: A, now: number) => Effect.Effect<void, RepositoryError>
+) =>
+  Effect.flatMap(Clock.currentTimeMillis, (now) =>
+    listDue(now, DUE_BATCH).pipe(
+      Effect.flatMap(Effect.forEach((due) => sweepOne(due, now))),
+      Effect.repeat({ while: (swept) => swept.length === DUE_BATCH }),
+      Effect.asVoid
+    ))
+
+/** Removes the snapshots whose grace period or lease has ended. */
+export const sweepSnapshots = (store: Repositories): Effect.Effect<void, RepositoryError> =>
+  eachDue(
+    store.snapshots.listDue,
+    (snapshot, now) => discardSnapshot(store, snapshot, ({ expiresAt = Infinity }) => expiresAt > now)
+  )
+
+/** Removes everything whose time has come. */
+export const sweep = (store: Repositories): Effect.Effect<void, RepositoryError> =>
+  Effect.zipRight(eachDue(store.streams.listDue, (stream) => removeGarbage(store, stream)), sweepSnapshots(store))
