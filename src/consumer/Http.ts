@@ -1,0 +1,148 @@
+import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+import * as Headers from "@effect/platform/Headers"
+import * as HttpClient from "@effect/platform/HttpClient"
+import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
+import { HttpError, LimitExceeded } from "../model/errors.js"
+import { describe, printableUrl, quoted } from "../model/text.js"
+import { HEADER_NAME } from "../wire/HeaderBlock.js"
+import { type ClientSettings, clientSettings, type IndexOptions } from "./ClientOptions.js"
+import { IN_BROWSER, networkError, Reply, stalledError } from "./Reply.js"
+
+/** One request. */
+export interface Call {
+  readonly url: string
+  /** Defaults to GET. */
+  readonly method?: "GET" | "HEAD" | "PUT" | "POST" | "DELETE"
+  /** Undefined values are left out. */
+  readonly headers?: Readonly<Record<string, string | undefined>> | undefined
+  readonly body?: { readonly bytes: Uint8Array; readonly contentType: string } | undefined
+  /** How much longer than the idle time the server may take to answer. */
+  readonly waitMillis?: number | undefined
+}
+
+/** Makes requests with one set of credentials. */
+export interface Http {
+  readonly settings: ClientSettings
+  /** Follows redirects and gives the last response, whatever its status. The caller must release it. */
+  readonly open: (call: Call) => Effect.Effect<Reply, HttpError | LimitExceeded>
+}
+
+/** Gives an `Http` whose credentials go to the origins of these URLs, and to the trusted ones. */
+export type HttpFor = (...urls: ReadonlyArray<string>) => Http
+
+/** Uses a response and releases it. */
+export const withReply = <A, E, E2, R>(
+  open: Effect.Effect<Reply, E>,
+  use: (reply: Reply) => Effect.Effect<A, E2, R>
+): Effect.Effect<A, E | E2, R> =>
+  Effect.uninterruptibleMask((restore) =>
+    Effect.flatMap(restore(open), (reply) => Effect.ensuring(restore(Effect.suspend(() => use(reply))), reply.release))
+  )
+
+/** A URL's origin, or undefined if it is not a URL. */
+export const originOf = (url: string): string | undefined => URL.canParse(url) ? new URL(url).origin : undefined
+
+/** The error for a request that cannot be sent. */
+export const invalidRequest = (url: string, detail: string) =>
+  new HttpError({ reason: "InvalidRequest", url: printableUrl(url), detail })
+
+const parseUrl = (url: string, base?: string): Effect.Effect<URL, HttpError> => {
+  const parsed = URL.canParse(url, base) ? new URL(url, base) : undefined
+  if (!parsed || !/^https?:$/.test(parsed.protocol)) {
+    return Effect.fail(invalidRequest(url, "not an absolute http(s) URL"))
+  }
+  if (parsed.username || parsed.password) {
+    return Effect.fail(invalidRequest(url, "give credentials as options, not in the URL"))
+  }
+  parsed.hash = ""
+  return Effect.succeed(parsed)
+}
+
+/**
+ * Left to itself, fetch would follow redirects with all headers but one, and not say where it ended up. This runs
+ * inside the client's own context, so that the user's other fetch options stay. A browser shows no redirect at all.
+ */
+const manualRedirects = FiberRef.update(
+  FiberRef.currentContext,
+  (context) =>
+    Context.add(context, FetchHttpClient.RequestInit, {
+      ...Option.getOrUndefined(Context.getOption(context, FetchHttpClient.RequestInit)),
+      redirect: "manual"
+    })
+)
+
+const isRedirect = ({ headers, status }: Reply, method: string) =>
+  headers["location"] !== undefined
+  && (status === 307 || status === 308 || (status >= 301 && status <= 303 && (method === "GET" || method === "HEAD")))
+
+/** Builds on the `HttpClient` in the context. */
+export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, HttpClient.HttpClient> =>
+  Effect.map(HttpClient.HttpClient, (given) => {
+    const settings = clientSettings(options)
+    const client = IN_BROWSER
+      // Tracing headers would make every request need a preflight that other servers refuse.
+      ? HttpClient.withTracerPropagation(given, false)
+      : HttpClient.tapRequest(given, () => manualRedirects)
+    const secretNames = Object.keys(options.headers ?? {}).map((name) => name.toLowerCase())
+    const authorization = Redacted.isRedacted(options.authorization)
+      ? Effect.succeed(options.authorization)
+      : options.authorization
+
+    const credentials = (url: string): Effect.Effect<Call["headers"], HttpError> =>
+      authorization === undefined ? Effect.succeed(options.headers) : Effect.mapBoth(authorization, {
+        onSuccess: (secret) => ({ ...options.headers, authorization: Redacted.value(secret) }),
+        onFailure: (cause) =>
+          new HttpError({
+            reason: "Authorization",
+            url: printableUrl(url),
+            detail: `no authorization: ${describe(cause)}`
+          })
+      })
+
+    const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
+      const wanted = { "accept-encoding": "gzip", ...isTrusted && (yield* credentials(url.href)), ...call.headers }
+      const headers = Object.entries(wanted).filter((header): header is [string, string] => header[1] !== undefined)
+      // Checked here, because a transport's own complaint would quote the value.
+      const bad = headers.find(([name, value]) => !HEADER_NAME.test(name) || /[^\t -~\x80-\xff]/.test(value))
+      if (bad) {
+        const which = HEADER_NAME.test(bad[0]) ? `the header ${quoted(bad[0])}` : "a header's name"
+        return yield* invalidRequest(url.href, `${which} has a character that HTTP does not allow`)
+      }
+      const bare = HttpClientRequest.make(call.method ?? "GET")(url.href, { headers })
+      const request = call.body ? HttpClientRequest.bodyUint8Array(bare, call.body.bytes, call.body.contentType) : bare
+      // An upload shows no progress, so it gets time for its size, at 100 kB a second.
+      const patience = settings.idleMillis + (call.waitMillis ?? 0) + Math.floor((call.body?.bytes.length ?? 0) / 100)
+      const response = yield* client.execute(request).pipe(
+        // Keeps `manualRedirects` within this request, whatever the client.
+        Effect.locallyWith(FiberRef.currentContext, (context) => context),
+        Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
+        // A client may be set up to fail on error statuses, which mean something here.
+        Effect.catchIf((error) => error._tag === "ResponseError", ({ response }) => Effect.succeed(response)),
+        Effect.mapError((cause) => networkError(url.href, cause)),
+        Effect.interruptible,
+        Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url.href, patience) })
+      )
+      return new Reply(url.href, response, settings)
+    })
+
+    return (...urls) => {
+      const trusted = new Set([...urls, ...options.trustedOrigins ?? []].map(originOf))
+      const open = Effect.fnUntraced(function*(call: Call) {
+        let url = yield* parseUrl(call.url)
+        for (let redirects = 0; redirects <= settings.maxRedirects; redirects++) {
+          const reply = yield* send(call, url, trusted.has(url.origin))
+          if (!isRedirect(reply, call.method ?? "GET")) return reply
+          yield* reply.release
+          url = yield* parseUrl(reply.headers["location"]!, url.href)
+        }
+        const subject = `the chain of redirects from ${printableUrl(call.url)}`
+        return yield* new LimitExceeded({ limit: "maxRedirects", max: settings.maxRedirects, subject })
+      })
+      return { settings, open }
+    }
+  })

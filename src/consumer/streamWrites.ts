@@ -1,0 +1,128 @@
+import * as Clock from "effect/Clock"
+import * as DateTime from "effect/DateTime"
+import * as Effect from "effect/Effect"
+import type { Body } from "../model/Body.js"
+import { loadBody } from "../model/bodyMemory.js"
+import type { Change } from "../model/Entity.js"
+import { type BodyError, InvalidInput, type PageError } from "../model/errors.js"
+import type { Offset } from "../model/Offset.js"
+import { checkChanges, contentIdSource, contentTypeProblem, normalHeaders } from "../wire/entityCheck.js"
+import { writeEntity } from "../wire/entityWriter.js"
+import { multipartType } from "../wire/mediaType.js"
+import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
+import { Header, isSet, under } from "../wire/protocol.js"
+import { type Call, type Http, withReply } from "./Http.js"
+import { nextOffsetIn } from "./messageReader.js"
+import type { Reply } from "./Reply.js"
+import { retrying, type RetryOptions } from "./retry.js"
+import { snapshotOffsetIn } from "./streamSnapshots.js"
+
+/** Every way in which a write to a server can fail. */
+export type WriteError = PageError | InvalidInput | BodyError
+
+/** What a server says about a stream. */
+export interface StreamInfo {
+  readonly contentType: string | undefined
+  /** The end of the stream. */
+  readonly nextOffset: Offset
+  readonly closed: boolean
+  /** That of the latest snapshot, if there is one. */
+  readonly snapshotOffset: Offset | undefined
+}
+
+/** What a stream is created with. */
+export interface CreateOptions {
+  /** Defaults to the server's, which is usually `application/octet-stream`. */
+  readonly contentType?: string | undefined
+  /** The stream expires after this long without a read or a write. */
+  readonly ttlSeconds?: number | undefined
+  readonly expiresAt?: DateTime.Utc | undefined
+}
+
+/** The conditions of an append. */
+export interface AppendOptions {
+  /** Must sort after that of every earlier append. */
+  readonly seq?: string | undefined
+  /** Lets the server drop a repeat. Only then is an append retried when its answer is lost. */
+  readonly producer?: { readonly id: string; readonly epoch: number; readonly seq: number } | undefined
+  /** Closes the stream with this append. */
+  readonly close?: boolean | undefined
+}
+
+/** Sends a request that is safe to repeat, and reads its successful answer. */
+export const exchange = <A>(
+  http: Http,
+  call: Call,
+  read: (reply: Reply) => Effect.Effect<A, PageError>,
+  options?: RetryOptions
+): Effect.Effect<A, PageError> =>
+  retrying(
+    http.settings.retry,
+    withReply(http.open(call), (reply) => Effect.flatMap(reply.expectOk, () => read(reply))),
+    options
+  )
+
+/** Reads a response's headers as a stream's state. */
+export const streamInfoIn = (reply: Reply): Effect.Effect<StreamInfo, PageError> =>
+  Effect.map(nextOffsetIn(reply), (nextOffset) => ({
+    contentType: reply.headers["content-type"],
+    nextOffset,
+    closed: isSet(reply.headers[Header.closed]),
+    snapshotOffset: snapshotOffsetIn(reply)
+  }))
+
+/** A body in the form that a request takes. */
+export const payloadOf = (body: Body): Effect.Effect<Call["body"], InvalidInput | BodyError> => {
+  const detail = contentTypeProblem(body.contentType)
+  return detail === undefined
+    ? Effect.map(loadBody(body), (loaded) => ({ bytes: loaded.bytes(), contentType: body.contentType }))
+    : Effect.fail(new InvalidInput({ detail }))
+}
+
+/** Creates a stream. */
+export const create = (http: Http, url: string, options: CreateOptions): Effect.Effect<StreamInfo, PageError> =>
+  exchange(http, {
+    url,
+    method: "PUT",
+    headers: {
+      "content-type": options.contentType,
+      [Header.ttl]: options.ttlSeconds?.toString(),
+      [Header.expiresAt]: options.expiresAt && DateTime.formatIso(options.expiresAt)
+    }
+  }, streamInfoIn)
+
+/** Appends to a stream. */
+export const append = Effect.fnUntraced(function*(http: Http, url: string, body: Body, options: AppendOptions) {
+  const { close, producer, seq } = options
+  const headers = {
+    [Header.seq]: seq,
+    [Header.closed]: close ? "true" : undefined,
+    [Header.producerId]: producer?.id,
+    [Header.producerEpoch]: producer?.epoch.toString(),
+    [Header.producerSeq]: producer?.seq.toString()
+  }
+  // The protocol lets the answer to a repeat go without an offset.
+  const offsetIn = (reply: Reply) =>
+    reply.headers[Header.nextOffset] ? nextOffsetIn(reply) : exchange(http, { url, method: "HEAD" }, nextOffsetIn)
+  return yield* exchange(http, { url, method: "POST", headers, body: yield* payloadOf(body) }, offsetIn, {
+    when: (error) => producer ? error.isTransient : error.status === 429
+  })
+})
+
+/** Publishes changes as one page. Their IDs are fixed before the first attempt, so a retry stores nothing twice. */
+export const publish = Effect.fnUntraced(function*(http: Http, url: string, changes: Iterable<Change>) {
+  const checked = yield* checkChanges(Array.from(changes), http.settings, "feed")
+  if (checked.length === 0) return yield* exchange(http, { url, method: "HEAD" }, nextOffsetIn)
+  const nextId = contentIdSource(yield* Clock.currentTimeMillis)
+  const writer = new MultipartWriter(freshBoundary())
+  for (const { body, contentId = nextId(), extraHeaders, key, lastModified, operation = "PUT" } of checked) {
+    writeEntity(
+      writer,
+      { contentId, operation, key, extraHeaders: normalHeaders(extraHeaders) },
+      lastModified?.epochMillis,
+      body
+    )
+  }
+  const body = { bytes: writer.close(), contentType: multipartType(writer.boundary) }
+  return yield* exchange(http, { url: under(url, "feed"), method: "POST", body }, nextOffsetIn)
+})
