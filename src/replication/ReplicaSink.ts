@@ -1,0 +1,98 @@
+import type { PlatformError } from "@effect/platform/Error"
+import * as KeyValueStore from "@effect/platform/KeyValueStore"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { ParseError } from "effect/ParseResult"
+import type { Body } from "../model/Body.js"
+import { type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
+import { copyBytes } from "../model/bytes.js"
+import { Checkpoint } from "../model/Checkpoint.js"
+import type { Entity, FeedEntity, SnapshotEntityHeader } from "../model/Entity.js"
+import type { BodyError, FoldError } from "../model/errors.js"
+import { type RecordOptions, resolveChanges, resolveRecords } from "./records.js"
+
+/** Where a replica is kept. A run reads the checkpoint, perhaps loads a snapshot, and then applies changes. */
+export interface ReplicaSink<E = never, R = never> {
+  /** The checkpoint that was last stored. It is read once, at the start of a run. */
+  readonly checkpoint: Effect.Effect<Option.Option<Checkpoint>, E, R>
+  /** A snapshot is coming. Forget any that was begun before and not committed. */
+  readonly beginSnapshot: Effect.Effect<void, E, R>
+  /** Some of the snapshot's records, in no particular order. */
+  readonly addRecords: (records: ReadonlyArray<Entity<SnapshotEntityHeader>>) => Effect.Effect<void, E, R>
+  /** The snapshot is whole. Replace everything with it and store the checkpoint, as one step. */
+  readonly commitSnapshot: (checkpoint: Checkpoint) => Effect.Effect<void, E, R>
+  /** Apply the changes in order and store the checkpoint, as one step. */
+  readonly applyChanges: (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) => Effect.Effect<void, E, R>
+}
+
+/** A replica in memory. */
+export interface MemorySink extends ReplicaSink<FoldError | BodyError> {
+  /** One record. */
+  readonly get: (key: string) => Effect.Effect<Option.Option<Body>>
+  /** A copy of all records, by key. */
+  readonly records: Effect.Effect<ReadonlyMap<string, Body>>
+}
+
+/** What to do with data when only the checkpoint is kept for you. Each may see the same data again after a crash. */
+export interface AtLeastOnceOptions<E, R> {
+  /** The checkpoint's key in the `KeyValueStore`. */
+  readonly key: string
+  /** Runs before a snapshot's records, which replace everything that came before. */
+  readonly onReset: Effect.Effect<unknown, E, R>
+  readonly onRecords: (records: ReadonlyArray<Entity<SnapshotEntityHeader>>) => Effect.Effect<unknown, E, R>
+  readonly onChanges: (changes: ReadonlyArray<FeedEntity>) => Effect.Effect<unknown, E, R>
+}
+
+const makeMemory = (options: RecordOptions): MemorySink => {
+  let records = new Map<string, MemoryBody>(), staged = new Map<string, MemoryBody>()
+  let stored: Checkpoint | undefined
+  const write = (into: Map<string, MemoryBody>, changed: ReadonlyMap<string, MemoryBody | undefined>) => {
+    for (const [key, body] of changed) {
+      // Copied, so that a small record does not keep a whole network chunk alive.
+      if (body) into.set(key, wrapBytes(copyBytes(body.pieces()), body.contentType))
+      else into.delete(key)
+    }
+  }
+  return {
+    checkpoint: Effect.sync(() => Option.fromNullable(stored)),
+    beginSnapshot: Effect.sync(() => staged.clear()),
+    addRecords: (entities) => Effect.map(resolveRecords(options, entities), (added) => write(staged, added)),
+    commitSnapshot: (checkpoint) =>
+      Effect.sync(() => {
+        records = staged
+        staged = new Map()
+        stored = checkpoint
+      }),
+    applyChanges: (changes, checkpoint) =>
+      Effect.map(resolveChanges(options, changes, () => Effect.succeed(records)), (changed) => {
+        write(records, changed)
+        stored = checkpoint
+      }),
+    get: (key) => Effect.sync(() => Option.fromNullable(records.get(key))),
+    records: Effect.sync(() => new Map(records))
+  }
+}
+
+/** Makes sinks. The SQL one is `SqlSink`, in `effect-datareplication/sql`. */
+export const ReplicaSink = {
+  /** An empty replica in memory. Readers never see half a snapshot or half a batch. */
+  memory: (options: RecordOptions = {}): Effect.Effect<MemorySink> => Effect.sync(() => makeMemory(options)),
+
+  /** Runs your handlers, and after each batch stores the checkpoint in the `KeyValueStore`. */
+  atLeastOnce: <E = never, R = never>(
+    options: AtLeastOnceOptions<E, R>
+  ): Effect.Effect<ReplicaSink<E | PlatformError | ParseError, R>, never, KeyValueStore.KeyValueStore> =>
+    Effect.map(KeyValueStore.KeyValueStore, (store) => {
+      const { key, onChanges, onRecords, onReset } = options
+      const checkpoints = store.forSchema(Checkpoint)
+      return {
+        checkpoint: checkpoints.get(key),
+        // The checkpoint goes first, so that a crash within the snapshot starts it again.
+        beginSnapshot: Effect.asVoid(Effect.zipRight(Effect.whenEffect(store.remove(key), store.has(key)), onReset)),
+        addRecords: (records) => Effect.asVoid(onRecords(records)),
+        commitSnapshot: (checkpoint) => checkpoints.set(key, checkpoint),
+        applyChanges: (changes, checkpoint) =>
+          Effect.flatMap(onChanges(changes), () => checkpoints.set(key, checkpoint))
+      }
+    })
+}
