@@ -1,0 +1,109 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
+import * as Data from "effect/Data"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type {
+  BodyError,
+  FoldError,
+  InvalidInput,
+  LimitExceeded,
+  RepositoryError,
+  StreamError
+} from "../model/errors.js"
+import { Offset } from "../model/Offset.js"
+import type { Outcome } from "../producer/appender.js"
+import type { Append } from "../producer/appendRules.js"
+import type { FoldOptions } from "../producer/compact.js"
+import type { StreamRecord } from "../storage/records.js"
+import type { Repositories } from "../storage/Store.js"
+import { Header } from "../wire/protocol.js"
+import type { LiveReaders } from "./liveReaders.js"
+import type { RenderCache } from "./renderCache.js"
+import type { ServerSettings } from "./ServerOptions.js"
+
+/** What all requests to one router share. */
+export interface Server {
+  readonly store: Repositories
+  readonly settings: ServerSettings
+  readonly options: FoldOptions
+  readonly append: (stream: string, append: Append) => Effect.Effect<Outcome, RepositoryError>
+  readonly live: LiveReaders
+  readonly cache: RenderCache
+  /** One compaction at a time keeps the memory bounded. */
+  readonly compactions: Effect.Semaphore
+  readonly isStandby: boolean
+  readonly wakeSweeper: () => void
+  /** `Cache-Control` for what never changes, and for what must be revalidated. */
+  readonly caching: { readonly forever: string; readonly revalidate: string }
+}
+
+/** One request to a stream. */
+export interface Exchange {
+  readonly server: Server
+  readonly request: HttpServerRequest
+  readonly isHead: boolean
+  /** `bucket/stream`. */
+  readonly name: string
+  /** The stream's public URL. */
+  readonly url: string
+  /** The path's segments after the route's word. */
+  readonly params: ReadonlyArray<string>
+  readonly query: URLSearchParams
+}
+
+/** Response headers; undefined ones are left out. */
+export type AnswerHeaders = Readonly<Record<string, string | undefined>>
+
+/** A response, before the headers that all responses share are added. */
+export interface Answer {
+  readonly status: number
+  readonly headers?: AnswerHeaders
+  readonly links?: ReadonlyArray<string>
+  readonly body?: Uint8Array | Stream.Stream<Uint8Array, StreamError | RepositoryError> | undefined
+}
+
+/** A request that is turned down for a reason of HTTP's own. */
+export class Refusal extends Data.TaggedError("Refusal")<{
+  readonly status: number
+  readonly detail: string
+  readonly headers?: AnswerHeaders
+}> {}
+
+/** A 400. */
+export const badRequest = (detail: string): Refusal => new Refusal({ status: 400, detail })
+
+/** Every way in which a request can fail. */
+export type Failure = Refusal | StreamError | RepositoryError | LimitExceeded | InvalidInput | BodyError | FoldError
+
+/** Answers one route. Its scope closes once the response has been sent. */
+export type Handler = (exchange: Exchange) => Effect.Effect<Answer, Failure, Scope.Scope>
+
+/** A Durable Streams flag, which is absent when false. */
+export const flag = (isSet: boolean): "true" | undefined => isSet ? "true" : undefined
+
+/** The stream's ID as clients see it. */
+export const feedIdOf = (stream: StreamRecord): string => stream.id.toString(36)
+
+/** The headers that say where a reader of a stream now stands. */
+export const positionHeaders = (stream: StreamRecord, next: number, tail: number): AnswerHeaders => ({
+  [Header.feedId]: feedIdOf(stream),
+  [Header.nextOffset]: Offset.fromCount(next),
+  [Header.upToDate]: flag(next === tail),
+  [Header.closed]: flag(next === tail && stream.closed)
+})
+
+/** Answers 304 if the client has `headers.etag`, and otherwise 200 with the body, which a HEAD does not load. */
+export const conditionally = <E>(
+  { isHead, request }: Exchange,
+  answer: Omit<Answer, "status" | "body">,
+  body: Effect.Effect<Answer["body"], E>
+): Effect.Effect<Answer, E> => {
+  const tags = request.headers["if-none-match"]?.split(",").map((tag) => tag.trim().replace(/^W\//, ""))
+  if (tags?.some((tag) => tag === "*" || tag === answer.headers?.["etag"])) {
+    return Effect.succeed({ ...answer, status: 304, headers: { ...answer.headers, "content-length": undefined } })
+  }
+  return isHead
+    ? Effect.succeed({ ...answer, status: 200 })
+    : Effect.map(body, (loaded) => ({ ...answer, status: 200, body: loaded }))
+}

@@ -1,0 +1,65 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
+import * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import type * as Redacted from "effect/Redacted"
+import type { FoldOptions } from "../producer/compact.js"
+import { type EntityLimitOptions, entityLimits } from "../wire/entityCheck.js"
+
+/** What a request wants to do. */
+export interface Access {
+  readonly request: HttpServerRequest
+  /** `bucket/stream`, or undefined for the metrics. */
+  readonly stream: string | undefined
+  readonly kind: "read" | "write"
+}
+
+/** The options of the server. */
+export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOptions {
+  /** The public URL that the router is mounted at, for links. Defaults to each request's `Host`, over http. */
+  readonly baseUrl?: string | undefined
+  /** The bearer token that reads need. The write token reads too. */
+  readonly readToken?: Redacted.Redacted<string> | undefined
+  /** The bearer token that writes need. */
+  readonly writeToken?: Redacted.Redacted<string> | undefined
+  /** Decides every request, in place of the tokens. */
+  readonly authorize?: ((access: Access) => Effect.Effect<boolean, never, R>) | undefined
+  /** Who may write while there is no write token. Defaults to direct clients on the loopback interface. */
+  readonly anonymousWrites?: "loopback" | "never" | "always" | undefined
+  /** The origins whose web pages may use the server. By default all may read, and none may write without a token. */
+  readonly corsOrigins?: ReadonlyArray<string> | undefined
+  /** Whether to assign pages for every stream in the background, for producers that only publish. Defaults to false. */
+  readonly assignPages?: boolean | undefined
+  /** The leader's base URL. It makes this node a standby, which writes nothing and serves nothing stale. */
+  readonly leader?: string | undefined
+  /** The largest append or published page. Defaults to 96 MiB. */
+  readonly maxRequestBytes?: number | undefined
+  /** The most entities in one request. Defaults to 100,000. */
+  readonly maxRequestEntities?: number | undefined
+  /** The largest snapshot that can be PUT. Defaults to 128 MiB. */
+  readonly maxSnapshotBytes?: number | undefined
+  /** The most long polls and event streams at a time. Defaults to 10,000. */
+  readonly maxLiveReaders?: number | undefined
+  /** How long a request's body may send nothing. Defaults to 30 seconds. */
+  readonly idleTimeout?: Duration.DurationInput | undefined
+  /** How long a long poll waits, unless it has a `timeout` of its own. Defaults to 3 seconds. */
+  readonly longPollTimeout?: Duration.DurationInput | undefined
+  /** The memory for rendered pages and reads. Defaults to 32 MiB. */
+  readonly cacheBytes?: number | undefined
+}
+
+const MIB = 1024 * 1024
+
+/** The options with their defaults. */
+export const serverSettings = <R>(options: ServerOptions<R>) => ({
+  ...entityLimits(options),
+  maxRequestBytes: options.maxRequestBytes ?? 96 * MIB,
+  maxRequestEntities: options.maxRequestEntities ?? 100_000,
+  maxSnapshotBytes: options.maxSnapshotBytes ?? 128 * MIB,
+  maxLiveReaders: options.maxLiveReaders ?? 10_000,
+  idleMillis: Duration.toMillis(options.idleTimeout ?? "30 seconds"),
+  longPollMillis: Duration.toMillis(options.longPollTimeout ?? "3 seconds"),
+  cacheBytes: options.cacheBytes ?? 32 * MIB
+})
+
+/** The options with their defaults. */
+export type ServerSettings = ReturnType<typeof serverSettings>

@@ -1,0 +1,40 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import type * as Scope from "effect/Scope"
+import { Refusal } from "./Exchange.js"
+import { RETRY_SOON } from "./responses.js"
+
+const LONGEST_DRAIN = "10 seconds"
+
+/**
+ * Makes the scope's end graceful: it turns new requests away, runs `dismiss`, and waits for the responses under way.
+ * Each request runs the returned effect first.
+ */
+export const makeDrain = (
+  dismiss: Effect.Effect<void>
+): Effect.Effect<Effect.Effect<void, Refusal, Scope.Scope>, never, Scope.Scope> =>
+  Effect.gen(function*() {
+    const idle = Effect.unsafeMakeLatch(true)
+    let underWay = 0, isClosing = false
+    const finish = Effect.suspend(() => {
+      isClosing = true
+      return Effect.zipRight(dismiss, idle.await)
+    }).pipe(
+      Effect.interruptible,
+      Effect.timeoutOption(LONGEST_DRAIN),
+      // Real time, because nobody moves a test's clock while its layers are being released.
+      Effect.withClock(Clock.make())
+    )
+    yield* Effect.addFinalizer(() => Effect.flatMap(Effect.forkDaemon(finish), Fiber.await))
+    const begin = Effect.suspend(() => {
+      if (isClosing) {
+        const headers = { ...RETRY_SOON, connection: "close" }
+        return Effect.fail(new Refusal({ status: 503, detail: "the server is shutting down", headers }))
+      }
+      underWay++
+      return idle.close
+    })
+    const end = Effect.suspend(() => --underWay === 0 ? idle.open : Effect.void)
+    return Effect.acquireRelease(begin, () => end)
+  })

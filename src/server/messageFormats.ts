@@ -1,0 +1,42 @@
+import type { MemoryBody } from "../model/bodyMemory.js"
+import { copyBytes, decodeRange, decodeStrict, EMPTY, encodeUtf8, toBase64 } from "../model/bytes.js"
+import { isJson } from "../wire/json.js"
+import { essenceOf, isJsonMode } from "../wire/mediaType.js"
+
+const OPEN = encodeUtf8("["), COMMA = encodeUtf8(","), CLOSE = encodeUtf8("]"), NULL = encodeUtf8("null")
+
+/** A feed can carry any body, such as a DELETE's empty one, but an element of a JSON array has to be JSON. */
+const asJson = (bytes: Uint8Array): Uint8Array => {
+  if (isJson(bytes)) return bytes
+  return bytes.length === 0 ? NULL : encodeUtf8(JSON.stringify(decodeStrict(bytes) ?? toBase64(bytes)))
+}
+
+/** Messages as a Durable Streams reader sees them: an array in JSON mode, else their bytes in a row. */
+export const joinMessages = (
+  contentType: string,
+  messages: ReadonlyArray<{ readonly body: MemoryBody }>
+): Uint8Array => {
+  if (!isJsonMode(contentType)) return copyBytes(messages.flatMap(({ body }) => body.pieces()))
+  const elements = messages.flatMap(({ body }, index) => [index > 0 ? COMMA : EMPTY, asJson(body.bytes())])
+  return copyBytes([OPEN].concat(elements, CLOSE))
+}
+
+/** Whether an event stream carries this type in base64. */
+export const isBinary = (contentType: string): boolean =>
+  !isJsonMode(contentType) && !essenceOf(contentType)?.startsWith("text/")
+
+/** Joined messages as the data of an event. */
+export const eventData = (contentType: string, joined: Uint8Array): string =>
+  isBinary(contentType) ? toBase64(joined) : decodeRange(joined)
+
+const CURSOR_EPOCH = Date.UTC(2024, 9, 9)
+const CURSOR_INTERVAL_MILLIS = 20_000
+/** The protocol's hour of jitter, in intervals. */
+export const CURSOR_JITTER = 180
+
+/** The cursor for a live response. It is always past the client's, so that a CDN cannot answer it from its cache for ever. */
+export const nextCursor = (now: number, clientCursor: string | null, jitter: number): string => {
+  const interval = Math.max(0, Math.floor((now - CURSOR_EPOCH) / CURSOR_INTERVAL_MILLIS))
+  const echoed = /^\d{1,15}$/.test(clientCursor ?? "") ? Number(clientCursor) : -1
+  return String(echoed < interval ? interval : echoed + jitter)
+}

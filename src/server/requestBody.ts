@@ -1,0 +1,85 @@
+import * as Chunk from "effect/Chunk"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import { EMPTY, joinBytes, totalLength } from "../model/bytes.js"
+import { LimitExceeded } from "../model/errors.js"
+import { badRequest, type Exchange, Refusal } from "./Exchange.js"
+
+/** A body up to this size is taken in one step, which costs less than a stream. */
+const SMALL_BODY_BYTES = 64 * 1024
+
+type Limit = "maxRequestBytes" | "maxSnapshotBytes"
+
+const cutShort = () => badRequest("the request's body was cut short")
+
+const withinIdleTime = ({ server }: Exchange) =>
+  Effect.timeoutFail({
+    duration: server.settings.idleMillis,
+    onTimeout: () =>
+      new Refusal({ status: 408, detail: "the request's body stalled", headers: { connection: "close" } })
+  })
+
+/** Hands over a request's body as it arrives, up to a limit. */
+export const readBody = Effect.fnUntraced(function*<E>(
+  exchange: Exchange,
+  limit: Limit,
+  consume: (chunks: ReadonlyArray<Uint8Array>) => Effect.Effect<void, E>
+) {
+  const { request, server } = exchange
+  const max = server.settings[limit]
+  const tooLarge = () => new LimitExceeded({ limit, max, subject: "the request's body" })
+  if ((request.headers["content-encoding"] ?? "identity").toLowerCase() !== "identity") {
+    return yield* new Refusal({
+      status: 415,
+      detail: "request bodies cannot be compressed",
+      headers: { "accept-encoding": "identity" }
+    })
+  }
+  const declared = request.headers["content-length"]
+  if (Number(declared) > max) return yield* tooLarge()
+  if (declared === "0") return
+  if (Number(declared) <= SMALL_BODY_BYTES) {
+    const bytes = yield* request.arrayBuffer.pipe(Effect.mapError(cutShort), withinIdleTime(exchange))
+    // The Node server gives a Buffer here, which must be viewed, not copied element by element.
+    return yield* consume([
+      ArrayBuffer.isView(bytes)
+        ? new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.byteLength)
+        : new Uint8Array(bytes)
+    ])
+  }
+  // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
+  const pull = yield* Stream.toPull(request.stream)
+  let received = 0
+  while (true) {
+    const next = yield* Effect.either(pull).pipe(withinIdleTime(exchange))
+    if (next._tag === "Left") {
+      // A web request without a body has no stream at all.
+      const isAbsent = received === 0 && request.headers["transfer-encoding"] === undefined
+      if ((Option.isSome(next.left) && !isAbsent) || received < Number(declared)) return yield* cutShort()
+      return
+    }
+    const chunks = Chunk.toReadonlyArray(next.right)
+    if ((received += totalLength(chunks)) > max) return yield* tooLarge()
+    yield* consume(chunks)
+  }
+})
+
+/** A request's whole body. */
+export const bodyBytes = (exchange: Exchange): Effect.Effect<Uint8Array, Refusal | LimitExceeded, Scope.Scope> =>
+  Effect.suspend(() => {
+    const pieces: Array<Uint8Array> = []
+    return Effect.map(
+      readBody(
+        exchange,
+        "maxRequestBytes",
+        (chunks) => Effect.sync(() => chunks.forEach((piece) => pieces.push(piece)))
+      ),
+      () => pieces.length === 0 ? EMPTY : joinBytes(pieces)
+    )
+  })
+
+/** The error for a request with too many entities. */
+export const tooManyEntities = ({ server }: Exchange): LimitExceeded =>
+  new LimitExceeded({ limit: "maxRequestEntities", max: server.settings.maxRequestEntities, subject: "the request" })

@@ -1,0 +1,154 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
+import { OCTET_STREAM } from "../model/Body.js"
+import { encodeUtf8 } from "../model/bytes.js"
+import { Offset, requireCount } from "../model/Offset.js"
+import { readFrom } from "../producer/logReads.js"
+import { digestOf } from "../producer/snapshotDraft.js"
+import { readPart } from "../producer/snapshotPages.js"
+import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
+import { formatHttpDate } from "../wire/dates.js"
+import { NO_HEADERS } from "../wire/entityHeaders.js"
+import { writeEntity } from "../wire/entityWriter.js"
+import { multipartType } from "../wire/mediaType.js"
+import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
+import { Header } from "../wire/protocol.js"
+import {
+  type AnswerHeaders,
+  badRequest,
+  conditionally,
+  type Exchange,
+  feedIdOf,
+  type Handler,
+  positionHeaders,
+  Refusal
+} from "./Exchange.js"
+import { streamToRead } from "./feedRoutes.js"
+
+/** A 404 for a snapshot. */
+export const noSnapshot = (): Refusal => new Refusal({ status: 404, detail: "there is no such snapshot" })
+
+/** A snapshot's own URL. */
+export const snapshotUrl = ({ url }: Exchange, { offset }: SnapshotRecord): string =>
+  `${url}/snapshot/${Offset.fromCount(offset)}`
+
+/** The headers that say where a snapshot stands. The contract has both flags on every answer, so false is spelt out. */
+export const snapshotHeaders = (stream: StreamRecord, { digest, offset }: SnapshotRecord): AnswerHeaders => ({
+  [Header.feedId]: feedIdOf(stream),
+  [Header.snapshotOffset]: Offset.fromCount(offset),
+  [Header.snapshotDigest]: digest,
+  [Header.nextOffset]: Offset.fromCount(offset),
+  [Header.upToDate]: String(offset === tailOf(stream)),
+  [Header.closed]: String(offset === tailOf(stream) && stream.closed)
+})
+
+/** The latest snapshot at the path's offset that passes a test: the visible one, or one in its grace period. */
+const findSnapshot = Effect.fnUntraced(function*(exchange: Exchange, test: (snapshot: SnapshotRecord) => boolean) {
+  const offset = yield* requireCount(exchange.params[0]!)
+  const stream = yield* streamToRead(exchange)
+  const isWanted = (snapshot: SnapshotRecord) => snapshot.offset === offset && test(snapshot)
+  if (stream.snapshot && isWanted(stream.snapshot)) return { stream, snapshot: stream.snapshot }
+  const now = yield* Clock.currentTimeMillis
+  const [snapshot] = (yield* exchange.server.store.snapshots.list(stream.id))
+    .filter((stored) => stored.state === "Superseded" && (stored.expiresAt ?? 0) > now && isWanted(stored))
+    .toSorted((a, b) => (b.expiresAt ?? 0) - (a.expiresAt ?? 0))
+  return snapshot ? { stream, snapshot } : yield* noSnapshot()
+})
+
+/** The index is written anew for each request, so that its URLs follow the server's present address. */
+const indexOf = (exchange: Exchange, snapshot: SnapshotRecord): Uint8Array =>
+  encodeUtf8(JSON.stringify({
+    id: snapshot.id,
+    createdAt: new Date(snapshot.createdAt).toISOString(),
+    offset: Offset.fromCount(snapshot.offset),
+    pages: Array.from(
+      { length: snapshot.parts },
+      (_, part) => `${snapshotUrl(exchange, snapshot)}/${snapshot.id}-${part}`
+    )
+  }))
+
+const contentOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord) =>
+  snapshot.boundary === undefined
+    ? Stream.fromIterable(Array.from({ length: snapshot.parts }, (_, part) => part)).pipe(
+      Stream.rechunk(1),
+      Stream.mapEffect((part) => readPart(exchange.server.store, stream, snapshot.id, part))
+    )
+    : Stream.make(indexOf(exchange, snapshot))
+
+/** `GET S/snapshot`. */
+export const getLatestSnapshot: Handler = (exchange) =>
+  Effect.flatMap(streamToRead(exchange), (stream) =>
+    stream.snapshot
+      ? Effect.succeed({
+        status: 307,
+        headers: { ...snapshotHeaders(stream, stream.snapshot), location: snapshotUrl(exchange, stream.snapshot) }
+      })
+      : Effect.fail(noSnapshot()))
+
+/** `GET S/snapshot/{offset}`. A `SnapshotProducer` may replace what is at an offset, so this is always revalidated. */
+export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
+  const { snapshot, stream } = yield* findSnapshot(exchange, () => true)
+  const index = snapshot.boundary === undefined ? undefined : indexOf(exchange, snapshot)
+  const position = snapshotHeaders(stream, snapshot)
+  const version = yield* digestOf(exchange.url, Object.values(position).map(String))
+  const headers = {
+    ...position,
+    "content-type": snapshot.contentType,
+    "content-length": String(index?.length ?? snapshot.bytes),
+    "cache-control": exchange.server.caching.revalidate,
+    etag: `"${version.slice(0, 32)}"`
+  }
+  return yield* conditionally(exchange, { headers }, Effect.succeed(index ?? contentOf(exchange, stream, snapshot)))
+})
+
+/** `GET S/snapshot/{offset}/{page}`. A page's name holds its snapshot's ID, so it never changes. */
+export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
+  const { params, server: { caching, store } } = exchange
+  const [, id, number] = /^(\w+)-(0|[1-9]\d{0,14})$/.exec(params[1]!) ?? []
+  const part = Number(number)
+  const { snapshot, stream } = yield* findSnapshot(exchange, (stored) => stored.id === id && part < stored.parts)
+  if (snapshot.boundary === undefined) return yield* noSnapshot()
+  const headers = {
+    "content-type": multipartType(snapshot.boundary),
+    "last-modified": formatHttpDate(snapshot.createdAt),
+    "cache-control": caching.forever,
+    etag: `"${snapshot.id}-${part}"`
+  }
+  const body = Effect.catchTag(readPart(store, stream, snapshot.id, part), "StreamError", noSnapshot)
+  return yield* conditionally(exchange, { headers }, body)
+})
+
+/** `GET S/bootstrap`: the snapshot and every later message, a part or a page at a time. */
+export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
+  if (exchange.query.has("live")) {
+    return yield* badRequest("a bootstrap cannot be live; read on from its Stream-Next-Offset")
+  }
+  const stream = yield* streamToRead(exchange)
+  const { snapshot } = stream, tail = tailOf(stream)
+  const writer = new MultipartWriter(freshBoundary())
+  writer.startPart(`Content-Type: ${snapshot?.contentType ?? OCTET_STREAM}\r\n`)
+  const messages = Stream.unfoldEffect(
+    snapshot?.offset ?? 0,
+    (offset) =>
+      offset === tail ? Effect.succeedNone : Effect.map(readFrom(exchange.server.store, stream, offset), (entities) => {
+        for (const { body } of entities) writeEntity(writer, { extraHeaders: NO_HEADERS }, undefined, body)
+        return Option.some([writer.take(), offset + entities.length] as const)
+      })
+  )
+  return {
+    status: 200,
+    headers: {
+      ...positionHeaders(stream, tail, tail),
+      "content-type": multipartType(writer.boundary),
+      [Header.snapshotOffset]: snapshot ? Offset.fromCount(snapshot.offset) : "-1"
+    },
+    // A failure leaves the closing delimiter out, which is how a client knows.
+    body: Stream.make(writer.take()).pipe(
+      Stream.concat(snapshot ? contentOf(exchange, stream, snapshot) : Stream.empty),
+      Stream.concat(messages),
+      Stream.concat(Stream.sync(() => writer.close()))
+    )
+  }
+})

@@ -1,0 +1,105 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import { copyBytes, totalLength } from "../model/bytes.js"
+import { Offset, requireCount } from "../model/Offset.js"
+import { compact } from "../producer/compact.js"
+import { advanceRetention } from "../producer/retention.js"
+import {
+  checkSnapshotOffset,
+  digestOf,
+  type Draft,
+  publishDraft,
+  sha256,
+  withDraft
+} from "../producer/snapshotDraft.js"
+import { requireStream } from "../producer/streamRecords.js"
+import { type StreamRecord, tailOf } from "../storage/records.js"
+import { Header } from "../wire/protocol.js"
+import { type Exchange, type Handler, Refusal } from "./Exchange.js"
+import { readBody } from "./requestBody.js"
+import { noSnapshot, snapshotHeaders, snapshotUrl } from "./snapshotReads.js"
+import { contentTypeOf } from "./streamWrites.js"
+
+/** Digests are made from those of the parts, so this size is part of the stored format. */
+const PART_BYTES = 1024 * 1024
+
+/** Stores a request's body in parts, and gives their digests. */
+const storeBlob = Effect.fnUntraced(function*(exchange: Exchange, draft: Draft) {
+  const digests: Array<string> = []
+  let held: Array<Uint8Array> = [], heldBytes = 0
+  const storeParts = Effect.fnUntraced(function*(atLeast: number) {
+    if (heldBytes < atLeast) return
+    let rest = copyBytes(held)
+    for (; rest.length >= atLeast; rest = rest.subarray(PART_BYTES)) {
+      digests.push(yield* sha256(rest.subarray(0, PART_BYTES)))
+      yield* draft.addPart(rest.subarray(0, PART_BYTES))
+    }
+    held = [rest]
+    heldBytes = rest.length
+  })
+  yield* readBody(exchange, "maxSnapshotBytes", (chunks) => {
+    for (const chunk of chunks) held.push(chunk)
+    heldBytes += totalLength(chunks)
+    return storeParts(PART_BYTES)
+  })
+  yield* storeParts(1)
+  return digests
+})
+
+const conflict = (detail: string) => new Refusal({ status: 409, detail })
+
+/** `PUT S/snapshot/{offset}`: publishes any blob. */
+export const putSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
+  const { name, params, request, server: { options, store } } = exchange
+  const offset = yield* requireCount(params[0]!)
+  const contentType = yield* contentTypeOf(exchange)
+  let stream = yield* requireStream(store, name)
+  yield* checkSnapshotOffset(stream, offset, tailOf(stream))
+  const createdAt = yield* Clock.currentTimeMillis
+
+  const decide = (digest: string) =>
+    Effect.fnUntraced(function*(current: StreamRecord) {
+      const { snapshot: latest } = stream = current
+      yield* checkSnapshotOffset(current, offset, tailOf(current))
+      // A repeat comes first: its `Stream-Snapshot-Match` names the snapshot that its first attempt replaced.
+      if (latest?.offset === offset && latest.digest === digest) return latest
+      if ((request.headers[Header.snapshotMatch] ?? latest?.digest) !== latest?.digest) {
+        return yield* conflict("Stream-Snapshot-Match is not the latest snapshot's digest")
+      }
+      return latest?.offset === offset ? yield* conflict("a different snapshot is published at this offset") : undefined
+    })
+
+  const snapshot = yield* withDraft(
+    store,
+    stream,
+    { offset, createdAt, contentType },
+    (draft) =>
+      Effect.gen(function*() {
+        const digest = yield* digestOf(contentType, yield* storeBlob(exchange, draft))
+        return yield* publishDraft(store, name, { ...draft.record(), digest }, options, decide(digest))
+      })
+  )
+  return { status: 204, headers: snapshotHeaders(stream, snapshot) }
+})
+
+/** `DELETE S/snapshot/{offset}`. The latest cannot go, and the others go by themselves. */
+export const deleteSnapshot: Handler = Effect.fnUntraced(function*({ name, params, server }) {
+  const offset = yield* requireCount(params[0]!)
+  const { snapshot } = yield* requireStream(server.store, name)
+  return yield* snapshot?.offset === offset ? conflict("the latest snapshot cannot be deleted") : noSnapshot()
+})
+
+/** `POST S/snapshot`: compacts the feed. */
+export const postSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
+  const { name, server: { compactions, options, store } } = exchange
+  const snapshot = yield* compactions.withPermits(1)(compact(store, options, name))
+  const stream = yield* requireStream(store, name)
+  return { status: 201, headers: { ...snapshotHeaders(stream, snapshot), location: snapshotUrl(exchange, snapshot) } }
+})
+
+/** `PUT S/retention/{offset}`. */
+export const putRetention: Handler = Effect.fnUntraced(function*({ name, params, server }) {
+  const stream = yield* advanceRetention(server.store, name, yield* requireCount(params[0]!))
+  server.wakeSweeper()
+  return { status: 204, headers: { [Header.retainedOffset]: Offset.fromCount(stream.retainedOffset) } }
+})

@@ -1,0 +1,182 @@
+import * as Effect from "effect/Effect"
+import { OCTET_STREAM } from "../model/Body.js"
+import { wrapBytes } from "../model/bodyMemory.js"
+import type { Change } from "../model/Entity.js"
+import { Offset } from "../model/Offset.js"
+import { parseDateTime } from "../model/time.js"
+import type { Outcome } from "../producer/appender.js"
+import type { Append } from "../producer/appendRules.js"
+import { createStream, deleteStream } from "../producer/lifecycle.js"
+import { type StreamConfig, streamNotFound } from "../producer/streamRecords.js"
+import { type StreamRecord, tailOf, type WriterRecord } from "../storage/records.js"
+import { checkChanges, contentTypeProblem } from "../wire/entityCheck.js"
+import { splitMessages } from "../wire/json.js"
+import { essenceOf, isJsonMode } from "../wire/mediaType.js"
+import { Header, isSet } from "../wire/protocol.js"
+import {
+  type Answer,
+  type AnswerHeaders,
+  badRequest,
+  type Exchange,
+  type Failure,
+  flag,
+  type Handler,
+  Refusal
+} from "./Exchange.js"
+import { bodyBytes, tooManyEntities } from "./requestBody.js"
+
+const MAX_PRODUCER_ID_LENGTH = 1024
+/** A century, which keeps every expiry a valid date. */
+const MAX_TTL_SECONDS = 100 * 366 * 24 * 60 * 60
+
+/** A count as the protocol spells it: no sign, no leading zero, no exponent. */
+const parseCount = (text: string | undefined): number | undefined =>
+  text !== undefined && /^(0|[1-9]\d*)$/.test(text) && Number.isSafeInteger(Number(text)) ? Number(text) : undefined
+
+/** A request's content type, which is stored and sent back, and so has to be harmless. */
+export const contentTypeOf = ({ request }: Exchange): Effect.Effect<string, Refusal> => {
+  const contentType = request.headers["content-type"] || OCTET_STREAM
+  const problem = contentTypeProblem(contentType)
+  return problem === undefined ? Effect.succeed(contentType) : Effect.fail(badRequest(problem))
+}
+
+/** A body's messages as PUT entities, or undefined if it should be JSON and is not. */
+const messagesOf = (
+  exchange: Exchange,
+  body: Uint8Array,
+  contentType: string
+): Effect.Effect<ReadonlyArray<Change> | undefined, Failure> => {
+  const { settings } = exchange.server
+  if (body.length === 0) return Effect.succeed([])
+  const messages = isJsonMode(contentType) ? splitMessages(body, settings.maxRequestEntities) : [body]
+  if (messages === undefined) return Effect.succeed(undefined)
+  if (messages.length > settings.maxRequestEntities) return Effect.fail(tooManyEntities(exchange))
+  return checkChanges(messages.map((message) => ({ body: wrapBytes(message, contentType) })), settings, "feed")
+}
+
+const configOf = Effect.fnUntraced(function*(exchange: Exchange) {
+  const { headers } = exchange.request
+  const ttl = headers[Header.ttl], expiry = headers[Header.expiresAt]
+  const ttlSeconds = parseCount(ttl), expiresAt = expiry === undefined ? undefined : parseDateTime(expiry)
+  if (ttl !== undefined && expiry !== undefined) {
+    return yield* badRequest("give Stream-TTL or Stream-Expires-At, not both")
+  }
+  if (ttl !== undefined && (ttlSeconds === undefined || ttlSeconds > MAX_TTL_SECONDS)) {
+    return yield* badRequest(`Stream-TTL is a whole number of seconds, at most ${MAX_TTL_SECONDS}`)
+  }
+  if (expiry !== undefined && expiresAt === undefined) {
+    return yield* badRequest("Stream-Expires-At is an RFC 3339 date-time")
+  }
+  return { contentType: yield* contentTypeOf(exchange), ttlSeconds, expiresAt } satisfies StreamConfig
+})
+
+const hasConfig = (stream: StreamRecord, config: StreamConfig) =>
+  essenceOf(stream.contentType) === essenceOf(config.contentType) && stream.ttlSeconds === config.ttlSeconds
+  && (stream.ttlSeconds !== undefined || stream.expiresAt === config.expiresAt)
+
+/** `PUT S`: creates a stream, or confirms that it exists as asked. */
+export const putStream: Handler = Effect.fnUntraced(function*(exchange) {
+  const { name, request, server, url } = exchange
+  if (Object.keys(request.headers).some((header) => header.startsWith("stream-fork"))) {
+    return yield* new Refusal({ status: 501, detail: "forks are not supported" })
+  }
+  const config = yield* configOf(exchange)
+  const closed = isSet(request.headers[Header.closed])
+  const changes = yield* messagesOf(exchange, yield* bodyBytes(exchange), config.contentType)
+  if (changes === undefined) return yield* badRequest("the body is not valid JSON")
+  const { created, stream } = yield* createStream(server.store, name, config, {
+    changes,
+    closed,
+    limits: server.options
+  })
+  if (!created && !(hasConfig(stream, config) && stream.closed === closed)) {
+    return yield* new Refusal({
+      status: 409,
+      detail: "the stream exists with another content type, expiry or closed state"
+    })
+  }
+  return {
+    status: created ? 201 : 200,
+    headers: {
+      location: created ? url : undefined,
+      "content-type": stream.contentType,
+      [Header.nextOffset]: Offset.fromCount(tailOf(stream)),
+      [Header.closed]: flag(stream.closed)
+    }
+  }
+})
+
+const writerOf = ({ request: { headers } }: Exchange): Effect.Effect<WriterRecord | undefined, Refusal> => {
+  const given = [headers[Header.producerId], headers[Header.producerEpoch], headers[Header.producerSeq]]
+  if (given.every((value) => value === undefined)) return Effect.succeed(undefined)
+  const id = given[0], epoch = parseCount(given[1]), seq = parseCount(given[2])
+  return id && id.length <= MAX_PRODUCER_ID_LENGTH && epoch !== undefined && seq !== undefined
+    ? Effect.succeed({ id, epoch, seq })
+    : Effect.fail(badRequest(
+      `give Producer-Id (1 to ${MAX_PRODUCER_ID_LENGTH} characters), Producer-Epoch and Producer-Seq (whole numbers) together`
+    ))
+}
+
+/** The answer to an append. */
+export const appendAnswer = (
+  name: string,
+  append: Append,
+  { closed, tail, verdict }: Outcome
+): Effect.Effect<Answer, Failure> => {
+  const position = { [Header.nextOffset]: Offset.fromCount(tail), [Header.closed]: flag(closed) }
+  const done = (status: number, writer: WriterRecord | undefined) =>
+    Effect.succeed({
+      status,
+      headers: {
+        ...position,
+        [Header.producerEpoch]: writer?.epoch.toString(),
+        [Header.producerSeq]: writer?.seq.toString()
+      }
+    })
+  const refuse = (status: number, detail: string, headers: AnswerHeaders = {}) =>
+    Effect.fail(new Refusal({ status, detail, headers }))
+  switch (verdict._tag) {
+    case "Accepted":
+      return done(append.writer && append.changes.length > 0 ? 200 : 204, append.writer)
+    case "Duplicate":
+      return done(204, verdict.writer)
+    case "NotFound":
+      return Effect.fail(streamNotFound(name))
+    case "Closed":
+      return refuse(409, "the stream is closed", position)
+    case "Conflict":
+      return refuse(409, verdict.detail)
+    case "Invalid":
+      return refuse(400, verdict.detail)
+    case "StaleEpoch":
+      return refuse(403, "a later Producer-Epoch has taken over", { [Header.producerEpoch]: String(verdict.epoch) })
+    case "SequenceGap":
+      return refuse(409, "Producer-Seq skips a number", {
+        [Header.producerExpectedSeq]: String(verdict.expected),
+        [Header.producerReceivedSeq]: String(verdict.received)
+      })
+  }
+}
+
+/** `POST S`: appends, closes, or both. */
+export const postStream: Handler = Effect.fnUntraced(function*(exchange) {
+  const { name, request: { headers }, server } = exchange
+  const writer = yield* writerOf(exchange)
+  const close = isSet(headers[Header.closed])
+  const body = yield* bodyBytes(exchange)
+  if (body.length === 0 && !close) return yield* badRequest("an append needs a body")
+  if (body.length > 0 && !headers["content-type"]) return yield* badRequest("an append needs a Content-Type")
+  const contentType = body.length > 0 ? yield* contentTypeOf(exchange) : undefined
+  const changes = contentType === undefined ? [] : yield* messagesOf(exchange, body, contentType)
+  const problem = changes === undefined
+    ? "the body is not valid JSON"
+    : body.length > 0 && changes.length === 0
+    ? "an empty array appends nothing"
+    : undefined
+  const append = { changes: changes ?? [], close, contentType, problem, seq: headers[Header.seq], writer }
+  return yield* appendAnswer(name, append, yield* server.append(name, append))
+})
+
+/** `DELETE S`. */
+export const removeStream: Handler = ({ name, server }) =>
+  deleteStream(server.store, name).pipe(Effect.tap(server.wakeSweeper), Effect.as({ status: 204 }))
