@@ -1,0 +1,95 @@
+#!/usr/bin/env node
+import * as CliConfig from "@effect/cli/CliConfig"
+import * as Command from "@effect/cli/Command"
+import * as HelpDoc from "@effect/cli/HelpDoc"
+import * as ValidationError from "@effect/cli/ValidationError"
+import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
+import * as NodePath from "@effect/platform-node/NodePath"
+import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
+import * as NodeTerminal from "@effect/platform-node/NodeTerminal"
+import * as Cause from "effect/Cause"
+import * as Console from "effect/Console"
+import * as Effect from "effect/Effect"
+import * as Logger from "effect/Logger"
+import * as Predicate from "effect/Predicate"
+import { createRequire } from "node:module"
+import { stripVTControlCharacters } from "node:util"
+import { describe, escapeControls, printable } from "../model/text.js"
+import { httpClientLayer } from "./httpClient.js"
+import { feedCommand, snapshotCommand, verifyCommand } from "./readCommands.js"
+import { replicateCommand } from "./replicateCommand.js"
+import { serveCommand } from "./serveCommand.js"
+import { endStatus, OutputClosed, report } from "./terminal.js"
+import { compactCommand, PartlyDone, publishCommand } from "./writeCommands.js"
+
+const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
+
+const cli = Command.make("datareplication").pipe(
+  Command.withDescription("Keep one service's data copied into others over plain HTTP."),
+  Command.withSubcommands([
+    serveCommand,
+    publishCommand,
+    feedCommand,
+    snapshotCommand,
+    compactCommand,
+    replicateCommand,
+    verifyCommand
+  ]),
+  Command.run({ name: "datareplication", version })
+)
+
+/** A failure's tag and message, with no stack. */
+const explain = (failure: unknown): string => {
+  if (failure instanceof PartlyDone) return `${explain(failure.failure)}\n${failure.note}`
+  if (ValidationError.isValidationError(failure)) {
+    const text = stripVTControlCharacters(HelpDoc.toAnsiText(failure.error)).trim().replace(/\s+/g, " ")
+    // A stray argument is quoted, and may be a misplaced secret.
+    return `UsageError: ${printable(text.replace(/(:\/\/)\S*@|(--[\w-]+=)[^']*/g, "$1$2…"))} (see --help)`
+  }
+  if (!Predicate.hasProperty(failure, "_tag") || !(failure instanceof Error)) {
+    return `Error: ${printable(describe(failure))}`
+  }
+  const message = failure._tag === "SqlError" ? describe(failure) : failure.message
+  return `${String(failure._tag)}: ${message.split("\n").map(escapeControls).join("\n")}`
+}
+
+const onFailure = (cause: Cause.Cause<unknown>) =>
+  Effect.sync(() => {
+    const failure = Cause.squash(cause)
+    if (failure instanceof OutputClosed) return
+    report(explain(failure))
+    process.exitCode = 1
+  })
+
+/** Help loses its colours off a terminal, and a usage error is printed once, by `explain`. */
+const withPlainConsole = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
+  Console.consoleWith((console) =>
+    Console.withConsole(effect, {
+      ...console,
+      log: (text: unknown) => console.log(process.stdout.isTTY ? text : stripVTControlCharacters(String(text))),
+      error: () => Effect.void
+    })
+  )
+
+const stderrLogger = Logger.make(({ date, logLevel, message }) =>
+  report(`${date.toISOString()} ${logLevel.label} ${printable([message].flat().join(" "))}`)
+)
+
+// A failed write is reported to its own callback; without a listener it would also crash the process.
+for (const output of [process.stdout, process.stderr]) output.on("error", () => {})
+
+cli(process.argv.length > 2 ? process.argv : [...process.argv, "--help"]).pipe(
+  withPlainConsole,
+  Effect.provide([
+    httpClientLayer,
+    NodeFileSystem.layer,
+    NodePath.layer,
+    NodeTerminal.layer,
+    CliConfig.layer({ showBuiltIns: false, showTypes: false }),
+    Logger.replace(Logger.defaultLogger, stderrLogger)
+  ]),
+  Effect.withTracerEnabled(false),
+  Effect.catchAllCause(onFailure),
+  Effect.ensuring(Effect.sync(endStatus)),
+  NodeRuntime.runMain({ disablePrettyLogger: true })
+)

@@ -1,0 +1,107 @@
+import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
+import * as HttpMiddleware from "@effect/platform/HttpMiddleware"
+import * as HttpRouter from "@effect/platform/HttpRouter"
+import * as HttpServerResponse from "@effect/platform/HttpServerResponse"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
+import * as Schedule from "effect/Schedule"
+import * as Scope from "effect/Scope"
+import { createServer } from "node:http"
+import type { Socket } from "node:net"
+import { InvalidInput, type RepositoryError } from "../model/errors.js"
+import { describe, printable } from "../model/text.js"
+import { Compaction } from "../producer/Compaction.js"
+import { isLoopback } from "../server/authorization.js"
+import { ReplicationServer } from "../server/ReplicationServer.js"
+import { serverSettings } from "../server/ServerOptions.js"
+import { MemoryStore } from "../storage/MemoryStore.js"
+import type { Store } from "../storage/Store.js"
+import type { ServeFlags } from "./serveCommand.js"
+import { IoError, print } from "./terminal.js"
+
+/** Longer than the minute for which common proxies keep a connection, so that they close it first. */
+const KEEP_ALIVE_MILLIS = 65_000
+
+const storeLayer = (store: Redacted.Redacted<string>): Layer.Layer<Store, RepositoryError | InvalidInput> => {
+  const place = Redacted.value(store)
+  if (place === "memory") return MemoryStore.layer
+  if (/^postgres(ql)?:\/\//i.test(place)) {
+    return Layer.unwrapEffect(
+      Effect.promise(async () => (await import("../postgres.js")).PostgresStore.layer({ url: store }))
+    )
+  }
+  // SQLite would take an empty name or :memory: for a store that vanishes, and a mistyped URL for a file to quote.
+  if (/^$|^:memory:$|:\/\//.test(place.trim())) {
+    return Layer.fail(new InvalidInput({ detail: "--store takes memory, a file name or a postgres:// URL" }))
+  }
+  return Layer.unwrapEffect(
+    Effect.promise(async () => (await import("../sqlite.js")).SqliteStore.layer({ filename: place }))
+  )
+}
+
+const withPrefix = (url: string | undefined, prefix: string) => {
+  const base = url?.replace(/\/$/, "")
+  return base === undefined || base.endsWith(prefix) ? base : base + prefix
+}
+
+const listen = Effect.fnUntraced(function*(host: string, port: number, idleMillis: number) {
+  const node = createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS })
+  // A client that has stopped reading would hold its response for ever. A quiet socket with nothing unsent is either
+  // waiting for its answer or, if it has no request under way, finished with.
+  const underWay = new WeakMap<Socket, number>()
+  const track = (socket: Socket, change: number) => underWay.set(socket, (underWay.get(socket) ?? 0) + change)
+  node.on("request", ({ socket }, response) => {
+    track(socket, 1)
+    response.once("close", () => track(socket, -1))
+  })
+  node.setTimeout(
+    idleMillis,
+    (socket: Socket) => socket.writableLength > 0 || !underWay.get(socket) ? socket.destroy() : undefined
+  )
+  const server = yield* NodeHttpServer.make(() => node, { host, port, backlog: 4096 }).pipe(
+    Effect.catchAllDefect((cause) => Effect.fail({ cause })),
+    Effect.mapError(({ cause }) => new IoError({ message: printable(`cannot listen: ${describe(cause)}`) }))
+  )
+  yield* Effect.addFinalizer(() => Effect.sync(() => node.closeAllConnections()))
+  return server
+})
+
+const run = Effect.fnUntraced(function*(flags: ServeFlags) {
+  const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
+  // The router drains first, while the server still answers.
+  const routerScope = yield* Effect.acquireRelease(Scope.make(), (scope, exit) => Scope.close(scope, exit))
+  const router = yield* Scope.extend(
+    ReplicationServer.router({
+      ...flags,
+      baseUrl: withPrefix(flags.baseUrl, prefix),
+      leader: withPrefix(flags.leader, prefix),
+      corsOrigins: flags.corsOrigins.length > 0 ? flags.corsOrigins : undefined,
+      anonymousWrites: isLoopback(host) ? "loopback" : "never",
+      assignPages: true
+    }),
+    routerScope
+  )
+  if (compactEvery) yield* Layer.build(Compaction.layer({ ...flags, schedule: Schedule.spaced(compactEvery) }))
+
+  const server = yield* listen(host, port, serverSettings(flags).idleMillis)
+  const app = prefix === "" ? router : HttpRouter.mount(HttpRouter.empty, `/${prefix.slice(1)}`, router)
+  yield* server.serve(
+    Effect.orElseSucceed(app, () => HttpServerResponse.text(`streams are under ${prefix}/\n`, { status: 404 }))
+  ).pipe(
+    HttpMiddleware.withTracerDisabledWhenEffect(() => true)
+  )
+  yield* Effect.addFinalizer(() => Scope.close(routerScope, Exit.void))
+  const bound = server.address._tag === "TcpAddress" ? server.address.port : port
+  yield* Effect.ignore(print(`listening on http://${host.includes(":") ? `[${host}]` : host}:${bound}\n`))
+  return yield* Effect.never
+})
+
+/** Runs the server until it is interrupted. */
+export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | RepositoryError | IoError> => {
+  const refuse = (detail: string) => Effect.fail(new InvalidInput({ detail }))
+  if (flags.trim && !flags.compactEvery) return refuse("--trim needs --compact-every")
+  if (flags.leader && flags.compactEvery) return refuse("a standby cannot compact; give --compact-every to the leader")
+  return run(flags).pipe(Effect.scoped, Effect.provide(storeLayer(flags.store ?? Redacted.make("datareplication.db"))))
+}

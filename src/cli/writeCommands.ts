@@ -1,0 +1,99 @@
+import * as Args from "@effect/cli/Args"
+import * as Command from "@effect/cli/Command"
+import * as Options from "@effect/cli/Options"
+import * as Arr from "effect/Array"
+import * as Data from "effect/Data"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
+import { statSync } from "node:fs"
+import { clientSettings } from "../consumer/ClientOptions.js"
+import { StreamClient } from "../consumer/StreamClient.js"
+import { JSON_TYPE } from "../model/Body.js"
+import type { Offset } from "../model/Offset.js"
+import { clientFlags, optional, streamUrl, toggle } from "./flags.js"
+import { type InputChange, type InputOptions, readChanges } from "./publishInput.js"
+import { jsonLine } from "./readCommands.js"
+import { formatCount, print, showStatus } from "./terminal.js"
+
+/** A failure, with a line on what had been done by then. */
+export class PartlyDone extends Data.TaggedError("PartlyDone")<{ readonly failure: unknown; readonly note: string }> {}
+
+const RECORDS_PER_REQUEST = 10_000
+
+const publish = (url: string, input: InputOptions) => {
+  let published = 0, lastLine = 0
+  let nextOffset: Offset | undefined
+  let sending: ReadonlyArray<InputChange> = []
+
+  const send = Effect.fnUntraced(function*(batch: ReadonlyArray<InputChange>) {
+    sending = batch
+    nextOffset = yield* StreamClient.publish(url, batch)
+    sending = []
+    published += batch.length
+    lastLine = batch.at(-1)!.line
+    yield* showStatus(`published ${formatCount(published)} records`)
+  })
+
+  const account = (failure: { readonly _tag: string; readonly isTransient?: boolean }) => {
+    const done = published === 1
+      ? `The first record, on line ${lastLine}, was published`
+      : `The first ${published} records, up to the one on line ${lastLine}, were published`
+    if (sending.length === 0 || !failure.isTransient) {
+      return published === 0 ? "Nothing was published." : `${done}; the rest were not.`
+    }
+    const unsure = `the ${sending.length} from line ${sending[0]!.line} may have been, all or none; the rest were not.`
+    return published === 0 ? `No record is known to be published; ${unsure}` : `${done}; ${unsure}`
+  }
+
+  return Effect.gen(function*() {
+    // A file can be read twice, so a bad one is refused whole and can simply be given again once it is mended.
+    const isFile = yield* Effect.try(() => input.file !== undefined && statSync(input.file).isFile()).pipe(
+      Effect.orElseSucceed(() => true)
+    )
+    if (isFile) yield* Stream.runDrain(readChanges(input))
+    yield* StreamClient.create(url, { contentType: JSON_TYPE }).pipe(
+      // The stream exists with other settings, which is no obstacle.
+      Effect.catchIf((error) => error._tag === "HttpError" && error.status === 409, () => Effect.void)
+    )
+    yield* Stream.runForEach(
+      readChanges(input),
+      (changes) => Effect.forEach(Arr.chunksOf(changes, RECORDS_PER_REQUEST), send)
+    )
+  }).pipe(
+    Effect.mapError((failure) => new PartlyDone({ failure, note: account(failure) })),
+    Effect.flatMap(() => print(jsonLine({ published, nextOffset })))
+  )
+}
+
+/** `publish`. */
+export const publishCommand = Command.make("publish", {
+  url: streamUrl,
+  file: Args.text({ name: "FILE" }).pipe(
+    Args.withDescription("JSON Lines or a JSON array, in UTF-8 or UTF-16. Default: standard input."),
+    Args.optional
+  ),
+  keyField: optional(Options.text("key"), "The top-level field that holds each record's key, which replicas need."),
+  isDelete: toggle("delete", "Publish the records as deletions."),
+  client: clientFlags
+}, ({ client, file, isDelete, keyField, url }) =>
+  publish(url, {
+    file: Option.getOrUndefined(Option.filter(file, (name) => name !== "-")),
+    keyField,
+    operation: isDelete ? "DELETE" : "PUT",
+    maxRecordBytes: clientSettings(client).maxEntityBytes
+  }).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
+    Command.withDescription("Publish one entity per JSON record, and create the stream if need be.")
+  )
+
+/** `compact`. */
+export const compactCommand = Command.make("compact", {
+  url: streamUrl,
+  trim: toggle("trim", "Then drop the history that the snapshot covers."),
+  client: clientFlags
+}, ({ client, trim, url }) =>
+  StreamClient.compact(url).pipe(
+    Effect.tap((offset) => trim ? StreamClient.retain(url, offset) : Effect.void),
+    Effect.flatMap((snapshotOffset) => print(jsonLine({ snapshotOffset }))),
+    Effect.provide(StreamClient.layer(client))
+  )).pipe(Command.withDescription("Fold a stream's feed into a new snapshot."))

@@ -1,0 +1,2 @@
+export { PostgresStore } from "./storage/sql/PostgresStore.js"
+export type { PostgresStoreOptions } from "./storage/sql/PostgresStore.js"

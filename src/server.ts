@@ -1,0 +1,2 @@
+export { ReplicationServer } from "./server/ReplicationServer.js"
+export type { Access, ServerOptions } from "./server/ServerOptions.js"

@@ -1,0 +1,2 @@
+export { SqlSink } from "./replication/SqlSink.js"
+export type { SqlSinkError, SqlSinkOptions } from "./replication/SqlSink.js"

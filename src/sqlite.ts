@@ -1,0 +1,1 @@
+export { SqliteStore } from "./storage/sql/SqliteStore.js"
