@@ -1,0 +1,63 @@
+/** One way to do a row's work. A run gives its figure. */
+export interface Contender {
+  readonly name: string
+  readonly run: () => Promise<number>
+}
+
+export interface Figures {
+  readonly name: string
+  readonly median: number
+  readonly least: number
+  readonly most: number
+}
+
+/** One line of the table: our figure beside a peer's. */
+export interface Row {
+  readonly work: string
+  readonly unit: string
+  readonly ours: Figures
+  readonly peer: Figures
+  /** How many times better ours is. */
+  readonly ratio: number
+  readonly target: number | undefined
+}
+
+export const median = (values: ReadonlyArray<number>): number => values.toSorted((a, b) => a - b)[values.length >> 1]!
+
+export const seconds = async (work: () => Promise<unknown>): Promise<number> => {
+  const start = performance.now()
+  await work()
+  return (performance.now() - start) / 1000
+}
+
+/** A figure of `amount` a second, for work that must report `expected` things done. */
+export const rate = (amount: number, expected: number, work: () => Promise<number>) => async (): Promise<number> => {
+  let done = 0
+  const taken = await seconds(async () => done = await work())
+  if (done !== expected) throw new Error(`${done} done where ${expected} were expected`)
+  return amount / taken
+}
+
+/** Runs ours and its peers in turn, so that a noisy moment hits all alike. */
+export const compare = async (
+  work: string,
+  unit: string,
+  ours: Contender["run"],
+  peers: ReadonlyArray<Contender & { readonly target?: number }>,
+  { better = "higher", runs = 7, warmUps = 2 }: { better?: "higher" | "lower"; runs?: number; warmUps?: number } = {}
+): Promise<Array<Row>> => {
+  const contenders = [{ name: "ours", run: ours }, ...peers].map((each) => ({ ...each, values: new Array<number>() }))
+  for (let round = 0; round < warmUps + runs; round++) {
+    for (const { run, values } of contenders) {
+      const value = await run()
+      if (round >= warmUps) values.push(value)
+    }
+  }
+  const [own, ...others] = contenders.map(({ name, values }) => (
+    { name, median: median(values), least: Math.min(...values), most: Math.max(...values) }
+  ))
+  return others.map((peer, index) => {
+    const ratio = better === "higher" ? own!.median / peer.median : peer.median / own!.median
+    return { work, unit, ours: own!, peer, ratio, target: peers[index]!.target }
+  })
+}
