@@ -6,7 +6,7 @@ import * as Stream from "effect/Stream"
 import type { FeedEntity } from "../model/Entity.js"
 import type { FeedError } from "../model/errors.js"
 import type { StartFrom } from "../model/StartFrom.js"
-import { fromBatches } from "./batches.js"
+import { bodySize, fromBatches } from "./batches.js"
 import { type FeedConsumerOptions, type FeedPage, feedPages, type FollowOptions, readFeed } from "./feedReader.js"
 import { makeHttp } from "./Http.js"
 
@@ -14,7 +14,7 @@ const make = (options: FeedConsumerOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>
     FeedConsumer.of({
       streamEntities: (url, start, { follow } = {}) =>
-        fromBatches((emit) => readFeed(httpFor(url), url, start, { follow, poll: options.poll }, emit)),
+        fromBatches((emit) => readFeed(httpFor(url), url, start, { follow, poll: options.poll }, emit), bodySize),
       streamPages: (url, start) => feedPages(httpFor(url), url, start)
     }))
 

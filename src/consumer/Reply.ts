@@ -1,4 +1,6 @@
+import { isHttpClientError, type ResponseError } from "@effect/platform/HttpClientError"
 import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
+import * as Channel from "effect/Channel"
 import * as Chunk from "effect/Chunk"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
@@ -92,21 +94,23 @@ export class Reply {
         isWaiting = true
         quietSteps = 0
       })
-      const raw = Stream.suspend(() => {
-        this.isUnread = false
-        return Stream.mapError(this.response.stream, (cause) => networkError(url, cause))
-      })
-      const body: Stream.Stream<Uint8Array, PageError> = encoding.endsWith("gzip")
-        ? gunzip(raw, (cause) => formatError(url, `the gzip data is damaged: ${describe(cause)}`))
-        : raw
-      const pump = Stream.runForEachChunk(body, (chunk): Effect.Effect<void, E | PageError> => {
+      const onChunk = (chunk: Chunk.Chunk<Uint8Array>): Effect.Effect<void, E | PageError> => {
         const chunks = Chunk.toReadonlyArray(chunk)
         isWaiting = false
         return (received += totalLength(chunks)) > max ? tooLarge() : Effect.zipRight(consume(chunks), resume)
-      })
-      const watchdog = Effect.sleep(idleMillis / IDLE_STEPS).pipe(
-        Effect.repeat({ until: () => isWaiting && ++quietSteps >= IDLE_STEPS }),
-        Effect.flatMap(() => Effect.fail(stalledError(url, idleMillis)))
+      }
+      const pump = Effect.suspend(() => {
+        this.isUnread = false
+        const raw = this.response.stream
+        const body = encoding.endsWith("gzip")
+          ? gunzip(raw, (cause) => formatError(url, `the gzip data is damaged: ${describe(cause)}`))
+          : raw
+        // Stream.runForEachChunk goes through a Sink, which costs a third more for every chunk.
+        return Channel.runDrain(Channel.mapOutEffect(Stream.toChannel<Uint8Array, PageError | ResponseError, never>(body), onChunk))
+      }).pipe(Effect.mapError((error) => isHttpClientError(error) ? networkError(url, error) : error))
+      const watchdog: Effect.Effect<never, HttpError> = Effect.flatMap(
+        Effect.sleep(idleMillis / IDLE_STEPS),
+        () => isWaiting && ++quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : watchdog
       )
       // The Node clients give an empty stream, and no error, for a response that died before it was read.
       const wasCut = () =>

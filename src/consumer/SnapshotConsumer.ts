@@ -9,7 +9,7 @@ import { CollectedErrors, type PageError, type SnapshotError } from "../model/er
 import type { SnapshotPageHeader, StreamingPage } from "../model/Page.js"
 import type { SnapshotIndex } from "../model/SnapshotIndex.js"
 import { snapshotHeaderDecoder } from "../wire/entityHeaders.js"
-import { fromBatches } from "./batches.js"
+import { bodySize, fromBatches } from "./batches.js"
 import { makeHttp, originOf } from "./Http.js"
 import { snapshotPageHeader } from "./pageReading.js"
 import { type IndexError, loadIndex } from "./snapshotIndex.js"
@@ -65,7 +65,7 @@ const make = Effect.fnUntraced(function*(options: SnapshotConsumerOptions) {
           }),
           finish
         )
-      }),
+      }, bodySize),
 
     streamPages: (index) =>
       Stream.unwrapScoped(Effect.gen(function*() {

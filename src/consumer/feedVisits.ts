@@ -6,6 +6,7 @@ import { countOf, Offset } from "../model/Offset.js"
 import { printableUrl } from "../model/text.js"
 import { feedHeaderDecoder } from "../wire/entityHeaders.js"
 import { EntityParser } from "../wire/entityReader.js"
+import { FeedItem, OffsetCheckpoint, PageCheckpoint } from "../wire/plainObjects.js"
 import { Header, isSet, withQuery } from "../wire/protocol.js"
 import type { FeedSource, OffsetCursor, PageCursor } from "./feedStart.js"
 import { type Call, withReply } from "./Http.js"
@@ -36,9 +37,7 @@ const readPage = (
   consume: (entities: Array<FeedEntity>) => Effect.Effect<void, FeedError>
 ) =>
   Effect.flatMap(boundaryIn(reply), (boundary) => {
-    const parser = new EntityParser(boundary, http.settings, feedHeaderDecoder(), (header, body, index): FeedEntity => (
-      { header, body, checkpoint: checkpointOf(header.contentId, index) }
-    ))
+    const parser = new EntityParser(boundary, http.settings, feedHeaderDecoder(), (header, body, index) => new FeedItem(header, body, checkpointOf(header.contentId, index)))
     return parseReply(reply, parser, consume, "maxPageBytes")
   })
 
@@ -97,7 +96,7 @@ export const visitOffset = (
         yield* readPage(
           visitor,
           reply,
-          (contentId, index) => ({ _tag: "Offset", feedId, count: first + index + 1, contentId }),
+          (contentId, index) => new OffsetCheckpoint(feedId, first + index + 1, contentId),
           (entities) => {
             cursor.page = undefined
             cursor.count += entities.length
@@ -136,7 +135,7 @@ export const visitPage = (visitor: Visitor, cursor: PageCursor, seen: Set<string
           return yield* formatError(page, "the next links form a loop")
         }
         yield* visitor.prefetch(next)
-        yield* readPage(visitor, reply, (contentId) => ({ _tag: "Page", page, contentId }), (entities) => {
+        yield* readPage(visitor, reply, (contentId) => new PageCheckpoint(page, contentId), (entities) => {
           const found = resumeAfter === undefined
             ? -1
             : entities.findIndex(({ header }) => header.contentId === resumeAfter)

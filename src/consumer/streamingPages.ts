@@ -7,7 +7,7 @@ import type { PageError } from "../model/errors.js"
 import type { PageEvent, SnapshotPageHeader, StreamingPage } from "../model/Page.js"
 import type { HeaderDecoder } from "../wire/entityHeaders.js"
 import { EventParser } from "../wire/entityReader.js"
-import { fromBatches } from "./batches.js"
+import { bodySize, type Emit, fromBatches } from "./batches.js"
 import { type Http, withReply } from "./Http.js"
 import { boundaryIn, parseReply, readEntities } from "./pageReading.js"
 import type { Reply } from "./Reply.js"
@@ -51,27 +51,18 @@ export const makePageOpener = <PageHeader extends SnapshotPageHeader, EntityHead
           const held = claim(page)
           return held ? Effect.succeed(held) : again
         })
-      const toCompleteEntities = fromBatches<Entity<EntityHeader>, PageError, never>((emit) =>
-        readEntities(http, reopen(http.open({ url: header.self })), decoder, emit)
+      const toCompleteEntities = fromBatches<Entity<EntityHeader>, PageError, never>(
+        (emit) => readEntities(http, reopen(http.open({ url: header.self })), decoder, emit),
+        bodySize
       )
+      const readEvents = (emit: Emit<PageEvent<EntityHeader>>) =>
+        withReply(reopen(request(header.self)), Effect.fnUntraced(function*(opened) {
+          const parser = new EventParser(yield* boundaryIn(opened), http.settings.maxHeaderBytes, decoder())
+          yield* parseReply(opened, parser, emit, "maxPageBytes")
+        }))
       const page: Page = {
         header,
-        events: fromBatches<PageEvent<EntityHeader>, PageError, never>((emit) =>
-          withReply(
-            reopen(request(header.self)),
-            (opened) =>
-              Effect.flatMap(
-                boundaryIn(opened),
-                (boundary) =>
-                  parseReply(
-                    opened,
-                    new EventParser(boundary, http.settings.maxHeaderBytes, decoder()),
-                    emit,
-                    "maxPageBytes"
-                  )
-              )
-          )
-        ),
+        events: fromBatches(readEvents, (event) => event._tag === "Bytes" ? event.bytes.length : 0),
         toCompleteEntities,
         toCompletePage: Effect.map(
           Stream.runCollect(toCompleteEntities),

@@ -24,16 +24,12 @@ export interface RunOptions<E = never, R = never> extends FollowOptions {
   readonly onEvent?: ((event: ReplicaEvent) => Effect.Effect<unknown, E, R>) | undefined
 }
 
-/** The replicator's batches are large, so it runs only one ahead of its sink. */
-const BATCHES_AHEAD = 1
-
 const make = (options: ReplicatorOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>
     Replicator.of({
       events: (source, from = {}) =>
         fromBatches(
-          (emit) => replicate(httpFor(...Object.values(urlsOf(source))), options, source, from, emit),
-          BATCHES_AHEAD
+          (emit) => replicate(httpFor(...Object.values(urlsOf(source))), options, source, from, emit)
         )
     }))
 

@@ -23,7 +23,7 @@ export interface PartHeaders {
 
 /** A line of the part before, kept because the same line of the next part is mostly the same. */
 interface SeenLine {
-  source: Uint8Array
+  source: DataView
   start: number
   /** With the line end. */
   length: number
@@ -43,6 +43,8 @@ export class HeaderBlock implements PartHeaders {
   private size = 0
   private partialLine: Array<Uint8Array> = []
   private readonly seen: Array<SeenLine> = []
+  private chunk = EMPTY
+  private words = new DataView(EMPTY.buffer)
 
   constructor(private readonly maxBytes: number) {}
 
@@ -64,9 +66,10 @@ export class HeaderBlock implements PartHeaders {
       if (this.readLine(line, 0, line.length, 0)) return end
       at = end
     }
+    const words = this.wordsOf(bytes)
     while (at < bytes.length) {
       const seen = this.seen[this.count]
-      const shared = seen === undefined ? 0 : sharedLength(seen, bytes, at)
+      const shared = seen === undefined ? 0 : sharedLength(seen, words, at, bytes.length)
       if (shared > 0 && shared === seen!.length) {
         this.grow(shared)
         this.add(seen!)
@@ -81,6 +84,12 @@ export class HeaderBlock implements PartHeaders {
       at = end
     }
     return -1
+  }
+
+  /** A chunk in the form that lets lines be compared four bytes at a time. */
+  private wordsOf(bytes: Uint8Array): DataView {
+    if (bytes !== this.chunk) this.words = new DataView((this.chunk = bytes).buffer, bytes.byteOffset, bytes.length)
+    return this.words
   }
 
   private keep(bytes: Uint8Array, at: number): -1 {
@@ -112,7 +121,7 @@ export class HeaderBlock implements PartHeaders {
       if (more !== "") this.values[last] += this.values[last] === "" ? more : ` ${more}`
       return false
     }
-    const line = this.seen[this.count] ??= { source: EMPTY, start, length: 0, nameLength: 0, name: "", value: "" }
+    const line = this.seen[this.count] ??= { source: this.words, start, length: 0, nameLength: 0, name: "", value: "" }
     if (shared === 0 || shared < line.nameLength) {
       let colon = start
       while (colon < end && bytes[colon] !== COLON) colon++
@@ -123,7 +132,7 @@ export class HeaderBlock implements PartHeaders {
       line.name = COMMON_NAMES.get(name) ?? name
       line.nameLength = colon + 1 - start
     }
-    line.source = bytes
+    line.source = this.wordsOf(bytes)
     line.start = start
     line.length = end - start
     line.value = trimmed(bytes, start + line.nameLength, end)
@@ -132,10 +141,11 @@ export class HeaderBlock implements PartHeaders {
   }
 }
 
-const sharedLength = ({ length, source, start }: SeenLine, bytes: Uint8Array, at: number): number => {
-  const most = Math.min(length, bytes.length - at)
+const sharedLength = ({ length, source, start }: SeenLine, words: DataView, at: number, end: number): number => {
+  const most = Math.min(length, end - at)
   let shared = 0
-  while (shared < most && bytes[at + shared] === source[start + shared]) shared++
+  while (shared + 4 <= most && words.getInt32(at + shared, true) === source.getInt32(start + shared, true)) shared += 4
+  while (shared < most && words.getUint8(at + shared) === source.getUint8(start + shared)) shared++
   return shared
 }
 

@@ -4,6 +4,7 @@ import { ContentId } from "../model/ids.js"
 import { quoted } from "../model/text.js"
 import { parseHttpDate } from "./dates.js"
 import type { PartHeaders } from "./HeaderBlock.js"
+import { FeedHeader, SnapshotHeader } from "./plainObjects.js"
 import { WireError } from "./WireError.js"
 
 /** Shared by every entity that has no extra headers. */
@@ -53,9 +54,12 @@ const decodeKey = (value: string): string => {
   }
 }
 
-const addExtra = (extras: Map<string, string> | undefined, name: string, value: string) => {
-  const earlier = extras?.get(name)
-  return (extras ?? new Map<string, string>()).set(name, earlier === undefined ? value : `${earlier}, ${value}`)
+/** Adds a header; the values of a repeated one are joined. */
+const addExtra = (extras: Record<string, string>, name: string, value: string) => {
+  const joined = Object.hasOwn(extras, name) ? `${extras[name]}, ${value}` : value
+  // That is a valid header name, and assigning to it would do nothing.
+  if (name === "__proto__") Object.defineProperty(extras, name, { value: joined, enumerable: true, configurable: true })
+  else extras[name] = joined
 }
 
 const missing = (name: string) => new WireError(`it has no ${name} header`)
@@ -67,20 +71,19 @@ export const feedHeaderDecoder = (defaultTime?: DateTime.Utc): HeaderDecoder<Fee
   return ({ count, names, values }) => {
     let contentId: string | undefined, operation: Operation | undefined, key: string | undefined
     let lastModified = defaultTime
-    let extras: Map<string, string> | undefined
+    let extras: Record<string, string> | undefined
     for (let index = 0; index < count; index++) {
       const name = names[index]!, value = values[index]!
       if (name === "content-id") contentId = value
       else if (name === "last-modified") lastModified = decodeTime(value)
       else if (name === "operation-type") operation = decodeOperation(value)
       else if (name === "entity-key") key = decodeKey(value)
-      else if (name !== "content-type" && name !== "content-length") extras = addExtra(extras, name, value)
+      else if (name !== "content-type" && name !== "content-length") addExtra(extras ??= {}, name, value)
     }
     if (!contentId) throw missing("Content-ID")
     if (!operation) throw missing("Operation-Type")
     if (!lastModified) throw missing("Last-Modified")
-    const extraHeaders = extras ? Object.fromEntries(extras) : NO_HEADERS
-    return { contentId: ContentId(contentId), operation, lastModified, key, extraHeaders }
+    return new FeedHeader(ContentId(contentId), operation, lastModified, key, extras ?? NO_HEADERS)
   }
 }
 
@@ -89,13 +92,13 @@ export const snapshotHeaderDecoder = (): HeaderDecoder<SnapshotEntityHeader> => 
   const decodeTime = timeDecoder()
   return ({ count, names, values }) => {
     let lastModified: DateTime.Utc | undefined, key: string | undefined
-    let extras: Map<string, string> | undefined
+    let extras: Record<string, string> | undefined
     for (let index = 0; index < count; index++) {
       const name = names[index]!, value = values[index]!
       if (name === "last-modified") lastModified = decodeTime(value)
       else if (name === "entity-key") key = decodeKey(value)
-      else if (name !== "content-type" && name !== "content-length") extras = addExtra(extras, name, value)
+      else if (name !== "content-type" && name !== "content-length") addExtra(extras ??= {}, name, value)
     }
-    return { lastModified, key, extraHeaders: extras ? Object.fromEntries(extras) : NO_HEADERS }
+    return new SnapshotHeader(lastModified, key, extras ?? NO_HEADERS)
   }
 }

@@ -1,4 +1,3 @@
-import type { Body } from "../model/Body.js"
 import { type MemoryBody, PiecesBody, RangeBody } from "../model/bodyMemory.js"
 import { EMPTY, view } from "../model/bytes.js"
 import type { PageEvent } from "../model/Page.js"
@@ -68,7 +67,8 @@ abstract class PageParser<Header, Item> implements ChunkParser<Item>, PartVisito
   private step(read: () => void): Parsed<Item> {
     const error = attempt(read)
     const { items } = this
-    this.items = []
+    // Not a literal, for the reason given in plainObjects.ts.
+    this.items = Array.of<Item>()
     return { items, error }
   }
 }
@@ -136,12 +136,6 @@ export class EventParser<Header> extends PageParser<Header, PageEvent<Header>> {
     this.items.push({ _tag: "End" })
   }
 }
-
-/** The plainest `build` for an `EntityParser`. */
-export const entityOf = <Header, B extends Body>(header: Header, body: B): { header: Header; body: B } => ({
-  header,
-  body
-})
 
 /** Parses a document that is wholly in memory. */
 export const parseAll = <Item>(parser: ChunkParser<Item>, bytes: Uint8Array): Parsed<Item> => {

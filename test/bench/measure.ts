@@ -1,3 +1,8 @@
+import { setTimeout as sleep } from "node:timers/promises"
+
+/** Lets the last contender's compiler and collector threads finish. */
+const SETTLE_MILLIS = 300
+
 /** One way to do a row's work. A run gives its figure. */
 export interface Contender {
   readonly name: string
@@ -49,6 +54,7 @@ export const compare = async (
   const contenders = [{ name: "ours", run: ours }, ...peers].map((each) => ({ ...each, values: new Array<number>() }))
   for (let round = 0; round < warmUps + runs; round++) {
     for (const { run, values } of contenders) {
+      await sleep(SETTLE_MILLIS)
       const value = await run()
       if (round >= warmUps) values.push(value)
     }

@@ -1,4 +1,5 @@
 import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
+import * as HttpClient from "@effect/platform/HttpClient"
 import { parseMultipart } from "@remix-run/multipart-parser"
 import { FeedConsumer, SnapshotConsumer, StartFrom } from "effect-datareplication"
 import * as Effect from "effect/Effect"
@@ -11,16 +12,16 @@ import type { JavaPeer } from "../interop/javaPeer.js"
 import { servedBy, withServers } from "./fixtures.js"
 import { compare, rate, type Row } from "./measure.js"
 
-export const httpClient = Layer.provide(NodeHttpClient.layerWithoutAgent, NodeHttpClient.makeAgentLayer({ keepAlive: true }))
-
 export const countOf = <A, E, R>(stream: Stream.Stream<A, E, R>) =>
   Stream.runFold(Stream.chunks(stream), 0, (count, chunk) => count + chunk.length)
+
+const pagesAt = async (url: string) => (await (await fetch(`${url}/index`)).json() as { pages: Array<string> }).pages
 
 const agent = new Agent({ keepAlive: true })
 
 /** Downloads every page with node:http, `concurrency` at a time, and adds up what `onPage` makes of each. */
 const download = async (url: string, concurrency: number, onPage: (response: IncomingMessage) => Promise<number>) => {
-  const { pages } = await (await fetch(`${url}/index`)).json() as { pages: Array<string> }
+  const pages = await pagesAt(url)
   let total = 0
   await Promise.all(Array.from({ length: concurrency }, async () => {
     for (let page; (page = pages.shift());) {
@@ -45,7 +46,7 @@ const parseWithRemix = async (response: IncomingMessage) => {
 
 export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>> => {
   const runtime = ManagedRuntime.make(
-    Layer.provide(Layer.merge(FeedConsumer.layer(), SnapshotConsumer.layer({ networkConcurrency: 4 })), httpClient)
+    Layer.provideMerge(Layer.merge(FeedConsumer.layer(), SnapshotConsumer.layer({ networkConcurrency: 4 })), NodeHttpClient.layerUndici)
   )
   const snapshot = (url: string) => () =>
     runtime.runPromise(Effect.flatMap(
@@ -54,9 +55,11 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
     ))
   const inJava = (amount: number, count: number, ...command: Array<string | number>) =>
     java ? [{ name: "Java consumer", target: 4, run: rate(amount, count, async () => Number(await java.ask(...command))) }] : []
-  const downloadOnly = (amount: number, url: string, concurrency: number) => (
-    { name: "download only", run: rate(amount, 0, () => download(url, concurrency, discard)) }
-  )
+  const drain = (page: string) => Effect.flatMap(HttpClient.get(page), (response) => Stream.runDrain(response.stream))
+  const downloadOnly = (amount: number, url: string, concurrency: number) => ({
+    name: "download only",
+    run: rate(amount, 0, async () => runtime.runPromise(Effect.as(Effect.forEach(await pagesAt(url), drain, { concurrency }), 0)))
+  })
 
   const SMALL = 300_000, LARGE = 3000, LARGE_MB = LARGE * 65_536 / 1e6
   const small = await withServers([servedBy("staticServer.ts", String(SMALL), "256")], async ({ url }) => [
@@ -75,7 +78,8 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
   const large = await withServers([servedBy("staticServer.ts", String(LARGE), "65536")], ({ url }) =>
     compare("Read a snapshot, 3,000 × 64 KiB", "MB/s", rate(LARGE_MB, LARGE, snapshot(url)), [
       ...inJava(LARGE_MB, LARGE, "count-snapshot", `${url}/index`, 4),
-      { ...downloadOnly(LARGE_MB, url, 4), target: 0.8 }
+      { ...downloadOnly(LARGE_MB, url, 4), target: 0.8 },
+      { name: "bare node:http download", run: rate(LARGE_MB, 0, () => download(url, 4, discard)) }
     ]))
   await runtime.dispose()
   agent.destroy()
