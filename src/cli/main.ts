@@ -14,6 +14,7 @@ import * as Logger from "effect/Logger"
 import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
 import { stripVTControlCharacters } from "node:util"
+import { setFlagsFromString } from "node:v8"
 import { describe, escapeControls, printable } from "../model/text.js"
 import { httpClientLayer } from "./httpClient.js"
 import { feedCommand, snapshotCommand, verifyCommand } from "./readCommands.js"
@@ -74,6 +75,9 @@ const withPlainConsole = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
 const stderrLogger = Logger.make(({ date, logLevel, message }) =>
   report(`${date.toISOString()} ${logLevel.label} ${printable([message].flat().join(" "))}`)
 )
+
+// Batches of short-lived objects otherwise teach V8 to make them in the old generation, where they cost far more.
+setFlagsFromString("--no-allocation-site-pretenuring")
 
 // A failed write is reported to its own callback; without a listener it would also crash the process.
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {})

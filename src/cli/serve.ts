@@ -2,6 +2,7 @@ import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import * as HttpMiddleware from "@effect/platform/HttpMiddleware"
 import * as HttpRouter from "@effect/platform/HttpRouter"
 import * as HttpServerResponse from "@effect/platform/HttpServerResponse"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
@@ -90,7 +91,9 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   yield* server.serve(
     Effect.orElseSucceed(app, () => HttpServerResponse.text(`streams are under ${prefix}/\n`, { status: 404 }))
   ).pipe(
-    HttpMiddleware.withTracerDisabledWhenEffect(() => true)
+    HttpMiddleware.withTracerDisabledWhenEffect(() => true),
+    // Every request copies the context several times, and needs nothing from it.
+    Effect.mapInputContext(Context.pick(Scope.Scope)<Scope.Scope>)
   )
   yield* Effect.addFinalizer(() => Scope.close(routerScope, Exit.void))
   const bound = server.address._tag === "TcpAddress" ? server.address.port : port

@@ -106,7 +106,9 @@ export class Reply {
           ? gunzip(raw, (cause) => formatError(url, `the gzip data is damaged: ${describe(cause)}`))
           : raw
         // Stream.runForEachChunk goes through a Sink, which costs a third more for every chunk.
-        return Channel.runDrain(Channel.mapOutEffect(Stream.toChannel<Uint8Array, PageError | ResponseError, never>(body), onChunk))
+        return Channel.runDrain(
+          Channel.mapOutEffect(Stream.toChannel<Uint8Array, PageError | ResponseError, never>(body), onChunk)
+        )
       }).pipe(Effect.mapError((error) => isHttpClientError(error) ? networkError(url, error) : error))
       const watchdog: Effect.Effect<never, HttpError> = Effect.flatMap(
         Effect.sleep(idleMillis / IDLE_STEPS),

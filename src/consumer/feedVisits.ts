@@ -37,7 +37,12 @@ const readPage = (
   consume: (entities: Array<FeedEntity>) => Effect.Effect<void, FeedError>
 ) =>
   Effect.flatMap(boundaryIn(reply), (boundary) => {
-    const parser = new EntityParser(boundary, http.settings, feedHeaderDecoder(), (header, body, index) => new FeedItem(header, body, checkpointOf(header.contentId, index)))
+    const parser = new EntityParser(
+      boundary,
+      http.settings,
+      feedHeaderDecoder(),
+      (header, body, index) => new FeedItem(header, body, checkpointOf(header.contentId, index))
+    )
     return parseReply(reply, parser, consume, "maxPageBytes")
   })
 

@@ -56,10 +56,13 @@ export const makePageOpener = <PageHeader extends SnapshotPageHeader, EntityHead
         bodySize
       )
       const readEvents = (emit: Emit<PageEvent<EntityHeader>>) =>
-        withReply(reopen(request(header.self)), Effect.fnUntraced(function*(opened) {
-          const parser = new EventParser(yield* boundaryIn(opened), http.settings.maxHeaderBytes, decoder())
-          yield* parseReply(opened, parser, emit, "maxPageBytes")
-        }))
+        withReply(
+          reopen(request(header.self)),
+          Effect.fnUntraced(function*(opened) {
+            const parser = new EventParser(yield* boundaryIn(opened), http.settings.maxHeaderBytes, decoder())
+            yield* parseReply(opened, parser, emit, "maxPageBytes")
+          })
+        )
       const page: Page = {
         header,
         events: fromBatches(readEvents, (event) => event._tag === "Bytes" ? event.bytes.length : 0),

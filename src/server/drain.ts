@@ -1,7 +1,7 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import { Refusal } from "./Exchange.js"
 import { RETRY_SOON } from "./responses.js"
 
@@ -27,14 +27,15 @@ export const makeDrain = (
       Effect.withClock(Clock.make())
     )
     yield* Effect.addFinalizer(() => Effect.flatMap(Effect.forkDaemon(finish), Fiber.await))
-    const begin = Effect.suspend(() => {
+    const end = Effect.sync(() => --underWay === 0 && idle.unsafeOpen())
+    // Not `acquireRelease`, which saves and restores the whole context for its finalizer.
+    return Effect.uninterruptible(Effect.scopeWith((scope) => {
       if (isClosing) {
         const headers = { ...RETRY_SOON, connection: "close" }
         return Effect.fail(new Refusal({ status: 503, detail: "the server is shutting down", headers }))
       }
       underWay++
-      return idle.close
-    })
-    const end = Effect.suspend(() => --underWay === 0 ? idle.open : Effect.void)
-    return Effect.acquireRelease(begin, () => end)
+      idle.unsafeClose()
+      return Scope.addFinalizer(scope, end)
+    }))
   })

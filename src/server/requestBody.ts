@@ -1,10 +1,13 @@
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { EMPTY, joinBytes, totalLength } from "../model/bytes.js"
 import { LimitExceeded } from "../model/errors.js"
+import { yieldToEventLoop } from "../model/eventLoop.js"
 import { badRequest, type Exchange, Refusal } from "./Exchange.js"
 
 /** A body up to this size is taken in one step, which costs less than a stream. */
@@ -20,6 +23,20 @@ const withinIdleTime = ({ server }: Exchange) =>
     onTimeout: () =>
       new Refusal({ status: 408, detail: "the request's body stalled", headers: { connection: "close" } })
   })
+
+/** Such a body has nearly always arrived with its headers, so the timer is set only if it has not. */
+const smallBody = Effect.fnUntraced(function*(exchange: Exchange) {
+  // A daemon, because interrupting the read destroys the socket before a refusal is sent. It ends with the socket.
+  const reading = yield* Effect.forkDaemon(Effect.exit(exchange.request.arrayBuffer))
+  yield* yieldToEventLoop
+  const result = Exit.flatten(reading.unsafePoll() ?? (yield* Fiber.await(reading).pipe(withinIdleTime(exchange))))
+  if (Exit.isFailure(result)) return yield* cutShort()
+  // The Node server gives a Buffer here, which must be viewed, not copied element by element.
+  const bytes = result.value
+  return ArrayBuffer.isView(bytes)
+    ? new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.byteLength)
+    : new Uint8Array(bytes)
+})
 
 /** Hands over a request's body as it arrives, up to a limit. */
 export const readBody = Effect.fnUntraced(function*<E>(
@@ -40,15 +57,7 @@ export const readBody = Effect.fnUntraced(function*<E>(
   const declared = request.headers["content-length"]
   if (Number(declared) > max) return yield* tooLarge()
   if (declared === "0") return
-  if (Number(declared) <= SMALL_BODY_BYTES) {
-    const bytes = yield* request.arrayBuffer.pipe(Effect.mapError(cutShort), withinIdleTime(exchange))
-    // The Node server gives a Buffer here, which must be viewed, not copied element by element.
-    return yield* consume([
-      ArrayBuffer.isView(bytes)
-        ? new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.byteLength)
-        : new Uint8Array(bytes)
-    ])
-  }
+  if (Number(declared) <= SMALL_BODY_BYTES) return yield* consume([yield* smallBody(exchange)])
   // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
   const pull = yield* Stream.toPull(request.stream)
   let received = 0

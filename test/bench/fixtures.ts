@@ -7,7 +7,8 @@ import { Child, listening, ROOT, type Served } from "../support/processes.js"
 const FILLER = "Quick zephyrs blow, vexing daft Jim; 0123456789 ".repeat(1400)
 
 /** Keys arrive in no order, as they do in real use. */
-export const keyOf = (index: number): string => `key-${(Math.imul(index, 2654435761) >>> 0).toString(16).padStart(8, "0")}`
+export const keyOf = (index: number): string =>
+  `key-${(Math.imul(index, 2654435761) >>> 0).toString(16).padStart(8, "0")}`
 
 /** A JSON record of exactly `size` bytes. */
 export const recordOf = (index: number, size = 256): Buffer => {

@@ -38,7 +38,9 @@ const discard = (response: IncomingMessage) => once(response.resume(), "end").th
 const parseWithRemix = async (response: IncomingMessage) => {
   const boundary = /"(.*)"/.exec(response.headers["content-type"]!)![1]!
   let parts = 0
-  for (const part of parseMultipart(await response.toArray(), { boundary, maxParts: Infinity, maxTotalSize: Infinity })) {
+  for (
+    const part of parseMultipart(await response.toArray(), { boundary, maxParts: Infinity, maxTotalSize: Infinity })
+  ) {
     if (part.headers["content-id"]) parts++
   }
   return parts
@@ -46,7 +48,10 @@ const parseWithRemix = async (response: IncomingMessage) => {
 
 export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>> => {
   const runtime = ManagedRuntime.make(
-    Layer.provideMerge(Layer.merge(FeedConsumer.layer(), SnapshotConsumer.layer({ networkConcurrency: 4 })), NodeHttpClient.layerUndici)
+    Layer.provideMerge(
+      Layer.merge(FeedConsumer.layer(), SnapshotConsumer.layer({ networkConcurrency: 4 })),
+      NodeHttpClient.layerUndici
+    )
   )
   const snapshot = (url: string) => () =>
     runtime.runPromise(Effect.flatMap(
@@ -54,11 +59,17 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
       (index) => countOf(SnapshotConsumer.streamEntities(index))
     ))
   const inJava = (amount: number, count: number, ...command: Array<string | number>) =>
-    java ? [{ name: "Java consumer", target: 4, run: rate(amount, count, async () => Number(await java.ask(...command))) }] : []
+    java
+      ? [{ name: "Java consumer", target: 4, run: rate(amount, count, async () => Number(await java.ask(...command))) }]
+      : []
   const drain = (page: string) => Effect.flatMap(HttpClient.get(page), (response) => Stream.runDrain(response.stream))
   const downloadOnly = (amount: number, url: string, concurrency: number) => ({
     name: "download only",
-    run: rate(amount, 0, async () => runtime.runPromise(Effect.as(Effect.forEach(await pagesAt(url), drain, { concurrency }), 0)))
+    run: rate(
+      amount,
+      0,
+      async () => runtime.runPromise(Effect.as(Effect.forEach(await pagesAt(url), drain, { concurrency }), 0))
+    )
   })
 
   const SMALL = 300_000, LARGE = 3000, LARGE_MB = LARGE * 65_536 / 1e6
@@ -66,21 +77,32 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
     ...await compare("Read a snapshot, 300k × 256 B", "entities/s", rate(SMALL, SMALL, snapshot(url)), [
       ...inJava(SMALL, SMALL, "count-snapshot", `${url}/index`, 4),
       { ...downloadOnly(SMALL, url, 4), target: 0.45 },
-      { name: "@remix-run/multipart-parser", target: 1, run: rate(SMALL, SMALL, () => download(url, 4, parseWithRemix)) }
+      {
+        name: "@remix-run/multipart-parser",
+        target: 1,
+        run: rate(SMALL, SMALL, () => download(url, 4, parseWithRemix))
+      }
     ]),
     ...await compare(
       "Read a feed, 300k × 256 B",
       "entities/s",
-      rate(SMALL, SMALL, () => runtime.runPromise(countOf(FeedConsumer.streamEntities(`${url}/feed`, StartFrom.beginning)))),
+      rate(
+        SMALL,
+        SMALL,
+        () => runtime.runPromise(countOf(FeedConsumer.streamEntities(`${url}/feed`, StartFrom.beginning)))
+      ),
       [...inJava(SMALL, SMALL, "count-feed", `${url}/feed`), downloadOnly(SMALL, url, 1)]
     )
   ])
-  const large = await withServers([servedBy("staticServer.ts", String(LARGE), "65536")], ({ url }) =>
-    compare("Read a snapshot, 3,000 × 64 KiB", "MB/s", rate(LARGE_MB, LARGE, snapshot(url)), [
-      ...inJava(LARGE_MB, LARGE, "count-snapshot", `${url}/index`, 4),
-      { ...downloadOnly(LARGE_MB, url, 4), target: 0.8 },
-      { name: "bare node:http download", run: rate(LARGE_MB, 0, () => download(url, 4, discard)) }
-    ]))
+  const large = await withServers(
+    [servedBy("staticServer.ts", String(LARGE), "65536")],
+    ({ url }) =>
+      compare("Read a snapshot, 3,000 × 64 KiB", "MB/s", rate(LARGE_MB, LARGE, snapshot(url)), [
+        ...inJava(LARGE_MB, LARGE, "count-snapshot", `${url}/index`, 4),
+        { ...downloadOnly(LARGE_MB, url, 4), target: 0.8 },
+        { name: "bare node:http download", run: rate(LARGE_MB, 0, () => download(url, 4, discard)) }
+      ])
+  )
   await runtime.dispose()
   agent.destroy()
   return [...small, ...large]

@@ -22,12 +22,16 @@ const rowsIn = (file: string) => {
 const plainUpserts = (records: ReadonlyArray<readonly [string, Buffer]>) => (folder: string) =>
   rate(RECORDS, RECORDS, async () => {
     const file = join(folder, "plain.db"), database = durableSqlite(file)
-    database.exec("CREATE TABLE replica (key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body BLOB NOT NULL)")
+    database.exec(
+      "CREATE TABLE replica (key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body BLOB NOT NULL)"
+    )
     const upsert = database.prepare(
       `INSERT INTO replica VALUES (?, 'application/json', ?)
        ON CONFLICT (key) DO UPDATE SET content_type = excluded.content_type, body = excluded.body`
     )
-    const upsertFrom = database.transaction((first: number) => records.slice(first, first + BATCH).forEach((row) => upsert.run(row)))
+    const upsertFrom = database.transaction((first: number) =>
+      records.slice(first, first + BATCH).forEach((row) => upsert.run(row))
+    )
     for (let first = 0; first < RECORDS; first += BATCH) upsertFrom(first)
     database.close()
     return rowsIn(file)
@@ -43,9 +47,13 @@ export const benchReplicate = (): Promise<Array<Row>> =>
   withFolder(async (folder) => {
     const filename = join(folder, "store.db")
     await Effect.runPromise(
-      Effect.forEach(Array.from({ length: RECORDS / BATCH }), (_, batch) =>
-        Effect.zipRight(FeedProducer.publishAll(changesOf(batch * BATCH, BATCH)), FeedProducer.assignPages)
-      ).pipe(Effect.provide(Layer.provide(FeedProducer.layer({ stream: "bench/records" }), SqliteStore.layer({ filename }))))
+      Effect.forEach(
+        Array.from({ length: RECORDS / BATCH }),
+        (_, batch) =>
+          Effect.zipRight(FeedProducer.publishAll(changesOf(batch * BATCH, BATCH)), FeedProducer.assignPages)
+      ).pipe(
+        Effect.provide(Layer.provide(FeedProducer.layer({ stream: "bench/records" }), SqliteStore.layer({ filename })))
+      )
     )
     const records = Array.from({ length: RECORDS }, (_, index) => [keyOf(index), recordOf(index)] as const)
     return withServers([serve("--store", filename)], async ({ url }) => {

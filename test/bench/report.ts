@@ -40,7 +40,9 @@ const chart = (rows: ReadonlyArray<Row>) => {
   )
   const bars = rows.map((row, index) => {
     const y = top + index * rowHeight, end = x(row.ratio)
-    return `<text x="${left - 16}" y="${y + 13}" text-anchor="end">${row.work.replaceAll("`", "")} / ${row.peer.name}</text>`
+    return `<text x="${left - 16}" y="${y + 13}" text-anchor="end">${
+      row.work.replaceAll("`", "")
+    } / ${row.peer.name}</text>`
       + `<rect x="${Math.min(end, x(1))}" y="${y}" width="${Math.abs(end - x(1))}" height="18" `
       + `fill="${fallsShort(row) ? "#d9822b" : "#2b7bba"}"/>`
       + (row.target ? `<path d="M${x(row.target)} ${y - 2}v22" stroke="#000" stroke-width="2"/>` : "")
@@ -58,7 +60,8 @@ const chart = (rows: ReadonlyArray<Row>) => {
 
 /** Replaces the part of the performance page between a pair of marks, and says what it was measured on. */
 export const writeSection = (name: string, text: string): void => {
-  const machine = `${cpus().length} cores of an ${cpus()[0]!.model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB of memory, `
+  const machine =
+    `${cpus().length} cores of an ${cpus()[0]!.model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB of memory, `
     + `${process.platform}, Node ${process.versions.node}`
   const section = new RegExp(`(<!-- ${name} -->)[^]*(<!-- /${name} -->)`)
   writeFileSync(PAGE, readFileSync(PAGE, "utf8").replace(section, `$1\n\n${text}\n\nMeasured on ${machine}.\n\n$2`))

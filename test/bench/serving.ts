@@ -13,7 +13,12 @@ const scratch = Buffer.alloc(4 * 1024 * 1024)
 
 const open = async (url: URL, onBytes: (bytes: Buffer) => void): Promise<Socket> => {
   const callback = (length: number) => (onBytes(scratch.subarray(0, length)), true)
-  const socket = connect({ host: url.hostname, port: Number(url.port), noDelay: true, onread: { buffer: scratch, callback } })
+  const socket = connect({
+    host: url.hostname,
+    port: Number(url.port),
+    noDelay: true,
+    onread: { buffer: scratch, callback }
+  })
   await once(socket, "connect")
   return socket
 }
@@ -21,7 +26,9 @@ const open = async (url: URL, onBytes: (bytes: Buffer) => void): Promise<Socket>
 const requestOf = (method: string, url: URL, body?: Buffer) =>
   Buffer.concat([
     Buffer.from(`${method} ${url.pathname}${url.search} HTTP/1.1\r\nHost: ${url.host}\r\n`),
-    body ? Buffer.from(`Content-Type: application/json\r\nContent-Length: ${body.length}\r\n\r\n${body}`) : Buffer.from("\r\n")
+    body
+      ? Buffer.from(`Content-Type: application/json\r\nContent-Length: ${body.length}\r\n\r\n${body}`)
+      : Buffer.from("\r\n")
   ])
 
 /** Repeats a request on each connection for a fixed time, and gives the successful answers a second. */
@@ -97,20 +104,26 @@ const REFERENCE = "@durable-streams/server"
 
 export const benchStreams = (): Promise<Array<Row>> =>
   withFolder((folder) =>
-    withServers([serve("--store", join(folder, "store.db")), servedBy("referenceServer.ts", folder)], async (ours, peer) => [
-      ...await compare("Durable HTTP appends, 64 connections", "appends/s", () => appendRate(ours.url), [
-        { name: REFERENCE, target: 5, run: () => appendRate(peer.url) }
-      ]),
-      ...await compare("Append to delivery, 500 readers, p99", "ms", () => deliveryTime(ours.url), [
-        { name: REFERENCE, target: 2, run: () => deliveryTime(peer.url) }
-      ], { better: "lower" })
-    ])
+    withServers(
+      [serve("--store", join(folder, "store.db")), servedBy("referenceServer.ts", folder)],
+      async (ours, peer) => [
+        ...await compare("Durable HTTP appends, 64 connections", "appends/s", () => appendRate(ours.url), [
+          { name: REFERENCE, target: 5, run: () => appendRate(peer.url) }
+        ]),
+        ...await compare("Append to delivery, 500 readers, p99", "ms", () => deliveryTime(ours.url), [
+          { name: REFERENCE, target: 2, run: () => deliveryTime(peer.url) }
+        ], { better: "lower" })
+      ]
+    )
   )
 
 export const benchSealedPage = (): Promise<Array<Row>> =>
   withFolder((folder) =>
     withServers([serve("--store", join(folder, "store.db"))], async ({ url }) => {
-      await runCli(["publish", `${url}/bench/pages`], Array.from({ length: 5000 }, (_, index) => recordOf(index)).join("\n"))
+      await runCli(
+        ["publish", `${url}/bench/pages`],
+        Array.from({ length: 5000 }, (_, index) => recordOf(index)).join("\n")
+      )
       const { headers } = await fetch(`${url}/bench/pages/feed`, { method: "HEAD" })
       const page = new URL(/<([^>]*)>; rel=prev/.exec(headers.get("link")!)![1]!)
       return withServers([servedBy("bufferServer.ts", page.href)], (plain) => {

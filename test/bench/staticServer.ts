@@ -19,7 +19,10 @@ const partOf = (index: number) => [
 ]
 const pages = Array.from({ length: Math.ceil(count / perPage) }, (_, page) => {
   const indexes = Array.from({ length: Math.min(perPage, count - page * perPage) }, (__, at) => page * perPage + at)
-  return { bytes: Buffer.concat([...indexes.flatMap(partOf), Buffer.from(`--${boundary}--\r\n`)]), time: timeOf(indexes.at(-1)!) }
+  return {
+    bytes: Buffer.concat([...indexes.flatMap(partOf), Buffer.from(`--${boundary}--\r\n`)]),
+    time: timeOf(indexes.at(-1)!)
+  }
 })
 
 const server = createServer(({ headers, url = "" }, response) => {
@@ -33,7 +36,13 @@ const server = createServer(({ headers, url = "" }, response) => {
     .flatMap(([relation, other]) => pages[other] ? [`<${urlOf(other)}>; rel=${relation}`] : [])
   const { bytes, time } = pages[page]!
   const type = `multipart/mixed; boundary="${boundary}"`
-  response.writeHead(200, { "content-type": type, "content-length": bytes.length, "last-modified": time, link }).end(bytes)
+  response.writeHead(200, { "content-type": type, "content-length": bytes.length, "last-modified": time, link }).end(
+    bytes
+  )
 })
 server.keepAliveTimeout = 600_000
-server.listen(0, "127.0.0.1", () => console.log(`listening on http://127.0.0.1:${(server.address() as AddressInfo).port}`))
+server.listen(
+  0,
+  "127.0.0.1",
+  () => console.log(`listening on http://127.0.0.1:${(server.address() as AddressInfo).port}`)
+)

@@ -23,36 +23,57 @@ export const durableSqlite = (file: string): Sqlite.Database => {
 
 const publishAndAssign = (store: Layer.Layer<Store, RepositoryError>) => {
   const batches = Array.from({ length: BATCHES }, (_, batch) => changesOf(batch * BATCH, BATCH))
-  const work = Effect.reduce(batches, 0, (total, batch) =>
-    FeedProducer.publishAll(batch).pipe(Effect.zipRight(FeedProducer.assignPages), Effect.map((placed) => total + placed)))
+  const work = Effect.reduce(
+    batches,
+    0,
+    (total, batch) =>
+      FeedProducer.publishAll(batch).pipe(
+        Effect.zipRight(FeedProducer.assignPages),
+        Effect.map((placed) => total + placed)
+      )
+  )
   return Effect.runPromise(
-    Effect.flatMap(Effect.context<FeedProducer>(), (context) =>
-      Effect.promise(rate(TOTAL, TOTAL, () => Effect.runPromise(Effect.provide(work, context))))
+    Effect.flatMap(
+      Effect.context<FeedProducer>(),
+      (context) => Effect.promise(rate(TOTAL, TOTAL, () => Effect.runPromise(Effect.provide(work, context))))
     ).pipe(Effect.provide(Layer.provide(FeedProducer.layer({ stream: "bench/writes" }), store)))
   )
 }
 
 const plainBatches = () =>
-  Array.from({ length: BATCHES }, (_, batch) =>
-    Array.from({ length: BATCH }, (__, at) => [keyOf(batch * BATCH + at), "application/json", recordOf(batch * BATCH + at)]))
+  Array.from(
+    { length: BATCHES },
+    (_, batch) =>
+      Array.from(
+        { length: BATCH },
+        (__, at) => [keyOf(batch * BATCH + at), "application/json", recordOf(batch * BATCH + at)]
+      )
+  )
 
 const insertIntoSqlite = (folder: string) => {
   const database = durableSqlite(join(folder, "plain.db")), batches = plainBatches()
   database.exec("CREATE TABLE plain (id INTEGER PRIMARY KEY, key TEXT, content_type TEXT, body BLOB)")
   const insert = database.prepare("INSERT INTO plain (key, content_type, body) VALUES (?, ?, ?)")
-  const insertAll = database.transaction((rows: Array<Array<unknown>>) => rows.reduce((sum, row) => sum + insert.run(row).changes, 0))
-  return rate(TOTAL, TOTAL, async () => batches.reduce((sum, rows) => sum + insertAll(rows), 0))().finally(() => database.close())
+  const insertAll = database.transaction((rows: Array<Array<unknown>>) =>
+    rows.reduce((sum, row) => sum + insert.run(row).changes, 0)
+  )
+  return rate(TOTAL, TOTAL, async () => batches.reduce((sum, rows) => sum + insertAll(rows), 0))().finally(() =>
+    database.close()
+  )
 }
 
 const insertIntoPostgres = async (url: string, table: string) => {
   const client = new Pg.Client(url), batches = plainBatches()
   await client.connect()
   await client.query(`CREATE TABLE ${table} (id BIGSERIAL PRIMARY KEY, key TEXT, content_type TEXT, body BYTEA)`)
-  const values = Array.from({ length: BATCH }, (_, row) => `($${row * 3 + 1}, $${row * 3 + 2}, $${row * 3 + 3})`).join(",")
+  const values = Array.from({ length: BATCH }, (_, row) => `($${row * 3 + 1}, $${row * 3 + 2}, $${row * 3 + 3})`).join(
+    ","
+  )
   return rate(TOTAL, TOTAL, async () => {
     let inserted = 0
     for (const rows of batches) {
-      inserted += (await client.query(`INSERT INTO ${table} (key, content_type, body) VALUES ${values}`, rows.flat())).rowCount!
+      inserted += (await client.query(`INSERT INTO ${table} (key, content_type, body) VALUES ${values}`, rows.flat()))
+        .rowCount!
     }
     return inserted
   })().finally(() => client.end())

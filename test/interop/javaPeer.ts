@@ -14,7 +14,9 @@ export const peerClassPath = (): string | undefined => {
   mkdirSync(TARGET, { recursive: true })
   if (process.env["JAVA_PEER_CLASSPATH"]) return process.env["JAVA_PEER_CLASSPATH"]
   const output = join(TARGET, "classpath")
-  const { status } = spawnSync("mvn", ["-B", "-q", "dependency:build-classpath", `-Dmdep.outputFile=${output}`], { cwd: HERE })
+  const { status } = spawnSync("mvn", ["-B", "-q", "dependency:build-classpath", `-Dmdep.outputFile=${output}`], {
+    cwd: HERE
+  })
   return status === 0 ? readFileSync(output, "utf8").trim() : undefined
 }
 
@@ -24,7 +26,16 @@ export class JavaPeer {
   private readonly lines: AsyncIterator<string>
 
   constructor(classPath: string) {
-    execFileSync("javac", ["-proc:none", "-cp", classPath, "-d", TARGET, "Driver.java", "Source.java", "Repositories.java"], { cwd: HERE })
+    execFileSync("javac", [
+      "-proc:none",
+      "-cp",
+      classPath,
+      "-d",
+      TARGET,
+      "Driver.java",
+      "Source.java",
+      "Repositories.java"
+    ], { cwd: HERE })
     this.child = new Child("java", ["-cp", TARGET + delimiter + classPath, "Driver"])
     this.lines = createInterface(this.child.process.stdout)[Symbol.asyncIterator]()
   }

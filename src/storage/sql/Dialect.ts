@@ -34,8 +34,8 @@ export interface Dialect {
   readonly isInstalled: Effect.Effect<boolean, RepositoryError>
   /** Starts a migration: waits for other nodes' and makes room for the tables. */
   readonly beginMigration: Write
-  /** A subquery over the strings of one bound JSON array. */
-  readonly jsonStrings: string
+  /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */
+  readonly withIds: string
   /** Inserts unassigned entities, and skips content IDs that the stream holds. */
   readonly insertEntities: (stream: StreamId, entities: ReadonlyArray<Loaded<StoredEntity>>) => Write
   readonly updateAssignments: (stream: StreamId, assignments: ReadonlyArray<PageAssignment>) => Write

@@ -18,15 +18,21 @@ const OTHER_PROCESS_CHECK = "100 millis"
 
 const configure = Effect.fnUntraced(function*(database: Database) {
   if ((yield* database.rows("SELECT 1 FROM sqlite_master LIMIT 1")).length === 0) {
-    // Only an empty file can be told to shrink when data goes. Another process may be doing the same just now.
-    yield* database.run("PRAGMA auto_vacuum = FULL")
-    yield* Effect.ignore(database.run("VACUUM"))
+    // Only an empty file can be given larger pages, which commit faster, and be told to shrink when data goes.
+    // Another process may be doing the same just now.
+    const statements = [
+      "PRAGMA journal_mode = DELETE",
+      "PRAGMA page_size = 16384",
+      "PRAGMA auto_vacuum = FULL",
+      "VACUUM"
+    ]
+    yield* Effect.ignore(Effect.forEach(statements, (statement) => database.run(statement)))
   }
   yield* database.run("PRAGMA journal_mode = WAL")
   // The driver's default in WAL mode is NORMAL, which can lose the last commits when the power fails.
   yield* database.run("PRAGMA synchronous = FULL")
   yield* database.run("PRAGMA fullfsync = ON")
-  yield* database.run(`PRAGMA journal_size_limit = ${16 * 1024 * 1024}`)
+  yield* database.run(`PRAGMA journal_size_limit = ${32 * 1024 * 1024}`)
 })
 
 /** Within a user's transaction, a savepoint keeps a failed batch from being committed in part. */

@@ -48,7 +48,7 @@ const assignmentOf = (pageId?: PageId) => ([contentId, time, original, length]: 
 export const makeSqlEntities = (database: Database, dialect: Dialect): Pick<Repositories, "entities" | "index"> => {
   const table = dialect.table("entity")
   const inPage = `FROM ${table} WHERE page = ? AND stream = ?`
-  const withIds = `FROM ${table} WHERE stream = ? AND content_id IN (${dialect.jsonStrings})`
+  const withIds = `FROM ${table} WHERE ${dialect.withIds}`
   const inOrder = "ORDER BY last_modified, content_id"
 
   const entities = (rest: string, parameters: ReadonlyArray<unknown>) =>

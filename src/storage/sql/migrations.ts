@@ -17,8 +17,8 @@ const version1: Migration = ({ index, table, types: { bytes, integer, text } }) 
     stream ${integer} NOT NULL, page ${integer} NOT NULL, content_id ${text} NOT NULL,
     last_modified ${integer} NOT NULL, original_last_modified ${integer}, content_length ${integer} NOT NULL,
     operation TEXT NOT NULL, content_type TEXT NOT NULL, entity_key TEXT, headers TEXT, body ${bytes} NOT NULL,
-    PRIMARY KEY (stream, content_id))`,
-  // The page comes first, so that the unassigned entities of all streams are one range.
+    PRIMARY KEY (content_id, stream))`,
+  // The stream leads neither index, so no plan can read a whole feed, and all unassigned entities are one range.
   `CREATE INDEX ${index("entity_order")} ON ${table("entity")} (page, stream, last_modified)`,
   `CREATE TABLE ${table("page")} (
     stream ${integer} NOT NULL, id ${integer} NOT NULL, first_offset ${integer} NOT NULL, count ${integer} NOT NULL,

@@ -26,22 +26,25 @@ function* bySize(entities: ReadonlyArray<Loaded<StoredEntity>>) {
 }
 
 /** An array literal of integers, which the driver would otherwise quote one by one. */
-const integers = (values: ReadonlyArray<number | "NULL">) => `{${values.join(",")}}`
+const integers = (values: ReadonlyArray<number>) => `{${values.join(",")}}`
 
 /** PostgreSQL's SQL. `schema` is a plain lower-case name. */
 export const postgresDialect = (database: Database, schema: string): Dialect => {
   const table = (name: string) => `"${schema}".datareplication_${name}`
+  const entity = table("entity")
   // The bodies travel as one binary parameter; an array of them would be sent as hexadecimal text.
-  const insert = `INSERT INTO ${table("entity")} (${ENTITY_COLUMNS})
+  const insert = `INSERT INTO ${entity} (${ENTITY_COLUMNS})
     SELECT ?::bigint, ${UNASSIGNED}, id, time, length, operation, type, key, headers, substring(?::bytea FROM start FOR length)
     FROM unnest(?::text[], ?::bigint[], ?::int[], ?::int[], ?::text[], ?::text[], ?::text[], ?::text[])
       AS v(id, time, start, length, operation, type, key, headers)
     ON CONFLICT DO NOTHING`
-  const update = `UPDATE ${
-    table("entity")
-  } SET page = v.page, last_modified = v.time, original_last_modified = v.original
-    FROM unnest(?::text[], ?::bigint[], ?::bigint[], ?::bigint[]) AS v(id, page, time, original)
-    WHERE stream = ? AND content_id = v.id`
+  // Without a join: the planner misjudges a young stream's size, and would then read all of it for every batch.
+  const withIds = `ctid = ANY (ARRAY(
+    SELECT (SELECT ctid FROM ${entity} WHERE stream = ? AND content_id = id) FROM json_array_elements_text(?::json) AS id))`
+  const update = `UPDATE ${entity} SET (page, last_modified, original_last_modified) = (
+      SELECT (place -> 0)::bigint, (place -> 1)::bigint, (place -> 2)::bigint
+      FROM jsonb_extract_path(?::jsonb, content_id) AS place)
+    WHERE ${withIds}`
 
   return {
     table,
@@ -58,7 +61,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       const existing = yield* database.rows("SELECT 1 FROM pg_catalog.pg_namespace WHERE nspname = ?", [schema])
       if (existing.length === 0) yield* database.run(`CREATE SCHEMA "${schema}"`)
     }),
-    jsonStrings: "SELECT json_array_elements_text(?::json)",
+    withIds,
     insertEntities: (stream, entities) =>
       Effect.forEach(bySize(entities), (batch) => {
         let next = 1
@@ -75,13 +78,15 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
           batch.map(headersColumn)
         ])
       }, { discard: true }),
-    updateAssignments: (stream, assignments) =>
-      database.run(update, [
-        assignments.map(({ contentId }) => contentId),
-        integers(assignments.map(({ pageId }) => pageId ?? UNASSIGNED)),
-        integers(assignments.map(({ lastModified }) => lastModified)),
-        integers(assignments.map(({ originalLastModified }) => originalLastModified ?? "NULL")),
-        stream
+    updateAssignments: (stream, assignments) => {
+      const places = assignments.map((
+        { contentId, lastModified, originalLastModified: original, pageId = UNASSIGNED }
+      ) => `${JSON.stringify(contentId)}:[${pageId},${lastModified}${original === undefined ? "" : `,${original}`}]`)
+      return database.run(update, [
+        `{${places.join(",")}}`,
+        stream,
+        JSON.stringify(assignments.map((each) => each.contentId))
       ])
+    }
   }
 }

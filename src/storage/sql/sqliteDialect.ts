@@ -10,7 +10,7 @@ const MOST_ROWS_PER_STATEMENT = 256
  * Runs a statement with a `VALUES` list over all items. Row counts are powers of two, so that a few prepared
  * statements serve every batch size.
  */
-export const bulkStatement = (row: string, statement: (values: string) => string) => {
+const bulkStatement = (row: string, statement: (values: string) => string) => {
   const statements = new Map<number, string>()
   const statementFor = (rows: number) => {
     if (!statements.has(rows)) statements.set(rows, statement(Array.from({ length: rows }, () => row).join(",")))
@@ -31,14 +31,17 @@ export const bulkStatement = (row: string, statement: (values: string) => string
     })
 }
 
+// OR FAIL spares SQLite a journal for undoing each statement; the transaction around them is undone as a whole.
 const insert = bulkStatement(
   `(?,${UNASSIGNED},?,?,?,?,?,?,?,?)`,
-  (values) => `INSERT INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
+  (values) => `INSERT OR FAIL INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
 )
 
 const update = bulkStatement(
   "(?,?,?,?,?)",
-  (values) => `UPDATE ${ENTITY} SET page = v.column3, last_modified = v.column4, original_last_modified = v.column5
+  (
+    values
+  ) => `UPDATE OR FAIL ${ENTITY} SET page = v.column3, last_modified = v.column4, original_last_modified = v.column5
    FROM (VALUES ${values}) AS v WHERE stream = v.column1 AND content_id = v.column2`
 )
 
@@ -53,7 +56,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
   ),
   // The transaction holds the only write lock already.
   beginMigration: Effect.void,
-  jsonStrings: "SELECT value FROM json_each(?)",
+  withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
   insertEntities: (stream, entities) =>
     insert(entities, (entity, parameters) => {
       const { body, header } = entity
