@@ -16,7 +16,7 @@ export default defineConfig({
     // Loading Effect again for every file would take longer than most of the tests.
     isolate: false,
     maxWorkers: 3,
-    minWorkers: 1,
+    minWorkers: 3,
     testTimeout: 120_000,
     hookTimeout: 120_000
   }

@@ -142,8 +142,10 @@ export class RecordReader {
     return { line: this.line, detail: `this record is larger than --max-entity-bytes (${this.maxRecordBytes})` }
   }
 
-  private unexpected(position: number, where: string): InputProblem {
+  private unexpected(position: number, where: string): Step {
     const { bytes, line } = this
+    // The rest of a character may be in the next chunk.
+    if (bytes[position]! >= 0x80 && bytes.length - position < 4 && !this.isLast) return "NeedsMore"
     const foundOn = line + countLines(bytes, this.at, position)
     const isText = [1, 2, 3, 4].some((length) =>
       decodeStrict(bytes.subarray(position, position + length)) !== undefined
