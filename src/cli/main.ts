@@ -1,7 +1,5 @@
 #!/usr/bin/env node
-import * as CliConfig from "@effect/cli/CliConfig"
 import * as Command from "@effect/cli/Command"
-import * as HelpDoc from "@effect/cli/HelpDoc"
 import * as ValidationError from "@effect/cli/ValidationError"
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodePath from "@effect/platform-node/NodePath"
@@ -13,20 +11,19 @@ import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
 import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
-import { stripVTControlCharacters } from "node:util"
 import { setFlagsFromString } from "node:v8"
 import { describe, escapeControls, printable } from "../model/text.js"
+import { helpFor, helpOf, plainText } from "./help.js"
 import { httpClientLayer } from "./httpClient.js"
 import { feedCommand, snapshotCommand, verifyCommand } from "./readCommands.js"
 import { replicateCommand } from "./replicateCommand.js"
 import { serveCommand } from "./serveCommand.js"
-import { endStatus, OutputClosed, report } from "./terminal.js"
+import { endStatus, OutputClosed, print, report } from "./terminal.js"
 import { compactCommand, PartlyDone, publishCommand } from "./writeCommands.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
 
 const cli = Command.make("datareplication").pipe(
-  Command.withDescription("Keep one service's data copied into others over plain HTTP."),
   Command.withSubcommands([
     serveCommand,
     publishCommand,
@@ -43,7 +40,7 @@ const cli = Command.make("datareplication").pipe(
 const explain = (failure: unknown): string => {
   if (failure instanceof PartlyDone) return `${explain(failure.failure)}\n${failure.note}`
   if (ValidationError.isValidationError(failure)) {
-    const text = stripVTControlCharacters(HelpDoc.toAnsiText(failure.error)).trim().replace(/\s+/g, " ")
+    const text = plainText(failure.error)
     // A stray argument is quoted, and may be a misplaced secret.
     return `UsageError: ${printable(text.replace(/(:\/\/)\S*@|(--[\w-]+=)[^']*/g, "$1$2…"))} (see --help)`
   }
@@ -62,15 +59,9 @@ const onFailure = (cause: Cause.Cause<unknown>) =>
     process.exitCode = 1
   })
 
-/** Help loses its colours off a terminal, and a usage error is printed once, by `explain`. */
-const withPlainConsole = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
-  Console.consoleWith((console) =>
-    Console.withConsole(effect, {
-      ...console,
-      log: (text: unknown) => console.log(process.stdout.isTTY ? text : stripVTControlCharacters(String(text))),
-      error: () => Effect.void
-    })
-  )
+/** A usage error is printed once, by `explain`. */
+const withQuietErrors = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
+  Console.consoleWith((console) => Console.withConsole(effect, { ...console, error: () => Effect.void }))
 
 const stderrLogger = Logger.make(({ date, logLevel, message }) =>
   report(`${date.toISOString()} ${logLevel.label} ${printable([message].flat().join(" "))}`)
@@ -82,14 +73,24 @@ setFlagsFromString("--no-allocation-site-pretenuring")
 // A failed write is reported to its own callback; without a listener it would also crash the process.
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {})
 
-cli(process.argv.length > 2 ? process.argv : [...process.argv, "--help"]).pipe(
-  withPlainConsole,
+const help = helpFor(process.argv.slice(2), () => [
+  helpOf(serveCommand),
+  helpOf(publishCommand),
+  helpOf(feedCommand),
+  helpOf(snapshotCommand),
+  helpOf(compactCommand),
+  helpOf(replicateCommand),
+  helpOf(verifyCommand)
+])
+
+Effect.gen(function*() {
+  yield* help === undefined ? withQuietErrors(cli(process.argv)) : print(help)
+}).pipe(
   Effect.provide([
     httpClientLayer,
     NodeFileSystem.layer,
     NodePath.layer,
     NodeTerminal.layer,
-    CliConfig.layer({ showBuiltIns: false, showTypes: false }),
     Logger.replace(Logger.defaultLogger, stderrLogger)
   ]),
   Effect.withTracerEnabled(false),

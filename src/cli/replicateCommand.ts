@@ -45,7 +45,7 @@ const makeProgress = Effect.gen(function*() {
 /** `replicate`. */
 export const replicateCommand = Command.make("replicate", {
   url: streamUrl,
-  into: Options.text("into").pipe(Options.withDescription("The SQLite file. It is created if need be.")),
+  into: Options.text("into").pipe(Options.withDescription("Required: the SQLite file. It is created if need be.")),
   follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
   client: clientFlags
 }, ({ client, follow, into, url }) =>

@@ -70,7 +70,7 @@ const publish = (url: string, input: InputOptions) => {
 export const publishCommand = Command.make("publish", {
   url: streamUrl,
   file: Args.text({ name: "FILE" }).pipe(
-    Args.withDescription("JSON Lines or a JSON array, in UTF-8 or UTF-16. Default: standard input."),
+    Args.withDescription("JSON Lines or a JSON array, in UTF-8 or UTF-16. Optional; default: standard input."),
     Args.optional
   ),
   keyField: optional(Options.text("key"), "The top-level field that holds each record's key, which replicas need."),
