@@ -44,7 +44,8 @@ export const helpOf = <Name extends string, R, E, A>(command: Command.Command<Na
 const columns = (entries: Help["entries"]) => {
   const indent = Math.max(...entries.map(([name]) => name.length)) + 4
   const line = new RegExp(`\\S.{0,${WIDTH - indent - 1}}(?= |$)`, "g")
-  return entries.map(([name, text]) => `  ${name}`.padEnd(indent) + text.match(line)?.join(`\n${" ".repeat(indent)}`)).join("\n")
+  return entries.map(([name, text]) => `  ${name}`.padEnd(indent) + text.match(line)?.join(`\n${" ".repeat(indent)}`))
+    .join("\n")
 }
 
 /** The help that these arguments ask for, if they do. */
@@ -56,5 +57,7 @@ export const helpFor = (args: ReadonlyArray<string>, commands: () => ReadonlyArr
       + `${columns(commands().map(({ name, summary }) => [name, summary]))}\n\nEach command has its own --help.\n`
   }
   const operands = command.entries.flatMap(([name]) => name.startsWith("-") ? [] : [` ${name}`])
-  return `Usage: datareplication ${command.name}${operands.join("")} [options]\n\n${command.summary}\n\n${columns(command.entries)}\n`
+  return `Usage: datareplication ${command.name}${operands.join("")} [options]\n\n${command.summary}\n\n${
+    columns(command.entries)
+  }\n`
 }

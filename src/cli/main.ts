@@ -26,12 +26,12 @@ const { version }: { version: string } = createRequire(import.meta.url)("../../p
 const cli = Command.make("datareplication").pipe(
   Command.withSubcommands([
     serveCommand,
-    publishCommand,
-    feedCommand,
-    snapshotCommand,
-    compactCommand,
-    replicateCommand,
-    verifyCommand
+    Command.provide(publishCommand, httpClientLayer),
+    Command.provide(feedCommand, httpClientLayer),
+    Command.provide(snapshotCommand, httpClientLayer),
+    Command.provide(compactCommand, httpClientLayer),
+    Command.provide(replicateCommand, httpClientLayer),
+    Command.provide(verifyCommand, httpClientLayer)
   ]),
   Command.run({ name: "datareplication", version })
 )
@@ -69,6 +69,8 @@ const stderrLogger = Logger.make(({ date, logLevel, message }) =>
 
 // Batches of short-lived objects otherwise teach V8 to make them in the old generation, where they cost far more.
 setFlagsFromString("--no-allocation-site-pretenuring")
+// On a large machine V8 lets garbage grow to several times the live heap, which here is mostly code.
+setFlagsFromString("--heap-growing-percent=25")
 
 // A failed write is reported to its own callback; without a listener it would also crash the process.
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {})
@@ -87,7 +89,6 @@ Effect.gen(function*() {
   yield* help === undefined ? withQuietErrors(cli(process.argv)) : print(help)
 }).pipe(
   Effect.provide([
-    httpClientLayer,
     NodeFileSystem.layer,
     NodePath.layer,
     NodeTerminal.layer,

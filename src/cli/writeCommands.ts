@@ -7,6 +7,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { statSync } from "node:fs"
+import { bodySize, type Emit, fromBatches } from "../consumer/batches.js"
 import { clientSettings } from "../consumer/ClientOptions.js"
 import { StreamClient } from "../consumer/StreamClient.js"
 import { JSON_TYPE } from "../model/Body.js"
@@ -56,8 +57,9 @@ const publish = (url: string, input: InputOptions) => {
       // The stream exists with other settings, which is no obstacle.
       Effect.catchIf((error) => error._tag === "HttpError" && error.status === 409, () => Effect.void)
     )
-    yield* Stream.runForEach(
-      readChanges(input),
+    // What is read while one request is under way goes into the next.
+    yield* Stream.runForEachChunk(
+      fromBatches((emit: Emit<InputChange>) => Stream.runForEach(readChanges(input), emit), bodySize),
       (changes) => Effect.forEach(Arr.chunksOf(changes, RECORDS_PER_REQUEST), send)
     )
   }).pipe(

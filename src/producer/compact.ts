@@ -17,7 +17,7 @@ import { requireStream } from "./streamRecords.js"
 
 /** How a feed is folded into a snapshot. */
 export interface FoldOptions extends PageLimitOptions, PatchOptions, GraceOptions {
-  /** About how many bytes of records are held at a time; more are spilled to the store. Defaults to 16 MiB. */
+  /** About how many bytes of records are held at a time; more are spilled to the store. Defaults to 8 MiB. */
   readonly foldBufferBytes?: number | undefined
 }
 
@@ -95,7 +95,7 @@ const foldInto = Effect.fnUntraced(
     position: DraftOptions,
     write: (items: Iterable<PageItem>) => Effect.Effect<void, RepositoryError>
   ) {
-    const bufferBytes = options.foldBufferBytes ?? 16 * 1024 * 1024
+    const bufferBytes = options.foldBufferBytes ?? 8 * 1024 * 1024
     const fold = (read: (consume: Consume<FoldError>) => Effect.Effect<void, FoldFailure>) =>
       Effect.suspend(() => {
         const records = makeRecords(options, bufferBytes)
@@ -105,7 +105,7 @@ const foldInto = Effect.fnUntraced(
     if (count <= 1) return yield* fold((consume) => readInput(store, stream, consume))
     yield* withDraft(store, stream, position, (scratch) =>
       Effect.gen(function*() {
-        const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
+        const partitions = makePartitions(store, stream, scratch, count, bufferBytes)
         yield* readInput(store, stream, partitions.add)
         for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
       }))

@@ -39,8 +39,9 @@ export const requireStream = (
 
 /** Saves a stream's next revision. Call it in the stream's exclusive section. */
 export const saveStream = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> => {
-  const hasGarbage = stream.deleted || stream.firstStoredPage < stream.firstPage || stream.journal !== undefined
-  const saved = { ...stream, revision: stream.revision + 1, sweepAt: hasGarbage ? 0 : stream.expiresAt }
+  const { deleted, expiresAt = Infinity, firstPage, firstStoredPage, journal, keepUntil = 0 } = stream
+  const due = deleted || journal ? 0 : Math.min(expiresAt, firstStoredPage < firstPage ? keepUntil : Infinity)
+  const saved = { ...stream, revision: stream.revision + 1, sweepAt: due === Infinity ? undefined : due }
   return Effect.as(Effect.uninterruptible(store.streams.save(saved)), saved)
 }
 

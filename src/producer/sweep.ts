@@ -4,6 +4,7 @@ import * as Option from "effect/Option"
 import type { RepositoryError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { PageId, type StreamId } from "../model/ids.js"
+import { millisOfMicros } from "../model/time.js"
 import type { PageAssignment, StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { ASSIGN_BATCH, recover } from "./commit.js"
@@ -11,6 +12,8 @@ import { discardSnapshot } from "./snapshotDraft.js"
 import { isExpired, saveStream } from "./streamRecords.js"
 
 const DUE_BATCH = 100
+/** A trimmed entity stays stored until it is this old, so that a publisher's retry is still known by its content ID. */
+const RETRY_WINDOW_MILLIS = 10 * 60 * 1000
 
 const removeEntities = (store: Repositories, stream: StreamId, entities: ReadonlyArray<PageAssignment>) =>
   store.index.remove(stream, entities.map(({ contentId }) => contentId))
@@ -20,12 +23,16 @@ const removeSome = Effect.fnUntraced(function*(store: Repositories, id: StreamId
   const found = yield* store.streams.getById(id)
   if (Option.isNone(found)) return false
   const stream = yield* recover(store, found.value)
-  if (!stream.deleted && isExpired(stream, yield* Clock.currentTimeMillis)) {
+  const now = yield* Clock.currentTimeMillis
+  if (!stream.deleted && isExpired(stream, now)) {
     return yield* Effect.as(saveStream(store, { ...stream, deleted: true }), true)
   }
   const page = stream.firstStoredPage
   if (page < (stream.deleted ? (stream.newestPage?.id ?? -1) + 1 : stream.firstPage)) {
-    yield* removeEntities(store, id, yield* store.entities.getPageAssignments(id, page))
+    const entities = yield* store.entities.getPageAssignments(id, page)
+    const keepUntil = millisOfMicros(entities.at(-1)?.lastModified ?? -Infinity) + RETRY_WINDOW_MILLIS
+    if (!stream.deleted && keepUntil > now) return yield* Effect.as(saveStream(store, { ...stream, keepUntil }), false)
+    yield* removeEntities(store, id, entities)
     yield* store.pages.remove(id, page)
     return yield* Effect.as(saveStream(store, { ...stream, firstStoredPage: PageId(page + 1) }), true)
   }

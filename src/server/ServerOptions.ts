@@ -43,7 +43,7 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   readonly idleTimeout?: Duration.DurationInput | undefined
   /** How long a long poll waits, unless it has a `timeout` of its own. Defaults to 3 seconds. */
   readonly longPollTimeout?: Duration.DurationInput | undefined
-  /** The memory for rendered pages and reads. Defaults to 32 MiB. */
+  /** The memory for rendered pages and reads. Defaults to 16 MiB. */
   readonly cacheBytes?: number | undefined
 }
 
@@ -58,7 +58,7 @@ export const serverSettings = <R>(options: ServerOptions<R>) => ({
   maxLiveReaders: options.maxLiveReaders ?? 10_000,
   idleMillis: Duration.toMillis(options.idleTimeout ?? "30 seconds"),
   longPollMillis: Duration.toMillis(options.longPollTimeout ?? "3 seconds"),
-  cacheBytes: options.cacheBytes ?? 32 * MIB
+  cacheBytes: options.cacheBytes ?? 16 * MIB
 })
 
 /** The options with their defaults. */

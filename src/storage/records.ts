@@ -96,6 +96,8 @@ export interface StreamRecord {
   readonly firstPage: PageId
   /** The oldest page that is stored. */
   readonly firstStoredPage: PageId
+  /** Epoch milliseconds until which that page, though trimmed, is kept. */
+  readonly keepUntil?: number | undefined
   readonly retainedOffset: number
   readonly snapshot?: SnapshotRecord | undefined
   readonly journal?: Journal | undefined
@@ -142,6 +144,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   ),
   firstPage: Page,
   firstStoredPage: Page,
+  keepUntil: optional(Count),
   retainedOffset: Count,
   snapshot: optional(Snapshot),
   journal: optional(Schema.Struct({

@@ -14,7 +14,10 @@ const withIds = (...ids: Array<string | number>) => ids.map((id) => `{"id":${id}
 
 it("publishes, compacts, prints, replicates and verifies", async () => {
   const url = `${server.url}/cli/all`, replica = scratchFile("replica.db")
-  expect(linesOf(await runCli(["publish", url, "--key", "id"], withIds(1, 2, "\"ü\"")))).toEqual([{ published: 3, nextOffset: "3".padStart(20, "0") }])
+  expect(linesOf(await runCli(["publish", url, "--key", "id"], withIds(1, 2, '"ü"')))).toEqual([{
+    published: 3,
+    nextOffset: "3".padStart(20, "0")
+  }])
   await runCli(["publish", "--delete", "--key=id", url], withIds(2))
   await runCli(["compact", url, "--trim"])
   const [feed, snapshot, verified] = await Promise.all([
@@ -28,7 +31,10 @@ it("publishes, compacts, prints, replicates and verifies", async () => {
     { ...common, contentId: expect.any(String), operation: "PUT", key: "ü", body: `{"id":"ü"}` },
     { ...common, contentId: expect.any(String), operation: "DELETE", key: "2", body: `{"id":2}` }
   ])
-  expect(linesOf(snapshot)).toEqual([{ ...common, key: "1", body: `{"id":1}` }, { ...common, key: "ü", body: `{"id":"ü"}` }])
+  expect(linesOf(snapshot)).toEqual([
+    { ...common, key: "1", body: `{"id":1}` },
+    { ...common, key: "ü", body: `{"id":"ü"}` }
+  ])
   expect(verified).toEqual({ code: 0, stdout: "", stderr: "" })
   expect(new Sqlite(replica).prepare("SELECT key, content_type, body ->> 'id' FROM replica").raw().all())
     .toEqual([["1", "application/json", 1], ["ü", "application/json", "ü"]])
@@ -52,7 +58,11 @@ it("says what was published: nothing of a bad file, and standard input up to the
   const url = `${server.url}/cli/bad`, file = scratchFile("bad.jsonl"), input = `${withIds(1, 2)}\n{"id":\n`
   writeFileSync(file, input)
   const problem = "InvalidInput: line 3: the input ends inside this record\n"
-  expect(await runCli(["publish", url, file])).toEqual({ code: 1, stdout: "", stderr: `${problem}Nothing was published.\n` })
+  expect(await runCli(["publish", url, file])).toEqual({
+    code: 1,
+    stdout: "",
+    stderr: `${problem}Nothing was published.\n`
+  })
   expect((await fetch(url)).status).toBe(404)
   expect((await runCli(["publish", url], input)).stderr)
     .toBe(`${problem}The first 2 records, up to the one on line 2, were published; the rest were not.\n`)
@@ -63,11 +73,19 @@ it("--since takes ISO dates with or without time or zone, and HTTP dates", async
   const url = `${server.url}/cli/since`
   await fetch(url, { method: "PUT" })
   const body = [1, 2, 3, 4].map((day) =>
-    `--e\r\nContent-ID: ${day}\r\nOperation-Type: PUT\r\nLast-Modified: ${new Date(Date.UTC(2025, 0, day)).toUTCString()}\r\n\r\n\r\n`
+    `--e\r\nContent-ID: ${day}\r\nOperation-Type: PUT\r\nLast-Modified: ${
+      new Date(Date.UTC(2025, 0, day)).toUTCString()
+    }\r\n\r\n\r\n`
   ).join("")
-  await fetch(`${url}/feed`, { method: "POST", headers: { "content-type": "multipart/mixed; boundary=e" }, body: `${body}--e--` })
+  await fetch(`${url}/feed`, {
+    method: "POST",
+    headers: { "content-type": "multipart/mixed; boundary=e" },
+    body: `${body}--e--`
+  })
   const dates = ["2025-01-04", "2025-01-04T00:00", "2025-01-04T02:00:00+02:00", "Sat, 04 Jan 2025 00:00:00 GMT"]
-  const results = await Promise.all(dates.map((date) => runCli(["feed", `${url}/feed`, "--since", date], "", { TZ: "America/Denver" })))
+  const results = await Promise.all(
+    dates.map((date) => runCli(["feed", `${url}/feed`, "--since", date], "", { TZ: "America/Denver" }))
+  )
   expect(results.map((result) => linesOf(result).map(({ contentId }) => contentId))).toEqual(dates.map(() => ["4"]))
 })
 
@@ -75,7 +93,8 @@ it("ends quietly when its reader has had enough", async () => {
   const url = `${server.url}/cli/head`
   await runCli(["publish", url], numbers(300).map((n) => `"${n.repeat(500)}"`).join("\n"))
   const script = `set -o pipefail; "$@" | head -c 1`
-  expect(await new Child("bash", ["-c", script, "bash", process.execPath, CLI, "feed", `${url}/feed`]).finished).toEqual({ code: 0, stdout: "{", stderr: "" })
+  expect(await new Child("bash", ["-c", script, "bash", process.execPath, CLI, "feed", `${url}/feed`]).finished)
+    .toEqual({ code: 0, stdout: "{", stderr: "" })
 })
 
 it("fails with one line of tag and message, and no secret", async () => {
@@ -92,17 +111,31 @@ it("fails with one line of tag and message, and no secret", async () => {
 
 it("has help for every command", async () => {
   const commands = ["serve", "publish", "feed", "snapshot", "compact", "replicate", "verify"]
-  const [overview, ...helps] = await Promise.all([[], ...commands.map((command) => [command])].map((args) => runCli([...args, "--help"])))
+  const [overview, ...helps] = await Promise.all(
+    [[], ...commands.map((command) => [command])].map((args) => runCli([...args, "--help"]))
+  )
   for (const [index, command] of commands.entries()) {
     expect(overview!.stdout).toMatch(new RegExp(`^  ${command} .{10,100}$`, "m"))
-    expect(helps[index]).toMatchObject({ code: 0, stdout: expect.stringContaining(`Usage: datareplication ${command}`) })
+    expect(helps[index]).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining(`Usage: datareplication ${command}`)
+    })
   }
 })
 
 it("takes tokens from the environment, and stops gracefully", async () => {
-  const { child, url } = await serveInTest("--store", scratchFile("store.db"), "--write-token", "sesame", "--prefix", "v1/")
+  const { child, url } = await serveInTest(
+    "--store",
+    scratchFile("store.db"),
+    "--write-token",
+    "sesame",
+    "--prefix",
+    "v1/"
+  )
   expect((await runCli(["publish", `${url}/v1/a/b`], "1")).stderr).toMatch(/^HttpError: .*401/)
-  expect(await runCli(["publish", `${url}/v1/a/b`], "1", { DATAREPLICATION_TOKEN: "sesame" })).toMatchObject({ code: 0 })
+  expect(await runCli(["publish", `${url}/v1/a/b`], "1", { DATAREPLICATION_TOKEN: "sesame" })).toMatchObject({
+    code: 0
+  })
   const events = await fetch(`${url}/v1/a/b?offset=-1&live=sse`)
   expect(await child.stop("SIGTERM")).toMatchObject({ code: 0, stderr: "" })
   expect(await events.text()).toMatch(/data:\[1\]/)

@@ -11,14 +11,16 @@ import { chunksOf } from "../wire/chunking.js"
 const read = (content: string | Uint8Array, keyField: string | undefined) => {
   const file = scratchFile("input")
   writeFileSync(file, content)
-  return collect(Stream.flattenIterables(readChanges({ file, keyField, operation: "PUT", maxRecordBytes: 3_000_000 }))).pipe(
-    Effect.map((changes) => changes.map((change) => [change.key, textOf(change)]))
-  )
+  return collect(Stream.flattenIterables(readChanges({ file, keyField, operation: "PUT", maxRecordBytes: 3_000_000 })))
+    .pipe(
+      Effect.map((changes) => changes.map((change) => [change.key, textOf(change)]))
+    )
 }
 
 const RECORDS = [`{"id":12345678901234567890,"price":1.50}`, `{"id":"ü😀","note":"a  b\\n","list":[1E3,{}]}`]
 const LINES = `${RECORDS.join("\n")}\n`
-const PRETTY = `[\n  {\n    "id": 12345678901234567890,\n    "price": 1.50\n  },\n  {\n    "id": "ü😀",\n    "note": "a  b\\n",\n    "list": [\n 1E3, { }\n]\n  }\n]\n`
+const PRETTY =
+  `[\n  {\n    "id": 12345678901234567890,\n    "price": 1.50\n  },\n  {\n    "id": "ü😀",\n    "note": "a  b\\n",\n    "list": [\n 1E3, { }\n]\n  }\n]\n`
 const utf16 = (text: string) => Buffer.from(text, "utf16le")
 
 describe("gives the same records for", () => {
@@ -35,22 +37,33 @@ describe("gives the same records for", () => {
     ["no final newline", LINES.trim()],
     ["an array", `[${RECORDS.join(", ")}]`],
     ["a pretty-printed array with CRLF", PRETTY.replaceAll("\n", "\r\n")]
-  ])("%s", ([, content]) =>
-    Effect.map(read(content, "id"), (records) => expect(records).toEqual([["12345678901234567890", RECORDS[0]], ["ü😀", RECORDS[1]]])))
+  ])(
+    "%s",
+    ([, content]) =>
+      Effect.map(
+        read(content, "id"),
+        (records) => expect(records).toEqual([["12345678901234567890", RECORDS[0]], ["ü😀", RECORDS[1]]])
+      )
+  )
 })
 
 it.effect("keeps a line's own spacing, takes arrays as lines, and reads a record longer than a chunk", () =>
   Effect.gen(function*() {
     const long = `"${"x".repeat(2_500_000)}"`
     for (const lines of [[`{ "a" : 1 }`, "2"], ["[1]", "[2, 3]"], [long, "1"], []]) {
-      expect((yield* read(lines.join("\n"), undefined)).map(([, text]) => text).join("|") === lines.join("|")).toBe(true)
+      expect((yield* read(lines.join("\n"), undefined)).map(([, text]) => text).join("|") === lines.join("|")).toBe(
+        true
+      )
     }
   }))
 
 it("UTF-16 survives any chunking", () => {
   for (const bytes of [utf16(LINES), utf16(LINES).swap16()]) {
     const transcoder = new Transcoder()
-    const pieces = [...Array.from(chunksOf(bytes, [1]), (chunk) => transcoder.write(chunk, false)), transcoder.write(Buffer.alloc(0), true)]
+    const pieces = [
+      ...Array.from(chunksOf(bytes, [1]), (chunk) => transcoder.write(chunk, false)),
+      transcoder.write(Buffer.alloc(0), true)
+    ]
     expect(Buffer.concat(pieces).toString()).toBe(LINES)
   }
 })
@@ -66,5 +79,9 @@ describe("names the line and the cause of", () => {
     ["a legacy code page", Buffer.from(`{"id":1}\n{"id":"café"}`, "latin1"), /^line 2: .*0xE9.*Windows-1252/],
     ["broken UTF-16", utf16(`{"id":1}\n{"id":"\ud800"}`), /^line 2: the text is not valid/],
     ["a record that is too large", `{"id":1}\n"${"x".repeat(5_000_000)}`, /^line 2: .*--max-entity-bytes/]
-  ])("%s", ([, content, message]) => Effect.map(Effect.flip(read(content, "id")), (error) => expect(error.message).toMatch(message)))
+  ])(
+    "%s",
+    ([, content, message]) =>
+      Effect.map(Effect.flip(read(content, "id")), (error) => expect(error.message).toMatch(message))
+  )
 })

@@ -97,16 +97,20 @@ it.scopedLive("a prefetched page does not overtake a slow one", () =>
     expect(yield* readFeed(`${url}/feed`)).toEqual(["a", "b"])
   }).pipe(withClients))
 
-it.scopedLive.each([
-  ["next links that loop", ["</feed>; rel=self", "</feed>; rel=next"], /form a loop/],
-  ["no links at all", [], /no Link header/]
-] as const)("refuses %s", ([, link, message]) =>
+it.scopedLive.each(
+  [
+    ["next links that loop", ["</feed>; rel=self", "</feed>; rel=next"], /form a loop/],
+    ["no links at all", [], /no Link header/]
+  ] as const
+)("refuses %s", ([, link, message]) =>
   Effect.gen(function*() {
     const { url } = yield* scriptedServer((_, response) =>
       response.writeHead(200, { ...PAGE_TYPE, link: [...link] }).end(pageBody(itemsOf("a")))
     )
     expect((yield* Effect.flip(readFeed(`${url}/feed`))).message).toMatch(message)
-    expect((yield* Effect.flip(collect(FeedConsumer.streamPages(`${url}/feed`, StartFrom.beginning)))).message).toMatch(message)
+    expect((yield* Effect.flip(collect(FeedConsumer.streamPages(`${url}/feed`, StartFrom.beginning)))).message).toMatch(
+      message
+    )
   }).pipe(withClients))
 
 it.scoped("follows by conditional polling, from an empty feed and past an ETag that misses the next link", () =>
@@ -121,7 +125,9 @@ it.scoped("follows by conditional polling, from an empty feed and past an ETag t
     })
     const entities = FeedConsumer.streamEntities(`${url}/feed`, StartFrom.timestamp(at(0)), { follow: true })
     const seen: Array<string> = []
-    const following = yield* Effect.fork(Stream.runForEach(entities, (entity) => Effect.sync(() => seen.push(textOf(entity)))))
+    const following = yield* Effect.fork(
+      Stream.runForEach(entities, (entity) => Effect.sync(() => seen.push(textOf(entity))))
+    )
     const pollUntil = (check: () => boolean) => eventually(Effect.map(TestClock.adjust("1 second"), check))
     yield* pollUntil(() => requests.length > 1)
     feed.pages.push(itemsOf("a"))

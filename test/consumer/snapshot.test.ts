@@ -8,15 +8,23 @@ import { beforeFailure, bodiesOf, eventually, textOf } from "../support/data.js"
 import { indexBody, itemsOf, PAGE_TYPE, pageBody } from "../support/pages.js"
 
 const sendPage = (name: string, response: ServerResponse) =>
-  /^\d+$/.test(name) ? response.writeHead(Number(name)).end() : response.writeHead(200, PAGE_TYPE).end(pageBody(itemsOf(name)))
+  /^\d+$/.test(name)
+    ? response.writeHead(Number(name)).end()
+    : response.writeHead(200, PAGE_TYPE).end(pageBody(itemsOf(name)))
 
 /** A snapshot with a page for each name. A number is a status to fail with. */
-const snapshotOf = (names: ReadonlyArray<string>, send: (name: string, response: ServerResponse) => unknown = sendPage) =>
+const snapshotOf = (
+  names: ReadonlyArray<string>,
+  send: (name: string, response: ServerResponse) => unknown = sendPage
+) =>
   scriptedServer(({ headers, url = "" }, response) =>
-    url === "/" ? response.end(indexBody(names.map((name) => `http://${headers.host}/${name}`))) : send(url.slice(1), response)
+    url === "/"
+      ? response.end(indexBody(names.map((name) => `http://${headers.host}/${name}`)))
+      : send(url.slice(1), response)
   ).pipe(Effect.flatMap(({ url }) => SnapshotConsumer.loadSnapshotIndex(url)))
 
-const viaPages = (index: SnapshotIndex) => Stream.flatMap(SnapshotConsumer.streamPages(index), (page) => page.toCompleteEntities)
+const viaPages = (index: SnapshotIndex) =>
+  Stream.flatMap(SnapshotConsumer.streamPages(index), (page) => page.toCompleteEntities)
 const WAYS = [["streamEntities", SnapshotConsumer.streamEntities], ["streamPages", viaPages]] as const
 
 for (const [way, read] of WAYS) {
@@ -49,12 +57,18 @@ it.scopedLive("a page's headers come first, then its bytes as they arrive, and d
     let open: ServerResponse | undefined
     const index = yield* snapshotOf(["a"], (_, response) => (open = response.writeHead(200, PAGE_TYPE)).flushHeaders())
     const steps = [() => open!.write("first"), () => open!.end("\r\n--edge\r\nbroken\r\n")]
-    const { error, items } = yield* beforeFailure(SnapshotConsumer.streamPages(index).pipe(
-      Stream.tap(() => Effect.sync(() => open!.write("--edge\r\n\r\n"))),
-      Stream.flatMap((page) => page.events),
-      Stream.tap(() => Effect.sync(() => steps.shift()?.()))
-    ))
-    expect(items.map((event) => event._tag === "Bytes" ? Buffer.from(event.bytes).toString() : event._tag)).toEqual(["Header", "first", "End"])
+    const { error, items } = yield* beforeFailure(
+      SnapshotConsumer.streamPages(index).pipe(
+        Stream.tap(() => Effect.sync(() => open!.write("--edge\r\n\r\n"))),
+        Stream.flatMap((page) => page.events),
+        Stream.tap(() => Effect.sync(() => steps.shift()?.()))
+      )
+    )
+    expect(items.map((event) => event._tag === "Bytes" ? Buffer.from(event.bytes).toString() : event._tag)).toEqual([
+      "Header",
+      "first",
+      "End"
+    ])
     expect(error._tag).toBe("PageFormatError")
   }).pipe(Effect.provide(fetchClients())))
 
@@ -78,7 +92,9 @@ it.scopedLive("a slow consumer holds the download back", () =>
 it.scopedLive("an index that is replaced between redirect and read is asked for again", () =>
   Effect.gen(function*() {
     const { url } = yield* scriptedServer((request, response, nth) =>
-      request.url === "/" ? response.writeHead(307, { location: `/${nth}` }).end() : response.writeHead(request.url === "/1" ? 404 : 200).end(indexBody([]))
+      request.url === "/"
+        ? response.writeHead(307, { location: `/${nth}` }).end()
+        : response.writeHead(request.url === "/1" ? 404 : 200).end(indexBody([]))
     )
     expect((yield* SnapshotConsumer.loadSnapshotIndex(url)).id).toBe("one")
   }).pipe(Effect.provide(fetchClients())))

@@ -19,45 +19,56 @@ const referenceServer = Effect.acquireRelease(
   (server) => Effect.promise(() => server.stop())
 ).pipe(Effect.flatMap((server) => Effect.promise(() => server.start())))
 
-describe.for([["our server", startServer()], ["the reference server", referenceServer]] as const)("against %s", ([, start]) => {
-  const newStream = (contentType: string) =>
-    Effect.tap(Effect.map(start, (base) => `${base}/demo/hello`), (url) => StreamClient.create(url, { contentType }))
+describe.for([["our server", startServer()], ["the reference server", referenceServer]] as const)(
+  "against %s",
+  ([, start]) => {
+    const newStream = (contentType: string) =>
+      Effect.tap(Effect.map(start, (base) => `${base}/demo/hello`), (url) => StreamClient.create(url, { contentType }))
 
-  it.scopedLive("creates, appends, reads from an offset, closes and deletes", () =>
-    Effect.gen(function*() {
-      const url = yield* newStream("application/json")
-      const first = yield* StreamClient.append(url, json("[1,2]"), { seq: "a" })
-      const producer = { id: "p", epoch: 0, seq: 0 }
-      const last = yield* StreamClient.append(url, json(`{"a":3}`), { producer })
-      expect(yield* StreamClient.append(url, json(`{"a":3}`), { producer })).toBe(last)
-      expect(yield* Effect.flip(StreamClient.append(url, json("4"), { seq: "a" }))).toMatchObject({ status: 409 })
-      expect(messagesOf(yield* collect(StreamClient.read(url)))).toEqual(["1", "2", `{"a":3}`])
-      expect(yield* StreamClient.close(url)).toBe(last)
-      const rest = yield* collect(StreamClient.read(url, { offset: first }))
-      expect([messagesOf(rest), rest.at(-1)]).toMatchObject([[`{"a":3}`], { nextOffset: last, upToDate: true, closed: true }])
-      expect(yield* StreamClient.head(url)).toMatchObject({ nextOffset: last, closed: true })
-      yield* StreamClient.delete(url)
-      expect(yield* Effect.flip(StreamClient.head(url))).toMatchObject({ status: 404 })
-    }).pipe(withAll))
+    it.scopedLive("creates, appends, reads from an offset, closes and deletes", () =>
+      Effect.gen(function*() {
+        const url = yield* newStream("application/json")
+        const first = yield* StreamClient.append(url, json("[1,2]"), { seq: "a" })
+        const producer = { id: "p", epoch: 0, seq: 0 }
+        const last = yield* StreamClient.append(url, json(`{"a":3}`), { producer })
+        expect(yield* StreamClient.append(url, json(`{"a":3}`), { producer })).toBe(last)
+        expect(yield* Effect.flip(StreamClient.append(url, json("4"), { seq: "a" }))).toMatchObject({ status: 409 })
+        expect(messagesOf(yield* collect(StreamClient.read(url)))).toEqual(["1", "2", `{"a":3}`])
+        expect(yield* StreamClient.close(url)).toBe(last)
+        const rest = yield* collect(StreamClient.read(url, { offset: first }))
+        expect([messagesOf(rest), rest.at(-1)]).toMatchObject([[`{"a":3}`], {
+          nextOffset: last,
+          upToDate: true,
+          closed: true
+        }])
+        expect(yield* StreamClient.head(url)).toMatchObject({ nextOffset: last, closed: true })
+        yield* StreamClient.delete(url)
+        expect(yield* Effect.flip(StreamClient.head(url))).toMatchObject({ status: 404 })
+      }).pipe(withAll))
 
-  it.scopedLive.each([
-    ["long-poll", "application/json"],
-    ["sse", "application/json"],
-    ["sse", "application/octet-stream"]
-  ] as const)("stays live by %s on %s until the stream is closed", ([live, type]) =>
-    Effect.gen(function*() {
-      const url = yield* newStream(type)
-      const batches: Array<MessageBatch> = []
-      const reading = yield* Effect.fork(Stream.runForEach(StreamClient.read(url, { live }), (batch) => Effect.sync(() => batches.push(batch))))
-      for (const count of [1, 2, 3]) {
-        yield* StreamClient.append(url, Body.fromUtf8(String(count), type))
-        yield* eventually(() => messagesOf(batches).length === count)
-      }
-      yield* StreamClient.close(url)
-      yield* Fiber.join(reading)
-      expect(messagesOf(batches)).toEqual(["1", "2", "3"])
-    }).pipe(withAll))
-})
+    it.scopedLive.each(
+      [
+        ["long-poll", "application/json"],
+        ["sse", "application/json"],
+        ["sse", "application/octet-stream"]
+      ] as const
+    )("stays live by %s on %s until the stream is closed", ([live, type]) =>
+      Effect.gen(function*() {
+        const url = yield* newStream(type)
+        const batches: Array<MessageBatch> = []
+        const reading = yield* Effect.fork(
+          Stream.runForEach(StreamClient.read(url, { live }), (batch) => Effect.sync(() => batches.push(batch)))
+        )
+        for (const count of [1, 2, 3]) {
+          yield* StreamClient.append(url, Body.fromUtf8(String(count), type))
+          yield* eventually(() => messagesOf(batches).length === count)
+        }
+        yield* StreamClient.close(url)
+        yield* Fiber.join(reading)
+        expect(messagesOf(batches)).toEqual(["1", "2", "3"])
+      }).pipe(withAll))
+  }
+)
 
 it.scopedLive("publishes, reads and bootstraps from snapshots on our server", () =>
   Effect.gen(function*() {
@@ -71,9 +82,17 @@ it.scopedLive("publishes, reads and bootstraps from snapshots on our server", ()
     yield* StreamClient.retain(url, offset)
     for (const found of [yield* StreamClient.latestSnapshot(url), yield* StreamClient.snapshotAt(url, offset)]) {
       const snapshot = Option.getOrThrow(found)
-      expect([textOf(snapshot), snapshot]).toMatchObject(["sum 3", { offset, nextOffset: offset, digest, upToDate: false }])
+      expect([textOf(snapshot), snapshot]).toMatchObject(["sum 3", {
+        offset,
+        nextOffset: offset,
+        digest,
+        upToDate: false
+      }])
     }
-    expect(yield* Effect.flip(collect(StreamClient.read(url)))).toMatchObject({ _tag: "HistoryGone", reason: "Trimmed" })
+    expect(yield* Effect.flip(collect(StreamClient.read(url)))).toMatchObject({
+      _tag: "HistoryGone",
+      reason: "Trimmed"
+    })
     const events = (yield* collect(StreamClient.bootstrap(url))).map((event) =>
       event._tag === "End" ? event.nextOffset : event._tag === "Snapshot" ? textOf(event) : messagesOf([event])
     )
@@ -109,15 +128,27 @@ describe("against a server that answers as Ursula's manual and source say", () =
   it.scopedLive("follows the leader's 307, starts over after a replaced snapshot, and needs no false flags", () =>
     Effect.gen(function*() {
       const leader = yield* scriptedServer((request, response, nth) => {
-        if (request.method === "POST") return request.on("data", (body) => response.writeHead(204, { "stream-next-offset": `${body}` }).end())
-        if (request.url!.endsWith("/snapshot")) return response.writeHead(307, { location: `/b/s/snapshot/${nth}`, "stream-snapshot-offset": nth }).end()
+        if (request.method === "POST") {
+          return request.on("data", (body) => response.writeHead(204, { "stream-next-offset": `${body}` }).end())
+        }
+        if (request.url!.endsWith("/snapshot")) {
+          return response.writeHead(307, { location: `/b/s/snapshot/${nth}`, "stream-snapshot-offset": nth }).end()
+        }
         if (request.url!.endsWith("/1")) return response.writeHead(404).end()
-        response.writeHead(200, { "content-type": "a/b", "stream-snapshot-offset": 2, "stream-next-offset": 2 }).end("state")
+        response.writeHead(200, { "content-type": "a/b", "stream-snapshot-offset": 2, "stream-next-offset": 2 }).end(
+          "state"
+        )
       })
-      const follower = yield* scriptedServer((request, response) => response.writeHead(307, { location: leader.url + request.url }).end())
+      const follower = yield* scriptedServer((request, response) =>
+        response.writeHead(307, { location: leader.url + request.url }).end()
+      )
       const url = `${follower.url}/b/s`
       yield* Effect.gen(function*() {
-        expect(Option.getOrThrow(yield* StreamClient.latestSnapshot(url))).toMatchObject({ offset: "2", upToDate: false, closed: false })
+        expect(Option.getOrThrow(yield* StreamClient.latestSnapshot(url))).toMatchObject({
+          offset: "2",
+          upToDate: false,
+          closed: false
+        })
         expect(yield* StreamClient.append(url, json("7"))).toBe("7")
       }).pipe(Effect.provide(fetchClients({ authorization: Redacted.make("Bearer t"), trustedOrigins: [leader.url] })))
       expect(new Set(leader.requests.map(({ headers }) => headers.authorization))).toEqual(new Set(["Bearer t"]))
@@ -129,12 +160,21 @@ describe("against a server that answers as Ursula's manual and source say", () =
       const { url } = yield* scriptedServer((request, response) => {
         const query = new URL(request.url!, "http://any").searchParams, from = Math.max(0, Number(query.get("offset")))
         if (query.get("live") === "sse") {
-          const event = (data: string, control: object) => `event: data\ndata:${data}\n\nevent: control\ndata:${JSON.stringify(control)}\n\n`
+          const event = (data: string, control: object) =>
+            `event: data\ndata:${data}\n\nevent: control\ndata:${JSON.stringify(control)}\n\n`
           return response.writeHead(200, { "stream-data-content-type": "application/x-ndjson" })
-            .end(`:\n\n${event("[4", { streamNextOffset: "25" })}${event("]\ndata:", { streamNextOffset: "27", streamClosed: true })}`)
+            .end(
+              `:\n\n${event("[4", { streamNextOffset: "25" })}${
+                event("]\ndata:", { streamNextOffset: "27", streamClosed: true })
+              }`
+            )
         }
         const to = [7, 19, 23].find((end) => end > from)!
-        response.writeHead(200, { "content-type": "application/x-ndjson", "stream-next-offset": to, ...to === 23 && { "stream-up-to-date": "true" } })
+        response.writeHead(200, {
+          "content-type": "application/x-ndjson",
+          "stream-next-offset": to,
+          ...to === 23 && { "stream-up-to-date": "true" }
+        })
           .end(log.subarray(from, to))
       })
       const batches = yield* collect(StreamClient.read(url, { live: "sse" }))

@@ -21,11 +21,13 @@ const threePages = () => plainFeed([itemsOf("a", "b"), itemsOf("c", "d", "e"), i
 const ALL = ["a", "b", "c", "d", "e", "f"]
 const GZIP = { "content-encoding": "gzip" }
 
-describe.for([
-  ["fetch", FetchHttpClient.layer],
-  ["node:http", NodeHttpClient.layer],
-  ["undici", NodeHttpClient.layerUndici]
-] as const)("on %s", ([, transport]) => {
+describe.for(
+  [
+    ["fetch", FetchHttpClient.layer],
+    ["node:http", NodeHttpClient.layer],
+    ["undici", NodeHttpClient.layerUndici]
+  ] as const
+)("on %s", ([, transport]) => {
   const using = (options?: Parameters<typeof clients>[0]) => Effect.provide(Layer.provide(clients(options), transport))
 
   it.scopedLive("follows redirects and unpacks gzip", () =>
@@ -44,8 +46,13 @@ describe.for([
       const feed = threePages(), body = pageBody(feed.pages[1]!)
       const { url } = yield* scriptedServer((request, response, nth) => {
         // Each attempt gets a little further, so the three retries are never used up.
-        if (request.url !== "/page/1" || request.method === "HEAD" || nth * 70 >= body.length) return feed.answer(request, response)
-        response.writeHead(200, feed.headersOf(1)).write(body.slice(0, nth * 70), () => setTimeout(() => response.destroy(), 30))
+        if (request.url !== "/page/1" || request.method === "HEAD" || nth * 70 >= body.length) {
+          return feed.answer(request, response)
+        }
+        response.writeHead(200, feed.headersOf(1)).write(
+          body.slice(0, nth * 70),
+          () => setTimeout(() => response.destroy(), 30)
+        )
       })
       expect(yield* readFeed(`${url}/feed`)).toEqual(ALL)
     }).pipe(using({ retry: Schedule.recurs(4) })))
@@ -69,7 +76,9 @@ describe.for([
       const [trusted, stranger] = [yield* page(), yield* page()]
       const home = yield* scriptedServer((request, response) =>
         request.url === "/index"
-          ? response.end(indexBody([`http://${request.headers.host}/a`, `http://${request.headers.host}/b`, `${stranger.url}/c`]))
+          ? response.end(
+            indexBody([`http://${request.headers.host}/a`, `http://${request.headers.host}/b`, `${stranger.url}/c`])
+          )
           : response.writeHead(307, { location: request.url === "/a" ? trusted.url : stranger.url }).end()
       )
       let issued = 0
@@ -87,7 +96,9 @@ describe.for([
     Effect.gen(function*() {
       const server = yield* scriptedServer((request, response) =>
         request.url === "/index"
-          ? response.end(indexBody(["0", "1", "2", "3", "4", "5"].map((page) => `http://${request.headers.host}/${page}`)))
+          ? response.end(
+            indexBody(["0", "1", "2", "3", "4", "5"].map((page) => `http://${request.headers.host}/${page}`))
+          )
           : response.writeHead(200, PAGE_TYPE).write(`${part(["a", 0])}--edge\r\n`)
       )
       const index = yield* SnapshotConsumer.loadSnapshotIndex(`${server.url}/index`)
@@ -132,11 +143,14 @@ describe("retries", () => {
       }).pipe(Effect.provide(fetchClients()))
   )
 
-  const hasSleepAt = (millis: number) => eventually(Effect.map(TestClock.sleeps(), (sleeps) => [...sleeps].includes(millis)))
+  const hasSleepAt = (millis: number) =>
+    eventually(Effect.map(TestClock.sleeps(), (sleeps) => [...sleeps].includes(millis)))
 
   it.scoped("waits as long as Retry-After says", () =>
     Effect.gen(function*() {
-      const { requests, url } = yield* scriptedServer((_, response, nth) => response.writeHead(nth > 1 ? 204 : 429, { "retry-after": "7" }).end())
+      const { requests, url } = yield* scriptedServer((_, response, nth) =>
+        response.writeHead(nth > 1 ? 204 : 429, { "retry-after": "7" }).end()
+      )
       const reading = yield* Effect.fork(readFeed(url))
       yield* hasSleepAt(7000)
       expect(requests.length).toBe(1)
@@ -153,7 +167,9 @@ describe("retries", () => {
       })
       const seen: Array<string> = []
       const entities = FeedConsumer.streamEntities(`${url}/feed`, StartFrom.beginning)
-      const reading = yield* Effect.fork(Stream.runForEach(entities, ({ header }) => Effect.sync(() => seen.push(header.contentId))))
+      const reading = yield* Effect.fork(
+        Stream.runForEach(entities, ({ header }) => Effect.sync(() => seen.push(header.contentId)))
+      )
       yield* eventually(() => requests.length === 1)
       yield* TestClock.adjust("30 seconds")
       yield* eventually(() => seen.length === 1)
@@ -168,8 +184,14 @@ it.scopedLive("keeps the user's fetch options, and works on a client that fails 
     const { requests, url } = yield* scriptedServer((request, response) =>
       response.writeHead(request.url === "/" ? 307 : 204, { location: "/there" }).end()
     )
-    const configured = Layer.provide(FetchHttpClient.layer, Layer.succeed(FetchHttpClient.RequestInit, { headers: { "x-own": "1" } }))
-    const strict = Layer.provide(Layer.effect(HttpClient.HttpClient, Effect.map(HttpClient.HttpClient, HttpClient.filterStatusOk)), configured)
+    const configured = Layer.provide(
+      FetchHttpClient.layer,
+      Layer.succeed(FetchHttpClient.RequestInit, { headers: { "x-own": "1" } })
+    )
+    const strict = Layer.provide(
+      Layer.effect(HttpClient.HttpClient, Effect.map(HttpClient.HttpClient, HttpClient.filterStatusOk)),
+      configured
+    )
     for (const transport of [configured, strict]) {
       expect(yield* Effect.provide(readFeed(url), Layer.provide(clients(), transport))).toEqual([])
     }
@@ -187,7 +209,11 @@ it.scopedLive("shows no secret in an error or a span", () =>
         Effect.provide(fetchClients({ authorization: Redacted.make(token), headers: { "X-Key": "sesame" } })),
         Effect.withTracer(recording)
       )
-    const errors = [yield* failure(url, "sesame"), yield* failure(url, "sesame\n"), yield* failure(url.replace("//", "//me:sesame@"), "x")]
+    const errors = [
+      yield* failure(url, "sesame"),
+      yield* failure(url, "sesame\n"),
+      yield* failure(url.replace("//", "//me:sesame@"), "x")
+    ]
     expect(errors).toMatchObject([{ reason: "Network" }, { reason: "InvalidRequest" }, { reason: "InvalidRequest" }])
     expect(spans.length).toBeGreaterThan(0)
     expect(inspect([errors, spans.map(({ attributes }) => attributes)], { depth: 20 })).not.toContain("sesame")

@@ -6,7 +6,10 @@ import { collect, numbers, put, remove } from "../support/data.js"
 import { indexBody, itemsOf, PAGE_TYPE, pageBody, plainFeed } from "../support/pages.js"
 
 const findingsAt = (url: string) =>
-  Effect.map(collect(verify(url)), (all) => all.map(({ entity, page, problem }) => `${page.split("/").at(-1)} ${entity ?? "-"} ${problem}`))
+  Effect.map(
+    collect(verify(url)),
+    (all) => all.map(({ entity, page, problem }) => `${page.split("/").at(-1)} ${entity ?? "-"} ${problem}`)
+  )
 
 it.scopedLive("our feeds and snapshots come out clean, also when empty or trimmed", () =>
   Effect.gen(function*() {
@@ -14,7 +17,10 @@ it.scopedLive("our feeds and snapshots come out clean, also when empty or trimme
     const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 3 })
     expect(yield* findingsAt(`${url}/feed`)).toEqual([])
     for (const trim of [false, true]) {
-      yield* producer.publishAll([...numbers(10).map((key) => put(key)), remove("1"), { key: "k", body: Body.fromBytes(Uint8Array.of(13, 10)) }])
+      yield* producer.publishAll([...numbers(10).map((key) => put(key)), remove("1"), {
+        key: "k",
+        body: Body.fromBytes(Uint8Array.of(13, 10))
+      }])
       yield* producer.assignPages
       yield* Compaction.run("a/b", { trim, maxPageEntities: 4 })
       expect([yield* findingsAt(`${url}/feed`), yield* findingsAt(`${url}/snapshot`)]).toEqual([[], []])
@@ -27,7 +33,8 @@ it.scopedLive("reports each departure of a feed, with its page and entity", () =
     const { url } = yield* scriptedServer((request, response) => {
       if (request.url !== "/page/1") return feed.answer(request, response)
       const body = pageBody(feed.pages[1]!).replace("Content-ID: c", "Content-Length: 9")
-      response.writeHead(200, { ...PAGE_TYPE, link: "</page/1>; rel=self, </page/0>; rel=prev, </page/9>; rel=next" }).end(body)
+      response.writeHead(200, { ...PAGE_TYPE, link: "</page/1>; rel=self, </page/0>; rel=prev, </page/9>; rel=next" })
+        .end(body)
     })
     expect(yield* findingsAt(`${url}/feed`)).toEqual([
       "0 2 Last-Modified goes back by 1 s",
@@ -42,7 +49,9 @@ it.scopedLive("reports each departure of a feed, with its page and entity", () =
 it.scopedLive("goes on past a snapshot's broken pages", () =>
   Effect.gen(function*() {
     const { url } = yield* scriptedServer((request, response) => {
-      if (request.url === "/index") return response.end(indexBody(["gone", "cut"].map((page) => `http://${request.headers.host}/${page}`)))
+      if (request.url === "/index") {
+        return response.end(indexBody(["gone", "cut"].map((page) => `http://${request.headers.host}/${page}`)))
+      }
       response.writeHead(request.url === "/gone" ? 404 : 200, PAGE_TYPE).end(pageBody(itemsOf("a")).slice(0, -12))
     })
     expect(yield* findingsAt(`${url}/index`)).toEqual([

@@ -20,19 +20,22 @@ function* hugePage(start: string) {
 }
 
 const runBounded = async (job: string, place: string) => {
-  const { stderr, stdout } = await owned(new Child(process.execPath, [HEAP_CAP, "test/faults/bounded.mjs", job, place])).finished
+  const { stderr, stdout } = await owned(new Child(process.execPath, [HEAP_CAP, "test/faults/bounded.mjs", job, place]))
+    .finished
   expect(stderr).toBe("")
   const { megabytes, result } = JSON.parse(stdout)
   expect(megabytes).toBeLessThan(MOST_MEGABYTES)
   return result
 }
 
-it.scopedLive.each([
-  ["a 500 MB entity passes through a streaming page", "events", "body", 500_000_000],
-  ["a 500 MB entity is refused as a whole one", "entities", "body", "maxEntityBytes"],
-  ["an endless header is refused", "entities", "header", "maxHeaderBytes"],
-  ["a gzip bomb is refused", "entities", "gzip", "maxDecompressedBytes"]
-] as const)("%s, in bounded memory", ([, job, kind, expected]) =>
+it.scopedLive.each(
+  [
+    ["a 500 MB entity passes through a streaming page", "events", "body", 500_000_000],
+    ["a 500 MB entity is refused as a whole one", "entities", "body", "maxEntityBytes"],
+    ["an endless header is refused", "entities", "header", "maxHeaderBytes"],
+    ["a gzip bomb is refused", "entities", "gzip", "maxDecompressedBytes"]
+  ] as const
+)("%s, in bounded memory", ([, job, kind, expected]) =>
   Effect.gen(function*() {
     const { url } = yield* scriptedServer((request, response) => {
       if (request.url === "/") return response.end(indexBody([`http://${request.headers.host}/page`]))
@@ -49,11 +52,17 @@ it("a 400 MB snapshot is produced in bounded memory", async () => {
 })
 
 it("a server with a capped heap refuses what is too large, and goes on", async () => {
-  const { url } = await listening(owned(new Child(process.execPath, [HEAP_CAP, CLI, "serve", "--store", "memory", "--port", "0"])))
+  const { url } = await listening(
+    owned(new Child(process.execPath, [HEAP_CAP, CLI, "serve", "--store", "memory", "--port", "0"]))
+  )
   const send = (method: string, path: string, body: string | Uint8Array) =>
-    fetch(`${url}/a/b${path}`, { method, body, headers: { "content-type": "application/json" } }).then((response) => response.text())
+    fetch(`${url}/a/b${path}`, { method, body, headers: { "content-type": "application/json" } }).then((response) =>
+      response.text()
+    )
   await send("PUT", "", "[]")
   expect(await send("POST", "", `[${"0,".repeat(20_000_000)}0]`)).toMatch(/maxRequestEntities/)
-  expect(await send("PUT", `/snapshot/${"0".repeat(20)}`, new Uint8Array(128 * 1024 * 1024 + 1))).toMatch(/maxSnapshotBytes \(134217728\)/)
+  expect(await send("PUT", `/snapshot/${"0".repeat(20)}`, new Uint8Array(128 * 1024 * 1024 + 1))).toMatch(
+    /maxSnapshotBytes \(134217728\)/
+  )
   expect(await send("POST", "", "1")).toBe("")
 })

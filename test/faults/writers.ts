@@ -10,7 +10,11 @@ export const startWriters = (urls: ReadonlyArray<string>, count: number) => {
   const acknowledged = Array.from({ length: count }, () => new Array<string>())
   const state = { isStopping: false, attempts: 0 }
   const post = (body: string) =>
-    fetch(`${urls[state.attempts++ % urls.length]}/feed`, { method: "POST", headers: { "content-type": "multipart/mixed; boundary=edge" }, body })
+    fetch(`${urls[state.attempts++ % urls.length]}/feed`, {
+      method: "POST",
+      headers: { "content-type": "multipart/mixed; boundary=edge" },
+      body
+    })
       .then(async (response) => (await response.text(), response.status === 204), () => false)
   const running = acknowledged.map(async (ids, writer) => {
     while (!state.isStopping) {

@@ -12,7 +12,11 @@ const own = (contentLength: number): Body => (
 
 describe("Body", () => {
   it("has the contract's default types and its length in bytes", () => {
-    expect([Body.fromBytes(new Uint8Array(3)), Body.fromBytesUnsafe(new Uint8Array(0)), Body.fromUtf8("é😀")].map(Body.toHttpHeaders))
+    expect(
+      [Body.fromBytes(new Uint8Array(3)), Body.fromBytesUnsafe(new Uint8Array(0)), Body.fromUtf8("é😀")].map(
+        Body.toHttpHeaders
+      )
+    )
       .toEqual([
         { "content-length": "3", "content-type": "application/octet-stream" },
         { "content-length": "0", "content-type": "application/octet-stream" },
@@ -45,19 +49,23 @@ describe("Body", () => {
 
   it.effect("concatenates without copying, also a user's own representation", () =>
     Effect.gen(function*() {
-      const bytes = Uint8Array.of(0xc3), joined = Body.concat([Body.fromBytesUnsafe(bytes, "a/b"), Body.fromBytes(Uint8Array.of(0xa9))])
+      const bytes = Uint8Array.of(0xc3),
+        joined = Body.concat([Body.fromBytesUnsafe(bytes, "a/b"), Body.fromBytes(Uint8Array.of(0xa9))])
       expect([joined.contentType, yield* Body.toUtf8(Body.concat([joined, own(2)]))]).toEqual(["a/b", "éhi"])
       bytes[0] = 0xc2
       expect(yield* Body.toUtf8(joined)).toBe("©")
     }))
 
   it.effect("holds a user's body to its length", () =>
-    Effect.forEach([1, 3], (length) =>
-      Effect.map(Effect.flip(Body.toBytes(own(length))), (error) => expect(error.reason).toBe("Read"))))
+    Effect.forEach(
+      [1, 3],
+      (length) => Effect.map(Effect.flip(Body.toBytes(own(length))), (error) => expect(error.reason).toBe("Read"))
+    ))
 
   it.effect("carries JSON through a schema of either package", () =>
     Effect.gen(function*() {
-      const current = Schema.Struct({ n: Schema.NumberFromString }), old = OldSchema.Struct({ n: OldSchema.NumberFromString })
+      const current = Schema.Struct({ n: Schema.NumberFromString }),
+        old = OldSchema.Struct({ n: OldSchema.NumberFromString })
       expect(yield* Effect.flatMap(Body.fromJson(old)({ n: 1 }), Body.toUtf8)).toBe(`{"n":"1"}`)
       const decoded = yield* Effect.flatMap(Body.fromJson(current)({ n: 2 }), Body.toJson(old))
       expectTypeOf(decoded).toEqualTypeOf<{ readonly n: number }>()
@@ -85,7 +93,9 @@ describe("Entity.decodeJson", () => {
 
   it.effect("emits the entities before a bad one, and names it", () =>
     Effect.gen(function*() {
-      const { error, items } = yield* beforeFailure(Stream.make(entity("1"), entity("true")).pipe(Entity.decodeJson(Schema.Number)))
+      const { error, items } = yield* beforeFailure(
+        Stream.make(entity("1"), entity("true")).pipe(Entity.decodeJson(Schema.Number))
+      )
       expect([items.length, error.message]).toEqual([1, `entity "id-true": Expected number, actual true`])
     }))
 })
@@ -107,7 +117,10 @@ describe("SnapshotIndex", () => {
     { createdAt: "2025-02-30T10:00:00Z" },
     { createdAt: "2025-03-01" },
     { createdAt: "2025-03-01T10:00:00" }
-  ])("refuses %j", (change) => expect(Schema.decodeUnknownEither(SnapshotIndex)({ ...index, ...change })._tag).toBe("Left"))
+  ])(
+    "refuses %j",
+    (change) => expect(Schema.decodeUnknownEither(SnapshotIndex)({ ...index, ...change })._tag).toBe("Left")
+  )
 })
 
 it("a checkpoint stored by this release is read back", () => {

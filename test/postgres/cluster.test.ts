@@ -41,7 +41,9 @@ it("three nodes lose, double and reorder nothing while they are killed and Postg
   const acknowledged = await writers.stop()
   await until(async () => (await ask(urls[2]!, { method: "POST", headers: { "stream-closed": "true" } })).ok)
 
-  const [first = [], ...others] = (await Promise.all(followers.map(({ finished }) => finished))).map(({ stdout }) => contentIdsIn(stdout))
+  const [first = [], ...others] = (await Promise.all(followers.map(({ finished }) => finished))).map(({ stdout }) =>
+    contentIdsIn(stdout)
+  )
   expect(byWriter(first, 6)).toEqual(acknowledged)
   expect(others).toEqual([first, first])
   await runCli(["compact", urls[0]!])
@@ -56,9 +58,12 @@ it("a standby never returns an old snapshot", async () => {
   const copy = await ownCluster(primary.standby())
   const standby = await serveInTest("--store", copy.url, "--leader", leader.url, ...token)
   const [atLeader, atStandby] = [`${leader.url}/a/b`, `${standby.url}/a/b`]
-  const client = (args: Array<string>, input?: string) => runCli([...args, "--token", "secret", "--trust-origin", leader.url], input)
-  const locationOf = async (path: string, method = "GET") => (await ask(atStandby + path, { method, headers })).headers.get("location")
-  const keysInSnapshot = async () => (await client(["snapshot", `${atStandby}/snapshot`])).stdout.match(/(?<="key":")\d/g)?.toSorted()
+  const client = (args: Array<string>, input?: string) =>
+    runCli([...args, "--token", "secret", "--trust-origin", leader.url], input)
+  const locationOf = async (path: string, method = "GET") =>
+    (await ask(atStandby + path, { method, headers })).headers.get("location")
+  const keysInSnapshot = async () =>
+    (await client(["snapshot", `${atStandby}/snapshot`])).stdout.match(/(?<="key":")\d/g)?.toSorted()
 
   expect(await client(["publish", atStandby, "--key", "id"], `{"id":1}\n{"id":2}`)).toMatchObject({ code: 0 })
   await client(["compact", atStandby])
@@ -67,7 +72,9 @@ it("a standby never returns an old snapshot", async () => {
   const sealed = /<([^>]*)>; rel=prev/.exec((await ask(`${atStandby}/feed`, { headers })).headers.get("link")!)![1]!
 
   await query(copy.url, "SELECT pg_wal_replay_pause()")
-  await until(async () => (await query(copy.url, "SELECT 1 WHERE pg_get_wal_replay_pause_state() = 'paused'")).length > 0)
+  await until(async () =>
+    (await query(copy.url, "SELECT 1 WHERE pg_get_wal_replay_pause_state() = 'paused'")).length > 0
+  )
   await client(["publish", atLeader, "--key", "id"], `{"id":3}`)
   await client(["compact", atLeader])
   await ask(`${atLeader}-new`, { method: "PUT", headers })
@@ -77,7 +84,11 @@ it("a standby never returns an old snapshot", async () => {
   expect(await keysInSnapshot()).toEqual(["1", "2", "3"])
 
   await leader.child.stop()
-  expect(await Promise.all([`${atStandby}/snapshot`, `${atStandby}/feed`, sealed].map(async (url) => (await ask(url, { headers })).status)))
+  expect(
+    await Promise.all(
+      [`${atStandby}/snapshot`, `${atStandby}/feed`, sealed].map(async (url) => (await ask(url, { headers })).status)
+    )
+  )
     .toEqual([503, 503, 200])
 })
 

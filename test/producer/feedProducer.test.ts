@@ -1,6 +1,17 @@
 import * as HttpClient from "@effect/platform/HttpClient"
 import { describe, expect, it } from "@effect/vitest"
-import { Body, type Change, ContentId, FeedConsumer, FeedEntityRepository, FeedProducer, MemoryStore, Offset, StartFrom, StreamClient } from "effect-datareplication"
+import {
+  Body,
+  type Change,
+  ContentId,
+  FeedConsumer,
+  FeedEntityRepository,
+  FeedProducer,
+  MemoryStore,
+  Offset,
+  StartFrom,
+  StreamClient
+} from "effect-datareplication"
 import { layerInProcess } from "effect-datareplication/testing"
 import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
@@ -13,19 +24,30 @@ import { STORES } from "../support/stores.js"
 const FEED = "http://test/a/b/feed"
 const inProcess = Layer.provide(clients(), layerInProcess())
 const entities = collect(FeedConsumer.streamEntities(FEED, StartFrom.beginning))
-const named = (...ids: Array<string>): Array<Change> => ids.map((id) => ({ contentId: ContentId(id), body: Body.fromUtf8(id) }))
+const named = (...ids: Array<string>): Array<Change> =>
+  ids.map((id) => ({ contentId: ContentId(id), body: Body.fromUtf8(id) }))
 
 describe.for(STORES)("on %s", ([, store]) => {
-  const withStore = <A, E, R>(test: Effect.Effect<A, E, R>) => Effect.provide(test, Layer.provideMerge(inProcess, store()))
+  const withStore = <A, E, R>(test: Effect.Effect<A, E, R>) =>
+    Effect.provide(test, Layer.provideMerge(inProcess, store()))
 
   it.live("shows an entity only once it is assigned, with all its headers and bytes", () =>
     Effect.gen(function*() {
       const producer = yield* FeedProducer.make({ stream: "a/b" })
-      const bytes = Uint8Array.from({ length: 256 }, (_, byte) => byte), lastModified = DateTime.unsafeMake("2025-03-01T10:00:03Z")
+      const bytes = Uint8Array.from({ length: 256 }, (_, byte) => byte),
+        lastModified = DateTime.unsafeMake("2025-03-01T10:00:03Z")
       const change = { operation: "PATCH", key: "ü/ %\n😀", lastModified } as const
-      const contentId = yield* producer.publish({ ...change, extraHeaders: { "X-Trace": "é; b" }, body: Body.fromBytes(bytes, "a/b; c=d") })
+      const contentId = yield* producer.publish({
+        ...change,
+        extraHeaders: { "X-Trace": "é; b" },
+        body: Body.fromBytes(bytes, "a/b; c=d")
+      })
       expect(yield* entities).toEqual([])
-      expect([yield* producer.assignPages, yield* producer.assignPages, yield* producer.offset]).toEqual([1, 0, Offset.fromCount(1)])
+      expect([yield* producer.assignPages, yield* producer.assignPages, yield* producer.offset]).toEqual([
+        1,
+        0,
+        Offset.fromCount(1)
+      ])
       const [{ body, header } = expect.unreachable()] = yield* entities
       expect(header).toEqual({ ...change, contentId, extraHeaders: { "x-trace": "é; b" } })
       expect([body.contentType, yield* Body.toBytes(body)]).toEqual(["a/b; c=d", bytes])
@@ -37,7 +59,9 @@ describe.for(STORES)("on %s", ([, store]) => {
       for (const batch of [["a"], ["b", "c", "d", "eeeee"], ["fffffffff", "g"]]) {
         yield* Effect.zipRight(producer.publishAll(texts(...batch)), producer.assignPages)
       }
-      const pages = yield* collect(Stream.mapEffect(FeedConsumer.streamPages(FEED, StartFrom.beginning), (page) => page.toCompletePage))
+      const pages = yield* collect(
+        Stream.mapEffect(FeedConsumer.streamPages(FEED, StartFrom.beginning), (page) => page.toCompletePage)
+      )
       expect(pages.map((page) => page.entities.map(textOf).join())).toEqual(["a,b,c", "d,eeeee", "fffffffff", "g"])
     }).pipe(withStore))
 
@@ -61,7 +85,9 @@ describe.for(STORES)("on %s", ([, store]) => {
       yield* producer.publish({ body: Body.fromUtf8(""), lastModified: DateTime.unsafeMake("2999-01-01") })
       yield* producer.publishAll(texts(...numbers(12_000)))
       expect(yield* producer.assignPages).toBe(12_001)
-      expect(new Set((yield* entities).map(({ header }) => header.lastModified.epochMillis))).toEqual(new Set([1_750_000_000_000]))
+      expect(new Set((yield* entities).map(({ header }) => header.lastModified.epochMillis))).toEqual(
+        new Set([1_750_000_000_000])
+      )
     }).pipe(Effect.withClock(clockAt(() => 1_750_000_000_000)), withStore))
 
   it.live("stores a content ID once, and answers with every change's ID", () =>
@@ -76,11 +102,21 @@ describe.for(STORES)("on %s", ([, store]) => {
 
   it.live("is safe with publishers and assignPages racing", () =>
     Effect.gen(function*() {
-      const placed = yield* Effect.forEach([0, 100, 200, 300], (first) =>
-        Effect.flatMap(FeedProducer.make({ stream: "a/b", maxPageEntities: 7 }), (producer) =>
-          Effect.forEach(texts(...numbers(20, first)), (change) => Effect.zipRight(producer.publish(change), producer.assignPages))), {
-        concurrency: 4
-      })
+      const placed = yield* Effect.forEach(
+        [0, 100, 200, 300],
+        (first) =>
+          Effect.flatMap(
+            FeedProducer.make({ stream: "a/b", maxPageEntities: 7 }),
+            (producer) =>
+              Effect.forEach(
+                texts(...numbers(20, first)),
+                (change) => Effect.zipRight(producer.publish(change), producer.assignPages)
+              )
+          ),
+        {
+          concurrency: 4
+        }
+      )
       const read = (yield* readFeed(FEED)).map(Number)
       expect(placed.flat().reduce((a, b) => a + b)).toBe(80)
       expect(read.toSorted((a, b) => Math.floor(a / 100) - Math.floor(b / 100)).map(String))
@@ -92,9 +128,15 @@ describe.for(STORES)("on %s", ([, store]) => {
       yield* FeedProducer.publishAll(texts("a"))
       yield* eventually(Effect.map(readFeed(FEED), (read) => read.length === 1))
       yield* StreamClient.close("http://test/a/b")
-      expect(yield* Effect.flip(FeedProducer.publishAll(texts("b")))).toMatchObject({ _tag: "StreamError", reason: "Closed" })
+      expect(yield* Effect.flip(FeedProducer.publishAll(texts("b")))).toMatchObject({
+        _tag: "StreamError",
+        reason: "Closed"
+      })
       yield* StreamClient.delete("http://test/a/b")
-      expect(yield* Effect.flip(FeedProducer.publishAll(texts("b")))).toMatchObject({ _tag: "StreamError", reason: "NotFound" })
+      expect(yield* Effect.flip(FeedProducer.publishAll(texts("b")))).toMatchObject({
+        _tag: "StreamError",
+        reason: "NotFound"
+      })
     }).pipe(Effect.provide(FeedProducer.layerAssigning({ stream: "a/b" })), withStore))
 })
 
@@ -128,8 +170,13 @@ it.effect.each<[string, Partial<Change>, string]>([
     expect(error.message).toMatch(/^entity 2 of 2[^\r\n]*$/)
   }).pipe(inMemory))
 
-it.effect.each(["plain", "a/b/c", "a/..", "a/\n", "/b"])("refuses the stream name %j", (stream) =>
-  Effect.map(Effect.flip(FeedProducer.make({ stream })), (error) => expect(error._tag).toBe("InvalidInput")).pipe(inMemory))
+it.effect.each(["plain", "a/b/c", "a/..", "a/\n", "/b"])(
+  "refuses the stream name %j",
+  (stream) =>
+    Effect.map(Effect.flip(FeedProducer.make({ stream })), (error) => expect(error._tag).toBe("InvalidInput")).pipe(
+      inMemory
+    )
+)
 
 it.effect("hands user data to the repository, and keeps the original time of an entity that it moves", () =>
   Effect.gen(function*() {
@@ -142,10 +189,13 @@ it.effect("hands user data to the repository, and keeps the original time of an 
         calls.push(entity.userData)
         return real.append(stream, [{ ...entity, header: { ...entity.header, lastModified: 5 } }])
       },
-      savePageAssignments: (stream, saved) => Effect.tap(real.savePageAssignments(stream, saved), () => calls.push(saved[0]))
+      savePageAssignments: (stream, saved) =>
+        Effect.tap(real.savePageAssignments(stream, saved), () => calls.push(saved[0]))
     }
     const producer = yield* Effect.provideService(FeedProducer.make({ stream: "a/b" }), FeedEntityRepository, spying)
-    for (const change of named("b", "a")) yield* Effect.zipRight(producer.publish({ ...change, userData: 7 }), producer.assignPages)
+    for (const change of named("b", "a")) {
+      yield* Effect.zipRight(producer.publish({ ...change, userData: 7 }), producer.assignPages)
+    }
     expect(calls).toEqual([
       7,
       { contentId: "b", lastModified: 5, contentLength: 1, pageId: 0 },

@@ -1,5 +1,13 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Compaction, FeedConsumer, FeedProducer, MemoryStore, SnapshotProducer, StartFrom, StreamClient } from "effect-datareplication"
+import {
+  Compaction,
+  FeedConsumer,
+  FeedProducer,
+  MemoryStore,
+  SnapshotProducer,
+  StartFrom,
+  StreamClient
+} from "effect-datareplication"
 import { layerInProcess } from "effect-datareplication/testing"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -21,8 +29,13 @@ type Fault = (typeof FAULTS)[number]
 
 /** What a reader sees of each entity, including the page that it is on. */
 const view = Effect.map(
-  collect(Stream.mapEffect(FeedConsumer.streamPages(`${URL}/feed`, StartFrom.beginning), (page) => page.toCompletePage)),
-  (pages) => pages.flatMap(({ entities, header }) => entities.map((entity) => ({ text: textOf(entity), page: header.self, ...entity.header })))
+  collect(
+    Stream.mapEffect(FeedConsumer.streamPages(`${URL}/feed`, StartFrom.beginning), (page) => page.toCompletePage)
+  ),
+  (pages) =>
+    pages.flatMap(({ entities, header }) =>
+      entities.map((entity) => ({ text: textOf(entity), page: header.self, ...entity.header }))
+    )
 )
 type View = Effect.Effect.Success<typeof view>
 
@@ -37,22 +50,31 @@ const withFault = Effect.fnUntraced(function*(
   look: Effect.Effect<unknown, unknown>
 ) {
   let calls = 0
-  const store = perRecordStore(yield* repositories, (_, call) =>
-    Effect.withFiberRuntime<unknown, ReturnType<typeof injectedFailure>>((fiber) => {
-      const index = calls++, watched = Effect.zipLeft(call, Effect.orDie(look))
-      if (index < at || (index > at && fault !== "dies")) return watched
-      if (fault === "is interrupted") return Effect.zipRight(Fiber.interruptFork(fiber), watched)
-      return Effect.zipRight(fault === "takes effect and then fails" ? watched : Effect.void, injectedFailure())
-    }))
+  const store = perRecordStore(
+    yield* repositories,
+    (_, call) =>
+      Effect.withFiberRuntime<unknown, ReturnType<typeof injectedFailure>>((fiber) => {
+        const index = calls++, watched = Effect.zipLeft(call, Effect.orDie(look))
+        if (index < at || (index > at && fault !== "dies")) return watched
+        if (fault === "is interrupted") return Effect.zipRight(Fiber.interruptFork(fiber), watched)
+        return Effect.zipRight(fault === "takes effect and then fails" ? watched : Effect.void, injectedFailure())
+      })
+  )
   const exit = yield* Fiber.await(yield* Effect.fork(Effect.provide(work, store)))
   if (exit._tag === "Failure" && Cause.isDie(exit.cause)) return yield* Effect.failCause(exit.cause)
   return calls > at
 })
 
 /** Runs a scenario on a new store for each call that it makes. */
-const atEveryCall = <E>(least: number, scenario: (at: number) => Effect.Effect<boolean, E, Store | Layer.Layer.Success<ReturnType<typeof clients>>>) =>
+const atEveryCall = <E>(
+  least: number,
+  scenario: (at: number) => Effect.Effect<boolean, E, Store | Layer.Layer.Success<ReturnType<typeof clients>>>
+) =>
   Effect.gen(function*() {
-    const fresh = Layer.provideMerge(Layer.provide(clients({ retry: Schedule.stop }), layerInProcess()), MemoryStore.layer)
+    const fresh = Layer.provideMerge(
+      Layer.provide(clients({ retry: Schedule.stop }), layerInProcess()),
+      MemoryStore.layer
+    )
     let at = 0
     while (yield* Effect.provide(scenario(at), fresh)) at++
     expect(at).toBeGreaterThan(least)
@@ -64,38 +86,43 @@ const recorder = Effect.map(Effect.context<FeedConsumer>(), (context) => {
 })
 
 describe.for(FAULTS)("when any one repository call %s", (fault) => {
-  it.effect.each([0, 2])("assignPages, and its recovery, lose, double and move nothing (%i visible before)", (before) =>
-    atEveryCall(12, (at) =>
-      Effect.gen(function*() {
-        const producer = yield* FeedProducer.make(OPTIONS)
-        yield* Effect.zipRight(producer.publishAll(texts(...numbers(before))), producer.assignPages)
-        yield* producer.publishAll(texts(...numbers(8, before)))
-        // As a snapshot would, raise the floor of time, so that these entities have to be moved.
-        const { streams } = yield* repositories
-        const stream = yield* Effect.flatten(streams.get("a/b"))
-        yield* streams.save({ ...stream, timeFloor: 5_000_000 })
+  it.effect.each([0, 2])(
+    "assignPages, and its recovery, lose, double and move nothing (%i visible before)",
+    (before) =>
+      atEveryCall(12, (at) =>
+        Effect.gen(function*() {
+          const producer = yield* FeedProducer.make(OPTIONS)
+          yield* Effect.zipRight(producer.publishAll(texts(...numbers(before))), producer.assignPages)
+          yield* producer.publishAll(texts(...numbers(8, before)))
+          // As a snapshot would, raise the floor of time, so that these entities have to be moved.
+          const { streams } = yield* repositories
+          const stream = yield* Effect.flatten(streams.get("a/b"))
+          yield* streams.save({ ...stream, timeFloor: 5_000_000 })
 
-        const { look, views } = yield* recorder
-        const assign = Effect.flatMap(FeedProducer.make(OPTIONS), (faulty) => faulty.assignPages)
-        const wasReached = yield* withFault(fault, at, assign, look)
-        yield* producer.publishAll(texts("late"))
-        yield* withFault(fault, (at * 7) % 19, assign, look)
-        yield* producer.assignPages
-        const final = yield* view
-        expect(final.map(({ text }) => text)).toEqual([...numbers(before + 8), "late"])
-        for (const seen of views) {
-          expect([before, before + 8, before + 9]).toContain(seen.length)
-          expect(seen).toEqual(final.slice(0, seen.length))
-        }
-        return wasReached
-      })))
+          const { look, views } = yield* recorder
+          const assign = Effect.flatMap(FeedProducer.make(OPTIONS), (faulty) => faulty.assignPages)
+          const wasReached = yield* withFault(fault, at, assign, look)
+          yield* producer.publishAll(texts("late"))
+          yield* withFault(fault, (at * 7) % 19, assign, look)
+          yield* producer.assignPages
+          const final = yield* view
+          expect(final.map(({ text }) => text)).toEqual([...numbers(before + 8), "late"])
+          for (const seen of views) {
+            expect([before, before + 8, before + 9]).toContain(seen.length)
+            expect(seen).toEqual(final.slice(0, seen.length))
+          }
+          return wasReached
+        }))
+  )
 
   it.effect("an append is all or nothing, with its writer's state", () =>
     atEveryCall(12, (at) =>
       Effect.gen(function*() {
         const append = (seq: number) =>
           Effect.flatMap(repositories, (store) => makeAppender(store, OPTIONS)).pipe(
-            Effect.flatMap((run) => run("a/b", { changes: texts(...numbers(4, seq * 4)), writer: { id: "w", epoch: 0, seq } })),
+            Effect.flatMap((run) =>
+              run("a/b", { changes: texts(...numbers(4, seq * 4)), writer: { id: "w", epoch: 0, seq } })
+            ),
             Effect.scoped
           )
         yield* StreamClient.create(URL)

@@ -23,24 +23,49 @@ import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
 import { repositories } from "../../src/storage/Store.js"
 import { clients } from "../support/app.js"
-import { bodiesOf, collect, eventually, json, numbers, patch, put, readFeed, readSnapshot, remove, snapshotEntities, textOf } from "../support/data.js"
+import {
+  bodiesOf,
+  collect,
+  eventually,
+  json,
+  numbers,
+  patch,
+  put,
+  readFeed,
+  readSnapshot,
+  remove,
+  snapshotEntities,
+  textOf
+} from "../support/data.js"
 import { perRecordStore, STORES } from "../support/stores.js"
 
 const URL = "http://test/a/b", SNAPSHOT = `${URL}/snapshot`
 const OPTIONS = { stream: "a/b", maxPageEntities: 2 }
-const producers = Layer.mergeAll(FeedProducer.layer(OPTIONS), SnapshotProducer.layer(OPTIONS), Layer.provide(clients(), layerInProcess()))
+const producers = Layer.mergeAll(
+  FeedProducer.layer(OPTIONS),
+  SnapshotProducer.layer(OPTIONS),
+  Layer.provide(clients(), layerInProcess())
+)
 const inMemory = Effect.provide(Layer.provideMerge(producers, MemoryStore.layer))
-const storedSnapshots = Effect.flatMap(repositories, ({ snapshots, streams }) =>
-  Effect.flatMap(Effect.flatten(streams.get("a/b")), ({ id }) => snapshots.list(id)))
+const storedSnapshots = Effect.flatMap(
+  repositories,
+  ({ snapshots, streams }) => Effect.flatMap(Effect.flatten(streams.get("a/b")), ({ id }) => snapshots.list(id))
+)
 
 describe.for(STORES)("on %s", ([, store]) => {
-  const withStore = <A, E, R>(test: Effect.Effect<A, E, R>) => Effect.provide(test, Layer.provideMerge(producers, store()))
+  const withStore = <A, E, R>(test: Effect.Effect<A, E, R>) =>
+    Effect.provide(test, Layer.provideMerge(producers, store()))
 
   it.live("a snapshot needs no feed, and a second at the same offset replaces the first", () =>
     Effect.gen(function*() {
-      const first = yield* SnapshotProducer.produce(Stream.fromIterable(numbers(5).map((key) => ({ ...put(key), extraHeaders: { A: "b" } }))))
+      const first = yield* SnapshotProducer.produce(
+        Stream.fromIterable(numbers(5).map((key) => ({ ...put(key), extraHeaders: { A: "b" } })))
+      )
       const index = yield* SnapshotConsumer.loadSnapshotIndex(SNAPSHOT)
-      expect([first, index]).toMatchObject([{ offset: Offset.fromCount(0), pages: 3 }, { id: first.id, createdAt: first.createdAt }])
+      expect([first, index]).toMatchObject([
+        { offset: Offset.fromCount(0), pages: 3 },
+        { id: first.id, createdAt: first.createdAt }
+      ])
       expect((yield* collect(snapshotEntities(SNAPSHOT)))[0]!.header).toMatchObject({ extraHeaders: { a: "b" } })
       yield* SnapshotProducer.produce(Stream.empty)
       expect(yield* readSnapshot(SNAPSHOT)).toEqual({})
@@ -52,34 +77,56 @@ describe.for(STORES)("on %s", ([, store]) => {
       let draft = Option.none<Effect.Effect.Success<typeof storedSnapshots>[number]>()
       const failing = Stream.concat(
         Stream.fromIterable(numbers(5).map((key) => put(key))),
-        Stream.fromEffect(Effect.flatMap(storedSnapshots, ([stored]) => Effect.fail((draft = Option.fromNullable(stored), "broke"))))
+        Stream.fromEffect(
+          Effect.flatMap(storedSnapshots, ([stored]) => Effect.fail((draft = Option.fromNullable(stored), "broke")))
+        )
       )
       expect(yield* Effect.flip(SnapshotProducer.produce(failing))).toBe("broke")
       const part = (yield* repositories).snapshots.getPart(Option.getOrThrow(draft).id, 0)
-      expect([yield* StreamClient.latestSnapshot(URL), yield* storedSnapshots, yield* part]).toEqual([Option.none(), [], Option.none()])
+      expect([yield* StreamClient.latestSnapshot(URL), yield* storedSnapshots, yield* part]).toEqual([
+        Option.none(),
+        [],
+        Option.none()
+      ])
     }).pipe(withStore))
 
-  it.live.each([undefined, 2000])("compaction folds PUT, DELETE and PATCH over the last snapshot (buffer: %s)", (foldBufferBytes) =>
-    Effect.gen(function*() {
-      const big = (key: string) => `{"id":1234567890123456789${key},"pad":"${"x".repeat(300)}"`
-      // A snapshot's own Operation-Type header means nothing.
-      const extraHeaders = { "operation-type": "http-equiv=DELETE", "content-id": "x" }
-      yield* SnapshotProducer.produce(Stream.fromIterable(numbers(60).map((key) => ({ ...put(key, `${big(key)}}`), extraHeaders }))))
-      yield* FeedProducer.publishAll([remove("1"), put("2", "2"), patch("3", `{"n":1}`), remove("4"), patch("4", `{"n":2}`), remove("none")])
-      const first = yield* Compaction.run("a/b", { foldBufferBytes })
-      yield* FeedProducer.publishAll([patch("3", `{"n":null,"m":1.0}`, "application/json"), put("1", "1")])
-      const second = yield* Compaction.run("a/b", { foldBufferBytes, trim: true })
-      expect([first.offset, second.offset]).toEqual([6, 8].map(Offset.fromCount))
-      expect(yield* readSnapshot(SNAPSHOT)).toEqual({
-        ...Object.fromEntries(numbers(60).map((key) => [key, `${big(key)}}`])),
-        1: "1",
-        2: "2",
-        3: `${big("3")},"m":1.0}`,
-        4: `{"n":2}`
-      })
-      expect(yield* Compaction.run("a/b")).toEqual(second)
-      expect((yield* storedSnapshots).map(({ state }) => state).toSorted()).toEqual(["Superseded", "Superseded", "Visible"])
-    }).pipe(withStore))
+  it.live.each([undefined, 2000])(
+    "compaction folds PUT, DELETE and PATCH over the last snapshot (buffer: %s)",
+    (foldBufferBytes) =>
+      Effect.gen(function*() {
+        const big = (key: string) => `{"id":1234567890123456789${key},"pad":"${"x".repeat(300)}"`
+        // A snapshot's own Operation-Type header means nothing.
+        const extraHeaders = { "operation-type": "http-equiv=DELETE", "content-id": "x" }
+        yield* SnapshotProducer.produce(
+          Stream.fromIterable(numbers(60).map((key) => ({ ...put(key, `${big(key)}}`), extraHeaders })))
+        )
+        yield* FeedProducer.publishAll([
+          remove("1"),
+          put("2", "2"),
+          patch("3", `{"n":1}`),
+          remove("4"),
+          patch("4", `{"n":2}`),
+          remove("none")
+        ])
+        const first = yield* Compaction.run("a/b", { foldBufferBytes })
+        yield* FeedProducer.publishAll([patch("3", `{"n":null,"m":1.0}`, "application/json"), put("1", "1")])
+        const second = yield* Compaction.run("a/b", { foldBufferBytes, trim: true })
+        expect([first.offset, second.offset]).toEqual([6, 8].map(Offset.fromCount))
+        expect(yield* readSnapshot(SNAPSHOT)).toEqual({
+          ...Object.fromEntries(numbers(60).map((key) => [key, `${big(key)}}`])),
+          1: "1",
+          2: "2",
+          3: `${big("3")},"m":1.0}`,
+          4: `{"n":2}`
+        })
+        expect(yield* Compaction.run("a/b")).toEqual(second)
+        expect((yield* storedSnapshots).map(({ state }) => state).toSorted()).toEqual([
+          "Superseded",
+          "Superseded",
+          "Visible"
+        ])
+      }).pipe(withStore)
+  )
 })
 
 it.effect("the offset is taken before the records are read, and no later entity is older than createdAt", () =>
@@ -93,7 +140,8 @@ it.effect("the offset is taken before the records are read, and no later entity 
     expect(yield* readFeed(`${URL}/feed`, StartFrom.offset(offset))).toEqual([`"late"`])
     expect(yield* readFeed(`${URL}/feed`, StartFrom.timestamp(createdAt))).toEqual([`"late"`])
     for (const count of [2, 9]) {
-      expect(yield* Effect.flip(SnapshotProducer.produce(Stream.empty, { offset: Offset.fromCount(count) }))).toMatchObject({ reason: "Conflict" })
+      expect(yield* Effect.flip(SnapshotProducer.produce(Stream.empty, { offset: Offset.fromCount(count) })))
+        .toMatchObject({ reason: "Conflict" })
     }
   }).pipe(inMemory))
 
@@ -117,7 +165,10 @@ describe("compaction", () => {
     ["is a broken patch", patch("a", "{"), "BadPatch"]
   ])("stops at an entity that %s, and trims nothing", ([, bad, reason]) =>
     Effect.gen(function*() {
-      yield* FeedProducer.publishAll([...numbers(5).map((key) => put(key)), { ...bad, contentId: ContentId("culprit") }])
+      yield* FeedProducer.publishAll([...numbers(5).map((key) => put(key)), {
+        ...bad,
+        contentId: ContentId("culprit")
+      }])
       for (const foldBufferBytes of [undefined, 300]) {
         const error = yield* Effect.flip(Compaction.run("a/b", { trim: true, foldBufferBytes }))
         expect(error).toMatchObject({ _tag: "FoldError", reason, contentId: "culprit" })
@@ -128,7 +179,8 @@ describe("compaction", () => {
   it.effect("takes the user's own patch function, and leaves a blob alone", () =>
     Effect.gen(function*() {
       yield* FeedProducer.publishAll([patch("a", "x", "text/x-append"), patch("a", "y", "text/x-append")])
-      const append = (current: Body | undefined, more: Body) => Effect.succeed(Body.concat(current ? [current, more] : [more], "text/plain"))
+      const append = (current: Body | undefined, more: Body) =>
+        Effect.succeed(Body.concat(current ? [current, more] : [more], "text/plain"))
       yield* Compaction.run("a/b", { patchers: { "text/x-append": append } })
       expect(yield* readSnapshot(SNAPSHOT)).toEqual({ a: "xy" })
       yield* StreamClient.publishSnapshot(URL, yield* StreamClient.append(URL, json("1")), Body.fromUtf8("blob"))
@@ -140,8 +192,13 @@ describe("compaction", () => {
       const producer = yield* FeedProducer
       yield* producer.publishAll(numbers(9).map((count) => put("k", count)))
       let count = 9
-      const publishOne = Effect.suspend(() => Effect.zipRight(producer.publish(put("k", String(count++))), producer.assignPages))
-      const busy = perRecordStore(yield* repositories, (name, call) => name === "entities.get" ? Effect.zipRight(Effect.orDie(publishOne), call) : call)
+      const publishOne = Effect.suspend(() =>
+        Effect.zipRight(producer.publish(put("k", String(count++))), producer.assignPages)
+      )
+      const busy = perRecordStore(
+        yield* repositories,
+        (name, call) => name === "entities.get" ? Effect.zipRight(Effect.orDie(publishOne), call) : call
+      )
       const { offset } = yield* Effect.provide(Compaction.run("a/b"), busy)
       const [next] = yield* collect(FeedConsumer.streamEntities(`${URL}/feed`, StartFrom.offset(offset)))
       expect([yield* readSnapshot(SNAPSHOT), textOf(next!)]).toEqual([{ k: "8" }, "9"])

@@ -19,9 +19,14 @@ const source = Layer.provideMerge(
 const publish = (changes: Array<Change>) => Effect.zipRight(FeedProducer.publishAll(changes), FeedProducer.assignPages)
 
 describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
-  const withDatabase = <A, E, R>(test: (table: string, rows: Effect.Effect<Record<string, string>>) => Effect.Effect<A, E, R>) => {
+  const withDatabase = <A, E, R>(
+    test: (table: string, rows: Effect.Effect<Record<string, string>>) => Effect.Effect<A, E, R>
+  ) => {
     const schema = kind === "SQLite" ? "main" : scratchSchema()
-    const client = Layer.map(kind === "SQLite" ? sqliteStore() as Layer.Layer<SqlClient, unknown> : postgresStore(schema), Context.pick(SqlClient))
+    const client = Layer.map(
+      kind === "SQLite" ? sqliteStore() as Layer.Layer<SqlClient, unknown> : postgresStore(schema),
+      Context.pick(SqlClient)
+    )
     return Effect.flatMap(SqlClient, (sql) =>
       test(
         `${schema}.replica`,
@@ -37,7 +42,10 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
       const sql = yield* SqlClient, audit = sql(`${table}_audit`)
       yield* sql`CREATE TABLE ${audit} (changes INTEGER)`
       const sinkThat = (ends: Effect.Effect<void, string>) =>
-        SqlSink.make({ table, onChanges: (changes) => Effect.zipRight(sql`INSERT INTO ${audit} VALUES (${changes.length})`, ends) })
+        SqlSink.make({
+          table,
+          onChanges: (changes) => Effect.zipRight(sql`INSERT INTO ${audit} VALUES (${changes.length})`, ends)
+        })
       yield* publish([put("a", `{"n":1}`), put("b"), put("")])
       yield* Replicator.run(URL, yield* sinkThat(Effect.void))
       yield* publish([patch("a", `{"m":2}`), remove("b"), put("c", "{}"), patch("c", `{"k":3}`)])
@@ -51,15 +59,27 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
   it.live("readers see the old table until the whole snapshot is there, also after an attempt that broke off", () =>
     withDatabase(Effect.fnUntraced(function*(table, rows) {
       let handed = 0
-      const sink = yield* SqlSink.make({ table, onSnapshot: (records) => Effect.map(Stream.runCount(records), (count) => handed = count) })
+      const sink = yield* SqlSink.make({
+        table,
+        onSnapshot: (records) => Effect.map(Stream.runCount(records), (count) => handed = count)
+      })
       yield* Effect.zipRight(publish([put("old")]), Replicator.run(URL, sink))
       yield* publish([remove("old"), put("doomed"), ...numbers(1200).map((key) => put(key))])
       yield* Compaction.run("a/b", { trim: true })
-      yield* Effect.flip(Replicator.run(URL, sink, { onEvent: ({ _tag }) => _tag === "Records" ? Effect.fail("crash") : Effect.void }))
+      yield* Effect.flip(
+        Replicator.run(URL, sink, { onEvent: ({ _tag }) => _tag === "Records" ? Effect.fail("crash") : Effect.void })
+      )
       yield* Effect.zipRight(publish([remove("doomed")]), Compaction.run("a/b"))
       const sizes: Array<[string, number]> = []
-      yield* Replicator.run(URL, sink, { onEvent: ({ _tag }) => Effect.map(rows, (all) => sizes.push([_tag, Object.keys(all).length])) })
-      expect([Object.fromEntries(sizes), handed]).toEqual([{ SnapshotStarted: 1, Records: 1, SnapshotLoaded: 1200, UpToDate: 1200 }, 1200])
+      yield* Replicator.run(URL, sink, {
+        onEvent: ({ _tag }) => Effect.map(rows, (all) => sizes.push([_tag, Object.keys(all).length]))
+      })
+      expect([Object.fromEntries(sizes), handed]).toEqual([{
+        SnapshotStarted: 1,
+        Records: 1,
+        SnapshotLoaded: 1200,
+        UpToDate: 1200
+      }, 1200])
     })))
 
   it.live("a run that another has overtaken applies nothing, and a newer format is refused", () =>
@@ -67,7 +87,9 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
       const sql = yield* SqlClient
       const [stale, current] = [yield* SqlSink.make({ table }), yield* SqlSink.make({ table })]
       yield* Effect.zipRight(stale.checkpoint, current.checkpoint)
-      expect((yield* Effect.flip(stale.applyChanges([], { _tag: "Time", epochMillis: 0 }))).message).toMatch(/taken over/)
+      expect((yield* Effect.flip(stale.applyChanges([], { _tag: "Time", epochMillis: 0 }))).message).toMatch(
+        /taken over/
+      )
       yield* sql`UPDATE ${sql(`${table}_state`)} SET version = 2`
       expect(yield* Effect.flip(current.checkpoint)).toMatchObject({ reason: "NewerFormat" })
     })))

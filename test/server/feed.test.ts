@@ -4,7 +4,15 @@ import * as HttpRouter from "@effect/platform/HttpRouter"
 import * as HttpServer from "@effect/platform/HttpServer"
 import * as HttpServerResponse from "@effect/platform/HttpServerResponse"
 import { describe, expect, it } from "@effect/vitest"
-import { ContentId, FeedConsumer, FeedProducer, MemoryStore, Offset, StartFrom, StreamClient } from "effect-datareplication"
+import {
+  ContentId,
+  FeedConsumer,
+  FeedProducer,
+  MemoryStore,
+  Offset,
+  StartFrom,
+  StreamClient
+} from "effect-datareplication"
 import { ReplicationServer } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -52,7 +60,11 @@ it.scopedLive("a page is revalidated by an ETag that covers its links, and kept 
     expect(yield* statusOf("GET", self, conditional)).toBe(304)
     yield* StreamClient.publish(url, texts("c"))
     const sealed = yield* request("GET", self, { ...conditional, "if-modified-since": open.headers["last-modified"]! })
-    expect(sealed).toMatchObject({ status: 200, text: open.text, headers: { "cache-control": "public, max-age=31536000, immutable" } })
+    expect(sealed).toMatchObject({
+      status: 200,
+      text: open.text,
+      headers: { "cache-control": "public, max-age=31536000, immutable" }
+    })
     expect((yield* request("GET", `${feed}?offset=-1`)).headers["cache-control"]).toBe("no-cache")
   }).pipe(withAll))
 
@@ -61,9 +73,17 @@ it.scopedLive("a stream that is made again reuses no page URL, and a checkpoint 
     const { feed, url } = yield* streamOf("a", "b", "c")
     const page = linkOf(yield* request("HEAD", feed), "prev")!
     const [first] = yield* collect(FeedConsumer.streamEntities(feed, StartFrom.beginning))
-    yield* Effect.all([request("GET", page), StreamClient.delete(url), StreamClient.create(url), StreamClient.publish(url, texts("a", "b", "c"))])
+    yield* Effect.all([
+      request("GET", page),
+      StreamClient.delete(url),
+      StreamClient.create(url),
+      StreamClient.publish(url, texts("a", "b", "c"))
+    ])
     expect(yield* statusOf("GET", page)).toBe(404)
-    expect(yield* Effect.flip(readFeed(feed, StartFrom.checkpoint(first!.checkpoint)))).toMatchObject({ _tag: "HistoryGone", reason: "Replaced" })
+    expect(yield* Effect.flip(readFeed(feed, StartFrom.checkpoint(first!.checkpoint)))).toMatchObject({
+      _tag: "HistoryGone",
+      reason: "Replaced"
+    })
   }).pipe(withAll))
 
 it.scopedLive("a checkpoint notices a store that was restored and has grown again", () =>
@@ -80,7 +100,9 @@ it.scoped("no start crawls, however long the feed", () =>
   Effect.gen(function*() {
     const feed = `${yield* startServer()}/a/b/feed`
     const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 2 })
-    for (const text of numbers(40)) yield* Effect.zipRight(producer.publishAll(texts(text)), TestClock.adjust("1 second"))
+    for (const text of numbers(40)) {
+      yield* Effect.zipRight(producer.publishAll(texts(text)), TestClock.adjust("1 second"))
+    }
     yield* producer.assignPages
     const all = yield* collect(FeedConsumer.streamEntities(feed, StartFrom.beginning))
     const starts = [
@@ -93,14 +115,18 @@ it.scoped("no start crawls, however long the feed", () =>
     for (const [start, first, toStart] of starts) {
       let requests = 0
       const counting = HttpClient.tapRequest(yield* HttpClient.HttpClient, () => Effect.sync(() => requests++))
-      const using = Effect.provide(Layer.provide(Layer.fresh(clients()), Layer.succeed(HttpClient.HttpClient, counting)))
+      const using = Effect.provide(
+        Layer.provide(Layer.fresh(clients()), Layer.succeed(HttpClient.HttpClient, counting))
+      )
       expect(yield* using(readFeed(feed, start))).toEqual(numbers(40 - first, first))
       expect(requests).toBe(toStart + 19 - Math.floor(first / 2))
       const [page] = yield* collect(Stream.take(FeedConsumer.streamPages(feed, start), 1))
       expect(yield* bodiesOf(page!.toCompleteEntities)).toHaveLength(2)
     }
     expect((yield* Effect.flip(readFeed(feed, StartFrom.timestamp(new Date(1000)))))._tag).toBe("FeedNotOldEnough")
-    expect((yield* Effect.flip(readFeed(feed, StartFrom.contentId(ContentId("x"), new Date(7000)))))._tag).toBe("ContentIdNotFound")
+    expect((yield* Effect.flip(readFeed(feed, StartFrom.contentId(ContentId("x"), new Date(7000)))))._tag).toBe(
+      "ContentIdNotFound"
+    )
   }).pipe(withAll))
 
 describe("POST S/feed", () => {
@@ -124,7 +150,9 @@ describe("POST S/feed", () => {
     Effect.gen(function*() {
       const url = `${yield* startServer()}/a/b`
       yield* StreamClient.create(url, { contentType: "application/json" })
-      const offsets = yield* Effect.forEach(numbers(200), (text) => StreamClient.append(url, json(text)), { concurrency: 50 })
+      const offsets = yield* Effect.forEach(numbers(200), (text) => StreamClient.append(url, json(text)), {
+        concurrency: 50
+      })
       const read = yield* readFeed(`${url}/feed`)
       expect(offsets.map((offset) => read[Number(offset) - 1])).toEqual(numbers(200))
       // A commit on this store saves the record twice.

@@ -1,5 +1,15 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Body, FeedConsumer, FeedProducer, MemoryStore, Metrics, Offset, StartFrom, type Store, StreamClient } from "effect-datareplication"
+import {
+  Body,
+  FeedConsumer,
+  FeedProducer,
+  MemoryStore,
+  Metrics,
+  Offset,
+  StartFrom,
+  type Store,
+  StreamClient
+} from "effect-datareplication"
 import { layerInProcess } from "effect-datareplication/testing"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -19,12 +29,15 @@ import { eventually, json, JSON_TYPE, numbers, textOf, texts } from "../support/
 import { freePort } from "../support/processes.js"
 import { perRecordStore, postgresStore, scratchSchema, sqliteStore } from "../support/stores.js"
 
-const waitingReaders = (count: number) => eventually(Effect.map(Metric.value(Metrics.liveReaders), ({ value }) => value === count))
+const waitingReaders = (count: number) =>
+  eventually(Effect.map(Metric.value(Metrics.liveReaders), ({ value }) => value === count))
 
 const follow = Effect.fnUntraced(function*(url: string) {
   const seen: Array<string> = []
   const entities = FeedConsumer.streamEntities(`${url}/feed`, StartFrom.beginning, { follow: true })
-  const fiber = yield* Effect.fork(Stream.runForEach(entities, (entity) => Effect.sync(() => seen.push(textOf(entity)))))
+  const fiber = yield* Effect.fork(
+    Stream.runForEach(entities, (entity) => Effect.sync(() => seen.push(textOf(entity))))
+  )
   return { seen, ended: Fiber.join(fiber) }
 })
 
@@ -36,7 +49,9 @@ it.scoped("a follower is pushed only what is new, and ends with the stream", () 
     const { ended, seen } = yield* follow(url)
     yield* waitingReaders(1)
     const before = yield* Metric.value(Metrics.bytesRead)
-    for (const count of [2, 3]) yield* Effect.zipRight(StreamClient.publish(url, texts("news")), eventually(() => seen.length === count))
+    for (const count of [2, 3]) {
+      yield* Effect.zipRight(StreamClient.publish(url, texts("news")), eventually(() => seen.length === count))
+    }
     yield* Effect.zipRight(StreamClient.close(url), ended)
     expect((yield* Metric.value(Metrics.bytesRead)).count - before.count).toBeLessThan(1000)
   }).pipe(Effect.provide([fetchClients(), MemoryStore.layer])))
@@ -47,7 +62,10 @@ it.scoped("many readers share one read of the store, and a deletion releases the
     const counted = perRecordStore(yield* repositories, (name, call) => Effect.tap(call, () => calls.push(name)))
     const url = `${yield* Effect.provide(startServer(), counted)}/a/b`
     yield* request("PUT", url, JSON_TYPE, "0")
-    const poll = Effect.zipLeft(Effect.replicateEffect(Effect.fork(request("GET", `${url}?offset=now&live=long-poll`)), 20), waitingReaders(20))
+    const poll = Effect.zipLeft(
+      Effect.replicateEffect(Effect.fork(request("GET", `${url}?offset=now&live=long-poll`)), 20),
+      waitingReaders(20)
+    )
     const first = yield* poll
     calls.length = 0
     yield* StreamClient.append(url, json("1"))
@@ -62,7 +80,10 @@ it.scoped("many readers share one read of the store, and a deletion releases the
 it.scopedLive("a reader that has stopped reading is not read for", () =>
   Effect.gen(function*() {
     let pagesRead = 0, before = -1
-    const counted = perRecordStore(yield* repositories, (name, call) => Effect.tap(call, () => name === "entities.get" && pagesRead++))
+    const counted = perRecordStore(
+      yield* repositories,
+      (name, call) => Effect.tap(call, () => name === "entities.get" && pagesRead++)
+    )
     const base = yield* Effect.provide(startServer(), counted)
     const producer = yield* FeedProducer.make({ stream: "a/b", contentType: "text/plain" })
     yield* producer.publishAll(numbers(60).map(() => ({ body: Body.fromUtf8("x".repeat(900_000)) })))
@@ -85,7 +106,10 @@ it.scopedLive("a shutdown answers those who wait, and a follower rides out the r
     const poll = yield* Effect.fork(request("GET", `${url}?offset=now&live=long-poll&timeout=60`))
     yield* waitingReaders(2)
     yield* Scope.close(first, Exit.void)
-    expect(yield* Fiber.join(poll)).toMatchObject({ status: 204, headers: { "stream-next-offset": Offset.fromCount(1) } })
+    expect(yield* Fiber.join(poll)).toMatchObject({
+      status: 204,
+      headers: { "stream-next-offset": Offset.fromCount(1) }
+    })
     yield* startServer({}, port)
     yield* Effect.all([StreamClient.publish(url, texts("after")), StreamClient.close(url), ended])
     expect(seen).toEqual(["before", "after"])
@@ -122,7 +146,10 @@ it.live("idle streams cost no fibers, and so no timers", () =>
     const supervisor = yield* Supervisor.track
     const fibers = Effect.map(supervisor.value, ({ length }) => length)
     const use = (name: string) =>
-      Effect.zipRight(StreamClient.create(`http://test/a/${name}`, { ttlSeconds: 600 }), StreamClient.publish(`http://test/a/${name}`, texts("x")))
+      Effect.zipRight(
+        StreamClient.create(`http://test/a/${name}`, { ttlSeconds: 600 }),
+        StreamClient.publish(`http://test/a/${name}`, texts("x"))
+      )
     yield* Effect.forEach(numbers(200), use).pipe(
       Effect.zipRight(eventually(Effect.map(fibers, (count) => count < 10))),
       Effect.zipRight(Effect.map(fibers, (count) => expect(count).toBeGreaterThan(0))),
@@ -136,7 +163,10 @@ it.scopedLive("the metrics are in Prometheus' format", () =>
     const base = yield* startServer()
     yield* request("PUT", `${base}/a/b`, JSON_TYPE, "1")
     const { text } = yield* request("GET", `${base}/metrics`)
-    expect(text).toMatch(/^# TYPE datareplication_entities_assigned_total counter\ndatareplication_entities_assigned_total [1-9]/m)
+    expect(text).toMatch(
+      /^# TYPE datareplication_entities_assigned_total counter\ndatareplication_entities_assigned_total [1-9]/m
+    )
     expect(text).toMatch(/^datareplication_http_requests_total\{status="201"\} [1-9]/m)
-    expect(text.split("\n").filter((line) => !/^(# (HELP|TYPE) .*|datareplication_\w+(\{.*\})? [\d.e+]+|)$/.test(line))).toEqual([])
+    expect(text.split("\n").filter((line) => !/^(# (HELP|TYPE) .*|datareplication_\w+(\{.*\})? [\d.e+]+|)$/.test(line)))
+      .toEqual([])
   }).pipe(Effect.provide(MemoryStore.layer)))

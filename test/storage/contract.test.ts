@@ -10,14 +10,25 @@ describe.for(STORES)("the %s store", ([, store]) => {
 
 it.effect("the entity repository has the contract's five operations", () =>
   Effect.map(FeedEntityRepository, (repository) => {
-    expect(Object.keys(repository).toSorted()).toEqual(["append", "get", "getPageAssignments", "getUnassigned", "savePageAssignments"])
+    expect(Object.keys(repository).toSorted()).toEqual([
+      "append",
+      "get",
+      "getPageAssignments",
+      "getUnassigned",
+      "savePageAssignments"
+    ])
   }).pipe(Effect.provide(MemoryStore.layer)))
 
 it.effect("the suite fails a repository that limits before it sorts", () =>
   Effect.gen(function*() {
     const good = yield* FeedEntityRepository
-    const getUnassigned: typeof good.getUnassigned = (stream, limit) => Effect.map(good.getUnassigned(stream, 999), (all) => all.slice(-limit))
-    const [errors] = yield* Effect.partition(repositoryContract, ({ run }) =>
-      Effect.provideService(run, FeedEntityRepository, { ...good, getUnassigned }))
-    expect(errors.map(({ message }) => message)).toEqual([expect.stringMatching(/^the limit applies after sorting: expected/)])
+    const getUnassigned: typeof good.getUnassigned = (stream, limit) =>
+      Effect.map(good.getUnassigned(stream, 999), (all) => all.slice(-limit))
+    const [errors] = yield* Effect.partition(
+      repositoryContract,
+      ({ run }) => Effect.provideService(run, FeedEntityRepository, { ...good, getUnassigned })
+    )
+    expect(errors.map(({ message }) => message)).toEqual([
+      expect.stringMatching(/^the limit applies after sorting: expected/)
+    ])
   }).pipe(Effect.provide(MemoryStore.layer)))

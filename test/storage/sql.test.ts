@@ -4,6 +4,7 @@ import Sqlite from "better-sqlite3"
 import { Body, Compaction, ContentId, FeedProducer, StartFrom, StreamClient } from "effect-datareplication"
 import { PostgresStore } from "effect-datareplication/postgres"
 import { layerInProcess } from "effect-datareplication/testing"
+import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
@@ -22,22 +23,32 @@ import { postgresStore, scratchSchema, sqliteStore } from "../support/stores.js"
 
 const inProcess = Layer.provide(clients(), layerInProcess())
 const URL = "http://test/a/b"
-const megabytes = (count: number) => Array.from({ length: count }, () => ({ body: Body.fromBytesUnsafe(new Uint8Array(1_000_000)) }))
+const megabytes = (count: number) =>
+  Array.from({ length: count }, () => ({ body: Body.fromBytesUnsafe(new Uint8Array(1_000_000)) }))
 
 describe("SQLite", () => {
   it.live("is in WAL mode and syncs every commit", () =>
     Effect.gen(function*() {
       const sql = yield* SqlClient
-      expect([yield* sql`PRAGMA journal_mode`, yield* sql`PRAGMA synchronous`]).toEqual([[{ journal_mode: "wal" }], [{ synchronous: 2 }]])
+      expect([yield* sql`PRAGMA journal_mode`, yield* sql`PRAGMA synchronous`]).toEqual([
+        [{ journal_mode: "wal" }],
+        [{ synchronous: 2 }]
+      ])
     }).pipe(Effect.provide(sqliteStore())))
 
   it.live("refuses a newer format and a file that is no database, with typed errors", () =>
     Effect.gen(function*() {
       const [newer, text] = [scratchFile("newer.db"), scratchFile("text.db")]
-      yield* Effect.provide(Effect.flatMap(SqlClient, (sql) => sql`UPDATE datareplication_format SET version = 99`), sqliteStore(newer))
+      yield* Effect.provide(
+        Effect.flatMap(SqlClient, (sql) => sql`UPDATE datareplication_format SET version = 99`),
+        sqliteStore(newer)
+      )
       writeFileSync(text, "not a database, just some text")
       const open = (file: string) => Effect.flip(Effect.provide(Effect.void, sqliteStore(file)))
-      expect(yield* open(newer)).toMatchObject({ reason: "NewerFormat", detail: expect.stringMatching(/version 99.*upgrade/) })
+      expect(yield* open(newer)).toMatchObject({
+        reason: "NewerFormat",
+        detail: expect.stringMatching(/version 99.*upgrade/)
+      })
       expect(yield* open(text)).toMatchObject({ _tag: "RepositoryError", reason: "Failed" })
     }))
 
@@ -45,7 +56,8 @@ describe("SQLite", () => {
     Effect.gen(function*() {
       const sql = yield* SqlClient
       const database = makeDatabase(sql, { begin: "BEGIN", placeholders: String })
-      const upgrade = (...statements: Array<string>) => migrate(database, sqliteDialect(database), [...MIGRATIONS, () => statements])
+      const upgrade = (...statements: Array<string>) =>
+        migrate(database, sqliteDialect(database), [...MIGRATIONS, () => statements])
       yield* Effect.flip(upgrade("CREATE TABLE later (a)", "nonsense"))
       yield* Effect.repeatN(upgrade("CREATE TABLE later (a)"), 1)
       expect(yield* sql`SELECT version FROM datareplication_format`).toEqual([{ version: MIGRATIONS.length + 1 }])
@@ -56,17 +68,21 @@ describe("SQLite", () => {
       const file = scratchFile("store.db"), prepare = vi.spyOn(Sqlite.prototype, "prepare")
       yield* Effect.gen(function*() {
         const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 2 })
-        yield* producer.publishAll(numbers(9).map((id) => ({ ...put(id), contentId: ContentId(id) })))
+        yield* producer.publishAll(numbers(9).map((id) => ({ ...put(id), contentId: ContentId(id), lastModified: DateTime.unsafeMake(0) })))
         yield* producer.assignPages
         yield* readFeed(`${URL}/feed`, StartFrom.offset(yield* producer.offset))
         yield* Effect.ignore(readFeed(`${URL}/feed`, StartFrom.timestamp(new Date(0))))
         yield* Compaction.run("a/b", { trim: true })
       }).pipe(Effect.provide(Layer.provideMerge(inProcess, sqliteStore(file))))
-      const statements = prepare.mock.calls.map(([text]) => text).filter((text) => /^(?!CREATE|INSERT).*datareplication_(entity|page)/s.test(text))
+      const statements = prepare.mock.calls.map(([text]) => text).filter((text) =>
+        /^(?!CREATE|INSERT).*datareplication_(entity|page)/s.test(text)
+      )
       prepare.mockRestore()
       const database = new Sqlite(file)
       const steps = statements.flatMap((text) =>
-        database.prepare<Array<null>, { detail: string }>(`EXPLAIN QUERY PLAN ${text}`).all(...Array.from(text.matchAll(/\?/g), () => null))
+        database.prepare<Array<null>, { detail: string }>(`EXPLAIN QUERY PLAN ${text}`).all(
+          ...Array.from(text.matchAll(/\?/g), () => null)
+        )
       ).map(({ detail }) => detail).filter((detail) => /datareplication_(entity|page)/.test(detail))
       database.close()
       expect(steps.length).toBeGreaterThan(8)
@@ -95,7 +111,9 @@ describe("SQLite", () => {
       const producer = yield* FeedProducer.make({ stream: "a/b" })
       yield* producer.publishAll(texts("kept"))
       yield* sql`PRAGMA max_page_count = 100`
-      expect(yield* Effect.flip(producer.publishAll([...texts("lost"), ...megabytes(4)]))).toMatchObject({ reason: "Full" })
+      expect(yield* Effect.flip(producer.publishAll([...texts("lost"), ...megabytes(4)]))).toMatchObject({
+        reason: "Full"
+      })
       expect(yield* Effect.flip(StreamClient.publish(URL, megabytes(3)))).toMatchObject({ status: 507 })
       yield* sql`PRAGMA max_page_count = 100000`
       yield* StreamClient.append(URL, json("1"))
@@ -106,9 +124,12 @@ describe("SQLite", () => {
 describe("PostgreSQL", () => {
   it.live("nodes that start together migrate once, beside the user's tables", () =>
     Effect.gen(function*() {
-      const schema = scratchSchema(), ask = (statement: string) => Effect.promise(() => query(inject("databaseUrl"), statement))
+      const schema = scratchSchema(),
+        ask = (statement: string) => Effect.promise(() => query(inject("databaseUrl"), statement))
       const open = Effect.suspend(() => Effect.provide(Effect.void, postgresStore(schema)))
-      yield* ask(`CREATE SCHEMA ${schema}; CREATE TABLE ${schema}.stream (a int); CREATE TABLE ${schema}.entity (a int)`)
+      yield* ask(
+        `CREATE SCHEMA ${schema}; CREATE TABLE ${schema}.stream (a int); CREATE TABLE ${schema}.entity (a int)`
+      )
       yield* Effect.replicateEffect(open, 6, { concurrency: 6 })
       expect(yield* ask(`SELECT * FROM ${schema}.datareplication_format`)).toEqual([{ version: 1 }])
       yield* ask(`UPDATE ${schema}.datareplication_format SET version = 2`)

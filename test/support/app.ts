@@ -41,7 +41,11 @@ export const scriptedServer = (answer: (request: IncomingMessage, response: Serv
     const server = createServer((request, response) => {
       requests.push(request)
       open.add(response.on("close", () => open.delete(response)))
-      answer(request, response, requests.filter(({ method, url }) => method === request.method && url === request.url).length)
+      answer(
+        request,
+        response,
+        requests.filter(({ method, url }) => method === request.method && url === request.url).length
+      )
     })
     yield* Effect.acquireRelease(
       Effect.async<void>((resume) => void server.listen(0, "127.0.0.1", () => resume(Effect.void))),
@@ -53,10 +57,16 @@ export const scriptedServer = (answer: (request: IncomingMessage, response: Serv
 /** All four clients. They retry at once, so that tests need not wait. */
 export const clients = (options: ClientOptions & FeedConsumerOptions & SnapshotConsumerOptions = {}) => {
   const all = { retry: Schedule.recurs(3), ...options }
-  return Layer.mergeAll(FeedConsumer.layer(all), SnapshotConsumer.layer(all), StreamClient.layer(all), Replicator.layer(all))
+  return Layer.mergeAll(
+    FeedConsumer.layer(all),
+    SnapshotConsumer.layer(all),
+    StreamClient.layer(all),
+    Replicator.layer(all)
+  )
 }
 
-export const fetchClients = (options?: Parameters<typeof clients>[0]) => Layer.provideMerge(clients(options), FetchHttpClient.layer)
+export const fetchClients = (options?: Parameters<typeof clients>[0]) =>
+  Layer.provideMerge(clients(options), FetchHttpClient.layer)
 
 export interface Answered {
   readonly status: number

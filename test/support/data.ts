@@ -17,7 +17,8 @@ export const patch = (key: string, text: string, type = "application/merge-patch
 /** Changes whose bodies are the given texts. */
 export const texts = (...bodies: Array<string>): Array<Change> => bodies.map((text) => ({ body: Body.fromUtf8(text) }))
 
-export const numbers = (count: number, from = 0): Array<string> => Array.from({ length: count }, (_, index) => String(from + index))
+export const numbers = (count: number, from = 0): Array<string> =>
+  Array.from({ length: count }, (_, index) => String(from + index))
 
 export const collect = <A, E, R>(stream: Stream.Stream<A, E, R>) => Effect.map(Stream.runCollect(stream), Chunk.toArray)
 
@@ -29,10 +30,14 @@ export const bodiesOf = <E, R>(entities: Stream.Stream<Entity<unknown>, E, R>) =
 export const beforeFailure = <A, E, R>(stream: Stream.Stream<A, E, R>) =>
   Effect.suspend(() => {
     const items: Array<A> = []
-    return Effect.map(Effect.flip(Stream.runForEach(stream, (item) => Effect.sync(() => items.push(item)))), (error) => ({ items, error }))
+    return Effect.map(
+      Effect.flip(Stream.runForEach(stream, (item) => Effect.sync(() => items.push(item)))),
+      (error) => ({ items, error })
+    )
   })
 
-export const readFeed = (url: string, start: StartFrom = StartFrom.beginning) => bodiesOf(FeedConsumer.streamEntities(url, start))
+export const readFeed = (url: string, start: StartFrom = StartFrom.beginning) =>
+  bodiesOf(FeedConsumer.streamEntities(url, start))
 
 export const snapshotEntities = (url: string) =>
   Stream.unwrap(Effect.map(SnapshotConsumer.loadSnapshotIndex(url), SnapshotConsumer.streamEntities))
@@ -50,8 +55,13 @@ export const textsByKey = (records: Iterable<readonly [string, Body]>) =>
 
 /** Waits, in real time, for something that sockets or other fibers bring about. */
 export const eventually = <E = never, R = never>(check: Effect.Effect<unknown, E, R> | (() => unknown)) =>
-  Effect.flatMap(Effect.runtime<R>(), (runtime) =>
-    Effect.promise(() => until(Effect.isEffect(check) ? () => Effect.runPromise(Effect.provide(check, runtime)) : check, 30)))
+  Effect.flatMap(
+    Effect.runtime<R>(),
+    (runtime) =>
+      Effect.promise(() =>
+        until(Effect.isEffect(check) ? () => Effect.runPromise(Effect.provide(check, runtime)) : check, 30)
+      )
+  )
 
 /** A clock that says what the test sets, and can go back. */
 export const clockAt = (now: () => number): Clock.Clock =>

@@ -19,7 +19,8 @@ export const itemsOf = (...ids: Array<string>): Array<Item> => ids.map((id) => [
 
 /** Answers `/feed` and `/page/N` from pages that the test may change. An undefined page has been removed. */
 export const plainFeed = (pages: Array<Array<Item> | undefined>) => {
-  const indexOf = ({ url = "" }: IncomingMessage) => url.startsWith("/feed") ? pages.length - 1 : Number(url.slice("/page/".length))
+  const indexOf = ({ url = "" }: IncomingMessage) =>
+    url.startsWith("/feed") ? pages.length - 1 : Number(url.slice("/page/".length))
   const headersOf = (index: number) => ({
     ...PAGE_TYPE,
     "last-modified": at(pages[index]!.at(-1)![1]).toUTCString(),

@@ -17,7 +17,8 @@ export const scratchSchema = (): string => {
   return schema
 }
 
-export const postgresStore = (schema = scratchSchema()) => PostgresStore.layer({ url: Redacted.make(inject("databaseUrl")), schema })
+export const postgresStore = (schema = scratchSchema()) =>
+  PostgresStore.layer({ url: Redacted.make(inject("databaseUrl")), schema })
 
 export const sqliteStore = (filename = scratchFile("store.db")) => SqliteStore.layer({ filename })
 
@@ -28,7 +29,10 @@ export const STORES: ReadonlyArray<readonly [string, () => Layer.Layer<Store, Re
   ...SQL_STORES
 ]
 
-export type Intercept = (name: string, call: Effect.Effect<unknown, RepositoryError>) => Effect.Effect<unknown, RepositoryError>
+export type Intercept = (
+  name: string,
+  call: Effect.Effect<unknown, RepositoryError>
+) => Effect.Effect<unknown, RepositoryError>
 
 export const injectedFailure = () => new RepositoryError({ reason: "Unavailable", detail: "injected" })
 

@@ -31,11 +31,17 @@ const sizes = FastCheck.array(FastCheck.integer({ min: 1, max: 12 }), { minLengt
 
 const multipart = (bytes: Uint8Array, chunking: ReadonlyArray<number>) =>
   feedChunks(
-    new EntityParser("b", NO_LIMITS, snapshotHeaderDecoder(), (header, body) => [header, body.contentType, Buffer.from(body.bytes())]),
+    new EntityParser(
+      "b",
+      NO_LIMITS,
+      snapshotHeaderDecoder(),
+      (header, body) => [header, body.contentType, Buffer.from(body.bytes())]
+    ),
     bytes,
     chunking
   )
-const events = (bytes: Uint8Array, chunking: ReadonlyArray<number>) => feedChunks(new SseParser(Infinity), bytes, chunking)
+const events = (bytes: Uint8Array, chunking: ReadonlyArray<number>) =>
+  feedChunks(new SseParser(Infinity), bytes, chunking)
 const records = (bytes: Uint8Array, chunking: ReadonlyArray<number>) => {
   const reader = new RecordReader(Infinity), found: Array<unknown> = []
   for (const chunk of [...chunksOf(bytes, chunking), undefined]) {
@@ -47,20 +53,30 @@ const records = (bytes: Uint8Array, chunking: ReadonlyArray<number>) => {
 }
 
 describe("gives a value or a typed error, the same for every chunking", () => {
-  it.for([
-    ["multipart", multipart, soup("\r\n--b\r\n", "\n--b\n", "--b", "--", "\r\n", "\n", "\r", " ", "A: 1\r\n", "A: 12\n", "Entity-Key: %")],
-    ["server-sent events", events, soup("data", "event", ":", " ", "\n", "\r", "\r\n", "ü", "\uFEFF")],
-    ["records", records, soup("[", "]", "{\"a\":", "}", ",", "1", "\"ü\"", "\n", "\r\n", "\r", " ", "\uFEFF", "[1]\n")]
-  ] as const)("%s", ([, parse, input]) => {
+  it.for(
+    [
+      [
+        "multipart",
+        multipart,
+        soup("\r\n--b\r\n", "\n--b\n", "--b", "--", "\r\n", "\n", "\r", " ", "A: 1\r\n", "A: 12\n", "Entity-Key: %")
+      ],
+      ["server-sent events", events, soup("data", "event", ":", " ", "\n", "\r", "\r\n", "ü", "\uFEFF")],
+      ["records", records, soup("[", "]", '{"a":', "}", ",", "1", '"ü"', "\n", "\r\n", "\r", " ", "\uFEFF", "[1]\n")]
+    ] as const
+  )("%s", ([, parse, input]) => {
     FastCheck.assert(
-      FastCheck.property(input, sizes, (bytes, chunking) => void expect(parse(bytes, chunking)).toEqual(parse(bytes, [Infinity]))),
+      FastCheck.property(
+        input,
+        sizes,
+        (bytes, chunking) => void expect(parse(bytes, chunking)).toEqual(parse(bytes, [Infinity]))
+      ),
       RUN
     )
   })
 })
 
 it("Link and media types give parts of their input, or nothing", () => {
-  const input = soup("<", ">", ";", ",", "\"", "\\", "=", " ", "rel=next", "multipart/x", "; boundary=", "a").map(String)
+  const input = soup("<", ">", ";", ",", '"', "\\", "=", " ", "rel=next", "multipart/x", "; boundary=", "a").map(String)
   FastCheck.assert(
     FastCheck.property(input, (text) => {
       expect(text).toContain(parseLinks(text)?.next ?? "")
@@ -74,7 +90,10 @@ it("a damaged date is a real time or nothing, and a whole one is read back", () 
   const edit = FastCheck.tuple(FastCheck.nat(30), FastCheck.string({ maxLength: 2 }))
   FastCheck.assert(
     FastCheck.property(FastCheck.integer({ min: 0, max: 2e11 }), edit, (second, [at, text]) => {
-      const forms = [[parseHttpDate, formatHttpDate(second * 1000)], [parseIsoDate, new Date(second * 1000).toISOString()]] as const
+      const forms = [
+        [parseHttpDate, formatHttpDate(second * 1000)],
+        [parseIsoDate, new Date(second * 1000).toISOString()]
+      ] as const
       for (const [parse, whole] of forms) {
         expect(parse(whole)).toBe(second * 1000)
         expect(new Date(parse(whole.slice(0, at) + text + whole.slice(at + 1)) ?? 0).getTime()).not.toBeNaN()
@@ -85,7 +104,27 @@ it("a damaged date is a real time or nothing, and a whole one is read back", () 
 })
 
 it("the JSON scanner agrees with JSON.parse", () => {
-  const tokens = soup("[", "]", "{", "}", "\"a\":", ",", "\"", "\\", "u00e9", "-", "0", "1", ".", "e", "+", "true", "null", " ", "é")
+  const tokens = soup(
+    "[",
+    "]",
+    "{",
+    "}",
+    '"a":',
+    ",",
+    '"',
+    "\\",
+    "u00e9",
+    "-",
+    "0",
+    "1",
+    ".",
+    "e",
+    "+",
+    "true",
+    "null",
+    " ",
+    "é"
+  )
   const damaged = FastCheck.tuple(FastCheck.json(), FastCheck.nat(20), tokens).map(([text, at, insert]) =>
     Buffer.concat([Buffer.from(text).subarray(0, at), insert.subarray(0, at % 3), Buffer.from(text).subarray(at)])
   )
@@ -109,19 +148,26 @@ describe("takes linear time on repetitive input", () => {
   const many = (unit: string) => unit.repeat(SIZE / unit.length)
 
   it.for(["\n--", "\r\n--bx", "\r", " ", "A", " x\r\n", "A: 1\r\n"])("multipart of %j", (unit) => {
-    for (const start of ["--b\r\nA: 1\r\n", "--b\r\n\r\n"]) expect(multipart(Buffer.from(start + many(unit)), [61]).error).toBeDefined()
+    for (const start of ["--b\r\nA: 1\r\n", "--b\r\n\r\n"]) {
+      expect(multipart(Buffer.from(start + many(unit)), [61]).error).toBeDefined()
+    }
   })
 
-  it.for(["x", "data:\n", "\r"])("events of %j", (unit) => expect(events(Buffer.from(many(unit)), [61]).items).toEqual([]))
+  it.for(["x", "data:\n", "\r"])(
+    "events of %j",
+    (unit) => expect(events(Buffer.from(many(unit)), [61]).items).toEqual([])
+  )
 
-  it.for(["<", ";", ",", "a,", "<>;\"", ";=\"\\", " ", "0", "a@", "/"])("header values of %j", (unit) => {
+  it.for(["<", ";", ",", "a,", '<>;"', ';="\\', " ", "0", "a@", "/"])("header values of %j", (unit) => {
     const text = many(unit)
-    expect([parseLinks(text)?.next, boundaryOf(`multipart/x${text}`), parseHttpDate(text), parseIsoDate(text)]).toEqual(Array(4))
+    expect([parseLinks(text)?.next, boundaryOf(`multipart/x${text}`), parseHttpDate(text), parseIsoDate(text)]).toEqual(
+      Array(4)
+    )
     expect(contentTypeProblem(`a${text}\n`)).toBeDefined()
     expect(printableUrl(text).length).toBeLessThan(2000)
   })
 
-  it.for(["[", "{\"a\":", "\"\\\\"])("JSON of %j", (unit) => {
+  it.for(["[", '{"a":', '"\\\\'])("JSON of %j", (unit) => {
     expect(isJson(Buffer.from(many(unit)))).toBe(false)
     expect(records(Buffer.from(many(unit)), [65_536]).problem).toBeDefined()
   })

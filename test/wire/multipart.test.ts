@@ -38,12 +38,26 @@ describe("any entities survive write, chunking and read", () => {
         const written = entities.map(({ body, ...rest }) => ({
           ...rest,
           extraHeaders: Object.entries(rest.extraHeaders),
-          body: Buffer.from(Array.isArray(body) ? Buffer.from(body.join("").replaceAll("BOUNDARY", writer.boundary.slice(0, -1))) : body)
+          body: Buffer.from(
+            Array.isArray(body) ? Buffer.from(body.join("").replaceAll("BOUNDARY", writer.boundary.slice(0, -1))) : body
+          )
         }))
-        written.forEach(({ body, second }, index) => writeEntity(writer, entities[index]!, second * 1000, wrapBytes(body, "a/b")))
-        const parser = new EntityParser(writer.boundary, NO_LIMITS, feedHeaderDecoder(), ({ lastModified, ...header }, body) => (
-          { ...header, extraHeaders: Object.entries(header.extraHeaders), second: lastModified.epochMillis / 1000, body: Buffer.from(body.bytes()) }
-        ))
+        written.forEach(({ body, second }, index) =>
+          writeEntity(writer, entities[index]!, second * 1000, wrapBytes(body, "a/b"))
+        )
+        const parser = new EntityParser(
+          writer.boundary,
+          NO_LIMITS,
+          feedHeaderDecoder(),
+          ({ lastModified, ...header }, body) => (
+            {
+              ...header,
+              extraHeaders: Object.entries(header.extraHeaders),
+              second: lastModified.epochMillis / 1000,
+              body: Buffer.from(body.bytes())
+            }
+          )
+        )
         expect(feedChunks(parser, writer.close(), chunking)).toEqual({ items: written, error: undefined })
       }),
       { seed: 2046, numRuns: 500 }
@@ -56,8 +70,13 @@ describe("reads generously, whatever the chunking", () => {
     ["bare LF, where a CR belongs to the body", "--b\nA: 1\n\none\r\n--b\n\ntwo\n--b--\n", ["one\r", "two"]],
     ["a preamble, padding and an epilogue", "hello\r\n--b \t\r\n\r\none\r\n--b-- \r\n--b\r\n\r\nno", ["one"]],
     ["an empty body with or without its own line break", "--b\r\nA: 1\r\n\r\n--b\r\nA: 1\r\n\r\n\r\n--b--", ["", ""]],
-    ["lines that only start like the delimiter", "--b\r\n\r\n--bb\r\n--b--x\r\n--b-\r\n--b--", ["--bb\r\n--b--x\r\n--b-"]],
-    ["a length that ends exactly on a later delimiter", "--b\r\nContent-Length: 11\r\n\r\n1\r\n--b\r\n\r\n2\r\n--b--", ["1", "2"]],
+    ["lines that only start like the delimiter", "--b\r\n\r\n--bb\r\n--b--x\r\n--b-\r\n--b--", [
+      "--bb\r\n--b--x\r\n--b-"
+    ]],
+    ["a length that ends exactly on a later delimiter", "--b\r\nContent-Length: 11\r\n\r\n1\r\n--b\r\n\r\n2\r\n--b--", [
+      "1",
+      "2"
+    ]],
     ["a length that is too small", "--b\r\nContent-Length: 1\r\n\r\none\r\n--b--", ["one"]]
   ])("%s", ([, text, bodies]) => {
     for (const sizes of EVERY_CHUNKING) {

@@ -13,9 +13,9 @@ describe("Link", () => {
   it.for<[string, object | undefined]>([
     ["<a>; rel=self, <b>; rel=prev", { self: "a", prev: "b" }],
     ["http://h/a,b;rel=self, http://h/c;rel=next", { self: "http://h/a,b", next: "http://h/c" }],
-    ["<a?x=1,2;3>; title=\"x, \\\"; rel=next\"; REL=\"Self previous\"", { self: "a?x=1,2;3", prev: "a?x=1,2;3" }],
+    ['<a?x=1,2;3>; title="x, \\"; rel=next"; REL="Self previous"', { self: "a?x=1,2;3", prev: "a?x=1,2;3" }],
     ["<a>; rel=prev; rel=next, <b>; rel=prev", { prev: "a" }],
-    ["<a>; rel=next; anchor=\"#other\", <b>; rel=preload", {}],
+    ['<a>; rel=next; anchor="#other", <b>; rel=preload', {}],
     ["<a>; rel=self, <b; rel=next", undefined]
   ])("%s", ([header, links]) => expect(parseLinks(header)).toEqual(links))
 })
@@ -48,13 +48,13 @@ describe("dates", () => {
 
 it.for<[string, string | undefined]>([
   ["Multipart/Related; charset=x; Boundary=b", "b"],
-  ["multipart/mixed; x=\"; boundary=no\"; boundary=\"a;b \\\"c\"", "a;b \"c"],
+  ['multipart/mixed; x="; boundary=no"; boundary="a;b \\"c"', 'a;b "c'],
   ["multipart/mixed", undefined],
   ["text/html; boundary=b", undefined]
 ])("the boundary of %s", ([type, boundary]) => expect(boundaryOf(type)).toBe(boundary))
 
 it.for<[string, Array<string> | undefined]>([
-  [" [12345678901234567890, 1.0E+2 ,[1], {\"a\": \"],\"}] ", ["12345678901234567890", "1.0E+2", "[1]", "{\"a\": \"],\"}"]],
+  [' [12345678901234567890, 1.0E+2 ,[1], {"a": "],"}] ', ["12345678901234567890", "1.0E+2", "[1]", '{"a": "],"}']],
   [" {} ", ["{}"]],
   ["[]", []],
   ["[1,]", undefined],

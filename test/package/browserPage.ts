@@ -1,0 +1,26 @@
+// Runs in the browser. It reads a stream on another origin, and gives what it saw once the stream is closed.
+import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+import { Body, FeedConsumer, ReplicaSink, Replicator, StartFrom } from "effect-datareplication"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
+import * as Stream from "effect/Stream"
+
+const options = { authorization: Redacted.make("Bearer read") }
+
+const readStream = (url: string) =>
+  Effect.gen(function*() {
+    const followed = yield* FeedConsumer.streamEntities(`${url}/feed`, StartFrom.beginning, { follow: true }).pipe(
+      Stream.mapEffect(({ body }) => Body.toUtf8(body)),
+      Stream.tap((text) => Effect.sync(() => console.log(`saw ${text}`))),
+      Stream.runCollect
+    )
+    const replica = yield* ReplicaSink.memory()
+    yield* Replicator.run(url, replica)
+    return { followed: [...followed], keys: [...(yield* replica.records).keys()].toSorted() }
+  }).pipe(
+    Effect.provide(Layer.provide(Layer.merge(FeedConsumer.layer(options), Replicator.layer(options)), FetchHttpClient.layer)),
+    Effect.runPromise
+  )
+
+Object.assign(globalThis, { readStream })
