@@ -2,6 +2,7 @@ import { fileURLToPath } from "node:url"
 import { defineConfig } from "vitest/config"
 
 const source = (path: string) => fileURLToPath(new URL(`src/${path}.ts`, import.meta.url))
+const CONFORMANCE = "test/conformance/*.test.ts"
 
 export default defineConfig({
   resolve: {
@@ -11,13 +12,17 @@ export default defineConfig({
     ]
   },
   test: {
-    include: ["test/**/*.test.ts"],
-    globalSetup: "test/support/globalSetup.ts",
     // Loading Effect again for every file would take longer than most of the tests.
     isolate: false,
     maxWorkers: 3,
     minWorkers: 3,
     testTimeout: 120_000,
-    hookTimeout: 120_000
+    hookTimeout: 120_000,
+    globalSetup: "test/support/globalSetup.ts",
+    projects: [
+      { extends: true, test: { name: "own", include: ["test/**/*.test.ts"], exclude: [CONFORMANCE] } },
+      // That suite has deadlines of its own, so it gets the machine to itself.
+      { extends: true, test: { name: "conformance", include: [CONFORMANCE], sequence: { groupOrder: 1 } } }
+    ]
   }
 })

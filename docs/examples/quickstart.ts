@@ -1,10 +1,17 @@
 // Publishes the records of mime-db into SQLite, serves them, changes some, and copies it all back over HTTP.
+import { FetchHttpClient, FileSystem, HttpServer } from "@effect/platform"
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import { FetchHttpClient, FileSystem, HttpServer } from "@effect/platform"
 import { Console, Effect, Layer, Schema, Stream } from "effect"
-import { Body, FeedProducer, type ReplicaEvent, ReplicaSink, Replicator, SnapshotProducer } from "effect-datareplication"
+import {
+  Body,
+  FeedProducer,
+  type ReplicaEvent,
+  ReplicaSink,
+  Replicator,
+  SnapshotProducer
+} from "effect-datareplication"
 import { ReplicationServer } from "effect-datareplication/server"
 import { SqliteStore } from "effect-datareplication/sqlite"
 import mimeTypes from "mime-db"
@@ -54,7 +61,12 @@ const store = Layer.unwrapScoped(Effect.gen(function*() {
   return SqliteStore.layer({ filename: `${folder}/store.db` })
 })).pipe(Layer.provide(NodeFileSystem.layer))
 
-const services = Layer.mergeAll(FeedProducer.layer(options), SnapshotProducer.layer(options), ReplicationServer.layer(), Replicator.layer())
+const services = Layer.mergeAll(
+  FeedProducer.layer(options),
+  SnapshotProducer.layer(options),
+  ReplicationServer.layer(),
+  Replicator.layer()
+)
 
 program.pipe(
   Effect.provide(services.pipe(

@@ -122,7 +122,7 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         Effect.locallyWith(FiberRef.currentContext, (context) => context),
         Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
         // A client may be set up to fail on error statuses, which mean something here.
-        Effect.catchIf((error) => error._tag === "ResponseError", ({ response }) => Effect.succeed(response)),
+        Effect.catchIf((error) => error._tag === "ResponseError", (error) => Effect.succeed(error.response)),
         Effect.mapError((cause) => networkError(url.href, cause)),
         Effect.interruptible,
         Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url.href, patience) })

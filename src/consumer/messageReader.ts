@@ -178,7 +178,7 @@ export const readMessages = Effect.fnUntraced(
         )
       })
     })
-    do yield* retrying(live ? liveRetry : retry, readOnce, { progress: () => state.offset })
-    while (!state.closed && (live !== undefined || !state.upToDate))
+    const isDone = () => state.closed || (state.upToDate && live === undefined)
+    while (!isDone()) yield* retrying(live ? liveRetry : retry, readOnce, { progress: () => state.offset })
   }
 )

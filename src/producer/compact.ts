@@ -34,10 +34,11 @@ const readInput = Effect.fnUntraced(function*<E>(store: Repositories, stream: St
     return keyless ? Effect.fail(noKey(keyless.header.contentId)) : Effect.zipRight(consume(items), yieldToEventLoop)
   }
   const base = stream.snapshot
-  for (let part = 0; base?.boundary && part < base.parts; part++) {
-    yield* keyed(
-      yield* parseStored(yield* readPart(store, stream, base.id, part), base.boundary, snapshotHeaderDecoder())
-    )
+  if (base?.boundary) {
+    for (let part = 0; part < base.parts; part++) {
+      const page = yield* readPart(store, stream, base.id, part)
+      yield* keyed(yield* parseStored(page, base.boundary, snapshotHeaderDecoder()))
+    }
   }
   for (let offset = base?.offset ?? 0; offset < tailOf(stream);) {
     const entities = yield* readFrom(store, stream, offset)

@@ -52,21 +52,29 @@ export const makePartitions = (
 ) => {
   const boundary = scratch.record().boundary!
   const seed = new DataView(randomBytes(4).buffer).getInt32(0)
-  const pieceBytes = Math.max(bufferBytes / count, 8192)
-  const newWriter = () => new MultipartWriter(boundary, Math.ceil(pieceBytes) + 2048)
+  const pieceBytes = bufferBytes / count
+  const newWriter = () => new MultipartWriter(boundary, Math.ceil(pieceBytes * 1.25))
   const partitions = Array.from({ length: count }, () => ({ writer: newWriter(), parts: new Array<number>() }))
+  let heldBytes = 0
 
-  const spill = (partition: (typeof partitions)[number]) => {
-    const bytes = partition.writer.close()
-    partition.writer = newWriter()
-    return Effect.map(scratch.addPart(bytes), (part) => partition.parts.push(part))
-  }
+  // All at once, so that the pieces share a commit however small they are.
+  const spill = Effect.suspend(() => {
+    const filled = partitions.filter(({ writer }) => writer.length > 0)
+    const pieces = filled.map(({ writer }) => writer.close())
+    for (const partition of filled) partition.writer = newWriter()
+    heldBytes = 0
+    return Effect.map(
+      scratch.addParts(pieces),
+      (first) => filled.forEach(({ parts }, index) => parts.push(first + index))
+    )
+  })
 
   const add: Consume<RepositoryError> = Effect.fnUntraced(function*(items) {
     for (const { body, epochMillis, header } of items) {
-      const partition = partitions[hash(header.key!, seed) % count]!
-      writeEntity(partition.writer, header, epochMillis, body)
-      if (partition.writer.length >= pieceBytes) yield* spill(partition)
+      const { writer } = partitions[hash(header.key!, seed) % count]!
+      heldBytes -= writer.length
+      writeEntity(writer, header, epochMillis, body)
+      if ((heldBytes += writer.length) >= bufferBytes) yield* spill
     }
   })
 
@@ -76,11 +84,10 @@ export const makePartitions = (
 
   const read = <E>(index: number, consume: Consume<E>): Effect.Effect<void, E | StreamError | RepositoryError> =>
     Effect.gen(function*() {
-      const { parts, writer } = partitions[index]!
-      for (const part of parts) {
+      if (heldBytes > 0) yield* spill
+      for (const part of partitions[index]!.parts) {
         yield* consume(yield* parseStored(yield* readPart(store, stream, scratch.record().id, part), boundary, decode))
       }
-      if (writer.length > 0) yield* consume(yield* parseStored(writer.close(), boundary, decode))
     })
 
   return { add, read }

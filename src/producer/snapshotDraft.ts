@@ -2,7 +2,7 @@ import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { encodeUtf8, randomToken, toHex } from "../model/bytes.js"
+import { encodeUtf8, randomToken, toHex, totalLength } from "../model/bytes.js"
 import { type RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { SnapshotId } from "../model/ids.js"
@@ -24,8 +24,8 @@ const LEASE_MILLIS = 60 * 60 * 1000
 /** A snapshot that is being written and that nobody can see. */
 export interface Draft {
   readonly record: () => SnapshotRecord
-  /** Stores the next part and returns its number. */
-  readonly addPart: (bytes: Uint8Array) => Effect.Effect<number, RepositoryError>
+  /** Stores the next parts, in one commit where the store has them, and returns the number of the first. */
+  readonly addParts: (parts: ReadonlyArray<Uint8Array>) => Effect.Effect<number, RepositoryError>
 }
 
 /** What a snapshot is of. */
@@ -95,17 +95,20 @@ export const withDraft = <A, E, R>(
           })
         )
     )
-    const addPart = (part: Uint8Array) =>
+    const addParts = (added: ReadonlyArray<Uint8Array>) =>
       Effect.suspend(() => {
-        const number = parts++
-        bytes += part.length
-        return Effect.uninterruptible(Effect.zipRight(renew, store.snapshots.savePart(id, number, part))).pipe(
+        const first = parts
+        parts += added.length
+        bytes += totalLength(added)
+        const save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
+        // A section that locks no stream is just a transaction.
+        return Effect.uninterruptible(Effect.zipRight(renew, store.coordinator.exclusive([])(save))).pipe(
           Effect.zipRight(yieldToEventLoop),
-          Effect.as(number)
+          Effect.as(first)
         )
       })
     return Effect.uninterruptible(store.snapshots.save(record())).pipe(
-      Effect.zipRight(Effect.suspend(() => use({ record, addPart }))),
+      Effect.zipRight(Effect.suspend(() => use({ record, addParts }))),
       // If this fails too, the sweeper finishes the job when the lease ends.
       Effect.ensuring(
         Effect.ignore(Effect.suspend(() => discardSnapshot(store, record(), ({ state }) => state === "Superseded")))

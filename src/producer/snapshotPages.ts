@@ -80,7 +80,7 @@ export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
     const bytes = writer.close()
     writer = new MultipartWriter(boundary, Math.min(bytes.length + 4096, 4 * 1024 * 1024))
     page.count = page.bytes = 0
-    return Effect.asVoid(draft.addPart(bytes))
+    return Effect.asVoid(draft.addParts([bytes]))
   })
   const write = Effect.fnUntraced(function*(items: Iterable<PageItem>) {
     for (const { body, epochMillis, header } of items) {

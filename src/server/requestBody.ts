@@ -26,10 +26,13 @@ const withinIdleTime = ({ server }: Exchange) =>
 
 /** Such a body has nearly always arrived with its headers, so the timer is set only if it has not. */
 const smallBody = Effect.fnUntraced(function*(exchange: Exchange) {
-  // A daemon, because interrupting the read destroys the socket before a refusal is sent. It ends with the socket.
   const reading = yield* Effect.forkDaemon(Effect.exit(exchange.request.arrayBuffer))
-  yield* yieldToEventLoop
-  const result = Exit.flatten(reading.unsafePoll() ?? (yield* Fiber.await(reading).pipe(withinIdleTime(exchange))))
+  // Interrupting the read destroys the socket, which must wait until a refusal is sent.
+  const stopLater = Effect.addFinalizer(() => Fiber.interruptFork(reading))
+  yield* Effect.onInterrupt(yieldToEventLoop, () => stopLater)
+  const result = Exit.flatten(
+    reading.unsafePoll() ?? (yield* Effect.zipRight(stopLater, Fiber.await(reading).pipe(withinIdleTime(exchange))))
+  )
   if (Exit.isFailure(result)) return yield* cutShort()
   // The Node server gives a Buffer here, which must be viewed, not copied element by element.
   const bytes = result.value

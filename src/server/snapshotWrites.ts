@@ -32,7 +32,7 @@ const storeBlob = Effect.fnUntraced(function*(exchange: Exchange, draft: Draft) 
     let rest = copyBytes(held)
     for (; rest.length >= atLeast; rest = rest.subarray(PART_BYTES)) {
       digests.push(yield* sha256(rest.subarray(0, PART_BYTES)))
-      yield* draft.addPart(rest.subarray(0, PART_BYTES))
+      yield* draft.addParts([rest.subarray(0, PART_BYTES)])
     }
     held = [rest]
     heldBytes = rest.length

@@ -23,7 +23,7 @@ export class StoreCoordinator extends Context.Tag("effect-datareplication/StoreC
     /** Whether the store takes one writer at a time, so that appends to different streams should share a commit. */
     readonly singleWriter: boolean
     /**
-     * Runs alone among the exclusive sections of these streams, in any process, and then announces `Changed`. With
+     * Runs alone among the exclusive sections of these streams (there may be none), in any process, and then announces `Changed`. With
      * `closing`, no publishing section of those streams runs meanwhile either.
      */
     readonly exclusive: (streams: ReadonlyArray<string>, closing?: ReadonlyArray<string>) => Section

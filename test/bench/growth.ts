@@ -13,14 +13,21 @@ import { figure, table, writeSection } from "./report.js"
 const BATCH = 1000
 
 const timed = <E>(work: Effect.Effect<unknown, E, StreamClient>) =>
-  seconds(() => Effect.runPromise(Effect.provide(work, Layer.provide(StreamClient.layer(), NodeHttpClient.layerUndici))))
+  seconds(() =>
+    Effect.runPromise(Effect.provide(work, Layer.provide(StreamClient.layer(), NodeHttpClient.layerUndici)))
+  )
 
 const measure = (size: number) =>
   withFolder((folder) =>
     withServers([serve("--store", join(folder, "store.db"))], async ({ child, url: base }) => {
       const url = `${base}/bench/growth`
       const publishBatch = (_: unknown, batch: number) => StreamClient.publish(url, changesOf(batch * BATCH, BATCH))
-      const publish = await timed(Effect.zipRight(StreamClient.create(url), Effect.forEach(Array.from({ length: size / BATCH }), publishBatch, { discard: true })))
+      const publish = await timed(
+        Effect.zipRight(
+          StreamClient.create(url),
+          Effect.forEach(Array.from({ length: size / BATCH }), publishBatch, { discard: true })
+        )
+      )
       const consumer = JSON.parse((await startScript("growthConsumer.ts", `${url}/feed`).finished).stdout)
       if (consumer.count !== size) throw new Error(`read ${consumer.count} of ${size} entities`)
       const compact = await timed(StreamClient.compact(url))

@@ -9,11 +9,17 @@ import { median, seconds } from "./measure.js"
 
 const url = process.argv[2]!
 const runtime = ManagedRuntime.make(Layer.provide(FeedConsumer.layer(), NodeHttpClient.layerUndici))
-const firstFrom = (start: StartFrom) => runtime.runPromise(Effect.flatten(Stream.runHead(FeedConsumer.streamEntities(url, start))))
+const firstFrom = (start: StartFrom) =>
+  runtime.runPromise(Effect.flatten(Stream.runHead(FeedConsumer.streamEntities(url, start))))
 
 let count = 0
 const readSeconds = await seconds(() =>
-  runtime.runPromise(Stream.runForEachChunk(FeedConsumer.streamEntities(url, StartFrom.beginning), (chunk) => Effect.sync(() => count += chunk.length)))
+  runtime.runPromise(
+    Stream.runForEachChunk(
+      FeedConsumer.streamEntities(url, StartFrom.beginning),
+      (chunk) => Effect.sync(() => count += chunk.length)
+    )
+  )
 )
 const resumes: Array<number> = []
 for (let step = 1; step <= 21; step++) {
@@ -21,4 +27,11 @@ for (let step = 1; step <= 21; step++) {
   resumes.push(await seconds(() => firstFrom(StartFrom.checkpoint(checkpoint))))
 }
 await runtime.dispose()
-console.log(JSON.stringify({ count, readSeconds, resumeSeconds: median(resumes), megabytes: process.resourceUsage().maxRSS * 1024 / 1e6 }))
+console.log(
+  JSON.stringify({
+    count,
+    readSeconds,
+    resumeSeconds: median(resumes),
+    megabytes: process.resourceUsage().maxRSS * 1024 / 1e6
+  })
+)

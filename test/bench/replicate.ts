@@ -1,3 +1,4 @@
+import Sqlite from "better-sqlite3"
 import { FeedProducer } from "effect-datareplication"
 import { SqliteStore } from "effect-datareplication/sqlite"
 import * as Effect from "effect/Effect"
@@ -6,14 +7,13 @@ import { join } from "node:path"
 import { runCli, serve } from "../support/processes.js"
 import { changesOf, keyOf, recordOf, withFolder, withServers } from "./fixtures.js"
 import { compare, rate, type Row } from "./measure.js"
-import { durableSqlite } from "./writes.js"
 
 const RECORDS = 1_000_000
 /** The replicator's own batch size. */
 const BATCH = 5000
 
 const rowsIn = (file: string) => {
-  const database = durableSqlite(file)
+  const database = new Sqlite(file)
   const count = Number(database.prepare("SELECT count(*) FROM replica").pluck().get())
   database.close()
   return count
@@ -21,7 +21,9 @@ const rowsIn = (file: string) => {
 
 const plainUpserts = (records: ReadonlyArray<readonly [string, Buffer]>) => (folder: string) =>
   rate(RECORDS, RECORDS, async () => {
-    const file = join(folder, "plain.db"), database = durableSqlite(file)
+    const file = join(folder, "plain.db"), database = new Sqlite(file)
+    // As the replica is opened.
+    database.pragma("journal_mode = WAL")
     database.exec(
       "CREATE TABLE replica (key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body BLOB NOT NULL)"
     )

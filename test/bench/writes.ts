@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import { join } from "node:path"
-import Pg from "pg"
+import { Client } from "pg"
 import { Cluster } from "../support/postgres.js"
 import { changesOf, keyOf, recordOf, withFolder } from "./fixtures.js"
 import { compare, rate, type Row } from "./measure.js"
@@ -14,7 +14,7 @@ import { compare, rate, type Row } from "./measure.js"
 const BATCH = 1000, BATCHES = 100, TOTAL = BATCH * BATCHES
 
 /** A SQLite file that is as durable as ours. */
-export const durableSqlite = (file: string): Sqlite.Database => {
+const durableSqlite = (file: string): Sqlite.Database => {
   const database = new Sqlite(file)
   database.pragma("journal_mode = WAL")
   database.pragma("synchronous = FULL")
@@ -63,7 +63,7 @@ const insertIntoSqlite = (folder: string) => {
 }
 
 const insertIntoPostgres = async (url: string, table: string) => {
-  const client = new Pg.Client(url), batches = plainBatches()
+  const client = new Client(url), batches = plainBatches()
   await client.connect()
   await client.query(`CREATE TABLE ${table} (id BIGSERIAL PRIMARY KEY, key TEXT, content_type TEXT, body BYTEA)`)
   const values = Array.from({ length: BATCH }, (_, row) => `($${row * 3 + 1}, $${row * 3 + 2}, $${row * 3 + 3})`).join(

@@ -1,9 +1,9 @@
-import { readFileSync } from "node:fs"
+import { mkdtempSync, readFileSync, rmSync } from "node:fs"
 import { createRequire } from "node:module"
+import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
 import { expect, inject, it } from "vitest"
-import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
-import { Child, ROOT } from "../support/processes.js"
+import { Child, ROOT, serve } from "../support/processes.js"
 
 const SUITE = join(ROOT, "node_modules/@durable-streams/server-conformance-tests")
 const VITEST = join(dirname(createRequire(join(SUITE, "package.json")).resolve("vitest/package.json")), "vitest.mjs")
@@ -15,13 +15,17 @@ interface Report {
   >
 }
 
-it.for(["memory", "SQLite", "PostgreSQL"] as const)(
+// Mostly waiting for time-outs and expiries, so the three run side by side.
+it.concurrent.for(["memory", "SQLite", "PostgreSQL"] as const)(
   "passes the Durable Streams conformance suite on %s",
-  async (kind) => {
-    const store = { memory: "memory", SQLite: scratchFile("store.db"), PostgreSQL: inject("databaseUrl") }[kind]
-    const { url } = await serveInTest("--store", store, "--prefix", "/v1")
-    const output = scratchFile("report.json")
-    const { stderr } = await owned(
+  async (kind, { onTestFinished }) => {
+    const folder = mkdtempSync(join(tmpdir(), "datareplication-"))
+    onTestFinished(() => rmSync(folder, { recursive: true }))
+    const store = { memory: "memory", SQLite: join(folder, "store.db"), PostgreSQL: inject("databaseUrl") }[kind]
+    const { child, url } = await serve("--store", store, "--prefix", "/v1")
+    onTestFinished(async () => void (await child.stop()))
+    const output = join(folder, "report.json")
+    const { stderr } = await (
       new Child(process.execPath, [
         VITEST,
         "run",

@@ -1,10 +1,13 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { basename, dirname, join } from "node:path"
 import { afterAll, beforeAll, expect, inject, it } from "vitest"
-import { Child, listening, ROOT, type Served, CLI } from "../support/processes.js"
+import { Child, CLI, listening, ROOT, type Served } from "../support/processes.js"
 import { examplesIn } from "./examples.js"
 
-const PAGES = ["README.md", ...readdirSync(join(ROOT, "docs")).filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`)]
+const PAGES = [
+  "README.md",
+  ...readdirSync(join(ROOT, "docs")).filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`)
+]
 // Inside the package, so that its own name resolves to the build.
 const WORK = join(ROOT, ".examples")
 const EXAMPLES = PAGES.flatMap((page) =>
@@ -12,14 +15,17 @@ const EXAMPLES = PAGES.flatMap((page) =>
 )
 const PROGRAMS = readdirSync(join(ROOT, "docs/examples")).map((name) => join(ROOT, "docs/examples", name))
 
-const run = (file: string, env: NodeJS.ProcessEnv = {}) => new Child(process.execPath, ["--import", "tsx", file], { cwd: WORK, env }).finished
+const run = (file: string, env: NodeJS.ProcessEnv = {}) =>
+  new Child(process.execPath, ["--import", "tsx", file], { cwd: WORK, env }).finished
 
 let server: Served
 beforeAll(async () => {
   rmSync(WORK, { recursive: true, force: true })
   mkdirSync(WORK)
   server = await listening(new Child(process.execPath, [CLI, "serve", "--port", "0"], { cwd: WORK }))
-  for (const { code, name } of EXAMPLES) writeFileSync(join(WORK, `${name}.ts`), code.replaceAll("http://127.0.0.1:4437", server.url))
+  for (const { code, name } of EXAMPLES) {
+    writeFileSync(join(WORK, `${name}.ts`), code.replaceAll("http://127.0.0.1:4437", server.url))
+  }
 })
 afterAll(async () => {
   await server.child.stop()
@@ -27,9 +33,19 @@ afterAll(async () => {
 })
 
 it("every example compiles against the built package", async () => {
-  const compilerOptions = { noEmit: true, declaration: false, rootDir: "..", paths: { "effect-datareplication": ["../dist/index.d.ts"], "effect-datareplication/*": ["../dist/*.d.ts"] } }
-  writeFileSync(join(WORK, "check.json"), JSON.stringify({ extends: "../tsconfig.json", compilerOptions, include: [".", ...PROGRAMS] }))
-  expect(await new Child(join(ROOT, "node_modules/.bin/tsc"), ["-p", join(WORK, "check.json")]).finished).toMatchObject({ stdout: "", code: 0 })
+  const compilerOptions = {
+    noEmit: true,
+    declaration: false,
+    rootDir: "..",
+    paths: { "effect-datareplication": ["../dist/index.d.ts"], "effect-datareplication/*": ["../dist/*.d.ts"] }
+  }
+  writeFileSync(
+    join(WORK, "check.json"),
+    JSON.stringify({ extends: "../tsconfig.json", compilerOptions, include: [".", ...PROGRAMS] })
+  )
+  expect(await new Child(join(ROOT, "node_modules/.bin/tsc"), ["-p", join(WORK, "check.json")]).finished).toMatchObject(
+    { stdout: "", code: 0 }
+  )
 })
 
 // In order, against one server, as a reader would go through them.
@@ -38,17 +54,27 @@ it.for(EXAMPLES)("$name prints what it says", async ({ name, prints }) => {
 })
 
 it("the quick start makes an equal copy", async () => {
-  expect(await run(join(ROOT, "docs/examples/quickstart.ts"))).toMatchObject({ code: 0, stdout: expect.stringMatching(/The copy equals the source/) })
+  expect(await run(join(ROOT, "docs/examples/quickstart.ts"))).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/The copy equals the source/)
+  })
 })
 
 it.for(["SQLite", "PostgreSQL"])("the outbox example runs on %s", async (kind) => {
   const env = { DATABASE_URL: kind === "SQLite" ? "" : inject("databaseUrl") }
-  expect(await run(join(ROOT, "docs/examples/outbox.ts"), env)).toEqual({ code: 0, stdout: "Orders: first\nFeed: first\n", stderr: "" })
+  expect(await run(join(ROOT, "docs/examples/outbox.ts"), env)).toEqual({
+    code: 0,
+    stdout: "Orders: first\nFeed: first\n",
+    stderr: ""
+  })
 })
 
 it("every link between pages leads somewhere", () => {
   const broken = PAGES.flatMap((page) =>
-    Array.from(readFileSync(join(ROOT, page), "utf8").matchAll(/\]\((?!https?:|#)([^)#]+)/g), ([, target = ""]) => join(ROOT, dirname(page), target))
+    Array.from(
+      readFileSync(join(ROOT, page), "utf8").matchAll(/\]\((?!https?:|#)([^)#]+)/g),
+      ([, target = ""]) => join(ROOT, dirname(page), target)
+    )
   ).filter((path) => !existsSync(path))
   expect(broken).toEqual([])
 })

@@ -12,7 +12,11 @@ const [filename, target, nth] = process.argv.slice(2)
 const [tag, operation] = target.split(".")
 const options = { stream: "a/b", maxPageEntities: 4, foldBufferBytes: 1500, trim: true }
 const recordsOf = (batch) =>
-  Array.from({ length: 10 }, (_, index) => ({ key: `${batch * 10 + index}`, body: Body.fromUtf8("x"), lastModified: DateTime.unsafeMake(0) }))
+  Array.from({ length: 10 }, (_, index) => ({
+    key: `${batch * 10 + index}`,
+    body: Body.fromUtf8("x"),
+    lastModified: DateTime.unsafeMake(0)
+  }))
 
 const work = Effect.gen(function*() {
   const [feed, snapshots] = [yield* FeedProducer.make(options), yield* SnapshotProducer.make(options)]
@@ -31,5 +35,5 @@ const dying = (service) => ({
     Effect.tap(service[operation](...args), () => ++calls === Number(nth) && process.kill(process.pid, "SIGKILL"))
 })
 await Effect.runPromise(
-  work.pipe(Effect.updateService(Library[tag], dying), Effect.provide(SqliteStore.layer({ filename })))
+  work.pipe(Effect.updateService(Reflect.get(Library, tag), dying), Effect.provide(SqliteStore.layer({ filename })))
 )

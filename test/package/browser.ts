@@ -17,13 +17,31 @@ const { metafile, outputFiles } = await build({
   metafile: true,
   write: false
 })
-deepStrictEqual(Object.keys(metafile.inputs).filter((path) => /sqlite|\/pg|@effect\/(sql|cli)|dist\/(cli|server)/.test(path)), [])
+deepStrictEqual(
+  Object.keys(metafile.inputs).filter((path) => /sqlite|\/pg|@effect\/(sql|cli)|dist\/(cli|server)/.test(path)),
+  []
+)
 
-const site = createServer((_, response) => response.setHeader("content-type", "text/html").end("<title>consumer</title>"))
+const site = createServer((_, response) =>
+  response.setHeader("content-type", "text/html").end("<title>consumer</title>")
+)
 await once(site.listen(0, "127.0.0.1"), "listening")
-const server = await serve("--store", "memory", "--max-page-entities", "2", "--read-token", "read", "--write-token", "write")
-const executablePath = process.env["CHROMIUM"] ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim()
-const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking", "--disable-component-update"] })
+const server = await serve(
+  "--store",
+  "memory",
+  "--max-page-entities",
+  "2",
+  "--read-token",
+  "read",
+  "--write-token",
+  "write"
+)
+const executablePath = process.env["CHROMIUM"]
+  ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim()
+const browser = await chromium.launch({
+  executablePath,
+  args: ["--disable-background-networking", "--disable-component-update"]
+})
 try {
   const url = `${server.url}/browser/stream`, records = [1, 2, 3, 4, 5, 6].map((id) => `{"id":${id},"name":"ü"}`)
   const write = (args: Array<string>, input?: string) => runCli([...args, "--token", "write"], input)

@@ -19,7 +19,9 @@ const readStream = (url: string) =>
     yield* Replicator.run(url, replica)
     return { followed: [...followed], keys: [...(yield* replica.records).keys()].toSorted() }
   }).pipe(
-    Effect.provide(Layer.provide(Layer.merge(FeedConsumer.layer(options), Replicator.layer(options)), FetchHttpClient.layer)),
+    Effect.provide(
+      Layer.provide(Layer.merge(FeedConsumer.layer(options), Replicator.layer(options)), FetchHttpClient.layer)
+    ),
     Effect.runPromise
   )
 

@@ -19,8 +19,20 @@ const useInstalled = async (name: string, specifier: string) => {
   mkdirSync(project)
   writeFileSync(join(project, "package.json"), JSON.stringify({ name, private: true, type: "module" }))
   const versionOf = (root: string) => JSON.parse(readFileSync(join(root, driver, "package.json"), "utf8")).version
-  run(project, "npm", "install", "--prefer-offline", specifier, "effect@3", "@effect/platform@0.97", `better-sqlite3@${versionOf(ROOT)}`)
-  cpSync(join(ROOT, driver, "build/Release/better_sqlite3.node"), join(project, driver, "build/Release/better_sqlite3.node"))
+  run(
+    project,
+    "npm",
+    "install",
+    "--prefer-offline",
+    specifier,
+    "effect@3",
+    "@effect/platform@0.97",
+    `better-sqlite3@${versionOf(ROOT)}`
+  )
+  cpSync(
+    join(ROOT, driver, "build/Release/better_sqlite3.node"),
+    join(project, driver, "build/Release/better_sqlite3.node")
+  )
 
   const cli = join(project, "node_modules/.bin/datareplication")
   const { child, url } = await listening(new Child(cli, ["serve", "--port", "0"], { cwd: project }))
@@ -41,10 +53,23 @@ const useInstalled = async (name: string, specifier: string) => {
   }
 
   // The consumer still runs with everything taken away that it should not load.
-  for (const unused of ["better-sqlite3", "pg", "@effect/sql", "@effect/cli", "@effect/platform-node", "effect-datareplication/dist/cli"]) {
+  for (const unused of [
+    "better-sqlite3",
+    "pg",
+    "@effect/sql",
+    "@effect/cli",
+    "@effect/platform-node",
+    "effect-datareplication/dist/cli"
+  ]) {
     rmSync(join(project, "node_modules", unused), { recursive: true })
   }
-  run(project, process.execPath, "--input-type=module", "--eval", `import { FeedConsumer } from "effect-datareplication"`)
+  run(
+    project,
+    process.execPath,
+    "--input-type=module",
+    "--eval",
+    `import { FeedConsumer } from "effect-datareplication"`
+  )
   console.log(`ok installed from ${name}`)
 }
 

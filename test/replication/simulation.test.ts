@@ -54,9 +54,10 @@ const simulate = Effect.fnUntraced(function*(seed: number) {
         perRecordStore(
           disk,
           (_, call) =>
-            Effect.suspend((): Effect.Effect<unknown, RepositoryError> =>
-              (isDead ||= oneIn(150)) ? injectedFailure() : call
-            )
+            Effect.suspend((): Effect.Effect<unknown, RepositoryError> => {
+              isDead ||= oneIn(150)
+              return isDead ? injectedFailure() : call
+            })
         )
       )
     })
@@ -110,12 +111,14 @@ const simulate = Effect.fnUntraced(function*(seed: number) {
       return Effect.zipRight(
         pause,
         Effect.eventually<unknown, unknown, StreamClient>(
-            writer === "p" ? direct : StreamClient.publish(URL, changes)
-          )
+          writer === "p" ? direct : StreamClient.publish(URL, changes)
+        )
       )
     })
 
-  const compact = Effect.ignore(asProcess(Effect.suspend(() => Compaction.run("a/b", { ...OPTIONS, patchers, trim: random(2) === 0 }))))
+  const compact = Effect.ignore(
+    asProcess(Effect.suspend(() => Compaction.run("a/b", { ...OPTIONS, patchers, trim: random(2) === 0 })))
+  )
 
   const memory = yield* ReplicaSink.memory({ patchers }), applied: Array<string> = []
   const crashing = <A, E>(step: Effect.Effect<A, E>) => {

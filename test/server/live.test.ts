@@ -141,7 +141,7 @@ describe("a reader on one node is woken by a write on another", () => {
   })
 })
 
-it.live("idle streams cost no fibers, and so no timers", () =>
+it.live("10,000 idle streams cost no fibers, and so no timers", () =>
   Effect.gen(function*() {
     const supervisor = yield* Supervisor.track
     const fibers = Effect.map(supervisor.value, ({ length }) => length)
@@ -150,10 +150,11 @@ it.live("idle streams cost no fibers, and so no timers", () =>
         StreamClient.create(`http://test/a/${name}`, { ttlSeconds: 600 }),
         StreamClient.publish(`http://test/a/${name}`, texts("x"))
       )
-    yield* Effect.forEach(numbers(200), use).pipe(
+    yield* Effect.forEach(numbers(10_000), (name) => FeedProducer.make({ stream: `idle/${name}` })).pipe(
+      Effect.zipRight(Effect.forEach(numbers(50), use)),
       Effect.zipRight(eventually(Effect.map(fibers, (count) => count < 10))),
       Effect.zipRight(Effect.map(fibers, (count) => expect(count).toBeGreaterThan(0))),
-      Effect.provide(Layer.provide(clients(), Layer.provide(layerInProcess(), MemoryStore.layer))),
+      Effect.provide(Layer.provideMerge(Layer.provide(clients(), layerInProcess()), MemoryStore.layer)),
       Effect.supervised(supervisor)
     )
   }))

@@ -1,5 +1,13 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Compaction, ContentId, FeedProducer, MemoryStore, Offset, StartFrom, StreamClient } from "effect-datareplication"
+import {
+  Compaction,
+  ContentId,
+  FeedProducer,
+  MemoryStore,
+  Offset,
+  StartFrom,
+  StreamClient
+} from "effect-datareplication"
 import type { ServerOptions } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as TestClock from "effect/TestClock"
@@ -134,13 +142,19 @@ it.scoped("trimmed entities are known to a retry for ten minutes, and then remov
   Effect.gen(function*() {
     const url = `${yield* startServer({ maxPageEntities: 1 })}/a/b`
     const changes = numbers(3).map((key) => ({ ...put(key), contentId: ContentId(key) }))
-    yield* Effect.all([StreamClient.create(url), StreamClient.publish(url, changes), Compaction.run("a/b", { trim: true })])
+    yield* Effect.all([
+      StreamClient.create(url),
+      StreamClient.publish(url, changes),
+      Compaction.run("a/b", { trim: true })
+    ])
     yield* TestClock.adjust("9 minutes")
     expect([yield* StreamClient.publish(url, changes), yield* readFeed(`${url}/feed`)]).toEqual([at(3), [`"2"`]])
     yield* TestClock.adjust("2 minutes")
     const { index, streams } = yield* repositories
     const { id } = yield* Effect.flatten(streams.get("a/b"))
-    yield* eventually(Effect.map(index.findKnown(id, changes.map(({ contentId }) => contentId)), (ids) => ids.join() === "2"))
+    yield* eventually(
+      Effect.map(index.findKnown(id, changes.map(({ contentId }) => contentId)), (ids) => ids.join() === "2")
+    )
   }).pipe(inMemory))
 
 it.scoped("an expired stream has no snapshot, and its data is removed", () =>

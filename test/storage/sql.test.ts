@@ -15,7 +15,7 @@ import { makeDatabase } from "../../src/storage/sql/Database.js"
 import { migrate, MIGRATIONS } from "../../src/storage/sql/migrations.js"
 import { sqliteDialect } from "../../src/storage/sql/sqliteDialect.js"
 import { clients } from "../support/app.js"
-import { scratchFile } from "../support/cleanup.js"
+import { scratchFile, serveInTest } from "../support/cleanup.js"
 import { eventually, json, numbers, put, readFeed, texts } from "../support/data.js"
 import { query } from "../support/postgres.js"
 import { freePort } from "../support/processes.js"
@@ -68,7 +68,9 @@ describe("SQLite", () => {
       const file = scratchFile("store.db"), prepare = vi.spyOn(Sqlite.prototype, "prepare")
       yield* Effect.gen(function*() {
         const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 2 })
-        yield* producer.publishAll(numbers(9).map((id) => ({ ...put(id), contentId: ContentId(id), lastModified: DateTime.unsafeMake(0) })))
+        yield* producer.publishAll(
+          numbers(9).map((id) => ({ ...put(id), contentId: ContentId(id), lastModified: DateTime.unsafeMake(0) }))
+        )
         yield* producer.assignPages
         yield* readFeed(`${URL}/feed`, StartFrom.offset(yield* producer.offset))
         yield* Effect.ignore(readFeed(`${URL}/feed`, StartFrom.timestamp(new Date(0))))
@@ -145,4 +147,13 @@ describe("PostgreSQL", () => {
         expect(inspect(error, { depth: 10 })).not.toContain("sesame")
       }
     }))
+})
+
+it("processes that open a new SQLite file together all get it", async () => {
+  const file = scratchFile("store.db")
+  const nodes = await Promise.all(numbers(4).map(() => serveInTest("--store", file)))
+  const statuses = await Promise.all(
+    nodes.map(async ({ url }) => (await fetch(`${url}/a/b`, { method: "PUT" })).status)
+  )
+  expect(statuses.toSorted()).toEqual([200, 200, 200, 201])
 })

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process"
 import { appendFileSync, chmodSync, cpSync, mkdtempSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
-import Pg from "pg"
+import { Client } from "pg"
 import { freePort } from "./processes.js"
 
 /** PostgreSQL refuses to run as root, so root runs it as `nobody`. */
@@ -45,7 +45,8 @@ export class Cluster {
     execFileSync(join(this.bin, program), args, { ...OWNER, cwd: this.home, stdio: ["ignore", "ignore", "pipe"] })
   }
 
-  private configure(...lines: Array<string>): void {
+  /** Adds settings for the next start. */
+  configure(...lines: Array<string>): void {
     appendFileSync(join(this.data, "postgresql.conf"), `\n${[...lines, `port = ${this.port}`].join("\n")}\n`)
   }
 
@@ -82,7 +83,7 @@ export class Cluster {
 
 /** Runs one statement on a connection of its own. */
 export const query = async (url: string, statement: string): Promise<Array<Record<string, unknown>>> => {
-  const client = new Pg.Client(url)
+  const client = new Client(url)
   await client.connect()
   try {
     return (await client.query(statement)).rows

@@ -16,6 +16,13 @@ import { openError, openSqlStore } from "./sqlStore.js"
 /** SQLite cannot tell one process of another's commit, so one fiber per store asks. */
 const OTHER_PROCESS_CHECK = "100 millis"
 
+/** Changing a file's mode does not wait for other processes, so those that open a new file together take turns. */
+const whileBusy = Schedule.spaced("50 millis").pipe(
+  Schedule.jittered,
+  Schedule.upTo("10 seconds"),
+  Schedule.whileInput((error: RepositoryError) => error.reason === "Unavailable")
+)
+
 const configure = Effect.fnUntraced(function*(database: Database) {
   if ((yield* database.rows("SELECT 1 FROM sqlite_master LIMIT 1")).length === 0) {
     // Only an empty file can be given larger pages, which commit faster, and be told to shrink when data goes.
@@ -53,7 +60,7 @@ const make = Effect.gen(function*() {
   const database = makeDatabase(client, { begin: "BEGIN IMMEDIATE", placeholders: (statement) => statement })
   const { announce, emit, subscribe } = makeBroadcast()
   const section = atomically(database)
-  yield* configure(database)
+  yield* Effect.retry(configure(database), whileBusy)
   // A listener that is woken inside a user's transaction waits for the one connection, and so for the commit.
   const context = yield* openSqlStore(database, sqliteDialect(database), {
     transactional: true,
@@ -85,7 +92,7 @@ export const sqliteClientLayer = (
   Layer.catchAllCause(
     SqliteClient.layer({ filename }),
     (cause) => Layer.fail(openError(quoted(filename))(Cause.squash(cause)))
-  )
+  ).pipe(Layer.retry(whileBusy))
 
 const layerFromClient: Layer.Layer<Store, RepositoryError, SqliteClient.SqliteClient> = Layer.scopedContext(make)
 

@@ -113,27 +113,32 @@ export const makeSqlStreams = (database: Database, dialect: Dialect): Repositori
   }
 }
 
-/** Parts go a few at a time, so that removing a large snapshot makes neither a large log nor a long stall. */
-const PARTS_PER_DELETE = 16
+/** Parts go about this much at a time, so that removing a large snapshot makes neither a large log nor a long stall. */
+const BYTES_PER_DELETE = 16 * 1024 * 1024
 
 /** The snapshot repository, on SQL. */
 export const makeSqlSnapshots = (database: Database, dialect: Dialect): Repositories["snapshots"] => {
   const table = dialect.table("snapshot"), parts = dialect.table("snapshot_part")
   const select = recordsOf(database, table, SnapshotRecord)
   const save = upsert(table, 1, ["id", "stream", "expires_at", "record"])
-  const removeSomeParts = `DELETE FROM ${parts} WHERE snapshot = ? AND part IN (
-    SELECT part FROM ${parts} WHERE snapshot = ? ORDER BY part DESC LIMIT ${PARTS_PER_DELETE}) RETURNING part`
+  const removeParts = Effect.fnUntraced(function*(id: string) {
+    for (let limit = 16;; yield* yieldToEventLoop) {
+      const removed = yield* database.rows(
+        `DELETE FROM ${parts} WHERE snapshot = ? AND part > (SELECT max(part) FROM ${parts} WHERE snapshot = ?) - ?
+         RETURNING length(bytes)`,
+        [id, id, limit]
+      )
+      if (removed.length === 0) return
+      const average = removed.reduce((sum, [length]) => sum + Number(length), 1) / removed.length
+      limit = Math.min(Math.ceil(BYTES_PER_DELETE / average), limit * 4)
+    }
+  })
   return {
     list: (stream) => select("stream = ?", stream),
     listDue: (now, limit) => select("expires_at <= ? LIMIT ?", now, limit),
     save: (snapshot) =>
       database.run(save, [snapshot.id, snapshot.stream, snapshot.expiresAt ?? null, JSON.stringify(snapshot)]),
-    remove: (id) =>
-      database.rows(removeSomeParts, [id, id]).pipe(
-        Effect.zipLeft(yieldToEventLoop),
-        Effect.repeat({ while: (removed) => removed.length === PARTS_PER_DELETE }),
-        Effect.zipRight(database.run(`DELETE FROM ${table} WHERE id = ?`, [id]))
-      ),
+    remove: (id) => Effect.zipRight(removeParts(id), database.run(`DELETE FROM ${table} WHERE id = ?`, [id])),
     getPart: (id, part) =>
       database.rows<readonly [Uint8Array]>(`SELECT bytes FROM ${parts} WHERE snapshot = ? AND part = ?`, [id, part])
         .pipe(

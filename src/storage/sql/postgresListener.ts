@@ -3,7 +3,7 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
-import Pg from "pg"
+import { Client, type ClientConfig } from "pg"
 
 /** How often to look while no notification can arrive: the connection is down, or this is a standby. */
 const POLL_WHILE_DEAF = "250 millis"
@@ -11,7 +11,7 @@ const RECONNECT_AFTER = "2 seconds"
 /** How often the connection is proved alive. Readers look then too, in case a pooler swallows notifications. */
 const HEARTBEAT = "5 seconds"
 
-const connectionOptions = (config: PgClientConfig): Pg.ClientConfig => ({
+const connectionOptions = (config: PgClientConfig): ClientConfig => ({
   connectionString: config.url && Redacted.value(config.url),
   host: config.host,
   port: config.port,
@@ -40,7 +40,7 @@ export const listen = (
     const lost = yield* Deferred.make<void>()
     const onLost = () => Deferred.unsafeDone(lost, Effect.void)
     const client = yield* Effect.acquireRelease(
-      Effect.try(() => new Pg.Client(connectionOptions(config))),
+      Effect.try(() => new Client(connectionOptions(config))),
       (opened) => Effect.sync(() => void opened.end().catch(onLost))
     )
     client.on("error", onLost).on("end", onLost).on("notification", ({ payload = "" }) => onPayload(payload))
