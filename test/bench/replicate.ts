@@ -63,7 +63,7 @@ export const benchReplicate = (): Promise<Array<Row>> =>
       const from = (what: string) =>
         compare(`\`replicate\` 1M records from ${what}`, "records/s", () => withFolder(replicate(stream)), [
           { name: "plain upserts", target: 0.5, run: () => withFolder(plainUpserts(records)) }
-        ], { warmUps: 1, runs: 3 })
+        ], { warmUps: 0, runs: 3 })
       const fromFeed = await from("the feed")
       await runCli(["compact", stream])
       return [...fromFeed, ...await from("a snapshot")]
