@@ -1,7 +1,7 @@
 // npm run test:package. It installs the committed package outside the checkout, both ways, and uses it there.
 import { deepStrictEqual, match } from "node:assert/strict"
 import { execFileSync } from "node:child_process"
-import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { pathToFileURL } from "node:url"
@@ -11,28 +11,25 @@ import { Child, listening, ROOT } from "../support/processes.js"
 const scratch = mkdtempSync(join(tmpdir(), "datareplication-package-"))
 const tool = (name: string) => join(ROOT, "node_modules/.bin", name)
 const run = (cwd: string, program: string, ...args: Array<string>) =>
-  // Building the SQLite driver takes minutes, so scripts are off and the checkout's build of it is copied in.
-  execFileSync(program, args, { cwd, encoding: "utf8", env: { ...process.env, npm_config_ignore_scripts: "true" } })
+  execFileSync(program, args, {
+    cwd,
+    encoding: "utf8",
+    env: { ...process.env, npm_config_loglevel: "error", npm_config_better_sqlite3_local_prebuilds: scratch }
+  })
+
+// Compiling the SQLite driver takes minutes, so its installer is offered the checkout's build as a prebuilt one.
+const driver = join(ROOT, "node_modules/better-sqlite3")
+const { version }: { version: string } = JSON.parse(readFileSync(join(driver, "package.json"), "utf8"))
+const prebuilt =
+  `better-sqlite3-v${version}-node-v${process.versions.modules}-${process.platform}-${process.arch}.tar.gz`
+run(driver, "tar", "-czf", join(scratch, prebuilt), "build/Release/better_sqlite3.node")
 
 const useInstalled = async (name: string, specifier: string) => {
-  const project = join(scratch, name), driver = "node_modules/better-sqlite3"
+  const project = join(scratch, name)
   mkdirSync(project)
-  writeFileSync(join(project, "package.json"), JSON.stringify({ name, private: true, type: "module" }))
-  const versionOf = (root: string) => JSON.parse(readFileSync(join(root, driver, "package.json"), "utf8")).version
-  run(
-    project,
-    "npm",
-    "install",
-    "--prefer-offline",
-    specifier,
-    "effect@3",
-    "@effect/platform@0.97",
-    `better-sqlite3@${versionOf(ROOT)}`
-  )
-  cpSync(
-    join(ROOT, driver, "build/Release/better_sqlite3.node"),
-    join(project, driver, "build/Release/better_sqlite3.node")
-  )
+  const manifest = { name, private: true, type: "module", overrides: { "better-sqlite3": version } }
+  writeFileSync(join(project, "package.json"), JSON.stringify(manifest))
+  run(project, "npm", "install", "--prefer-offline", specifier, "effect@3", "@effect/platform@0.97")
 
   const cli = join(project, "node_modules/.bin/datareplication")
   const { child, url } = await listening(new Child(cli, ["serve", "--port", "0"], { cwd: project }))
@@ -74,8 +71,8 @@ const useInstalled = async (name: string, specifier: string) => {
 }
 
 try {
-  run(ROOT, "npm", "pack", "--pack-destination", scratch)
-  const tarball = join(scratch, readdirSync(scratch)[0]!)
+  run(ROOT, "npm", "pack", "--ignore-scripts", "--pack-destination", scratch)
+  const tarball = join(scratch, readdirSync(scratch).find((file) => file.endsWith(".tgz"))!)
   run(ROOT, tool("publint"), "run", "--strict", tarball)
   run(ROOT, tool("attw"), "--profile", "esm-only", tarball)
   console.log("ok publint and attw")
