@@ -12,6 +12,7 @@ import type { Section } from "../StoreCoordinator.js"
 import { makeDatabase } from "./Database.js"
 import { lockKey, numberedPlaceholders, postgresDialect } from "./postgresDialect.js"
 import { listen } from "./postgresListener.js"
+import { makeSockets, type Sockets } from "./postgresSockets.js"
 import { openError, openSqlStore } from "./sqlStore.js"
 
 /** Where in a database the store lives. */
@@ -29,7 +30,7 @@ const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED;
 /** Stands for the node in a notification that the node itself must hear. */
 const ANY_NODE = "-"
 
-const make = Effect.fnUntraced(function*({ schema = "datareplication" }: PostgresStoreOptions) {
+const make = Effect.fnUntraced(function*({ schema = "datareplication" }: PostgresStoreOptions, sockets?: Sockets) {
   if (!/^[a-z_][a-z0-9_]{0,46}$/.test(schema)) {
     return yield* new RepositoryError({
       reason: "Failed",
@@ -82,7 +83,7 @@ const make = Effect.fnUntraced(function*({ schema = "datareplication" }: Postgre
     if (from !== node && (event === "Changed" || event === "Published")) emit({ _tag: event, stream })
   }
   yield* Effect.forkScoped(
-    Effect.interruptible(listen(client.config, channel, onPayload, () => emit({ _tag: "Unknown" })))
+    Effect.interruptible(listen(client.config, sockets, channel, onPayload, () => emit({ _tag: "Unknown" })))
   )
   return context
 })
@@ -96,14 +97,18 @@ export const PostgresStore = {
   layer: (
     options: PgClient.PgClientConfig & PostgresStoreOptions
   ): Layer.Layer<Store | SqlClient.SqlClient | PgClient.PgClient, RepositoryError> =>
-    Layer.provideMerge(
-      layerFromClient(options),
-      Layer.catchAllCause(
-        PgClient.layer({ ...options, connectTimeout: options.connectTimeout ?? "5 seconds" }),
-        (cause) => Layer.fail(openError("PostgreSQL")(Cause.squash(cause)))
+    Layer.suspend(() => {
+      const sockets = makeSockets()
+      const { connectTimeout = "5 seconds", stream = sockets.open } = options
+      return Layer.provideMerge(
+        Layer.scopedContext(make(options, sockets)),
+        Layer.catchAllCause(
+          PgClient.layer({ ...options, connectTimeout, stream }),
+          (cause) => Layer.fail(openError("PostgreSQL")(Cause.squash(cause)))
+        )
       )
-    ),
+    }),
 
-  /** Uses your own client. */
+  /** Uses your own client. Noticing a database that has gone silent is then up to that client. */
   layerFromClient
 }

@@ -1,15 +1,19 @@
 import type { PgClientConfig } from "@effect/sql-pg/PgClient"
+import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
 import { Client, type ClientConfig } from "pg"
+import type { Sockets } from "./postgresSockets.js"
 
 /** How often to look while no notification can arrive: the connection is down, or this is a standby. */
 const POLL_WHILE_DEAF = "250 millis"
 const RECONNECT_AFTER = "2 seconds"
 /** How often the connection is proved alive. Readers look then too, in case a pooler swallows notifications. */
 const HEARTBEAT = "5 seconds"
+/** How long the database may say nothing. It is counted second by second, so a pause of this process counts as one. */
+const SILENT_SECONDS = 10
 
 const connectionOptions = (config: PgClientConfig): ClientConfig => ({
   connectionString: config.url && Redacted.value(config.url),
@@ -21,9 +25,22 @@ const connectionOptions = (config: PgClientConfig): ClientConfig => ({
   ssl: config.ssl,
   ...config.stream && { stream: config.stream },
   application_name: "effect-datareplication listener",
-  connectionTimeoutMillis: 5000,
-  query_timeout: 5000
+  // Frees the socket of an attempt that has been given up.
+  connectionTimeoutMillis: 2000 * SILENT_SECONDS
 })
+
+/** Waits for the database. If it stays silent, the pool's silent connections are given up too. */
+const answered = (ask: () => Promise<unknown>, sockets: Sockets | undefined) =>
+  Effect.suspend(() => {
+    const endSilent = sockets?.watch()
+    const giveUp = Effect.repeatN(Effect.sleep("1 second"), SILENT_SECONDS - 1).pipe(
+      Effect.tap(() => endSilent?.()),
+      Effect.zipRight(Effect.fail("silent")),
+      // Real time, or moving a test's clock would cut healthy connections.
+      Effect.withClock(Clock.make())
+    )
+    return Effect.raceFirst(Effect.tryPromise(ask), giveUp)
+  })
 
 /**
  * Listens on a channel until interrupted, and calls `onGap` whenever a notification may have been missed.
@@ -32,6 +49,7 @@ const connectionOptions = (config: PgClientConfig): ClientConfig => ({
  */
 export const listen = (
   config: PgClientConfig,
+  sockets: Sockets | undefined,
   channel: string,
   onPayload: (payload: string) => void,
   onGap: () => void
@@ -44,8 +62,8 @@ export const listen = (
       (opened) => Effect.sync(() => void opened.end().catch(onLost))
     )
     client.on("error", onLost).on("end", onLost).on("notification", ({ payload = "" }) => onPayload(payload))
-    yield* Effect.tryPromise(() => client.connect())
-    yield* Effect.tryPromise(() => client.query(`LISTEN ${client.escapeIdentifier(channel)}`)).pipe(
+    yield* answered(() => client.connect(), sockets)
+    yield* answered(() => client.query(`LISTEN ${client.escapeIdentifier(channel)}`), sockets).pipe(
       Effect.tap(onGap),
       Effect.repeat(Schedule.spaced(HEARTBEAT)),
       Effect.raceFirst(Deferred.await(lost))
