@@ -1,4 +1,5 @@
 import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
+import type * as HttpApp from "@effect/platform/HttpApp"
 import * as HttpMiddleware from "@effect/platform/HttpMiddleware"
 import * as HttpRouter from "@effect/platform/HttpRouter"
 import * as HttpServerResponse from "@effect/platform/HttpServerResponse"
@@ -14,8 +15,8 @@ import type { Socket } from "node:net"
 import { InvalidInput, type RepositoryError } from "../model/errors.js"
 import { describe, printable } from "../model/text.js"
 import { Compaction } from "../producer/Compaction.js"
+import { makeApp } from "../server/app.js"
 import { isLoopback } from "../server/authorization.js"
-import { ReplicationServer } from "../server/ReplicationServer.js"
 import { serverSettings } from "../server/ServerOptions.js"
 import { MemoryStore } from "../storage/MemoryStore.js"
 import type { Store } from "../storage/Store.js"
@@ -47,6 +48,13 @@ const withPrefix = (url: string | undefined, prefix: string) => {
   return base === undefined || base.endsWith(prefix) ? base : base + prefix
 }
 
+/** A router costs every request two copies of the context, so there is none unless a prefix needs it. */
+const mountedAt = (prefix: string, app: HttpApp.Default<never, Scope.Scope>): HttpApp.Default<never, Scope.Scope> =>
+  prefix === "" ? app : Effect.orElseSucceed(
+    HttpRouter.mountApp(HttpRouter.empty, `/${prefix.slice(1)}`, app),
+    () => HttpServerResponse.text(`streams are under ${prefix}/\n`, { status: 404 })
+  )
+
 const listen = Effect.fnUntraced(function*(host: string, port: number, idleMillis: number) {
   const node = createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS })
   // A client that has stopped reading would hold its response for ever. A quiet socket with nothing unsent is either
@@ -71,10 +79,10 @@ const listen = Effect.fnUntraced(function*(host: string, port: number, idleMilli
 
 const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
-  // The router drains first, while the server still answers.
-  const routerScope = yield* Effect.acquireRelease(Scope.make(), (scope, exit) => Scope.close(scope, exit))
-  const router = yield* Scope.extend(
-    ReplicationServer.router({
+  // The app drains first, while the server still answers.
+  const appScope = yield* Effect.acquireRelease(Scope.make(), (scope, exit) => Scope.close(scope, exit))
+  const app = yield* Scope.extend(
+    makeApp<never>({
       ...flags,
       baseUrl: withPrefix(flags.baseUrl, prefix),
       leader: withPrefix(flags.leader, prefix),
@@ -82,20 +90,17 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
       anonymousWrites: isLoopback(host) ? "loopback" : "never",
       assignPages: true
     }),
-    routerScope
+    appScope
   )
   if (compactEvery) yield* Layer.build(Compaction.layer({ ...flags, schedule: Schedule.spaced(compactEvery) }))
 
   const server = yield* listen(host, port, serverSettings(flags).idleMillis)
-  const app = prefix === "" ? router : HttpRouter.mount(HttpRouter.empty, `/${prefix.slice(1)}`, router)
-  yield* server.serve(
-    Effect.orElseSucceed(app, () => HttpServerResponse.text(`streams are under ${prefix}/\n`, { status: 404 }))
-  ).pipe(
+  yield* server.serve(Effect.interruptible(mountedAt(prefix, app))).pipe(
     HttpMiddleware.withTracerDisabledWhenEffect(() => true),
     // Every request copies the context several times, and needs nothing from it.
     Effect.mapInputContext(Context.pick(Scope.Scope)<Scope.Scope>)
   )
-  yield* Effect.addFinalizer(() => Scope.close(routerScope, Exit.void))
+  yield* Effect.addFinalizer(() => Scope.close(appScope, Exit.void))
   const bound = server.address._tag === "TcpAddress" ? server.address.port : port
   yield* Effect.ignore(print(`listening on http://${host.includes(":") ? `[${host}]` : host}:${bound}\n`))
   return yield* Effect.never

@@ -1,120 +1,12 @@
 import * as HttpRouter from "@effect/platform/HttpRouter"
 import * as HttpServer from "@effect/platform/HttpServer"
-import { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Metric from "effect/Metric"
-import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
-import { InvalidInput } from "../model/errors.js"
-import { Metrics } from "../model/metrics.js"
-import { makeAppender } from "../producer/appender.js"
-import { assignInBackground } from "../producer/assign.js"
-import { sweep } from "../producer/sweep.js"
-import { makeWorker } from "../producer/worker.js"
-import { repositories, type Store } from "../storage/Store.js"
-import { isPrintableAscii } from "../wire/entityCheck.js"
-import { makeGuard } from "./authorization.js"
-import { makeDrain } from "./drain.js"
-import type { Server } from "./Exchange.js"
-import { makeLiveReaders } from "./liveReaders.js"
-import { metricsAnswer } from "./prometheus.js"
-import { makeRenderCache } from "./renderCache.js"
-import { failureAnswer, preflight, sharedHeaders, textAnswer, toResponse } from "./responses.js"
-import { handlerFor } from "./routes.js"
-import { type ServerOptions, serverSettings } from "./ServerOptions.js"
-import { makeStandby } from "./standby.js"
-import { normalBase, parseTarget, pathOf, requestBase, withoutQuery } from "./target.js"
-
-const checkedBase = (option: string, url: string | undefined): Effect.Effect<string | undefined, InvalidInput> =>
-  url === undefined || normalBase(url) !== undefined
-    ? Effect.succeed(url && normalBase(url))
-    : Effect.fail(
-      new InvalidInput({ detail: `${option} must be an absolute http(s) URL without credentials or a query` })
-    )
-
-const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
-  const store = yield* repositories
-  const settings = serverSettings(options)
-  const isStandby = options.leader !== undefined
-  if (options.assignPages && !isStandby) yield* assignInBackground(store, options)
-  const isPrivate = options.readToken !== undefined || options.authorize !== undefined
-  const server: Server = {
-    store,
-    settings,
-    options,
-    append: yield* makeAppender(store, options),
-    live: yield* makeLiveReaders(store, settings.maxLiveReaders),
-    cache: makeRenderCache(settings.cacheBytes),
-    compactions: yield* Effect.makeSemaphore(1),
-    isStandby,
-    wakeSweeper: isStandby ? () => {} : yield* makeWorker("Removing old data", "1 second", () => sweep(store)),
-    caching: {
-      forever: `${isPrivate ? "private" : "public"}, max-age=31536000, immutable`,
-      revalidate: isPrivate ? "private, no-cache" : "no-cache"
-    }
-  }
-  return server
-})
-
-const makeRouter = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
-  const baseUrl = yield* checkedBase("baseUrl", options.baseUrl)
-  const leader = yield* checkedBase("leader", options.leader)
-  if ([options.readToken, options.writeToken].some((token) => token && !isPrintableAscii(Redacted.value(token)))) {
-    return yield* new InvalidInput({ detail: "a token must be printable ASCII, and not empty" })
-  }
-  const server = yield* makeServer(options)
-  const standby = leader === undefined ? undefined : yield* makeStandby(leader)
-  const admit = yield* makeDrain(server.live.dismiss)
-  const guard = makeGuard(options)
-  const shared = sharedHeaders(options.corsOrigins)
-
-  const answer = Effect.fnUntraced(function*(request: HttpServerRequest) {
-    const { method, url } = request
-    const path = withoutQuery(url)
-    const isWrite = method !== "GET" && method !== "HEAD"
-    yield* admit
-    if (method === "OPTIONS") return preflight(request.headers["access-control-request-headers"])
-    if (path === "/health" && !isWrite) return yield* Effect.as(server.store.streams.list(0, 1), textAnswer(200, "ok"))
-    if (path === "/metrics" && !isWrite) {
-      return yield* Effect.zipRight(guard({ request, stream: undefined, kind: "read" }), metricsAnswer)
-    }
-    const target = yield* parseTarget(path)
-    const handler = yield* handlerFor(target.route, method)
-    // A standby passes writes on, so it is for the leader to allow them.
-    if (!(standby && isWrite)) yield* guard({ request, stream: target.name, kind: isWrite ? "write" : "read" })
-    return yield* (standby ? standby(target, isWrite, handler) : handler)({
-      server,
-      request,
-      isHead: method === "HEAD",
-      name: target.name,
-      url: (baseUrl ?? (yield* requestBase(request))) + pathOf(target.name),
-      params: target.rest.slice(1),
-      query: new URLSearchParams(url.slice(path.length))
-    })
-  })
-
-  const counters = new Map<number, Effect.Effect<void>>()
-  const count = (status: number) => {
-    if (!counters.has(status)) {
-      counters.set(status, Metric.increment(Metric.tagged(Metrics.requests, "status", String(status))))
-    }
-    return counters.get(status)!
-  }
-  const app = Effect.flatMap(
-    HttpServerRequest,
-    (request) =>
-      Effect.flatMap(
-        Effect.catchAll(answer(request), failureAnswer),
-        (answered) =>
-          Effect.as(
-            count(answered.status),
-            toResponse(answered, shared(request.headers["origin"]), request.method === "HEAD")
-          )
-      )
-  )
-  return HttpRouter.all(HttpRouter.empty, "/*", app)
-})
+import type { InvalidInput } from "../model/errors.js"
+import type { Store } from "../storage/Store.js"
+import { makeApp } from "./app.js"
+import type { ServerOptions } from "./ServerOptions.js"
 
 /** Serves every stream of a store, as datareplication.io feeds and snapshots and as Durable Streams. */
 export const ReplicationServer = {
@@ -128,7 +20,7 @@ export const ReplicationServer = {
     HttpRouter.HttpRouter<never, Exclude<R, HttpRouter.HttpRouter.Provided>>,
     InvalidInput,
     Store | Scope.Scope
-  > => makeRouter(options),
+  > => Effect.map(makeApp(options), (app) => HttpRouter.all(HttpRouter.empty, "/*", app)),
 
   /** Serves the routes, and nothing else, on the `HttpServer` that you provide. */
   layer: <R = never>(

@@ -1,8 +1,8 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { EMPTY, joinBytes, totalLength } from "../model/bytes.js"
@@ -10,7 +10,7 @@ import { LimitExceeded } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { badRequest, type Exchange, Refusal } from "./Exchange.js"
 
-/** A body up to this size is taken in one step, which costs less than a stream. */
+/** What one network read can bring. */
 const SMALL_BODY_BYTES = 64 * 1024
 
 type Limit = "maxRequestBytes" | "maxSnapshotBytes"
@@ -24,22 +24,20 @@ const withinIdleTime = ({ server }: Exchange) =>
       new Refusal({ status: 408, detail: "the request's body stalled", headers: { connection: "close" } })
   })
 
-/** Such a body has nearly always arrived with its headers, so the timer is set only if it has not. */
-const smallBody = Effect.fnUntraced(function*(exchange: Exchange) {
-  const reading = yield* Effect.forkDaemon(Effect.exit(exchange.request.arrayBuffer))
-  // Interrupting the read destroys the socket, which must wait until a refusal is sent.
-  const stopLater = Effect.addFinalizer(() => Fiber.interruptFork(reading))
-  yield* Effect.onInterrupt(yieldToEventLoop, () => stopLater)
-  const result = Exit.flatten(
-    reading.unsafePoll() ?? (yield* Effect.zipRight(stopLater, Fiber.await(reading).pipe(withinIdleTime(exchange))))
-  )
-  if (Exit.isFailure(result)) return yield* cutShort()
-  // The Node server gives a Buffer here, which must be viewed, not copied element by element.
-  const bytes = result.value
-  return ArrayBuffer.isView(bytes)
-    ? new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.byteLength)
-    : new Uint8Array(bytes)
-})
+/** The part of Node's request that tells how much of its body is waiting. */
+interface Buffered {
+  readonly readableLength: number
+  read(): Uint8Array | null
+}
+
+const isBuffered = (source: unknown): source is Buffered =>
+  Predicate.hasProperty(source, "readableLength") && Predicate.hasProperty(source, "read")
+
+/** A small body nearly always arrives with its headers. Taking it from Node's buffer needs no fiber and no timer. */
+const arrivedBody = ({ source }: HttpServerRequest, length: number): Effect.Effect<Uint8Array | null> =>
+  length <= SMALL_BODY_BYTES && isBuffered(source)
+    ? Effect.map(yieldToEventLoop, () => source.readableLength === length ? source.read() : null)
+    : Effect.succeed(null)
 
 /** Hands over a request's body as it arrives, up to a limit. */
 export const readBody = Effect.fnUntraced(function*<E>(
@@ -60,7 +58,8 @@ export const readBody = Effect.fnUntraced(function*<E>(
   const declared = request.headers["content-length"]
   if (Number(declared) > max) return yield* tooLarge()
   if (declared === "0") return
-  if (Number(declared) <= SMALL_BODY_BYTES) return yield* consume([yield* smallBody(exchange)])
+  const whole = yield* arrivedBody(request, Number(declared))
+  if (whole) return yield* consume([whole])
   // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
   const pull = yield* Stream.toPull(request.stream)
   let received = 0
