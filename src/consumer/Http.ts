@@ -1,17 +1,15 @@
-import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
 import * as Headers from "@effect/platform/Headers"
 import * as HttpClient from "@effect/platform/HttpClient"
 import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
-import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import { HttpError, LimitExceeded } from "../model/errors.js"
 import { describe, printableUrl, quoted } from "../model/text.js"
 import { HEADER_NAME } from "../wire/HeaderBlock.js"
 import { type ClientSettings, clientSettings, type IndexOptions } from "./ClientOptions.js"
 import { IN_BROWSER, networkError, Reply, stalledError } from "./Reply.js"
+import { setTransportOptions } from "./transportOptions.js"
 
 /** One request. */
 export interface Call {
@@ -63,19 +61,6 @@ const parseUrl = (url: string, base?: string): Effect.Effect<URL, HttpError> => 
   return Effect.succeed(parsed)
 }
 
-/**
- * Left to itself, fetch would follow redirects with all headers but one, and not say where it ended up. This runs
- * inside the client's own context, so that the user's other fetch options stay. A browser shows no redirect at all.
- */
-const manualRedirects = FiberRef.update(
-  FiberRef.currentContext,
-  (context) =>
-    Context.add(context, FetchHttpClient.RequestInit, {
-      ...Option.getOrUndefined(Context.getOption(context, FetchHttpClient.RequestInit)),
-      redirect: "manual"
-    })
-)
-
 const isRedirect = ({ headers, status }: Reply, method: string) =>
   headers["location"] !== undefined
   && (status === 307 || status === 308 || (status >= 301 && status <= 303 && (method === "GET" || method === "HEAD")))
@@ -85,9 +70,9 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
   Effect.map(HttpClient.HttpClient, (given) => {
     const settings = clientSettings(options)
     const client = IN_BROWSER
-      // Tracing headers would make every request need a preflight that other servers refuse.
+      // A browser shows no redirect, and tracing headers would need a preflight that other servers refuse.
       ? HttpClient.withTracerPropagation(given, false)
-      : HttpClient.tapRequest(given, () => manualRedirects)
+      : HttpClient.tapRequest(given, setTransportOptions)
     const secretNames = Object.keys(options.headers ?? {}).map((name) => name.toLowerCase())
     const authorization = Redacted.isRedacted(options.authorization)
       ? Effect.succeed(options.authorization)
@@ -118,7 +103,7 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       // An upload shows no progress, so it gets time for its size, at 100 kB a second.
       const patience = settings.idleMillis + (call.waitMillis ?? 0) + Math.floor((call.body?.bytes.length ?? 0) / 100)
       const response = yield* client.execute(request).pipe(
-        // Keeps `manualRedirects` within this request, whatever the client.
+        // Keeps the transport's options within this request, whatever the client.
         Effect.locallyWith(FiberRef.currentContext, (context) => context),
         Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
         // A client may be set up to fail on error statuses, which mean something here.

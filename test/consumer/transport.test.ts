@@ -70,6 +70,16 @@ describe.for(
       expect(yield* readFeed(`${url}/feed`)).toEqual(ALL)
     }).pipe(using()))
 
+  it.scopedLive("crawls a server that wrongly answers HEAD with a body", () =>
+    Effect.gen(function*() {
+      const feed = threePages()
+      const { url } = yield* scriptedServer((request, response) => {
+        if (request.method === "HEAD") response.on("finish", () => request.socket.write(pageBody(feed.pages[0]!)))
+        feed.answer(request, response)
+      })
+      expect(yield* readFeed(`${url}/feed`)).toEqual(ALL)
+    }).pipe(using()))
+
   it.scopedLive("sends credentials, fresh each time, to the given and the trusted origins only", () =>
     Effect.gen(function*() {
       const page = () => scriptedServer((_, response) => response.writeHead(200, PAGE_TYPE).end(pageBody(itemsOf("a"))))
@@ -131,6 +141,16 @@ describe.for(
       }
     }))
 })
+
+it.scopedLive("a crawl on undici does not connect anew for every page", () =>
+  Effect.gen(function*() {
+    const names = Array.from({ length: 20 }, (_, page) => String(page))
+    const { requests, url } = yield* scriptedServer(plainFeed(names.map((name) => itemsOf(name))).answer)
+    expect(yield* readFeed(`${url}/feed`)).toEqual(names)
+    const probes = requests.filter(({ method }) => method === "HEAD")
+    expect(probes).toHaveLength(20)
+    expect(new Set(probes.map(({ socket }) => socket)).size).toBeLessThanOrEqual(2)
+  }).pipe(Effect.provide(Layer.provide(clients(), NodeHttpClient.layerUndici))))
 
 describe("retries", () => {
   it.scopedLive.each([[408, 4], [429, 4], [500, 4], [503, 4], [400, 1], [401, 1], [404, 1]])(
