@@ -106,7 +106,8 @@ const foldInto = Effect.fnUntraced(
     if (count <= 1) return yield* fold((consume) => readInput(store, stream, consume))
     yield* withDraft(store, stream, position, (scratch) =>
       Effect.gen(function*() {
-        const partitions = makePartitions(store, stream, scratch, count, bufferBytes)
+        // Waiting pieces are bare bytes, so twice as many fit, and the store's cost is by the piece.
+        const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
         yield* readInput(store, stream, partitions.add)
         for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
       }))
