@@ -95,7 +95,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   if (compactEvery) yield* Layer.build(Compaction.layer({ ...flags, schedule: Schedule.spaced(compactEvery) }))
 
   const server = yield* listen(host, port, serverSettings(flags).idleMillis)
-  yield* server.serve(Effect.interruptible(mountedAt(prefix, app))).pipe(
+  yield* server.serve(mountedAt(prefix, app)).pipe(
     HttpMiddleware.withTracerDisabledWhenEffect(() => true),
     // Every request copies the context several times, and needs nothing from it.
     Effect.mapInputContext(Context.pick(Scope.Scope)<Scope.Scope>)

@@ -53,7 +53,7 @@ const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
   return server
 })
 
-/** The app that answers every request. Unlike a router, it leaves it to the caller to make it interruptible. */
+/** The app that answers every request. It is interruptible, so that a client that leaves ends its request. */
 export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
   const baseUrl = yield* checkedBase("baseUrl", options.baseUrl)
   const leader = yield* checkedBase("leader", options.leader)
@@ -109,5 +109,5 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
             toResponse(answered, shared(request.headers["origin"]), request.method === "HEAD")
           )
       )
-  )
+  ).pipe(Effect.interruptible)
 })
