@@ -17,7 +17,10 @@ import { requireStream } from "./streamRecords.js"
 
 /** How a feed is folded into a snapshot. */
 export interface FoldOptions extends PageLimitOptions, PatchOptions, GraceOptions {
-  /** About how many bytes of records are held at a time; more are spilled to the store. Defaults to 8 MiB. */
+  /**
+   * About how many bytes of records are folded at a time. More are spilled to the store, through a buffer of twice this
+   * size. Defaults to 8 MiB.
+   */
   readonly foldBufferBytes?: number | undefined
 }
 
