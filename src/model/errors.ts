@@ -69,7 +69,7 @@ export class ContentIdNotFound extends Data.TaggedError("ContentIdNotFound")<{
 /** The position to go on from no longer exists. Load a snapshot again, as `Replicator` does. */
 export class HistoryGone extends Data.TaggedError("HistoryGone")<{
   readonly url: string
-  /** `"Replaced"`: the stream was deleted and made again, or restored from a backup. */
+  /** `"Replaced"`: the stream was deleted and made again, restored from a backup, or given a new state to start from. */
   readonly reason: "Trimmed" | "Replaced"
 }> {
   override get message(): string {
@@ -160,8 +160,10 @@ export class FoldError extends Data.TaggedError("FoldError")<{
   readonly detail: string
 }> {
   override get message(): string {
-    return `${this.contentId === undefined ? "snapshot" : `entity ${quoted(this.contentId)}`}: ${
-      printable(this.detail)
-    }`
+    const subject = this.contentId === undefined ? "snapshot" : `entity ${quoted(this.contentId)}`
+    const remedy = this.reason === "OpaqueSnapshot"
+      ? ""
+      : ". To leave it out, run: datareplication compact STREAM_URL --skip-unfoldable"
+    return `${subject}: ${printable(this.detail)}${remedy}`
   }
 }

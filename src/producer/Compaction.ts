@@ -5,15 +5,19 @@ import type { FoldError, RepositoryError, StreamError } from "../model/errors.js
 import { quoted } from "../model/text.js"
 import { type StreamRecord, tailOf } from "../storage/records.js"
 import { type Repositories, repositories, type Store } from "../storage/Store.js"
-import { compact, type FoldOptions } from "./compact.js"
-import { advanceRetention } from "./retention.js"
+import { compact, type CompactRequest } from "./compact.js"
+import { advanceRetention, oldestReadableOffset } from "./retention.js"
 import { type PublishedSnapshot, publishedSnapshot } from "./snapshotPages.js"
+import { requireStream } from "./streamRecords.js"
 import { removeGarbage, sweepSnapshots } from "./sweep.js"
 import { summarize } from "./worker.js"
 
 /** How to compact. */
-export interface CompactionOptions extends FoldOptions {
-  /** Whether to drop the history that the new snapshot covers. Defaults to false. */
+export interface CompactionOptions extends CompactRequest {
+  /**
+   * Whether to drop the history that the new snapshot covers. A schedule keeps the feed after each snapshot that is
+   * still in its grace period, so that a slow replica can finish. Defaults to false.
+   */
   readonly trim?: boolean | undefined
 }
 
@@ -26,26 +30,35 @@ export interface ScheduledCompactionOptions extends CompactionOptions {
 
 const LIST_BATCH = 500
 
+const trimTo = (store: Repositories, name: string, offset: number) =>
+  advanceRetention(store, name, offset).pipe(
+    Effect.flatMap((stream) => removeGarbage(store, stream)),
+    // It has been trimmed further already.
+    Effect.catchIf((error) => error._tag === "StreamError" && error.reason === "Gone", () => Effect.void)
+  )
+
 const run = Effect.fnUntraced(function*(name: string, options: CompactionOptions = {}) {
   const store = yield* repositories
   yield* sweepSnapshots(store)
-  const snapshot = yield* compact(store, options, name)
-  if (options.trim) {
-    yield* advanceRetention(store, name, snapshot.offset).pipe(
-      Effect.flatMap((stream) => removeGarbage(store, stream)),
-      // Another node has trimmed further already.
-      Effect.catchIf((error) => error._tag === "StreamError" && error.reason === "Gone", () => Effect.void)
-    )
-  }
-  return publishedSnapshot(snapshot)
+  const { skipped, snapshot } = yield* compact(store, options, name)
+  if (options.trim) yield* trimTo(store, name, snapshot.offset)
+  return { ...publishedSnapshot(snapshot), ...options.skipUnfoldable && { skipped } }
 })
 
-const changedStreams = Effect.fnUntraced(function*(store: Repositories) {
+const runScheduled = Effect.fnUntraced(function*(store: Repositories, name: string, options: CompactionOptions) {
+  yield* run(name, { ...options, trim: false })
+  if (options.trim) yield* trimTo(store, name, yield* oldestReadableOffset(store, yield* requireStream(store, name)))
+})
+
+/** The streams that have something to fold, or history that has been kept for a grace period. */
+const streamsWithWork = Effect.fnUntraced(function*(store: Repositories, { trim }: CompactionOptions) {
   const names: Array<string> = []
   for (let after: number | undefined = -1; after !== undefined;) {
     const streams: ReadonlyArray<StreamRecord> = yield* store.streams.list(after, LIST_BATCH)
     for (const stream of streams) {
-      if (!stream.deleted && tailOf(stream) > (stream.snapshot?.offset ?? 0)) names.push(stream.name)
+      const covered = stream.snapshot?.offset ?? 0
+      const canTrim = trim && stream.snapshot?.boundary !== undefined && stream.retainedOffset < covered
+      if (!stream.deleted && (tailOf(stream) > covered || canTrim)) names.push(stream.name)
     }
     after = streams.at(-1)?.id
   }
@@ -55,10 +68,10 @@ const changedStreams = Effect.fnUntraced(function*(store: Repositories) {
 const runOnSchedule = Effect.fnUntraced(function*(options: ScheduledCompactionOptions) {
   const store = yield* repositories
   const logged = (what: string) => Effect.catchAllCause((cause) => Effect.logWarning(`${what}: ${summarize(cause)}`))
-  const names = options.streams ? Effect.succeed(options.streams) : changedStreams(store)
+  const names = options.streams ? Effect.succeed(options.streams) : streamsWithWork(store, options)
   yield* Effect.flatMap(
     names,
-    Effect.forEach((name) => run(name, options).pipe(logged(`Compacting ${quoted(name)} failed`)))
+    Effect.forEach((name) => runScheduled(store, name, options).pipe(logged(`Compacting ${quoted(name)} failed`)))
   ).pipe(
     logged("Compaction failed"),
     Effect.schedule(options.schedule),

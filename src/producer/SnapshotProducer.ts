@@ -7,9 +7,10 @@ import * as Stream from "effect/Stream"
 import type { NewRecord } from "../model/Entity.js"
 import type { InvalidInput, RepositoryError } from "../model/errors.js"
 import { type Offset, requireCount } from "../model/Offset.js"
-import { tailOf } from "../storage/records.js"
+import { type SnapshotRecord, tailOf } from "../storage/records.js"
 import { repositories, type Store } from "../storage/Store.js"
 import { checkChanges, type EntityLimitOptions, entityLimits, normalHeaders } from "../wire/entityCheck.js"
+import { assignPages } from "./assign.js"
 import type { PublishError } from "./FeedProducer.js"
 import { ensureStream, type StreamOptions } from "./lifecycle.js"
 import type { PageLimitOptions } from "./planPages.js"
@@ -24,7 +25,13 @@ export interface SnapshotProducerOptions extends StreamOptions, PageLimitOptions
 export interface ProduceOptions {
   /** The records hold every change before this offset. Defaults to the feed's end just before they are read. */
   readonly offset?: Offset | undefined
+  /** Makes every replica load this snapshot. Use it when the data has changed without the feed being told. */
+  readonly reset?: boolean | undefined
 }
+
+/** Whether a snapshot of the user's own records may hold something that a replica cannot get from the feed. */
+const isUnexplained = (snapshot: SnapshotRecord, latest: SnapshotRecord | undefined) =>
+  !latest?.isSeeded || (latest.offset === snapshot.offset && latest.fingerprint !== snapshot.fingerprint)
 
 const make = Effect.fnUntraced(function*(options: SnapshotProducerOptions) {
   const store = yield* repositories
@@ -53,14 +60,17 @@ const make = Effect.fnUntraced(function*(options: SnapshotProducerOptions) {
                 })))
             )
         )
-        yield* pages.flush
+        const snapshot = yield* pages.finish
+        // The records may hold changes that were published during the read, which the snapshot's mark has to cover.
+        yield* assignPages(store, options, name)
         return publishedSnapshot(
           yield* publishDraft(
             store,
             name,
-            draft.record(),
+            { ...snapshot, isSeeded: true },
             options,
-            (current) => Effect.as(checkSnapshotOffset(current, position.offset, tailOf(current)), undefined)
+            (current) => Effect.as(checkSnapshotOffset(current, position.offset, tailOf(current)), undefined),
+            (latest) => at.reset === true || isUnexplained(snapshot, latest)
           )
         )
       }))

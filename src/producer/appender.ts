@@ -7,10 +7,10 @@ import * as FiberSet from "effect/FiberSet"
 import * as Option from "effect/Option"
 import type { RepositoryError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
-import { type StoredEntity, tailOf, type WriterRecord } from "../storage/records.js"
+import { endOf, lastPageOf, type StoredEntity, type WriterRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { type Append, type AppendState, judge, type Verdict } from "./appendRules.js"
-import { ASSIGN_BATCH, commit, recover } from "./commit.js"
+import { commit, recover, stageBacklog } from "./commit.js"
 import type { PageLimitOptions } from "./planPages.js"
 import { chosenIds, stamp } from "./stamp.js"
 import { findStream } from "./streamRecords.js"
@@ -27,13 +27,9 @@ const applyAppends = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, name: string, appends: ReadonlyArray<Append>) {
     const found = yield* findStream(store, name)
     if (!found) return appends.map((): Outcome => ({ verdict: { _tag: "NotFound" }, tail: 0, closed: false }))
-    let stream = yield* recover(store, found)
     // What was published before goes first.
-    let pending = yield* store.entities.getUnassigned(stream.id, ASSIGN_BATCH)
-    while (pending.length === ASSIGN_BATCH) {
-      stream = yield* commit(store, limits, stream, { pending })
-      pending = yield* store.entities.getUnassigned(stream.id, ASSIGN_BATCH)
-    }
+    const { pending, stream } = yield* stageBacklog(store, limits, yield* recover(store, found))
+    const lastPage = lastPageOf(stream), placed = (lastPage ? endOf(lastPage) : 0) + pending.length
     const ids = appends.flatMap(({ changes }) => chosenIds(changes))
     const known = new Set(ids.length > 0 ? yield* store.index.findKnown(stream.id, ids) : [])
     const now = yield* Clock.currentTimeMillis
@@ -60,7 +56,7 @@ const applyAppends = Effect.fnUntraced(
           closedBy: closed ? writer : undefined
         }
       }
-      outcomes.push({ verdict, tail: tailOf(stream) + pending.length + fresh.length, closed: state.closed })
+      outcomes.push({ verdict, tail: placed + fresh.length, closed: state.closed })
     }
     if (state !== stream || pending.length > 0) {
       const update = { closed: state.closed, closedBy: state.closedBy, lastSeq: state.lastSeq }

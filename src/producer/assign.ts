@@ -4,7 +4,7 @@ import type { RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import type { StreamId } from "../model/ids.js"
 import type { Repositories } from "../storage/Store.js"
-import { ASSIGN_BATCH, commit, withStream } from "./commit.js"
+import { ASSIGN_BATCH, commit, readBacklog, withStream } from "./commit.js"
 import type { PageLimitOptions } from "./planPages.js"
 import { makeWorker } from "./worker.js"
 
@@ -15,15 +15,16 @@ export const assignPages = (
   name: string
 ): Effect.Effect<number, StreamError | RepositoryError> => {
   const assignBatch = withStream(store, name, (stream) =>
-    store.entities.getUnassigned(stream.id, ASSIGN_BATCH).pipe(
-      Effect.tap((pending) => pending.length > 0 ? commit(store, limits, stream, { pending }) : Effect.void),
-      Effect.map((pending) => pending.length)
+    Effect.tap(
+      readBacklog(store, stream),
+      (backlog) =>
+        backlog.pending.length > 0 || stream.stagedPage ? commit(store, limits, stream, backlog) : Effect.void
     )).pipe(Effect.withSpan("FeedProducer.assignPages", { attributes: { stream: name }, captureStackTrace: false }))
   return Effect.gen(function*() {
     for (let total = 0;; yield* yieldToEventLoop) {
-      const placed = yield* assignBatch
-      total += placed
-      if (placed < ASSIGN_BATCH) return total
+      const { hasMore, pending } = yield* assignBatch
+      total += pending.length
+      if (!hasMore) return total
     }
   })
 }

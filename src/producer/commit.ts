@@ -2,20 +2,43 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
 import type { RepositoryError, StreamError } from "../model/errors.js"
+import { yieldToEventLoop } from "../model/eventLoop.js"
 import { PageId } from "../model/ids.js"
 import { Metrics } from "../model/metrics.js"
-import type { Journal, PageAssignment, StoredEntity, StreamRecord, WriterRecord } from "../storage/records.js"
+import {
+  endOf,
+  type Journal,
+  lastPageOf,
+  type PageAssignment,
+  type StoredEntity,
+  type StreamRecord,
+  type WriterRecord
+} from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
+import { markOf } from "./history.js"
 import { type PageLimitOptions, planPages } from "./planPages.js"
 import { requireStream, saveStream, touched } from "./streamRecords.js"
 
 /** The most entities that one commit takes from the backlog. */
 export const ASSIGN_BATCH = 10_000
 
-/** Everything that becomes visible together. */
-export interface Commit {
+/** The start of a stream's backlog. */
+export interface Backlog {
   /** Entities that are stored and have no page. */
   readonly pending: ReadonlyArray<PageAssignment>
+  /** Whether more follow, which may belong to the same transaction. */
+  readonly hasMore?: boolean
+}
+
+/** As much of the backlog as one commit takes. One read sees a transaction whole or not at all. */
+export const readBacklog = (store: Repositories, stream: StreamRecord): Effect.Effect<Backlog, RepositoryError> =>
+  Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({
+    pending: found.slice(0, ASSIGN_BATCH),
+    hasMore: found.length > ASSIGN_BATCH
+  }))
+
+/** Everything that is saved together. */
+export interface Commit extends Backlog {
   /** Entities to store, which follow those. */
   readonly fresh?: ReadonlyArray<StoredEntity>
   readonly writers?: ReadonlyArray<{ readonly before: WriterRecord | undefined; readonly after: WriterRecord }>
@@ -32,15 +55,17 @@ const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
  * Applies a commit, in the stream's exclusive section. Readers go by the stream record alone, so they see nothing
  * until the last step and all of it afterwards. It cannot be interrupted, because an abandoned write might land after
  * the recovery that should have undone it.
+ *
+ * While more of the backlog follows, its pages are only staged, so that no reader sees part of a transaction.
  */
 export const commit = Effect.fnUntraced(function*(
   store: Repositories,
   limits: PageLimitOptions,
   stream: StreamRecord,
-  { fresh = [], pending, update, writers = [] }: Commit
+  { fresh = [], hasMore = false, pending, update, writers = [] }: Commit
 ) {
   const entities = fresh.length === 0 ? pending : [...pending, ...fresh.map(assignmentOf)]
-  const plan = entities.length === 0 ? undefined : planPages(stream, entities, limits)
+  const plan = entities.length === 0 ? undefined : planPages(stream, entities, limits, !hasMore)
   let current = stream
   if (!store.coordinator.transactional) {
     const journal: Journal = {
@@ -50,19 +75,53 @@ export const commit = Effect.fnUntraced(function*(
     }
     current = yield* saveStream(store, { ...stream, journal })
   }
+  const { newestPage: shown, stagedPage } = stream
+  if (shown && !stagedPage && plan?.assignments[0]?.pageId === shown.id) {
+    // Readers hold the mark that this page is about to lose. It stays true even if this commit is undone.
+    yield* store.pages.saveMark?.(stream.id, endOf(shown), markOf(shown)) ?? Effect.void
+  }
   if (fresh.length > 0) yield* store.entities.append(stream.id, fresh)
   if (plan) yield* store.entities.savePageAssignments(stream.id, plan.assignments)
   if (plan?.sealed.length) yield* store.pages.save(stream.id, plan.sealed)
   for (const { after } of writers) yield* store.streams.saveWriter(stream.id, after)
 
-  const grown = plan
-    && { newestPage: plan.newestPage, timeFloor: plan.newestPage.lastModified }
+  const last = plan?.newestPage ?? stagedPage
+  // A store from before marks may not keep the staged page either.
+  const isStaged = hasMore && store.pages.saveMark !== undefined
+  const grown = last && {
+    newestPage: isStaged ? shown : last,
+    stagedPage: isStaged ? last : undefined,
+    timeFloor: Math.max(stream.timeFloor, last.lastModified)
+  }
   const next = touched({ ...current, ...update, ...grown, journal: undefined }, yield* Clock.currentTimeMillis)
   const saved = yield* saveStream(store, next)
   yield* Metric.incrementBy(Metrics.entitiesAssigned, entities.length)
   yield* Metric.incrementBy(Metrics.bytesAssigned, plan?.bytes ?? 0)
   return saved
 }, Effect.uninterruptible)
+
+/** Commits all but the last batch of the backlog, in the stream's exclusive section, and gives that batch. */
+export const stageBacklog = Effect.fnUntraced(
+  function*(store: Repositories, limits: PageLimitOptions, from: StreamRecord) {
+    for (let stream = from;; yield* yieldToEventLoop) {
+      const backlog = yield* readBacklog(store, stream)
+      if (!backlog.hasMore) return { stream, pending: backlog.pending }
+      stream = yield* commit(store, limits, stream, backlog)
+    }
+  }
+)
+
+/** Shows all of the backlog, in the stream's exclusive section. */
+export const placeBacklog = (
+  store: Repositories,
+  limits: PageLimitOptions,
+  from: StreamRecord
+): Effect.Effect<StreamRecord, RepositoryError> =>
+  Effect.flatMap(
+    stageBacklog(store, limits, from),
+    ({ pending, stream }) =>
+      pending.length > 0 || stream.stagedPage ? commit(store, limits, stream, { pending }) : Effect.succeed(stream)
+  )
 
 const unassigned = (assignment: PageAssignment): PageAssignment => ({
   contentId: assignment.contentId,
@@ -72,14 +131,14 @@ const unassigned = (assignment: PageAssignment): PageAssignment => ({
 
 /** Undoes a commit that did not finish, in the stream's exclusive section. Each step can safely be repeated. */
 export const recover = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> => {
-  const { id, journal, newestPage } = stream
+  const { id, journal } = stream, lastPage = lastPageOf(stream)
   if (journal === undefined) return Effect.succeed(stream)
   return Effect.uninterruptible(Effect.gen(function*() {
     // These were never acknowledged, and a part of a request must not stay.
     if (journal.appended.length > 0) yield* store.index.remove(id, journal.appended)
-    for (let page = newestPage?.id ?? PageId(0); page <= journal.lastPage; page = PageId(page + 1)) {
-      const visible = page === newestPage?.id ? newestPage.count : 0
-      const hidden = (yield* store.entities.getPageAssignments(id, page)).slice(visible)
+    for (let page = lastPage?.id ?? PageId(0); page <= journal.lastPage; page = PageId(page + 1)) {
+      const committed = page === lastPage?.id ? lastPage.count : 0
+      const hidden = (yield* store.entities.getPageAssignments(id, page)).slice(committed)
       if (hidden.length > 0) yield* store.entities.savePageAssignments(id, hidden.map(unassigned))
       yield* store.pages.remove(id, page)
     }

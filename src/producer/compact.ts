@@ -3,6 +3,7 @@ import { type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
 import { copyBytes } from "../model/bytes.js"
 import { FoldError, type RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
+import { printable, quoted } from "../model/text.js"
 import { millisOfMicros } from "../model/time.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
@@ -30,30 +31,55 @@ const MOST_PARTITIONS = 4096
 
 type FoldFailure = FoldError | StreamError | RepositoryError
 
+/** What one compaction is asked for. */
+export interface CompactRequest extends FoldOptions {
+  /**
+   * Leaves out the entities that cannot be folded, instead of failing. If there are any, every replica loads the new
+   * snapshot, since some may have applied them. Defaults to false.
+   */
+  readonly skipUnfoldable?: boolean | undefined
+}
+
+/** A compaction's snapshot, and how many entities it has left out. */
+export interface Compacted {
+  readonly snapshot: SnapshotRecord
+  readonly skipped: number
+}
+
+/** Fails with an entity that cannot be folded, or lets it be left out. */
+type OnUnfoldable = (error: FoldError) => Effect.Effect<undefined, FoldError>
+
+/** So many are named in the log; the rest are only counted. */
+const MOST_LOGGED_SKIPS = 100
+
 /** Hands over the last snapshot's records and then the feed since, a page at a time. */
-const readInput = Effect.fnUntraced(function*<E>(store: Repositories, stream: StreamRecord, consume: Consume<E>) {
-  const keyed = (items: ReadonlyArray<PageItem>): Effect.Effect<void, E | FoldError> => {
-    const keyless = items.find(({ header }) => header.key === undefined)
-    return keyless ? Effect.fail(noKey(keyless.header.contentId)) : Effect.zipRight(consume(items), yieldToEventLoop)
-  }
-  const base = stream.snapshot
-  if (base?.boundary) {
-    for (let part = 0; part < base.parts; part++) {
-      const page = yield* readPart(store, stream, base.id, part)
-      yield* keyed(yield* parseStored(page, base.boundary, snapshotHeaderDecoder()))
+const readInput = Effect.fnUntraced(
+  function*<E>(store: Repositories, stream: StreamRecord, onUnfoldable: OnUnfoldable, consume: Consume<E>) {
+    const keyed = Effect.fnUntraced(function*(items: ReadonlyArray<PageItem>) {
+      const keyless = items.filter(({ header }) => header.key === undefined)
+      for (const { header } of keyless) yield* onUnfoldable(noKey(header.contentId))
+      yield* consume(keyless.length === 0 ? items : items.filter(({ header }) => header.key !== undefined))
+      yield* yieldToEventLoop
+    })
+    const base = stream.snapshot
+    if (base?.boundary) {
+      for (let part = 0; part < base.parts; part++) {
+        const page = yield* readPart(store, stream, base.id, part)
+        yield* keyed(yield* parseStored(page, base.boundary, snapshotHeaderDecoder()))
+      }
+    }
+    for (let offset = base?.offset ?? 0; offset < tailOf(stream);) {
+      const entities = yield* readFrom(store, stream, offset)
+      yield* keyed(
+        entities.map(({ body, header }) => ({ header, body, epochMillis: millisOfMicros(header.lastModified) }))
+      )
+      offset += entities.length
     }
   }
-  for (let offset = base?.offset ?? 0; offset < tailOf(stream);) {
-    const entities = yield* readFrom(store, stream, offset)
-    yield* keyed(
-      entities.map(({ body, header }) => ({ header, body, epochMillis: millisOfMicros(header.lastModified) }))
-    )
-    offset += entities.length
-  }
-})
+)
 
 /** The records that a sequence of items leaves. */
-const makeRecords = (options: PatchOptions, bufferBytes: number) => {
+const makeRecords = (options: PatchOptions, bufferBytes: number, onUnfoldable: OnUnfoldable) => {
   const records = new Map<string, PageItem>()
   let seenBytes = 0
   // A body is a view that keeps its whole page alive. That is cheap until much has been replaced.
@@ -67,11 +93,8 @@ const makeRecords = (options: PatchOptions, bufferBytes: number) => {
       } else if (operation === "PATCH") {
         const current = records.get(key)
         const header = { key, extraHeaders: { ...current?.header.extraHeaders, ...extraHeaders } }
-        records.set(key, {
-          header,
-          epochMillis,
-          body: kept(yield* applyPatch(options, contentId, current?.body, body))
-        })
+        const patched = yield* Effect.catchAll(applyPatch(options, contentId, current?.body, body), onUnfoldable)
+        if (patched) records.set(key, { header, epochMillis, body: kept(patched) })
       } else {
         records.set(key, { header: { key, extraHeaders }, epochMillis, body: kept(body) })
       }
@@ -97,28 +120,29 @@ const foldInto = Effect.fnUntraced(
     options: FoldOptions,
     stream: StreamRecord,
     position: DraftOptions,
+    onUnfoldable: OnUnfoldable,
     write: (items: Iterable<PageItem>) => Effect.Effect<void, RepositoryError>
   ) {
     const bufferBytes = options.foldBufferBytes ?? 8 * 1024 * 1024
     const fold = (read: (consume: Consume<FoldError>) => Effect.Effect<void, FoldFailure>) =>
       Effect.suspend(() => {
-        const records = makeRecords(options, bufferBytes)
+        const records = makeRecords(options, bufferBytes, onUnfoldable)
         return Effect.flatMap(read(records.apply), () => write(records.values()))
       })
     const count = Math.min(Math.ceil((yield* inputBytes(store, stream)) / bufferBytes), MOST_PARTITIONS)
-    if (count <= 1) return yield* fold((consume) => readInput(store, stream, consume))
+    if (count <= 1) return yield* fold((consume) => readInput(store, stream, onUnfoldable, consume))
     yield* withDraft(store, stream, position, (scratch) =>
       Effect.gen(function*() {
         // Waiting pieces are bare bytes, so twice as many fit, and the store's cost is by the piece.
         const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
-        yield* readInput(store, stream, partitions.add)
+        yield* readInput(store, stream, onUnfoldable, partitions.add)
         for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
       }))
   }
 )
 
 const compactOnce = Effect.fnUntraced(
-  function*(store: Repositories, options: FoldOptions, stream: StreamRecord, position: DraftOptions) {
+  function*(store: Repositories, options: CompactRequest, stream: StreamRecord, position: DraftOptions) {
     const base = stream.snapshot
     if (base && base.boundary === undefined) {
       return yield* new FoldError({
@@ -126,27 +150,25 @@ const compactOnce = Effect.fnUntraced(
         detail: "the latest snapshot is a blob, not pages of records"
       })
     }
-    if (base?.offset === position.offset) return base
-    return yield* withDraft(store, stream, position, (draft) =>
+    const isCurrent = base?.offset === position.offset
+    if (isCurrent && !options.skipUnfoldable) return { snapshot: base, skipped: 0 }
+    let skipped = 0
+    const skip: OnUnfoldable = ({ contentId = "", detail }) =>
+      ++skipped > MOST_LOGGED_SKIPS ? Effect.succeed(undefined) : Effect.as(
+        Effect.logWarning(`Compacting ${quoted(stream.name)} leaves out ${quoted(contentId)}: ${printable(detail)}`),
+        undefined
+      )
+    const decide = (current: StreamRecord) =>
+      current.snapshot?.id === base?.id ? Effect.succeed(isCurrent && skipped === 0 ? base : undefined) : Effect.fail(
+        new StreamError({ stream: stream.name, reason: "Conflict", detail: "another snapshot was published meanwhile" })
+      )
+    const snapshot = yield* withDraft(store, stream, position, (draft) =>
       Effect.gen(function*() {
         const pages = makePageCutter(draft, options)
-        yield* foldInto(store, options, stream, position, pages.write)
-        yield* pages.flush
-        return yield* publishDraft(
-          store,
-          stream.name,
-          draft.record(),
-          options,
-          (current) =>
-            current.snapshot?.id === base?.id ? Effect.succeed(undefined) : Effect.fail(
-              new StreamError({
-                stream: stream.name,
-                reason: "Conflict",
-                detail: "another snapshot was published meanwhile"
-              })
-            )
-        )
+        yield* foldInto(store, options, stream, position, options.skipUnfoldable ? skip : Effect.fail, pages.write)
+        return yield* publishDraft(store, stream.name, yield* pages.finish, options, decide, () => skipped > 0)
       }))
+    return { snapshot, skipped }
   }
 )
 
@@ -155,15 +177,15 @@ const ATTEMPTS = 5
 /** Folds the last snapshot and the feed since into a snapshot of all that has been published. Writers are not held up. */
 export const compact = (
   store: Repositories,
-  options: FoldOptions,
+  options: CompactRequest,
   name: string
-): Effect.Effect<SnapshotRecord, FoldFailure> =>
+): Effect.Effect<Compacted, FoldFailure> =>
   Effect.suspend(() => {
     let mustCover: number | undefined
     return Effect.gen(function*() {
       // Another node's snapshot, which made the last attempt fail, may be all that was asked for.
       const { snapshot } = yield* requireStream(store, name)
-      if (snapshot?.boundary && mustCover !== undefined && snapshot.offset >= mustCover) return snapshot
+      if (snapshot?.boundary && mustCover !== undefined && snapshot.offset >= mustCover) return { snapshot, skipped: 0 }
       const { position, stream } = yield* markPosition(store, options, name)
       mustCover ??= position.offset
       return yield* compactOnce(store, options, stream, position)

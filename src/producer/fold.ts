@@ -21,10 +21,10 @@ export interface PatchOptions {
 const MERGE_PATCH = "application/merge-patch+json"
 
 const applyMergePatch = (current: MemoryBody | undefined, patch: MemoryBody): MemoryBody => {
-  const target = current?.bytes() ?? EMPTY
   if (!isJson(patch.bytes())) throw new Error("the patch is not JSON")
-  if (current && !isJson(target)) throw new Error("the record that it changes is not JSON")
-  return wrapBytes(mergePatch(target, patch.bytes()), current?.contentType ?? JSON_TYPE)
+  // RFC 7396 ignores a target that is no object. A replay over a snapshot can meet one that is not even JSON.
+  const target = current && isJson(current.bytes()) ? current : undefined
+  return wrapBytes(mergePatch(target?.bytes() ?? EMPTY, patch.bytes()), target?.contentType ?? JSON_TYPE)
 }
 
 /** Plain JSON is taken as a merge patch only if it is an object: an array is more likely an RFC 6902 patch. */

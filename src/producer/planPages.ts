@@ -1,6 +1,6 @@
 import { PageId } from "../model/ids.js"
-import type { PageAssignment, PageRecord, StreamRecord } from "../storage/records.js"
-import { freshBoundary } from "../wire/MultipartWriter.js"
+import { endOf, lastPageOf, type PageAssignment, type PageRecord, type StreamRecord } from "../storage/records.js"
+import { freshMark, parseMark } from "../wire/marks.js"
 
 /** When a page is full. An entity that is larger than a page gets one to itself. */
 export interface PageLimitOptions {
@@ -28,29 +28,31 @@ export interface Plan {
  * Places entities, of which there is at least one, after everything in the stream and in the order given.
  *
  * Each gets a time strictly later than the one before, so that no content ID can sort it into what has been served.
- * The step is a microsecond, which keeps a burst from running ahead of the clock.
+ * The step is a microsecond, which keeps a burst from running ahead of the clock. `endsAtCut` says that they
+ * empty the backlog, so that no transaction goes on after them.
  */
 export const planPages = (
-  stream: Pick<StreamRecord, "newestPage" | "timeFloor">,
+  stream: Pick<StreamRecord, "newestPage" | "stagedPage" | "timeFloor">,
   entities: ReadonlyArray<PageAssignment>,
-  limits: PageLimitOptions
+  limits: PageLimitOptions,
+  endsAtCut: boolean
 ): Plan => {
   const emptyPage = (id: number, firstOffset: number) => (
     { id: PageId(id), firstOffset, count: 0, bytes: 0, lastModified: 0, boundary: "" }
   )
   const sealed: Array<PageRecord> = []
-  let page = { ...stream.newestPage ?? emptyPage(0, 0) }
+  let page = { ...lastPageOf(stream) ?? emptyPage(0, 0) }
+  const lastCut = parseMark(page.boundary)?.cut ?? 0
   let time = stream.timeFloor
   let bytes = 0
   let hasGrown = false
+  // A new body could be a copy of this very page, so a page that has grown gets a new boundary.
+  const marked = (cut: number) => hasGrown ? { ...page, boundary: freshMark({ end: endOf(page), cut }) } : page
   const assignments = entities.map(({ contentId, contentLength, lastModified, originalLastModified }) => {
     if (isFull(page, contentLength, limits)) {
-      sealed.push(page)
-      page = emptyPage(page.id + 1, page.firstOffset + page.count)
-      hasGrown = false
+      sealed.push(marked(lastCut))
+      page = emptyPage(page.id + 1, endOf(page))
     }
-    // A new body could be a copy of this very page, so a page that grows gets a new boundary.
-    if (!hasGrown) page.boundary = freshBoundary()
     hasGrown = true
     time = Math.max(lastModified, time + 1)
     page.count++
@@ -65,5 +67,5 @@ export const planPages = (
       pageId: page.id
     }
   })
-  return { assignments, sealed, newestPage: page, bytes }
+  return { assignments, sealed, newestPage: marked(endsAtCut ? endOf(page) : lastCut), bytes }
 }

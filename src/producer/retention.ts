@@ -1,9 +1,12 @@
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { type RepositoryError, StreamError } from "../model/errors.js"
+import { PageId } from "../model/ids.js"
 import type { StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { withStream } from "./commit.js"
-import { pageAtOffset } from "./logReads.js"
+import { markOf } from "./history.js"
+import { pageAtOffset, pageById } from "./logReads.js"
 import { saveStream } from "./streamRecords.js"
 
 /**
@@ -24,5 +27,16 @@ export const advanceRetention = (
       }
       if (offset === stream.retainedOffset) return stream
       const firstPage = (yield* pageAtOffset(store, stream, offset)).id
-      return yield* saveStream(store, { ...stream, retainedOffset: offset, firstPage })
+      const trimmedMark = firstPage > stream.firstPage
+        ? markOf(yield* pageById(store, stream, PageId(firstPage - 1)))
+        : stream.trimmedMark
+      return yield* saveStream(store, { ...stream, retainedOffset: offset, firstPage, trimmedMark })
     }))
+
+/** The offset of the oldest snapshot that can still be read. A replica that is loading it needs the feed from there. */
+export const oldestReadableOffset = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
+  const now = yield* Clock.currentTimeMillis
+  return (yield* store.snapshots.list(stream.id))
+    .filter(({ expiresAt = 0, state }) => state === "Superseded" && expiresAt > now)
+    .reduce((oldest, { offset }) => Math.min(oldest, offset), stream.snapshot?.offset ?? 0)
+})

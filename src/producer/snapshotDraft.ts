@@ -9,6 +9,7 @@ import { SnapshotId } from "../model/ids.js"
 import type { SnapshotRecord, StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { withStream } from "./commit.js"
+import { newestMark } from "./history.js"
 import { trimmed } from "./logReads.js"
 import { saveStream, streamNotFound } from "./streamRecords.js"
 
@@ -130,14 +131,16 @@ export const checkSnapshotOffset = (
 
 /**
  * Makes a draft the stream's latest snapshot. `decide` sees the stream under its lock; it may fail, or return a
- * snapshot to keep instead.
+ * snapshot to keep instead. `isNewStart` says whether the draft holds what the feed does not explain, so that replicas
+ * have to load it.
  */
 export const publishDraft = <E>(
   store: Repositories,
   name: string,
   draft: SnapshotRecord,
   options: GraceOptions,
-  decide: (stream: StreamRecord) => Effect.Effect<SnapshotRecord | undefined, E>
+  decide: (stream: StreamRecord) => Effect.Effect<SnapshotRecord | undefined, E>,
+  isNewStart: (latest: SnapshotRecord | undefined) => boolean = () => false
 ): Effect.Effect<SnapshotRecord, E | StreamError | RepositoryError> =>
   withStream(store, name, (stream) =>
     Effect.uninterruptible(Effect.gen(function*() {
@@ -152,7 +155,14 @@ export const publishDraft = <E>(
         const expiresAt = Math.ceil((yield* Clock.currentTimeMillis) + grace)
         yield* store.snapshots.save({ ...stream.snapshot, state: "Superseded", expiresAt })
       }
-      const snapshot: SnapshotRecord = { ...draft, state: "Visible", expiresAt: undefined }
+      const snapshot: SnapshotRecord = {
+        ...draft,
+        state: "Visible",
+        expiresAt: undefined,
+        generation: isNewStart(stream.snapshot) ? draft.id : stream.snapshot?.generation,
+        isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
+        history: newestMark(stream)
+      }
       yield* saveStream(store, { ...stream, snapshot })
       return snapshot
     })))

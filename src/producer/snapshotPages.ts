@@ -13,7 +13,8 @@ import type { Repositories } from "../storage/Store.js"
 import { type WritableHeader, writeEntity } from "../wire/entityWriter.js"
 import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
 import { assignPages } from "./assign.js"
-import { withStream } from "./commit.js"
+import { placeBacklog, withStream } from "./commit.js"
+import { Fingerprint } from "./Fingerprint.js"
 import { readFrom } from "./logReads.js"
 import { isFull, type PageLimitOptions } from "./planPages.js"
 import { checkSnapshotOffset, type Draft, type DraftOptions } from "./snapshotDraft.js"
@@ -27,6 +28,8 @@ export interface PublishedSnapshot {
   /** No entity after `offset` is older than this. */
   readonly createdAt: DateTime.Utc
   readonly pages: number
+  /** How many entities a compaction with `skipUnfoldable` has left out. */
+  readonly skipped?: number | undefined
 }
 
 /** The public view of a snapshot. */
@@ -46,8 +49,10 @@ export const publishedSnapshot = ({ createdAt, id, offset, parts }: SnapshotReco
 export const markPosition = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, name: string, given?: number) {
     yield* assignPages(store, limits, name)
-    return yield* withStream(store, name, (stream) =>
+    return yield* withStream(store, name, (found) =>
       Effect.gen(function*() {
+        // Staged entities have their times already, which may be older than this snapshot.
+        const stream = found.stagedPage ? yield* placeBacklog(store, limits, found) : found
         const offset = given ?? tailOf(stream)
         yield* checkSnapshotOffset(stream, offset, tailOf(stream))
         const [next] = offset < tailOf(stream) ? yield* readFrom(store, stream, offset, 1) : []
@@ -74,7 +79,7 @@ export interface PageItem {
 export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
   const boundary = draft.record().boundary!
   let writer = new MultipartWriter(boundary)
-  const page = { count: 0, bytes: 0 }
+  const page = { count: 0, bytes: 0 }, fingerprint = new Fingerprint()
   const flush = Effect.suspend(() => {
     if (page.count === 0) return Effect.void
     const bytes = writer.close()
@@ -86,11 +91,14 @@ export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
     for (const { body, epochMillis, header } of items) {
       if (isFull(page, body.contentLength, limits)) yield* flush
       writeEntity(writer, header, epochMillis, body)
+      fingerprint.add(header, body)
       page.count++
       page.bytes += body.contentLength
     }
   })
-  return { write, flush }
+  /** Stores the last page, and gives the snapshot. */
+  const finish = Effect.map(flush, (): SnapshotRecord => ({ ...draft.record(), fingerprint: fingerprint.value }))
+  return { write, finish }
 }
 
 /** One part of a snapshot. */

@@ -5,7 +5,7 @@ import type { RepositoryError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { PageId, type StreamId } from "../model/ids.js"
 import { millisOfMicros } from "../model/time.js"
-import type { PageAssignment, StreamRecord } from "../storage/records.js"
+import { endOf, lastPageOf, type PageAssignment, type StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { ASSIGN_BATCH, recover } from "./commit.js"
 import { discardSnapshot } from "./snapshotDraft.js"
@@ -28,11 +28,15 @@ const removeSome = Effect.fnUntraced(function*(store: Repositories, id: StreamId
     return yield* Effect.as(saveStream(store, { ...stream, deleted: true }), true)
   }
   const page = stream.firstStoredPage
-  if (page < (stream.deleted ? (stream.newestPage?.id ?? -1) + 1 : stream.firstPage)) {
+  if (page < (stream.deleted ? (lastPageOf(stream)?.id ?? -1) + 1 : stream.firstPage)) {
     const entities = yield* store.entities.getPageAssignments(id, page)
     const keepUntil = millisOfMicros(entities.at(-1)?.lastModified ?? -Infinity) + RETRY_WINDOW_MILLIS
     if (!stream.deleted && keepUntil > now) return yield* Effect.as(saveStream(store, { ...stream, keepUntil }), false)
     yield* removeEntities(store, id, entities)
+    const record = page === lastPageOf(stream)?.id
+      ? lastPageOf(stream)
+      : Option.getOrUndefined(yield* store.pages.get(id, page))
+    if (record && store.pages.removeMarks) yield* store.pages.removeMarks(id, record.firstOffset + 1, endOf(record))
     yield* store.pages.remove(id, page)
     return yield* Effect.as(saveStream(store, { ...stream, firstStoredPage: PageId(page + 1) }), true)
   }

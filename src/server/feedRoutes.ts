@@ -3,13 +3,13 @@ import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import { decodeRange, encodeUtf8 } from "../model/bytes.js"
 import type { Change } from "../model/Entity.js"
-import { PageId } from "../model/ids.js"
 import { Offset, requireCount } from "../model/Offset.js"
 import { millisOfMicros, parseIsoDate, wholeSecond } from "../model/time.js"
+import { checkMark, generationOf, markOf } from "../producer/history.js"
 import { touchStream } from "../producer/lifecycle.js"
 import { pageAtOffset, pageAtTime, pageById, readPage } from "../producer/logReads.js"
 import { requireStream } from "../producer/streamRecords.js"
-import { type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
+import { endOf, type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
 import { formatHttpDate } from "../wire/dates.js"
 import { checkChanges } from "../wire/entityCheck.js"
 import { feedHeaderDecoder } from "../wire/entityHeaders.js"
@@ -21,6 +21,7 @@ import { MultipartWriter } from "../wire/MultipartWriter.js"
 import { Header } from "../wire/protocol.js"
 import {
   type Answer,
+  type AnswerHeaders,
   badRequest,
   conditionally,
   type Exchange,
@@ -30,7 +31,8 @@ import {
   positionHeaders,
   Refusal
 } from "./Exchange.js"
-import { longPoll } from "./longPoll.js"
+import { longPoll, notInHistory } from "./longPoll.js"
+import { namesAhead, namesAround, parsePageName } from "./pageNames.js"
 import { readBody, tooManyEntities } from "./requestBody.js"
 import { appendAnswer } from "./streamWrites.js"
 
@@ -46,39 +48,49 @@ export const streamToRead = (
 const feedHeaders = ({ url }: Exchange, stream: StreamRecord, first: number, next: number) => ({
   ...positionHeaders(stream, next, tailOf(stream)),
   [Header.feedOffset]: Offset.fromCount(first),
-  [Header.feedLocation]: `${url}/feed`
+  [Header.feedLocation]: `${url}/feed`,
+  [Header.feedGeneration]: generationOf(stream)
 })
 
-/** A page from an offset within it. Only a sealed page at its own URL never changes. */
-const pageAnswer = (exchange: Exchange, stream: StreamRecord, page: PageRecord, from = page.firstOffset) => {
-  const { params, server: { cache, caching, store }, url } = exchange
-  const hasPrev = page.id > stream.firstPage, hasNext = page.id !== stream.newestPage?.id
-  const link = (id: number, relation: "self" | "prev" | "next") =>
-    formatLink(`${url}/feed/${feedIdOf(stream)}-${id}`, relation)
-  const links = [link(page.id, "self")]
-  if (hasPrev) links.push(link(page.id - 1, "prev"))
-  if (hasNext) links.push(link(page.id + 1, "next"))
-
+/** A page from an offset within it. `mark` is the one in the page's URL, if it was asked for by a URL of this history. */
+const pageAnswer = Effect.fnUntraced(function*(
+  exchange: Exchange,
+  stream: StreamRecord,
+  page: PageRecord,
+  { checked, from = page.firstOffset, mark }: { from?: number; mark?: string | undefined; checked?: AnswerHeaders } = {}
+) {
+  const { server: { cache, caching, store }, url } = exchange
+  const { isFixed, ...names } = yield* namesAround(store, stream, page, mark)
+  const links = (["self", "prev", "next"] as const).flatMap((relation) =>
+    names[relation] === undefined ? [] : formatLink(`${url}/feed/${names[relation]}`, relation)
+  )
+  const boundary = markOf(page)
   const render = () =>
     Effect.map(readPage(store, stream, page, from), (entities) => {
       const size = entities.reduce((sum, { body }) => sum + body.contentLength + HEADER_BYTES, 0)
-      const writer = new MultipartWriter(page.boundary, size)
+      const writer = new MultipartWriter(boundary, size)
       for (const { body, header } of entities) writeEntity(writer, header, millisOfMicros(header.lastModified), body)
       return writer.close()
     })
+  const ahead = checked ? (yield* namesAhead(store, stream, page)).join(" ") : ""
+  // The boundary changes with the content, but a page's links and generation change without it gaining a byte.
+  const state = `${names.prev ? "p" : ""}${names.next ?? (stream.closed ? "c" : "")}-${generationOf(stream)}`
   const headers = {
-    ...feedHeaders(exchange, stream, from, page.firstOffset + page.count),
-    "content-type": multipartType(page.boundary),
+    ...feedHeaders(exchange, stream, from, endOf(page)),
+    ...checked,
+    [Header.feedAhead]: ahead || undefined,
+    "content-type": multipartType(boundary),
     "last-modified": formatHttpDate(millisOfMicros(page.lastModified)),
-    // The boundary changes with the content, but a page gains and loses links without gaining a byte.
-    etag: `"${page.boundary}-${from}-${hasPrev ? "p" : ""}${hasNext ? "n" : stream.closed ? "c" : ""}"`,
-    "cache-control": hasNext && params.length > 0 ? caching.forever : caching.revalidate
+    etag: `"${boundary}-${from}-${state}${ahead && `-${ahead.slice(-32)}`}"`,
+    "cache-control": isFixed ? caching.forever : caching.revalidate
   }
-  return conditionally(exchange, { headers, links }, cache(`page ${page.boundary} ${from}`, render))
-}
+  return yield* conditionally(exchange, { headers, links }, cache(`page ${boundary} ${from}`, render))
+})
 
-const nothingAfter = (exchange: Exchange, stream: StreamRecord): Effect.Effect<Answer> =>
-  Effect.succeed({ status: 204, headers: feedHeaders(exchange, stream, tailOf(stream), tailOf(stream)) })
+const nothingAfter = (exchange: Exchange, stream: StreamRecord, checked?: AnswerHeaders): Answer => ({
+  status: 204,
+  headers: { ...feedHeaders(exchange, stream, tailOf(stream), tailOf(stream)), ...checked }
+})
 
 /** Whether the entity before an offset, if it is still there, is the one that a reader says it has read. */
 const follows = ({ server: { cache, store } }: Exchange, stream: StreamRecord, offset: number, contentId: string) =>
@@ -91,19 +103,28 @@ const follows = ({ server: { cache, store } }: Exchange, stream: StreamRecord, o
     return decodeRange(stored) === contentId
   }).pipe(Effect.catchTag("StreamError", () => Effect.succeed(true)))
 
+/** Refuses a reader whose position is not in the stream as it is now. */
+const checkPosition = Effect.fnUntraced(function*(exchange: Exchange, stream: StreamRecord, offset: number) {
+  const { query, server: { store } } = exchange
+  const after = query.get("after"), history = query.get("history")
+  const holds = (name: string, actual: string) => (query.get(name) ?? actual) === actual
+  const isSame = holds("id", feedIdOf(stream)) && holds("generation", generationOf(stream)) && offset <= tailOf(stream)
+    && (history === null || (yield* checkMark(store, stream, history)) !== "Other")
+    && (after === null || offset === 0 || (yield* follows(exchange, stream, offset, after)))
+  if (!isSame) return yield* notInHistory(stream)
+})
+
 const fromOffset = Effect.fnUntraced(function*(exchange: Exchange, found: StreamRecord, offset: number) {
   const { query, server: { store } } = exchange
-  const after = query.get("after"), live = query.get("live")
+  const live = query.get("live")
   if (live !== null && live !== "long-poll") return yield* badRequest("a feed's only live mode is long-poll")
-  const isSameHistory = (query.get("id") ?? feedIdOf(found)) === feedIdOf(found) && offset <= tailOf(found)
-    && (after === null || offset === 0 || (yield* follows(exchange, found, offset, after)))
-  if (!isSameHistory) {
-    const headers = { [Header.feedId]: feedIdOf(found) }
-    return yield* new Refusal({ status: 409, detail: "this position is not in the stream's history", headers })
-  }
+  yield* checkPosition(exchange, found, offset)
   const stream = live === null ? found : yield* longPoll(exchange, found, offset)
-  if (offset === tailOf(stream)) return yield* nothingAfter(exchange, stream)
-  return yield* pageAnswer(exchange, stream, yield* pageAtOffset(store, stream, offset), offset)
+  if (generationOf(stream) !== generationOf(found)) yield* checkPosition(exchange, stream, offset)
+  // A mark that has passed the check is well formed, and so is safe in a header.
+  const checked = { [Header.feedHistory]: query.get("history") ?? undefined }
+  if (offset === tailOf(stream)) return nothingAfter(exchange, stream, checked)
+  return yield* pageAnswer(exchange, stream, yield* pageAtOffset(store, stream, offset), { from: offset, checked })
 })
 
 /** `GET S/feed`: the newest page, or the place that the query names. */
@@ -114,21 +135,28 @@ export const getFeed: Handler = Effect.fnUntraced(function*(exchange) {
   if (offset !== null && offset !== "-1") return yield* fromOffset(exchange, stream, yield* requireCount(offset))
   const millis = since === null ? 0 : parseIsoDate(since)
   if (millis === undefined) return yield* badRequest("since is an ISO 8601 date")
-  if (!stream.newestPage) return yield* nothingAfter(exchange, stream)
+  if (!stream.newestPage) return nothingAfter(exchange, stream)
   const page = since !== null
     ? yield* pageAtTime(store, stream, wholeSecond(millis) * 1000)
     : yield* pageById(store, stream, offset === null ? stream.newestPage.id : stream.firstPage)
   return yield* pageAnswer(exchange, stream, page)
 })
 
-/** `GET S/feed/{page}`. A page's name holds its stream's ID, so it never names a page of a later stream. */
+/** `GET S/feed/{page}`. A name from another stream or from a lost history names nothing. */
 export const getFeedPage: Handler = Effect.fnUntraced(function*(exchange) {
+  const { params, server: { store } } = exchange
   const stream = yield* streamToRead(exchange)
-  const [, feedId, number] = /^(\w+)-(0|[1-9]\d{0,14})$/.exec(exchange.params[0]!) ?? []
-  if (feedId !== feedIdOf(stream) || Number(number) > (stream.newestPage?.id ?? -1)) {
-    return yield* new Refusal({ status: 404, detail: "there is no such page" })
-  }
-  return yield* pageAnswer(exchange, stream, yield* pageById(exchange.server.store, stream, PageId(Number(number))))
+  const name = parsePageName(params[0]!)
+  const noPage = () => new Refusal({ status: 404, detail: "there is no such page" })
+  if (name?.feedId !== feedIdOf(stream) || name.id > (stream.newestPage?.id ?? -1)) return yield* noPage()
+  const page = yield* pageById(store, stream, name.id)
+  const verdict = name.mark === undefined
+    ? "Unknown"
+    : name.mark === markOf(page)
+    ? "Same"
+    : yield* checkMark(store, stream, name.mark)
+  if (verdict === "Other") return yield* noPage()
+  return yield* pageAnswer(exchange, stream, page, { mark: verdict === "Same" ? name.mark : undefined })
 })
 
 /** `POST S/feed`: publishes a page of entities, all or none. */

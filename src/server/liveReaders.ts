@@ -5,15 +5,16 @@ import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { RepositoryError } from "../model/errors.js"
 import { Metrics } from "../model/metrics.js"
+import { generationOf } from "../producer/history.js"
 import { findStream } from "../producer/streamRecords.js"
-import { type StreamRecord, tailOf } from "../storage/records.js"
+import type { StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { Refusal } from "./Exchange.js"
 import { RETRY_SOON } from "./responses.js"
 
 /**
- * Waits until a stream has more than in `seen`, or is closed, and gives its new record. It gives undefined if the
- * stream has gone, and `seen` itself when the reader's time is up.
+ * Waits until a stream has other entities than in `seen`, a new generation, or is closed, and gives its new record. It
+ * gives undefined if the stream has gone, and `seen` itself when the reader's time is up.
  */
 export type AwaitChange = (seen: StreamRecord) => Effect.Effect<StreamRecord | undefined, RepositoryError>
 
@@ -38,8 +39,9 @@ interface Room {
   refresh: "idle" | "running" | "again"
 }
 
-const hasMore = (latest: StreamRecord, seen: StreamRecord) =>
-  tailOf(latest) > tailOf(seen) || (latest.closed && !seen.closed)
+const differs = (latest: StreamRecord, seen: StreamRecord) =>
+  latest.newestPage?.boundary !== seen.newestPage?.boundary || latest.closed !== seen.closed
+  || generationOf(latest) !== generationOf(seen)
 
 const endTime = (reader: Reader) => {
   reader.isOver = true
@@ -63,7 +65,7 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
       const { isLoaded, latest: before } = room, latest = found.value
       room.latest = latest
       room.isLoaded = true
-      if (!isLoaded || latest?.id !== before?.id || (latest && before && hasMore(latest, before))) {
+      if (!isLoaded || latest?.id !== before?.id || (latest && before && differs(latest, before))) {
         for (const reader of room.readers) reader.woken.unsafeOpen()
       }
     }
@@ -107,12 +109,12 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
       reader.woken.unsafeClose()
       const { isLoaded, latest } = room
       if (reader.isOver) return Effect.succeed(seen)
-      if (latest?.id === seen.id) return hasMore(latest, seen) ? Effect.succeed(latest) : wait
-      if (!isLoaded) return wait
-      // The room's record may be older than the reader's, so only the store can say that the stream has gone.
+      if (!isLoaded || (latest?.id === seen.id && !differs(latest, seen))) return wait
+      if (latest?.id === seen.id && latest.revision > seen.revision) return Effect.succeed(latest)
+      // The room's record may be older than the reader's, so only the store can say that it has gone or gone back.
       return Effect.flatMap(
         findStream(store, seen.name),
-        (now) => now?.id === seen.id ? wait : Effect.succeed(undefined)
+        (now) => now?.id !== seen.id ? Effect.succeed(undefined) : differs(now, seen) ? Effect.succeed(now) : wait
       )
     })
     const wait = Effect.zipRight(reader.woken.await, look)

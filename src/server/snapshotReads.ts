@@ -5,6 +5,7 @@ import * as Stream from "effect/Stream"
 import { OCTET_STREAM } from "../model/Body.js"
 import { encodeUtf8 } from "../model/bytes.js"
 import { Offset, requireCount } from "../model/Offset.js"
+import { newestMark } from "../producer/history.js"
 import { readFrom } from "../producer/logReads.js"
 import { digestOf } from "../producer/snapshotDraft.js"
 import { readPart } from "../producer/snapshotPages.js"
@@ -12,6 +13,7 @@ import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/recor
 import { formatHttpDate } from "../wire/dates.js"
 import { NO_HEADERS } from "../wire/entityHeaders.js"
 import { writeEntity } from "../wire/entityWriter.js"
+import { FIRST_GENERATION } from "../wire/marks.js"
 import { multipartType } from "../wire/mediaType.js"
 import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
 import { Header } from "../wire/protocol.js"
@@ -57,12 +59,19 @@ const findSnapshot = Effect.fnUntraced(function*(exchange: Exchange, test: (snap
   return snapshot ? { stream, snapshot } : yield* noSnapshot()
 })
 
+/** A snapshot from format 1 has no mark of its own, but it belongs to the history that the stream has now. */
+const historyOf = (stream: StreamRecord, { fingerprint, history }: SnapshotRecord) =>
+  fingerprint === undefined ? history ?? newestMark(stream) : history
+
 /** The index is written anew for each request, so that its URLs follow the server's present address. */
-const indexOf = (exchange: Exchange, snapshot: SnapshotRecord): Uint8Array =>
+const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord): Uint8Array =>
   encodeUtf8(JSON.stringify({
     id: snapshot.id,
     createdAt: new Date(snapshot.createdAt).toISOString(),
     offset: Offset.fromCount(snapshot.offset),
+    feedId: feedIdOf(stream),
+    generation: snapshot.generation ?? FIRST_GENERATION,
+    history: historyOf(stream, snapshot),
     pages: Array.from(
       { length: snapshot.parts },
       (_, part) => `${snapshotUrl(exchange, snapshot)}/${snapshot.id}-${part}`
@@ -75,7 +84,7 @@ const contentOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotR
       Stream.rechunk(1),
       Stream.mapEffect((part) => readPart(exchange.server.store, stream, snapshot.id, part))
     )
-    : Stream.make(indexOf(exchange, snapshot))
+    : Stream.make(indexOf(exchange, stream, snapshot))
 
 /** `GET S/snapshot`. */
 export const getLatestSnapshot: Handler = (exchange) =>
@@ -90,9 +99,9 @@ export const getLatestSnapshot: Handler = (exchange) =>
 /** `GET S/snapshot/{offset}`. A `SnapshotProducer` may replace what is at an offset, so this is always revalidated. */
 export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
   const { snapshot, stream } = yield* findSnapshot(exchange, () => true)
-  const index = snapshot.boundary === undefined ? undefined : indexOf(exchange, snapshot)
+  const index = snapshot.boundary === undefined ? undefined : indexOf(exchange, stream, snapshot)
   const position = snapshotHeaders(stream, snapshot)
-  const version = yield* digestOf(exchange.url, Object.values(position).map(String))
+  const version = yield* digestOf(exchange.url, [...Object.values(position), historyOf(stream, snapshot)].map(String))
   const headers = {
     ...position,
     "content-type": snapshot.contentType,

@@ -15,7 +15,7 @@ import {
 import { requireStream } from "../producer/streamRecords.js"
 import { type StreamRecord, tailOf } from "../storage/records.js"
 import { Header } from "../wire/protocol.js"
-import { type Exchange, type Handler, Refusal } from "./Exchange.js"
+import { badRequest, type Exchange, type Handler, Refusal } from "./Exchange.js"
 import { readBody } from "./requestBody.js"
 import { noSnapshot, snapshotHeaders, snapshotUrl } from "./snapshotReads.js"
 import { contentTypeOf } from "./streamWrites.js"
@@ -91,10 +91,17 @@ export const deleteSnapshot: Handler = Effect.fnUntraced(function*({ name, param
 
 /** `POST S/snapshot`: compacts the feed. */
 export const postSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
-  const { name, server: { compactions, options, store } } = exchange
-  const snapshot = yield* compactions.withPermits(1)(compact(store, options, name))
+  const { name, query, server: { compactions, options, store } } = exchange
+  const skipUnfoldable = query.get("skip") === "unfoldable"
+  if (query.has("skip") && !skipUnfoldable) return yield* badRequest("skip takes only the value unfoldable")
+  const { skipped, snapshot } = yield* compactions.withPermits(1)(compact(store, { ...options, skipUnfoldable }, name))
   const stream = yield* requireStream(store, name)
-  return { status: 201, headers: { ...snapshotHeaders(stream, snapshot), location: snapshotUrl(exchange, snapshot) } }
+  const headers = {
+    ...snapshotHeaders(stream, snapshot),
+    [Header.feedSkipped]: skipUnfoldable ? String(skipped) : undefined,
+    location: snapshotUrl(exchange, snapshot)
+  }
+  return { status: 201, headers }
 })
 
 /** `PUT S/retention/{offset}`. */

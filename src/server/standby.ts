@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import { makeHttp, withReply } from "../consumer/Http.js"
+import { checkMark } from "../producer/history.js"
 import { findStream } from "../producer/streamRecords.js"
 import { Header } from "../wire/protocol.js"
 import { type Answer, type Exchange, feedIdOf, type Handler, Refusal } from "./Exchange.js"
@@ -42,7 +43,10 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
     const local = yield* findStream(server.store, name)
     // A read renews a sliding expiry, which only the leader can write.
     if (local === undefined || local.ttlSeconds !== undefined) return local === undefined && status === 404
+    const mark = headers[Header.feedHistory]
     return headers[Header.feedId] === feedIdOf(local) && local.revision >= Number(headers[Header.feedRevision])
+      // After a failover, a copy of the old leader can have a higher revision and other entities.
+      && (mark === undefined || (yield* checkMark(server.store, local, mark)) !== "Other")
   })
 
   return (target: Target, isWrite: boolean, handler: Handler): Handler =>

@@ -5,6 +5,7 @@ import * as Random from "effect/Random"
 import * as Stream from "effect/Stream"
 import { encodeUtf8 } from "../model/bytes.js"
 import { countOf, Offset } from "../model/Offset.js"
+import { generationOf, newestMark } from "../producer/history.js"
 import { pageAtOffset, readPage, trimmed } from "../producer/logReads.js"
 import { requireStream } from "../producer/streamRecords.js"
 import { type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
@@ -22,7 +23,7 @@ import {
   type Server
 } from "./Exchange.js"
 import { streamToRead } from "./feedRoutes.js"
-import { longPoll } from "./longPoll.js"
+import { checkContinues, longPoll } from "./longPoll.js"
 import { CURSOR_JITTER, eventData, isBinary, joinMessages, nextCursor } from "./messageFormats.js"
 
 /** The protocol has servers end an event stream about once a minute. */
@@ -46,6 +47,8 @@ export const headStream: Handler = ({ name, server }) =>
         [Header.snapshotOffset]: snapshot && Offset.fromCount(snapshot.offset),
         [Header.snapshotDigest]: snapshot?.digest,
         [Header.feedId]: feedIdOf(stream),
+        [Header.feedHistory]: newestMark(stream),
+        [Header.feedGeneration]: generationOf(stream),
         [Header.feedRevision]: String(stream.revision)
       }
     }
@@ -71,7 +74,7 @@ const readOnce = Effect.fnUntraced(
       "cache-control": isNow ? "no-store" : server.caching.revalidate,
       etag: isNow
         ? undefined
-        : `"${feedIdOf(stream)}:${offset}:${next}${next < tail ? "" : stream.closed ? ":c" : ":u"}"`
+        : `"${page?.boundary ?? feedIdOf(stream)}:${offset}:${next}${next < tail ? "" : stream.closed ? ":c" : ":u"}"`
     }
     const body = page
       ? server.cache(`messages ${page.boundary} ${offset}`, () => messagesFrom(server, stream, page, offset))
@@ -129,8 +132,9 @@ const readEvents = Effect.fnUntraced(
         onFailure: () => end,
         onSuccess: (changed) => {
           if (changed === undefined || changed === stream) return end
+          const before = stream
           stream = changed
-          return speak
+          return Effect.zipRight(Effect.mapError(checkContinues(server, before, changed), Option.none), speak)
         }
       })
     })

@@ -34,13 +34,20 @@ const lookup = <A>(find: () => A | undefined) => Effect.sync(() => Option.fromNu
 
 const makePages = (): Repositories["pages"] => {
   const pages = new Table<StreamId, PageId, PageRecord>()
+  const marks = new Table<StreamId, number, string>()
   const inOrder = (stream: StreamId) => pages.values(stream).toSorted((a, b) => a.id - b.id)
   return {
     get: (stream, page) => pages.get(stream, page),
     findByOffset: (stream, offset) => lookup(() => inOrder(stream).findLast((page) => page.firstOffset <= offset)),
     findByTime: (stream, time) => lookup(() => inOrder(stream).find((page) => page.lastModified >= time)),
     save: (stream, saved) => Effect.sync(() => saved.forEach((page) => pages.set(stream, page.id, page))),
-    remove: (stream, page) => Effect.sync(() => pages.delete(stream, page))
+    remove: (stream, page) => Effect.sync(() => pages.delete(stream, page)),
+    saveMark: (stream, offset, mark) => Effect.sync(() => marks.set(stream, offset, mark)),
+    getMark: (stream, offset) => marks.get(stream, offset),
+    removeMarks: (stream, first, last) =>
+      Effect.sync(() => {
+        for (let offset = first; offset <= last; offset++) marks.delete(stream, offset)
+      })
   }
 }
 

@@ -37,6 +37,7 @@ export interface PageRecord {
   readonly bytes: number
   /** That of the last entity, in microseconds since 1970. */
   readonly lastModified: number
+  /** Drawn anew whenever the page grows. It is also the mark that names the stream's history up to the page's end. */
   readonly boundary: string
 }
 
@@ -63,6 +64,14 @@ export interface SnapshotRecord {
   readonly digest: string
   readonly parts: number
   readonly bytes: number
+  /** Replicas that started from another generation load a snapshot again. Absent for a stream's first generation. */
+  readonly generation?: string | undefined
+  /** Whether this snapshot, or one before it, came from a `SnapshotProducer`. */
+  readonly isSeeded?: boolean | undefined
+  /** The mark of the feed's end when the snapshot was published, which covers every change that it may hold. */
+  readonly history?: string | undefined
+  /** Equal for snapshots with the same records, whatever their order and times. */
+  readonly fingerprint?: string | undefined
 }
 
 /** How to undo a write that did not reach its commit. Only stores without transactions ever hold one. */
@@ -92,6 +101,10 @@ export interface StreamRecord {
   readonly timeFloor: number
   /** The page that still grows. */
   readonly newestPage?: PageRecord | undefined
+  /** The newest page of a backlog that is being placed. Readers see none of it until all of it has been. */
+  readonly stagedPage?: PageRecord | undefined
+  /** The mark at the end of the last page that has been trimmed. */
+  readonly trimmedMark?: string | undefined
   /** The oldest page that is served. */
   readonly firstPage: PageId
   /** The oldest page that is stored. */
@@ -108,6 +121,15 @@ const Page = Count.pipe(Schema.fromBrand(PageId))
 const Stream = Count.pipe(Schema.fromBrand(StreamId))
 const Writer = Schema.Struct({ id: Text, epoch: Count, seq: Count })
 
+const PageFields = Schema.Struct({
+  id: Page,
+  firstOffset: Count,
+  count: Count,
+  bytes: Count,
+  lastModified: Count,
+  boundary: Text
+})
+
 const Snapshot = Schema.Struct({
   id: Text.pipe(Schema.fromBrand(SnapshotId)),
   stream: Stream,
@@ -119,7 +141,11 @@ const Snapshot = Schema.Struct({
   boundary: optional(Text),
   digest: Text,
   parts: Count,
-  bytes: Count
+  bytes: Count,
+  generation: optional(Text),
+  isSeeded: optional(Flag),
+  history: optional(Text),
+  fingerprint: optional(Text)
 })
 
 /** Encodes a snapshot record as JSON text, which is how a repository should keep it. */
@@ -139,9 +165,9 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   closedBy: optional(Writer),
   lastSeq: optional(Text),
   timeFloor: Count,
-  newestPage: optional(
-    Schema.Struct({ id: Page, firstOffset: Count, count: Count, bytes: Count, lastModified: Count, boundary: Text })
-  ),
+  newestPage: optional(PageFields),
+  stagedPage: optional(PageFields),
+  trimmedMark: optional(Text),
   firstPage: Page,
   firstStoredPage: Page,
   keepUntil: optional(Count),
@@ -154,6 +180,12 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   }))
 }))
 
-/** The number of entities that a stream has ever been assigned. */
-export const tailOf = ({ newestPage }: StreamRecord): number =>
-  newestPage ? newestPage.firstOffset + newestPage.count : 0
+/** The offset after a page's last entity. */
+export const endOf = (page: PageRecord): number => page.firstOffset + page.count
+
+/** The number of entities that a stream has ever shown. */
+export const tailOf = ({ newestPage }: StreamRecord): number => newestPage ? endOf(newestPage) : 0
+
+/** The page that the next entity is placed after, whether readers see it yet or not. */
+export const lastPageOf = (stream: Pick<StreamRecord, "newestPage" | "stagedPage">): PageRecord | undefined =>
+  stream.stagedPage ?? stream.newestPage

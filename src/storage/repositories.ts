@@ -48,7 +48,12 @@ export class FeedEntityIndex extends Context.Tag("effect-datareplication/FeedEnt
   }
 >() {}
 
-/** Stores the pages that have stopped growing. The newest page is part of its `StreamRecord`. */
+/**
+ * Stores the pages that have stopped growing. The newest page is part of its `StreamRecord`.
+ *
+ * The three operations on marks are optional, and go together. With them, a restore is noticed whatever the content
+ * IDs, and a backlog of any size becomes visible at once. A store that has them must keep every field of its records.
+ */
 export class FeedPageRepository extends Context.Tag("effect-datareplication/FeedPageRepository")<
   FeedPageRepository,
   {
@@ -62,6 +67,12 @@ export class FeedPageRepository extends Context.Tag("effect-datareplication/Feed
     readonly save: (stream: StreamId, pages: ReadonlyArray<PageRecord>) => Call
     /** Removes a page, if it exists, but not its entities. */
     readonly remove: (stream: StreamId, page: PageId) => Call
+    /** Adds or replaces the mark at an offset: the boundary that a page had before it grew past there. */
+    readonly saveMark?: (stream: StreamId, offset: number, mark: string) => Call
+    /** The mark at exactly this offset. */
+    readonly getMark?: (stream: StreamId, offset: number) => Lookup<string>
+    /** Removes the marks from `first` to `last`, both included. */
+    readonly removeMarks?: (stream: StreamId, first: number, last: number) => Call
   }
 >() {}
 

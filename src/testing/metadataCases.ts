@@ -52,7 +52,20 @@ export const metadataCases = {
     yield* expectResult("get after remove", pages.get(id, PageId(2)), Option.none())
   }),
 
-  "a stream record comes back whole": Effect.fnUntraced(function*({ streams }: Repositories) {
+  "marks are kept, by a store that has them": Effect.fnUntraced(function*({ pages }: Repositories) {
+    const { getMark, removeMarks, saveMark } = pages, { id } = freshStream()
+    const given = [getMark, removeMarks, saveMark].filter((operation) => operation !== undefined).length
+    yield* expectResult("all three operations or none", Effect.succeed(given % 3), 0)
+    if (!getMark || !removeMarks || !saveMark) return
+    for (const offset of [1, 2, 2, 3, 4]) yield* saveMark(id, offset, `m${offset}`)
+    yield* pages.remove(id, PageId(0))
+    yield* removeMarks(id, 2, 3)
+    const marks = Effect.forEach([1, 2, 3, 4, 5], (offset) => getMark(id, offset))
+    yield* expectResult("getMark", marks, ["m1", "none", "none", "m4", "none"])
+    yield* expectResult("another stream's", getMark(freshStream().id, 1), Option.none())
+  }),
+
+  "a stream record comes back whole": Effect.fnUntraced(function*({ pages, streams }: Repositories) {
     const fresh = freshStream(), writer = { id: "w", epoch: 1, seq: 2 }
     const stream: StreamRecord = {
       ...fresh,
@@ -63,7 +76,11 @@ export const metadataCases = {
       lastSeq: "s",
       timeFloor: T,
       newestPage: page(1),
-      snapshot: snapshotOf(fresh),
+      snapshot: {
+        ...snapshotOf(fresh),
+        ...pages.saveMark && { generation: "g", isSeeded: true, history: "h", fingerprint: "f" }
+      },
+      ...pages.saveMark && { stagedPage: page(2), trimmedMark: "m" },
       journal: { lastPage: PageId(2), appended: [ContentId("a")], writers: [{ id: "w", before: writer }, { id: "v" }] }
     }
     yield* streams.save(fresh)

@@ -23,6 +23,14 @@ export const Header = {
   feedOffset: "feed-offset",
   /** The URL that takes `?offset=` and `?since=`. */
   feedLocation: "feed-location",
+  /** The mark that the request's `history` was checked against, or the stream's newest on `HEAD S`. */
+  feedHistory: "feed-history",
+  /** Changes when the state that the feed starts from does. */
+  feedGeneration: "feed-generation",
+  /** The exact URLs of the sealed pages that follow, as names under the feed's URL. */
+  feedAhead: "feed-ahead",
+  /** How many entities a compaction has left out. */
+  feedSkipped: "feed-skipped",
   /** Grows with every change to a stream; a standby compares its own with the leader's. */
   feedRevision: "feed-revision"
 } as const

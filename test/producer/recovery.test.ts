@@ -34,7 +34,7 @@ const view = Effect.map(
   ),
   (pages) =>
     pages.flatMap(({ entities, header }) =>
-      entities.map((entity) => ({ text: textOf(entity), page: header.self, ...entity.header }))
+      entities.map((entity) => ({ text: textOf(entity), page: /-(\d+)-/.exec(header.self)![1], ...entity.header }))
     )
 )
 type View = Effect.Effect.Success<typeof view>

@@ -5,7 +5,7 @@ import type { StreamId } from "../../model/ids.js"
 import type { PageAssignment, StoredEntity } from "../records.js"
 
 /** The tables of a store. */
-export type TableName = "format" | "stream" | "writer" | "entity" | "page" | "snapshot" | "snapshot_part"
+export type TableName = "format" | "stream" | "writer" | "entity" | "page" | "mark" | "snapshot" | "snapshot_part"
 
 /** The page of an entity that has none. Unlike NULL it lets PostgreSQL read the index in order. */
 export const UNASSIGNED = -1
@@ -34,6 +34,8 @@ export interface Dialect {
   readonly isInstalled: Effect.Effect<boolean, RepositoryError>
   /** Starts a migration: waits for other nodes' and makes room for the tables. */
   readonly beginMigration: Write
+  /** Statements that make the table `stream` refuse a row without its `format`, as an earlier release writes it. */
+  readonly requireFormat: ReadonlyArray<string>
   /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */
   readonly withIds: string
   /** Inserts unassigned entities, and skips content IDs that the stream holds. */

@@ -11,6 +11,7 @@ import { type PageRecord, SnapshotRecord, StreamRecord } from "../records.js"
 import type { Repositories } from "../Store.js"
 import type { Database, Row } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
+import { MIGRATIONS } from "./migrations.js"
 
 /** An INSERT that replaces the row with the same first `keys` columns. */
 const upsert = (
@@ -46,7 +47,8 @@ const pageOf = ([id, firstOffset, count, bytes, lastModified, boundary]: Row): P
 
 /** The page repository, on SQL. */
 export const makeSqlPages = (database: Database, dialect: Dialect): Repositories["pages"] => {
-  const table = dialect.table("page")
+  const table = dialect.table("page"), marks = dialect.table("mark")
+  const saveMark = upsert(marks, 2, ["stream", "end_offset", "mark"])
   const save = upsert(table, 2, ["stream", ...PAGE_COLUMNS])
   const first = (rest: string) => (stream: number, value: number) =>
     database.rows(`SELECT ${PAGE_COLUMNS.join(", ")} FROM ${table} WHERE stream = ? AND ${rest} LIMIT 1`, [
@@ -75,7 +77,16 @@ export const makeSqlPages = (database: Database, dialect: Dialect): Repositories
           discard: true
         }
       ),
-    remove: (stream, page) => database.run(`DELETE FROM ${table} WHERE stream = ? AND id = ?`, [stream, page])
+    remove: (stream, page) => database.run(`DELETE FROM ${table} WHERE stream = ? AND id = ?`, [stream, page]),
+    saveMark: (stream, offset, mark) => database.run(saveMark, [stream, offset, mark]),
+    getMark: (stream, offset) =>
+      database.rows<readonly [string]>(`SELECT mark FROM ${marks} WHERE stream = ? AND end_offset = ?`, [
+        stream,
+        offset
+      ])
+        .pipe(Effect.map((rows) => Option.fromNullable(rows[0]?.[0]))),
+    removeMarks: (stream, from, to) =>
+      database.run(`DELETE FROM ${marks} WHERE stream = ? AND end_offset BETWEEN ? AND ?`, [stream, from, to])
   }
 }
 
@@ -83,7 +94,7 @@ export const makeSqlPages = (database: Database, dialect: Dialect): Repositories
 export const makeSqlStreams = (database: Database, dialect: Dialect): Repositories["streams"] => {
   const table = dialect.table("stream"), writers = dialect.table("writer")
   const select = recordsOf(database, table, StreamRecord)
-  const save = upsert(table, 1, ["id", "name", "sweep_at", "record"])
+  const save = upsert(table, 1, ["id", "name", "sweep_at", "format", "record"])
   const saveWriter = upsert(writers, 2, ["stream", "id", "epoch", "seq"])
   return {
     get: (name) => Effect.map(select("name = ?", name), Arr.head),
@@ -95,6 +106,7 @@ export const makeSqlStreams = (database: Database, dialect: Dialect): Repositori
         stream.id,
         stream.deleted ? null : stream.name,
         stream.sweepAt ?? null,
+        MIGRATIONS.length,
         JSON.stringify(stream)
       ]),
     remove: (id) =>

@@ -33,8 +33,18 @@ const version1: Migration = ({ index, table, types: { bytes, integer, text } }) 
     snapshot ${text} NOT NULL, part ${integer} NOT NULL, bytes ${bytes} NOT NULL, PRIMARY KEY (snapshot, part))`
 ]
 
+// No row is rewritten, so this takes the same time whatever the store holds.
+const version2: Migration = ({ requireFormat, table, types: { integer } }) => [
+  `CREATE TABLE ${table("mark")} (
+    stream ${integer} NOT NULL, end_offset ${integer} NOT NULL, mark TEXT NOT NULL, PRIMARY KEY (stream, end_offset))`,
+  // A node of version 1 that is still running would drop the fields that it does not know from a stream's record.
+  // Every change that it could make saves that record in its transaction, so refusing that refuses them all.
+  `ALTER TABLE ${table("stream")} ADD COLUMN format INTEGER`,
+  ...requireFormat
+]
+
 /** A store's format version is the number of these that it has had. */
-export const MIGRATIONS: ReadonlyArray<Migration> = [version1]
+export const MIGRATIONS: ReadonlyArray<Migration> = [version1, version2]
 
 /** Brings a store to the current format in one transaction. A current store is only read, so a standby can open it. */
 export const migrate = (

@@ -61,6 +61,10 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       const existing = yield* database.rows("SELECT 1 FROM pg_catalog.pg_namespace WHERE nspname = ?", [schema])
       if (existing.length === 0) yield* database.run(`CREATE SCHEMA "${schema}"`)
     }),
+    requireFormat: [
+      `ALTER TABLE ${table("stream")} ADD CONSTRAINT "the store has a newer format; upgrade effect-datareplication"
+       CHECK (format IS NOT NULL) NOT VALID`
+    ],
     withIds,
     insertEntities: (stream, entities) =>
       Effect.forEach(bySize(entities), (batch) => {

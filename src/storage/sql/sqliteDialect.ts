@@ -56,6 +56,10 @@ export const sqliteDialect = (database: Database): Dialect => ({
   ),
   // The transaction holds the only write lock already.
   beginMigration: Effect.void,
+  requireFormat: [
+    `CREATE TRIGGER datareplication_stream_format BEFORE INSERT ON datareplication_stream WHEN NEW.format IS NULL
+     BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
+  ],
   withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
   insertEntities: (stream, entities) =>
     insert(entities, (entity, parameters) => {
