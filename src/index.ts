@@ -46,7 +46,7 @@ export { SnapshotConsumer } from "./consumer/SnapshotConsumer.js"
 export type { SnapshotConsumerOptions, SnapshotPage } from "./consumer/SnapshotConsumer.js"
 export type { IndexError } from "./consumer/snapshotIndex.js"
 export { StreamClient } from "./consumer/StreamClient.js"
-export type { PublishSnapshotOptions } from "./consumer/StreamClient.js"
+export type { CompactOptions, PublishSnapshotOptions } from "./consumer/StreamClient.js"
 export type { BootstrapEvent, StreamSnapshot } from "./consumer/streamSnapshots.js"
 export type { AppendOptions, CreateOptions, StreamInfo, WriteError } from "./consumer/streamWrites.js"
 export { verify } from "./consumer/verify.js"
@@ -78,12 +78,13 @@ export type { ProduceOptions, SnapshotProducerOptions } from "./producer/Snapsho
 export type { RecordOptions } from "./replication/records.js"
 export { ReplicaSink } from "./replication/ReplicaSink.js"
 export type { AtLeastOnceOptions, MemorySink } from "./replication/ReplicaSink.js"
+export { Replicator } from "./replication/Replicator.js"
 export type {
   EventOptions,
   ReplicaEvent,
   ReplicaSource,
+  ReplicaStatus,
   ReplicationError,
-  ReplicatorOptions
-} from "./replication/replicate.js"
-export { Replicator } from "./replication/Replicator.js"
-export type { RunOptions } from "./replication/Replicator.js"
+  ReplicatorOptions,
+  RunOptions
+} from "./replication/Replicator.js"

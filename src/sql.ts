@@ -1,2 +1,2 @@
 export { SqlSink } from "./replication/SqlSink.js"
-export type { SqlSinkError, SqlSinkOptions } from "./replication/SqlSink.js"
+export type { ReplicaDifference, SqlSinkError, SqlSinkOptions } from "./replication/SqlSink.js"

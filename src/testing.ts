@@ -1,3 +1,5 @@
 export { layerInProcess } from "./testing/inProcess.js"
 export { repositoryContract } from "./testing/repositoryContract.js"
 export type { ContractCase } from "./testing/repositoryContract.js"
+export { sinkContract } from "./testing/sinkContract.js"
+export type { SinkCase, SinkUnderTest } from "./testing/sinkContract.js"

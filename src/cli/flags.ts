@@ -86,6 +86,7 @@ export const clientFlags = Options.all({
   ),
   trustedOrigins: origins("trust-origin", "Another origin that may be sent the token and headers."),
   idleTimeout: duration("idle-timeout", "How long the server may send nothing. Default: 30s."),
+  refusalGrace: duration("refusal-grace", "How long a follower goes on through 401, 403 and 404. Default: 1m."),
   maxRedirects: count("max-redirects", "The most redirects for one request. Default: 10.", 0),
   maxEntityBytes: count("max-entity-bytes", "The largest entity. Default: 128 MiB."),
   maxHeaderBytes: count("max-header-bytes", "The largest header block of an entity. Default: 64 KiB."),
@@ -93,6 +94,9 @@ export const clientFlags = Options.all({
   maxIndexBytes: count("max-index-bytes", "The largest snapshot index. Default: 64 MiB."),
   maxDecompressedBytes: count("max-decompressed-bytes", "The most that one response may unpack to. Default: 256 MiB.")
 })
+
+/** The flag that names a replica's table. */
+export const tableFlag = optional(Options.text("table"), "The replica's table. Default: replica.")
 
 /** A URL argument. */
 export const urlArgument = (name: string, description: string): Args.Args<string> =>

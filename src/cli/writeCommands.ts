@@ -92,10 +92,15 @@ export const publishCommand = Command.make("publish", {
 export const compactCommand = Command.make("compact", {
   url: streamUrl,
   trim: toggle("trim", "Then drop the history that the snapshot covers."),
+  skipUnfoldable: toggle("skip-unfoldable", "Leave out the entities that cannot be folded. Replicas then reload."),
   client: clientFlags
-}, ({ client, trim, url }) =>
-  StreamClient.compact(url).pipe(
-    Effect.tap((offset) => trim ? StreamClient.retain(url, offset) : Effect.void),
-    Effect.flatMap((snapshotOffset) => print(jsonLine({ snapshotOffset }))),
-    Effect.provide(StreamClient.layer(client))
-  )).pipe(Command.withDescription("Fold a stream's feed into a new snapshot."))
+}, ({ client, skipUnfoldable, trim, url }) =>
+  Effect.gen(function*() {
+    let skipped: number | undefined
+    const onSkipped = (count: number) => Effect.sync(() => void (skipped = count))
+    const snapshotOffset = yield* StreamClient.compact(url, skipUnfoldable ? { skipUnfoldable, onSkipped } : {})
+    if (trim) yield* StreamClient.retain(url, snapshotOffset)
+    yield* print(jsonLine({ snapshotOffset, skipped }))
+  }).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
+    Command.withDescription("Fold a stream's feed into a new snapshot.")
+  )

@@ -19,6 +19,11 @@ export interface ClientOptions {
    * backs off from 100 ms with jitter, six times; a live read goes on for ever, at most 5 s apart.
    */
   readonly retry?: Schedule.Schedule<unknown, HttpError> | undefined
+  /**
+   * How long a follower that has been answered before goes on through refusals: 401, 403, 404, or a failure of the
+   * `authorization` effect. It rides out an expired token and a stream that is made again. Defaults to one minute.
+   */
+  readonly refusalGrace?: Duration.DurationInput | undefined
   /** How long a server may send nothing. Defaults to 30 seconds. */
   readonly idleTimeout?: Duration.DurationInput | undefined
   /** The most redirects for one request. Defaults to 10. */
@@ -42,12 +47,17 @@ export interface IndexOptions extends ClientOptions {
 /** A mebibyte. */
 export const MIB = 1024 * 1024
 
-const backoff = Schedule.exponential("100 millis").pipe(Schedule.union(Schedule.spaced("4 seconds")), Schedule.jittered)
+/** From 100 ms to about 4 seconds between attempts, without end. */
+export const backoff = Schedule.exponential("100 millis").pipe(
+  Schedule.union(Schedule.spaced("4 seconds")),
+  Schedule.jittered
+)
 
 /** The options with their defaults. */
 export const clientSettings = (options: IndexOptions) => ({
   retry: options.retry ?? Schedule.intersect(backoff, Schedule.recurs(6)),
   liveRetry: options.retry ?? backoff,
+  refusalMillis: Duration.toMillis(options.refusalGrace ?? "1 minute"),
   idleMillis: Duration.toMillis(options.idleTimeout ?? "30 seconds"),
   maxRedirects: options.maxRedirects ?? 10,
   maxEntityBytes: options.maxEntityBytes ?? 128 * MIB,

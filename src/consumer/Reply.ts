@@ -7,7 +7,7 @@ import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
 import * as Stream from "effect/Stream"
 import { decodeRange, joinBytes, totalLength } from "../model/bytes.js"
-import { HttpError, LimitExceeded, type PageError, PageFormatError } from "../model/errors.js"
+import { HistoryGone, HttpError, LimitExceeded, type PageError, PageFormatError } from "../model/errors.js"
 import { Metrics } from "../model/metrics.js"
 import { describe, printableUrl } from "../model/text.js"
 import { parseHttpDate } from "../wire/dates.js"
@@ -32,6 +32,10 @@ export const stalledError = (url: string, millis: number): HttpError =>
 /** The error for a malformed response. */
 export const formatError = (url: string, detail: string): PageFormatError =>
   new PageFormatError({ url: printableUrl(url), detail })
+
+/** The error for a position that no longer exists. */
+export const historyGone = (url: string, reason: HistoryGone["reason"]): HistoryGone =>
+  new HistoryGone({ url: printableUrl(url), reason })
 
 /** The option that bounds a response's size. */
 export type SizeLimit = "maxPageBytes" | "maxIndexBytes" | "maxEntityBytes"

@@ -8,7 +8,7 @@ import type { Body } from "../model/Body.js"
 import type { Change } from "../model/Entity.js"
 import type { HistoryGone, PageError } from "../model/errors.js"
 import type { Offset } from "../model/Offset.js"
-import { Header, under } from "../wire/protocol.js"
+import { Header, under, withQuery } from "../wire/protocol.js"
 import { fromBatches } from "./batches.js"
 import type { ClientOptions } from "./ClientOptions.js"
 import { makeHttp, withReply } from "./Http.js"
@@ -30,6 +30,14 @@ import { type AppendOptions, type CreateOptions, exchange, type StreamInfo, type
 export interface PublishSnapshotOptions {
   /** Publishes only if the latest snapshot still has this digest. */
   readonly match?: string | undefined
+}
+
+/** How the server should compact. */
+export interface CompactOptions {
+  /** Leaves out the entities that cannot be folded, instead of failing. If there are any, every replica reloads. */
+  readonly skipUnfoldable?: boolean | undefined
+  /** Is told how many were left out. */
+  readonly onSkipped?: ((count: number) => Effect.Effect<void>) | undefined
 }
 
 /** Folding a large stream takes a while, and the server says nothing until it is done. */
@@ -79,15 +87,19 @@ const make = (options: ClientOptions) =>
         exchange(httpFor(url), { url: at(url, "retention", offset), method: "PUT" }, () => Effect.void),
       bootstrap: (url) => fromBatches((emit) => readBootstrap(httpFor(url), url, emit)),
       publish: (url, changes) => Writes.publish(httpFor(url), url, changes),
-      compact: (url) =>
+      compact: (url, { onSkipped, skipUnfoldable } = {}) =>
         exchange(
           httpFor(url),
-          { url: under(url, "snapshot"), method: "POST", waitMillis: COMPACTION_WAIT_MILLIS },
+          {
+            url: withQuery(under(url, "snapshot"), { skip: skipUnfoldable ? "unfoldable" : undefined }),
+            method: "POST",
+            waitMillis: COMPACTION_WAIT_MILLIS
+          },
           (reply) =>
             Effect.orElseFail(
               Effect.fromNullable(snapshotOffsetIn(reply)),
               () => formatError(reply.url, "it has no Stream-Snapshot-Offset")
-            )
+            ).pipe(Effect.tap(() => onSkipped?.(Number(reply.headers[Header.feedSkipped] ?? 0))))
         )
     }))
 
@@ -112,7 +124,7 @@ export class StreamClient extends Context.Tag("effect-datareplication/StreamClie
     readonly retain: (url: string, offset: Offset) => Effect.Effect<void, PageError>
     readonly bootstrap: (url: string) => Stream.Stream<BootstrapEvent, PageError>
     readonly publish: (url: string, changes: Iterable<Change>) => Effect.Effect<Offset, WriteError>
-    readonly compact: (url: string) => Effect.Effect<Offset, PageError>
+    readonly compact: (url: string, options?: CompactOptions) => Effect.Effect<Offset, PageError>
   }
 >() {
   /** Creates a stream, or confirms that it exists with these options. */

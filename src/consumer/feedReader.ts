@@ -1,3 +1,4 @@
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
@@ -7,16 +8,18 @@ import type { FeedError } from "../model/errors.js"
 import type { FeedPageHeader, StreamingPage } from "../model/Page.js"
 import type { StartFrom } from "../model/StartFrom.js"
 import { feedHeaderDecoder } from "../wire/entityHeaders.js"
+import { Header, isSet } from "../wire/protocol.js"
 import type { Emit } from "./batches.js"
 import type { ClientOptions } from "./ClientOptions.js"
 import { Skipper } from "./feedSkipping.js"
-import { type FeedSource, findStart, type OffsetCursor } from "./feedStart.js"
-import { type Arrival, checkOffsetReply, offsetQuery, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
+import { type FeedSource, findStart } from "./feedStart.js"
+import { type Arrival, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
 import { type Http, withReply } from "./Http.js"
+import { hasOffsets, type OffsetCursor } from "./OffsetCursor.js"
 import { counted, feedPageHeader, pageSpan } from "./pageReading.js"
 import { makePrefetcher } from "./prefetch.js"
 import { formatError } from "./Reply.js"
-import { retrying } from "./retry.js"
+import { makeRetrier, type Retrier, retrying } from "./retry.js"
 import { makePageOpener } from "./streamingPages.js"
 
 /** The options of a `FeedConsumer`. */
@@ -38,44 +41,62 @@ export interface FollowOptions {
 export type FeedPage = StreamingPage<FeedPageHeader, FeedEntityHeader>
 
 /** How long the server may hold a request: less than the idle time of common proxies. */
-const LONG_POLL_SECONDS = 25
-/** Every so many polls go without `If-None-Match`, in case the server's ETag misses a new link. */
-const UNCONDITIONAL_EVERY = 10
+export const LONG_POLL_SECONDS = 25
+/** A long poll that comes back empty sooner than this was not held. */
+const SHORTEST_HOLD_MILLIS = 1000
 
-/** Reads a feed in order. `onHead` runs each time the reader catches up. */
-export const readFeed = Effect.fnUntraced(function*(
+/** What the head of a feed looked like. */
+export interface Head {
+  /** Whether anything has been delivered since the last one, or this is the first. */
+  readonly hasNews: boolean
+  /** Whether the feed has no page at all, and no offsets. */
+  readonly isEmpty: boolean
+}
+
+/** How to read a feed. */
+export interface FeedRead<E> extends FollowOptions, Pick<FeedConsumerOptions, "poll"> {
+  /** Runs each time that the server confirms that nothing follows. */
+  readonly onHead?: (head: Head) => Effect.Effect<void, E>
+  /** For a read that is part of a longer one. */
+  readonly retrier?: Retrier
+}
+
+/** Reads a feed in order. */
+export const readFeed = Effect.fnUntraced(function*<E = never>(
   http: Http,
   url: string,
   startFrom: StartFrom,
-  { follow = false, poll = Schedule.spaced("1 second") }: FollowOptions & Pick<FeedConsumerOptions, "poll">,
-  emit: Emit<FeedEntity>,
-  onHead: Effect.Effect<void> = Effect.void
+  { follow = false, onHead, poll = Schedule.spaced("1 second"), retrier }: FeedRead<E>,
+  emit: Emit<FeedEntity>
 ) {
-  const source: FeedSource = { http, url, retry: follow ? http.settings.liveRetry : http.settings.retry }
+  const retry = retrier ?? makeRetrier(http.settings, follow)
+  const find = (from: StartFrom) => retry(findStart({ http, url, retry: Schedule.stop }, from))
   const polls = yield* Schedule.driver(poll)
   const waitForPoll = Effect.isSuccess(polls.next(undefined))
-  let start = yield* findStart(source, startFrom)
+  let start = yield* findStart({ http, url, retry: follow ? http.settings.liveRetry : http.settings.retry }, startFrom)
   let skipper = new Skipper(url, start.skip)
   let hasNews = true
 
   const reachHead = Effect.gen(function*() {
     const error = skipper.atHead()
     if (error) return yield* error
-    if (hasNews) yield* Effect.zipRight(onHead, polls.reset)
+    if (onHead) yield* onHead({ hasNews, isEmpty: start.cursor === undefined })
+    if (hasNews) yield* polls.reset
     hasNews = false
   })
   while (start.cursor === undefined) {
-    yield* reachHead
+    yield* retry(reachHead)
     if (!follow || !(yield* waitForPoll)) return
     // The feed was empty a moment ago, so it is old enough for any time.
-    start = yield* findStart(source, startFrom._tag === "Timestamp" ? { _tag: "Beginning" } : startFrom)
+    start = yield* find(startFrom._tag === "Timestamp" ? { _tag: "Beginning" } : startFrom)
     if (startFrom._tag !== "Timestamp") skipper = new Skipper(url, start.skip)
   }
 
   const { cursor } = start
   const prefetcher = yield* makePrefetcher(http)
   const visitor: Visitor = {
-    ...source,
+    http,
+    url,
     open: prefetcher.open,
     prefetch: prefetcher.start,
     deliver: (entities) => {
@@ -85,36 +106,41 @@ export const readFeed = Effect.fnUntraced(function*(
       return counted(emit)(wanted)
     }
   }
-  const seen = new Set<string>()
-  for (let isAtHead = false, polled = 0;;) {
-    const visit: Effect.Effect<Arrival, FeedError> = cursor._tag === "Offset"
-      ? visitOffset(visitor, cursor, isAtHead ? LONG_POLL_SECONDS : undefined)
-      : visitPage(visitor, cursor, seen)
-    const arrival: Arrival = yield* retrying(source.retry, visit, { progress: () => cursor.contentId }).pipe(
-      pageSpan("FeedConsumer.page", cursor.page ?? url)
-    )
+  let isAtHead = false, wasHeld = true
+  const visit = Effect.gen(function*() {
+    if (cursor._tag === "Page") return yield* visitPage(visitor, cursor)
+    // After a failure the server is asked without waiting, so that its answer ends the outage at once.
+    const waitSeconds = isAtHead ? LONG_POLL_SECONDS : undefined
+    isAtHead = false
+    const before = cursor.count, askedAt = yield* Clock.currentTimeMillis
+    const arrival = yield* visitOffset(visitor, cursor, waitSeconds)
+    wasHeld = waitSeconds === undefined || cursor.count > before
+      || (yield* Clock.currentTimeMillis) - askedAt >= SHORTEST_HOLD_MILLIS
+    return arrival
+  })
+  const progress = () => cursor._tag === "Page" ? cursor.contentId : cursor.count
+  while (true) {
+    const arrival: Arrival = yield* retry(visit, progress).pipe(pageSpan("FeedConsumer.page", cursor.page ?? url))
     isAtHead = arrival !== "More"
     if (!isAtHead) continue
     yield* reachHead
     if (!follow || arrival === "End") return
-    if (cursor._tag === "Page") {
-      if (!(yield* waitForPoll)) return
-      if (++polled % UNCONDITIONAL_EVERY === 0) cursor.etag = undefined
-    }
+    if (cursor._tag === "Page" && !(yield* waitForPoll)) return
+    if (!wasHeld) yield* Effect.sleep(SHORTEST_HOLD_MILLIS)
   }
 }, Effect.scoped)
 
 /** The page that holds what comes after a cursor, or undefined at the head. */
 const pageAfter = (
-  { http, retry, url }: FeedSource,
+  source: FeedSource,
   cursor: OffsetCursor
 ): Effect.Effect<string | undefined, FeedError> =>
   retrying(
-    retry,
+    source.retry,
     withReply(
-      Effect.suspend(() => http.open({ url: offsetQuery(cursor), method: "HEAD" })),
+      Effect.suspend(() => source.http.open({ url: cursor.query(), method: "HEAD" })),
       Effect.fnUntraced(function*(reply) {
-        if (!(yield* checkOffsetReply(url, cursor, reply))) return yield* pageAfter({ http, retry, url }, cursor)
+        if (!(yield* cursor.accept(reply))) return yield* pageAfter(source, cursor)
         return reply.status === 204 ? undefined : (yield* feedPageHeader(reply)).self
       })
     )
@@ -135,6 +161,10 @@ export const feedPages = (http: Http, url: string, startFrom: StartFrom): Stream
         if (seen.has(pageUrl)) return yield* formatError(pageUrl, "the next links form a loop")
         seen.add(pageUrl)
         const page = yield* Effect.tap(pages.open(pageUrl), pages.emitted)
-        return [page, Option.fromNullable(page.header.next)] as const
+        const { httpHeaders, next } = page.header
+        if (next === undefined && hasOffsets(httpHeaders) && !isSet(httpHeaders[Header.upToDate])) {
+          return yield* formatError(pageUrl, "it has no next link, and does not say that it is the newest page")
+        }
+        return [page, Option.fromNullable(next)] as const
       }))
   }))

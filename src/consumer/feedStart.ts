@@ -8,31 +8,11 @@ import { printableUrl, quoted } from "../model/text.js"
 import { wholeSecond } from "../model/time.js"
 import { Header, withQuery } from "../wire/protocol.js"
 import { type Http, invalidRequest, withReply } from "./Http.js"
-import { boundaryIn, feedPageHeader } from "./pageReading.js"
+import { hasOffsets, OffsetCursor, type OffsetStart } from "./OffsetCursor.js"
+import { PageCursor } from "./PageCursor.js"
+import { boundaryIn, feedPageHeader, snapshotPageHeader } from "./pageReading.js"
 import { formatError } from "./Reply.js"
 import { retrying } from "./retry.js"
-
-/** A place in a feed of this library's server, which can be asked for any offset. */
-export interface OffsetCursor {
-  readonly _tag: "Offset"
-  /** The URL that takes `?offset=`. */
-  location: string
-  feedId: string | undefined
-  count: number
-  /** That of the entity before `count`. */
-  contentId: string | undefined
-  /** The page that starts at `count`, if it is known. Unlike a query, it can come from a cache. */
-  page: string | undefined
-}
-
-/** A place in any other feed. */
-export interface PageCursor {
-  readonly _tag: "Page"
-  page: string
-  /** The last entity of that page that has been read. */
-  contentId: string | undefined
-  etag: string | undefined
-}
 
 /** Where reading goes on. It changes as entities are read. */
 export type Cursor = OffsetCursor | PageCursor
@@ -82,6 +62,10 @@ export const makeProber = ({ http, retry }: Pick<FeedSource, "http" | "retry">) 
         yield* reply.expectOk
         if (reply.status === 204) return { headers: reply.headers, page: undefined }
         if (reply.headers["link"] === undefined) yield* boundaryIn(reply)
+        // This library's server is read by offset, which needs no link.
+        if (reply.headers["link"] === undefined && hasOffsets(reply.headers)) {
+          return { headers: reply.headers, page: snapshotPageHeader(reply) }
+        }
         return { headers: reply.headers, page: yield* feedPageHeader(reply) }
       }))
   return (url: string) => retrying(retry, probe(url))
@@ -113,39 +97,49 @@ const pageAt = (probe: Prober, url: string) =>
 /** Walks back to the page after the first that is older than the start, or to the oldest. */
 const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, skip: Skip | undefined) {
   const seen = new Set([entry.self])
-  let page = entry
+  let page = entry, pagesAhead = 0
   while (page.prev !== undefined) {
     if (seen.has(page.prev)) return yield* formatError(page.self, "the prev links form a loop")
     seen.add(page.prev)
     const previous = yield* pageAt(probe, page.prev)
     if (yield* isOlder(previous, skip)) break
     page = previous
+    pagesAhead++
   }
-  return page
+  return { page, pagesAhead }
 })
 
-const cursorAt = ({ headers, page }: Probe): Cursor | undefined => {
+/** Where a response of this library's server starts; undefined for any other server's. */
+const offsetStartOf = (url: string, { headers, page }: Probe): Effect.Effect<OffsetStart | undefined, PageError> => {
+  if (!hasOffsets(headers)) return Effect.succeed(undefined)
   const feedId = headers[Header.feedId], location = headers[Header.feedLocation]
   const count = countOf(headers[Header.feedOffset])
-  if (feedId && location && count !== undefined) {
-    return { _tag: "Offset", location, feedId, count, contentId: undefined, page: page?.self }
-  }
-  return page && { _tag: "Page", page: page.self, contentId: undefined, etag: undefined }
+  return feedId && location && count !== undefined
+    ? Effect.succeed({ location, feedId, count, page: headers["link"] && page?.self })
+    : Effect.fail(formatError(url, "one of Feed-Id, Feed-Location and Feed-Offset has been lost on the way"))
 }
+
+const cursorAt = (url: string, probed: Probe, pagesAhead = 0): Effect.Effect<Cursor | undefined, PageError> =>
+  Effect.map(
+    offsetStartOf(url, probed),
+    (start) =>
+      start ? new OffsetCursor(url, start) : probed.page && new PageCursor(probed.page.self, undefined, pagesAhead)
+  )
 
 const search = Effect.fnUntraced(function*(source: FeedSource, skip?: Skip) {
   const probe = makeProber(source)
   const entry = yield* probe(source.url)
-  const atEntry = cursorAt(entry)
   if (!entry.page || (yield* isOlder(entry.page, skip))) {
     const isPastHead = entry.page?.next === undefined
-    return { cursor: atEntry, skip: skip && { ...skip, needsOlder: false }, isPastHead }
+    return { cursor: yield* cursorAt(source.url, entry), skip: skip && { ...skip, needsOlder: false }, isPastHead }
   }
+  const own = yield* offsetStartOf(source.url, entry)
   const query = skip ? { since: new Date(skip.since).toISOString() } : { offset: "-1" }
-  const page = atEntry?._tag === "Offset" && entry.page.prev !== undefined
-    ? yield* pageAt(probe, withQuery(atEntry.location, query))
+  // The offset says whether there is an older page, where a missing prev link may only have been lost.
+  const { page, pagesAhead } = own && own.count > 0
+    ? { page: yield* pageAt(probe, withQuery(own.location, query)), pagesAhead: 0 }
     : yield* crawl(probe, entry.page, skip)
-  const cursor = cursorAt({ headers: page.httpHeaders, page })
+  const cursor = yield* cursorAt(source.url, { headers: page.httpHeaders, page }, pagesAhead)
   const isOldest = page.prev === undefined
   if (skip && isOldest && !skip.needsOlder) return yield* notOldEnough(source.url, skip.since)
   const isComplete = cursor?._tag === "Offset" && cursor.count === 0
@@ -154,10 +148,8 @@ const search = Effect.fnUntraced(function*(source: FeedSource, skip?: Skip) {
 
 /** Finds where a start lies. Offsets and checkpoints need no request. */
 export const findStart = (source: FeedSource, start: StartFrom): Effect.Effect<Start, FeedError> => {
-  const atOffset = (count: number, feedId?: string, contentId?: string) =>
-    Effect.succeed<Start>({
-      cursor: { _tag: "Offset", location: source.url, feedId, count, contentId, page: undefined }
-    })
+  const atOffset = (position: Omit<OffsetStart, "location">) =>
+    Effect.succeed<Start>({ cursor: new OffsetCursor(source.url, { ...position, location: source.url }) })
   const fromTime = (millis: number, more?: Omit<Skip, "since">) =>
     Number.isNaN(millis)
       ? Effect.fail(invalidRequest(source.url, "the time to start from is not a valid date"))
@@ -170,12 +162,10 @@ export const findStart = (source: FeedSource, start: StartFrom): Effect.Effect<S
     const count = countOf(start.offset)
     return count === undefined
       ? Effect.fail(invalidRequest(source.url, `${quoted(start.offset)} is not an offset of 20 digits`))
-      : atOffset(count)
+      : atOffset({ count })
   }
   const { checkpoint } = start
-  if (checkpoint._tag === "Offset") return atOffset(checkpoint.count, checkpoint.feedId, checkpoint.contentId)
+  if (checkpoint._tag === "Offset") return atOffset(checkpoint)
   if (checkpoint._tag === "Time") return fromTime(checkpoint.epochMillis, { needsOlder: true })
-  return Effect.succeed({
-    cursor: { _tag: "Page", page: checkpoint.page, contentId: checkpoint.contentId, etag: undefined }
-  })
+  return Effect.succeed({ cursor: new PageCursor(checkpoint.page, checkpoint.contentId) })
 }

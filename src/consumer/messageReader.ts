@@ -13,11 +13,10 @@ import { essenceOf } from "../wire/mediaType.js"
 import { Header, isSet, withQuery } from "../wire/protocol.js"
 import { SseParser } from "../wire/sse.js"
 import type { Emit } from "./batches.js"
-import { historyGone } from "./feedVisits.js"
 import { type Http, withReply } from "./Http.js"
 import { parseReply } from "./pageReading.js"
-import { formatError, networkError, type Reply } from "./Reply.js"
-import { retrying } from "./retry.js"
+import { formatError, historyGone, networkError, type Reply } from "./Reply.js"
+import { makeRetrier } from "./retry.js"
 
 /** What one read of a stream gave. */
 export interface MessageBatch {
@@ -98,7 +97,7 @@ export const nextOffsetIn = (reply: Reply): Effect.Effect<Offset, PageError> => 
 /** Reads a Durable Stream. A payload counts only once its offset has arrived, so a retry repeats nothing. */
 export const readMessages = Effect.fnUntraced(
   function*(http: Http, url: string, { live, offset: from }: ReadOptions, emit: Emit<MessageBatch>) {
-    const { idleMillis, liveRetry, maxEntityBytes, retry } = http.settings
+    const { idleMillis, maxEntityBytes } = http.settings
     const cutter = new MessageCutter(url, maxEntityBytes)
     const state = { offset: from ?? "-1", upToDate: false, closed: false, contentType: OCTET_STREAM }
     let cursor: string | undefined, feedId: string | undefined
@@ -179,6 +178,7 @@ export const readMessages = Effect.fnUntraced(
       })
     })
     const isDone = () => state.closed || (state.upToDate && live === undefined)
-    while (!isDone()) yield* retrying(live ? liveRetry : retry, readOnce, { progress: () => state.offset })
+    const retry = makeRetrier(http.settings, live !== undefined)
+    while (!isDone()) yield* retry(readOnce, () => state.offset)
   }
 )

@@ -35,7 +35,7 @@ export const makePrefetcher = Effect.fnUntraced(function*(http: Http) {
       ),
     open: (call: Call): Effect.Effect<Reply, PageError> =>
       Effect.suspend(() =>
-        ahead?.url === call.url
+        ahead?.url === call.url && call.headers?.["cache-control"] === undefined
           ? Effect.flatMap(Fiber.await(ahead.fiber), (exit) => {
             ahead = undefined
             return exit

@@ -4,6 +4,7 @@ import * as Metric from "effect/Metric"
 import * as Schedule from "effect/Schedule"
 import { HttpError } from "../model/errors.js"
 import { Metrics } from "../model/metrics.js"
+import type { ClientSettings } from "./ClientOptions.js"
 
 /** A longer `Retry-After` is more likely a mistake than a plan. */
 const LONGEST_RETRY_AFTER = 5 * 60 * 1000
@@ -13,7 +14,7 @@ const FAILURES_BEFORE_WARNING = 8
 /** How to retry. */
 export interface RetryOptions {
   /** A value that changes when an attempt gets further than the last, which starts the schedule afresh. */
-  readonly progress?: () => unknown
+  readonly progress?: (() => unknown) | undefined
   /** Which failures to retry. Defaults to the transient ones. */
   readonly when?: (error: HttpError) => boolean
 }
@@ -46,3 +47,27 @@ export const retrying = <A, E, R>(
         }
       }
     }))
+
+const isRefusal = ({ reason, status }: HttpError) =>
+  reason === "Authorization" || status === 401 || status === 403 || status === 404
+
+/** Retries one step of a read. `progress` is as in `RetryOptions`. */
+export type Retrier = <A, E, R>(step: Effect.Effect<A, E, R>, progress?: () => unknown) => Effect.Effect<A, E, R>
+
+/** Retries the steps of one read. Once a follower has been answered, it also rides out refusals for a while. */
+export const makeRetrier = (settings: ClientSettings, follows: boolean): Retrier => {
+  if (!follows) return (step, progress) => retrying(settings.retry, step, { progress })
+  let wasAnswered = false
+  return (step, progress) =>
+    Effect.clockWith((clock) => {
+      let refusedSince: number | undefined
+      const when = (error: HttpError) => {
+        const now = clock.unsafeCurrentTimeMillis()
+        refusedSince = isRefusal(error) ? refusedSince ?? now : undefined
+        return refusedSince === undefined
+          ? error.isTransient
+          : wasAnswered && now - refusedSince < settings.refusalMillis
+      }
+      return Effect.tap(retrying(settings.liveRetry, step, { progress, when }), () => void (wasAnswered = true))
+    })
+}

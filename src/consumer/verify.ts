@@ -11,6 +11,7 @@ import { type Emit, fromBatches } from "./batches.js"
 import type { IndexOptions } from "./ClientOptions.js"
 import { makeProber } from "./feedStart.js"
 import { type Http, makeHttp, withReply } from "./Http.js"
+import { markIn } from "./OffsetCursor.js"
 import { feedPageHeader } from "./pageReading.js"
 import type { Reply } from "./Reply.js"
 import { retrying } from "./retry.js"
@@ -73,9 +74,11 @@ const verifyFeed = Effect.fnUntraced(function*(http: Http, entry: FeedPageHeader
     const header = yield* checkPage(http, url, emit, history)
     if (!header) continue
     const problems: Array<string> = []
+    // This library's server has several names for a page, which differ in their mark.
+    const pageOf = (link: string) => markIn(header.httpHeaders) ? link.replace(/(\/\w+-\d+)-[\w-]+$/, "$1") : link
     const expect = (relation: "self" | "prev" | "next", wanted: string | undefined) => {
       const actual = header[relation]
-      if (wanted === undefined || actual === wanted) return
+      if (wanted === undefined || (actual !== undefined && pageOf(actual) === pageOf(wanted))) return
       const is = actual === undefined ? "is missing" : `is ${printableUrl(actual)}`
       problems.push(`the ${relation} link ${is} where the other links say ${printableUrl(wanted)}`)
     }

@@ -15,8 +15,10 @@ export const Metrics = {
   entitiesAssigned: counter("entities_assigned", "Entities given a place in a feed"),
   /** The body bytes of those entities. */
   bytesAssigned: counter("bytes_assigned", "Body bytes given a place in a feed"),
-  /** The age of the newest change that a replicator has read, or 0 when it is up to date. Labelled by `source`. */
-  lagSeconds: Metric.gauge("datareplication_lag_seconds", { description: "Age of the newest replicated change" }),
+  /** The time since a replica was last known to be current, or 0 while it is live. Labelled by `source`. */
+  lagSeconds: Metric.gauge("datareplication_lag_seconds", {
+    description: "Time since the replica was known to be current"
+  }),
   /** Requests that the server has answered. Labelled by `status`. */
   requests: counter("http_requests", "Requests answered"),
   /** Readers that wait on the server for new entities. */

@@ -10,6 +10,7 @@ import { Checkpoint } from "../model/Checkpoint.js"
 import type { Entity, FeedEntity, SnapshotEntityHeader } from "../model/Entity.js"
 import type { BodyError, FoldError } from "../model/errors.js"
 import { type RecordOptions, resolveChanges, resolveRecords } from "./records.js"
+import { withInternals } from "./sinkInternals.js"
 
 /** Where a replica is kept. A run reads the checkpoint, perhaps loads a snapshot, and then applies changes. */
 export interface ReplicaSink<E = never, R = never> {
@@ -21,8 +22,13 @@ export interface ReplicaSink<E = never, R = never> {
   readonly addRecords: (records: ReadonlyArray<Entity<SnapshotEntityHeader>>) => Effect.Effect<void, E, R>
   /** The snapshot is whole. Replace everything with it and store the checkpoint, as one step. */
   readonly commitSnapshot: (checkpoint: Checkpoint) => Effect.Effect<void, E, R>
-  /** Apply the changes in order and store the checkpoint, as one step. */
+  /**
+   * Apply the changes in order and store the checkpoint, as one step. To show whole transactions only, keep aside a
+   * batch whose checkpoint is `midTransaction`, and forget such batches at `checkpoint` and `beginSnapshot`.
+   */
   readonly applyChanges: (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) => Effect.Effect<void, E, R>
+  /** Whether a step that failed so may succeed later, and is safe to repeat. A follower then repeats it until it does. */
+  readonly isTransient?: (error: unknown) => boolean
 }
 
 /** A replica in memory. */
@@ -43,19 +49,25 @@ export interface AtLeastOnceOptions<E, R> {
   readonly onChanges: (changes: ReadonlyArray<FeedEntity>) => Effect.Effect<unknown, E, R>
 }
 
+/** A copy, so that a small record does not keep a whole network chunk alive. */
+const detached = (body: MemoryBody) => wrapBytes(copyBytes(body.pieces()), body.contentType)
+
 const makeMemory = (options: RecordOptions): MemorySink => {
   let records = new Map<string, MemoryBody>(), staged = new Map<string, MemoryBody>()
   let stored: Checkpoint | undefined
+  /** What a transaction that is not whole yet has done. */
+  const unfinished = new Map<string, MemoryBody | undefined>()
+  const current = { get: (key: string) => unfinished.has(key) ? unfinished.get(key) : records.get(key) }
+  const peek = Effect.sync(() => Option.fromNullable(stored))
   const write = (into: Map<string, MemoryBody>, changed: ReadonlyMap<string, MemoryBody | undefined>) => {
     for (const [key, body] of changed) {
-      // Copied, so that a small record does not keep a whole network chunk alive.
-      if (body) into.set(key, wrapBytes(copyBytes(body.pieces()), body.contentType))
+      if (body) into.set(key, detached(body))
       else into.delete(key)
     }
   }
-  return {
-    checkpoint: Effect.sync(() => Option.fromNullable(stored)),
-    beginSnapshot: Effect.sync(() => staged.clear()),
+  const sink: MemorySink = {
+    checkpoint: Effect.tap(peek, () => unfinished.clear()),
+    beginSnapshot: Effect.sync(() => [staged, unfinished].forEach((held) => held.clear())),
     addRecords: (entities) => Effect.map(resolveRecords(options, entities), (added) => write(staged, added)),
     commitSnapshot: (checkpoint) =>
       Effect.sync(() => {
@@ -64,18 +76,24 @@ const makeMemory = (options: RecordOptions): MemorySink => {
         stored = checkpoint
       }),
     applyChanges: (changes, checkpoint) =>
-      Effect.map(resolveChanges(options, changes, () => Effect.succeed(records)), (changed) => {
+      Effect.map(resolveChanges(options, changes, () => Effect.succeed(current)), (changed) => {
+        if (checkpoint.midTransaction) {
+          return changed.forEach((body, key) => unfinished.set(key, body && detached(body)))
+        }
+        write(records, unfinished)
         write(records, changed)
+        unfinished.clear()
         stored = checkpoint
       }),
     get: (key) => Effect.sync(() => Option.fromNullable(records.get(key))),
     records: Effect.sync(() => new Map(records))
   }
+  return withInternals(sink, { peek, restate: (checkpoint) => Effect.sync(() => void (stored = checkpoint)) })
 }
 
 /** Makes sinks. The SQL one is `SqlSink`, in `effect-datareplication/sql`. */
 export const ReplicaSink = {
-  /** An empty replica in memory. Readers never see half a snapshot or half a batch. */
+  /** An empty replica in memory. Readers never see half a snapshot or half a transaction. */
   memory: (options: RecordOptions = {}): Effect.Effect<MemorySink> => Effect.sync(() => makeMemory(options)),
 
   /** Runs your handlers, and after each batch stores the checkpoint in the `KeyValueStore`. */
@@ -85,7 +103,7 @@ export const ReplicaSink = {
     Effect.map(KeyValueStore.KeyValueStore, (store) => {
       const { key, onChanges, onRecords, onReset } = options
       const checkpoints = store.forSchema(Checkpoint)
-      return {
+      const sink: ReplicaSink<E | PlatformError | ParseError, R> = {
         checkpoint: checkpoints.get(key),
         // The checkpoint goes first, so that a crash within the snapshot starts it again.
         beginSnapshot: Effect.asVoid(Effect.zipRight(Effect.whenEffect(store.remove(key), store.has(key)), onReset)),
@@ -94,5 +112,6 @@ export const ReplicaSink = {
         applyChanges: (changes, checkpoint) =>
           Effect.flatMap(onChanges(changes), () => checkpoints.set(key, checkpoint))
       }
+      return withInternals(sink, { peek: sink.checkpoint, restate: sink.commitSnapshot })
     })
 }

@@ -40,10 +40,10 @@ export const resolveRecords = (
   })
 
 /** What each record that a batch touches is afterwards; undefined if deleted. `load` is asked only for patched keys. */
-export const resolveChanges = Effect.fnUntraced(function*<E>(
+export const resolveChanges = Effect.fnUntraced(function*<E, R>(
   options: RecordOptions,
   changes: ReadonlyArray<FeedEntity>,
-  load: (keys: ReadonlyArray<string>) => Effect.Effect<ReadonlyMap<string, MemoryBody>, E>
+  load: (keys: ReadonlyArray<string>) => Effect.Effect<Pick<ReadonlyMap<string, MemoryBody>, "get">, E, R>
 ) {
   const keys = yield* keysOf(options, changes)
   const before = yield* load(keys.filter((_, index) => changes[index]!.header.operation === "PATCH"))

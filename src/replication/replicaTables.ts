@@ -1,7 +1,10 @@
 import type { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Arr from "effect/Array"
+import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
 import { type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
 
 /** Three parameters a row stays below the lowest limit of any database, which is 2,100. */
@@ -27,6 +30,18 @@ export const recordTable = (sql: SqlClient, name: string) => {
     canUpsert ? "ON CONFLICT (key) DO UPDATE SET content_type = excluded.content_type, body = excluded.body" : ""
   )
 
+  const limit = sql.literal(sql.onDialectOrElse({
+    mssql: () => `OFFSET 0 ROWS FETCH NEXT ${ROWS_PER_STATEMENT} ROWS ONLY`,
+    orElse: () => `LIMIT ${ROWS_PER_STATEMENT}`
+  }))
+  const page = (after: string | undefined) => {
+    const where = after === undefined ? sql.literal("") : sql`WHERE ${key} > ${after}`
+    return Effect.map(
+      sql`SELECT ${key}, content_type, body FROM ${table} ${where} ORDER BY ${key} ${limit}`.values,
+      recordsOf
+    )
+  }
+
   return {
     clear: sql`DELETE FROM ${table}`,
     copyFrom: (other: string) => sql`INSERT INTO ${table} (${key}, content_type, body) SELECT * FROM ${sql(other)}`,
@@ -49,17 +64,12 @@ export const recordTable = (sql: SqlClient, name: string) => {
       )
         .pipe(Effect.map((chunks) => new Map(recordsOf(chunks.flat())))),
 
-    /** The next records in the order of their keys. */
-    page: (after: string | undefined) =>
-      sql`SELECT ${key}, content_type, body FROM ${table} ${
-        after === undefined ? sql.literal("") : sql`WHERE ${key} > ${after}`
-      }
-          ORDER BY ${key} ${
-            sql.literal(sql.onDialectOrElse({
-              mssql: () => `OFFSET 0 ROWS FETCH NEXT ${ROWS_PER_STATEMENT} ROWS ONLY`,
-              orElse: () => `LIMIT ${ROWS_PER_STATEMENT}`
-            }))
-          }`.values.pipe(Effect.map(recordsOf))
+    /** Every record, in the order of the keys. */
+    all: Stream.paginateChunkEffect(
+      undefined,
+      (after: string | undefined) =>
+        Effect.map(page(after), (records) => [Chunk.unsafeFromArray(records), Option.fromNullable(records.at(-1)?.[0])])
+    )
   }
 }
 

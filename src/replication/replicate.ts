@@ -1,168 +1,159 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Metric from "effect/Metric"
+import * as Schedule from "effect/Schedule"
 import type { Emit } from "../consumer/batches.js"
-import { type FeedConsumerOptions, type FollowOptions, readFeed } from "../consumer/feedReader.js"
-import { makeProber } from "../consumer/feedStart.js"
+import { type Head, readFeed } from "../consumer/feedReader.js"
 import type { Http } from "../consumer/Http.js"
-import { formatError } from "../consumer/Reply.js"
-import { retrying } from "../consumer/retry.js"
-import { readIndex, withLatest } from "../consumer/snapshotIndex.js"
-import { concurrencyOf, readSnapshotPage, type SnapshotReadOptions } from "../consumer/snapshotReader.js"
+import { historyGone } from "../consumer/Reply.js"
+import { makeRetrier } from "../consumer/retry.js"
+import { concurrencyOf, readSnapshotPage } from "../consumer/snapshotReader.js"
 import type { Checkpoint } from "../model/Checkpoint.js"
-import type { Entity, FeedEntity, SnapshotEntityHeader } from "../model/Entity.js"
-import type { FeedError, SnapshotIndexError } from "../model/errors.js"
-import { Metrics } from "../model/metrics.js"
-import { countOf } from "../model/Offset.js"
+import type { Entity, SnapshotEntityHeader } from "../model/Entity.js"
+import type { HttpError } from "../model/errors.js"
 import { StartFrom } from "../model/StartFrom.js"
-import { printableUrl } from "../model/text.js"
-import { Header, under } from "../wire/protocol.js"
+import { FIRST_GENERATION } from "../wire/marks.js"
+import { batchChanges, batchRecords } from "./batching.js"
+import { makeMonitor } from "./monitor.js"
+import type { EventOptions, ReplicaEvent, ReplicaSource, ReplicationError, ReplicatorOptions } from "./Replicator.js"
+import { checkBinding, findSnapshot, type Snapshot, streamNameOf, urlsOf } from "./source.js"
 
-/** The URL of a stream on this library's server, or the index and feed of any datareplication.io producer. */
-export type ReplicaSource = string | { readonly index: string; readonly feed: string }
-
-/** One step of replication. A snapshot replaces everything before it; a source without one gives an empty one. */
-export type ReplicaEvent =
-  | { readonly _tag: "SnapshotStarted"; readonly pages: number }
-  | { readonly _tag: "Records"; readonly entities: ReadonlyArray<Entity<SnapshotEntityHeader>> }
-  | { readonly _tag: "SnapshotLoaded"; readonly checkpoint: Checkpoint }
-  | { readonly _tag: "Changes"; readonly entities: ReadonlyArray<FeedEntity>; readonly checkpoint: Checkpoint }
-  | { readonly _tag: "UpToDate" }
-
-/** Every way in which reading a source can fail. */
-export type ReplicationError = FeedError | SnapshotIndexError
-
-/** The options of a `Replicator`. */
-export interface ReplicatorOptions extends FeedConsumerOptions, SnapshotReadOptions {}
-
-/** Where to go on from, and whether to stay. */
-export interface EventOptions extends FollowOptions {
-  /** Without one, replication starts with a snapshot. */
-  readonly checkpoint?: Checkpoint | undefined
-}
-
-// A sink commits once per batch, so batches are made large while there is a backlog.
-const BATCH_ENTITIES = 5000
-const BATCH_BYTES = 2 * 1024 * 1024
 /** A source that is compacted and trimmed faster than it can be loaded would otherwise be loaded for ever. */
 const MOST_LOADS_IN_A_ROW = 10
+/** Loading the same snapshot again sooner than this is no progress, whatever was read in between. */
+const SHORTEST_USEFUL_LOAD_MILLIS = 60_000
 
-const makeBatcher = <A extends Entity<unknown>>(emit: (batch: ReadonlyArray<A>) => Effect.Effect<void>) => {
-  let held: Array<A> = [], bytes = 0
-  const flush = Effect.suspend(() => {
-    const batch = held
-    held = []
-    bytes = 0
-    return batch.length > 0 ? emit(batch) : Effect.void
-  })
-  const add: Emit<A> = (entities) =>
-    Effect.suspend(() => {
-      for (const entity of entities) {
-        held.push(entity)
-        bytes += entity.body.contentLength
-      }
-      return held.length >= BATCH_ENTITIES || bytes >= BATCH_BYTES ? flush : Effect.void
-    })
-  return { add, flush }
-}
+/** Counts the loads that have led nowhere. */
+class Loads {
+  private inARow = 0
+  private last = { snapshot: "", time: 0, isRepeat: false }
 
-/** The index and feed URLs of a source. */
-export const urlsOf = (source: ReplicaSource): { readonly index: string; readonly feed: string } =>
-  typeof source === "string" ? { index: under(source, "snapshot"), feed: under(source, "feed") } : source
+  get areTooMany(): boolean {
+    return this.inARow >= MOST_LOADS_IN_A_ROW
+  }
 
-/** The latest snapshot's pages, and the place in the feed where it ends. */
-const findSnapshot = (http: Http, source: ReplicaSource) => {
-  const { feed, index } = urlsOf(source)
-  const atOffset = (pages: ReadonlyArray<string>, feedId: string | undefined, count: number | undefined) =>
-    feedId === undefined || count === undefined
-      ? Effect.fail(formatError(feed, "this server has no offsets; give the source as an index URL and a feed URL"))
-      : Effect.succeed({ pages, checkpoint: { _tag: "Offset", feedId, count } satisfies Checkpoint })
-  return retrying(
-    http.settings.retry,
-    withLatest(http, { url: index }, (reply) =>
-      Effect.gen(function*() {
-        if (typeof source === "string" && reply.status === 404) {
-          // A missing stream fails here, before the replica is touched.
-          const { headers } = yield* makeProber({ http, retry: http.settings.retry })(feed)
-          return yield* atOffset([], headers[Header.feedId], 0)
-        }
-        const { createdAt, pages } = yield* readIndex(reply)
-        return typeof source === "string"
-          ? yield* atOffset(pages, reply.headers[Header.feedId], countOf(reply.headers[Header.snapshotOffset]))
-          : { pages, checkpoint: { _tag: "Time", epochMillis: createdAt.epochMillis } satisfies Checkpoint }
-      }))
-  )
+  started({ checkpoint, pages }: Snapshot, time: number): void {
+    const snapshot = JSON.stringify([checkpoint, pages[0]])
+    const isRepeat = snapshot === this.last.snapshot && time - this.last.time < SHORTEST_USEFUL_LOAD_MILLIS
+    this.last = { snapshot, time, isRepeat }
+    this.inARow++
+  }
+
+  progressed(): void {
+    if (!this.last.isRepeat) this.inARow = 0
+  }
 }
 
 const isMissing = (error: ReplicationError) =>
   error._tag === "HttpError" && (error.status === 404 || error.status === 410)
+
+/** Where a run goes on from, unless it has to load a snapshot. */
+const resumePoint = (source: ReplicaSource, { checkpoint, rebind }: EventOptions) => {
+  if (!rebind) return Effect.as(checkBinding(source, checkpoint), checkpoint)
+  // The server can tell whether an offset is its own, so a stream that has only a new name is not loaded again.
+  return Effect.succeed(
+    checkpoint?._tag === "Offset" || checkpoint?.stream === streamNameOf(source) ? checkpoint : undefined
+  )
+}
+
+/** A checkpoint from before generations belongs to the first. */
+const withGeneration = (source: ReplicaSource, checkpoint: Checkpoint): Checkpoint =>
+  typeof source === "string" && checkpoint._tag === "Offset"
+    ? { generation: FIRST_GENERATION, ...checkpoint }
+    : checkpoint
 
 /** Loads a snapshot when there is no usable checkpoint, and reads the feed from where that leaves off. */
 export const replicate = Effect.fnUntraced(function*(
   given: Http,
   options: ReplicatorOptions,
   source: ReplicaSource,
-  { checkpoint: resumeAt, follow }: EventOptions,
+  run: EventOptions,
   emit: Emit<ReplicaEvent>
-): Effect.fn.Return<void, ReplicationError> {
-  const http = follow ? { ...given, settings: { ...given.settings, retry: given.settings.liveRetry } } : given
-  const { feed } = urlsOf(source)
-  const lag = Metric.tagged(Metrics.lagSeconds, "source", printableUrl(feed))
-  let loadsInARow = 0
+) {
+  const { follow = false, onStatus } = run, { feed } = urlsOf(source), stream = streamNameOf(source)
+  const resumeAt = yield* resumePoint(source, run)
+  const monitor = yield* makeMonitor(feed, onStatus)
+  const schedule = Schedule.tapInput(
+    follow ? given.settings.liveRetry : given.settings.retry,
+    (error: HttpError) => monitor.failed(error.message)
+  )
+  const http = { ...given, settings: { ...given.settings, retry: schedule, liveRetry: schedule } }
+  const retrier = makeRetrier(http.settings, follow)
+  const latest = retrier(findSnapshot(http, source))
+  const loads = new Loads()
 
-  const loadPages = Effect.fnUntraced(function*(pages: ReadonlyArray<string>, checkpoint: Checkpoint) {
-    const records = makeBatcher<Entity<SnapshotEntityHeader>>((entities) => emit([{ _tag: "Records", entities }]))
-    yield* emit([{ _tag: "SnapshotStarted", pages: pages.length }])
-    const concurrency = concurrencyOf(options)
-    yield* Effect.forEach(pages, (url) => readSnapshotPage(http, url, records.add), { concurrency, discard: true })
+  const loadPages = Effect.fnUntraced(function*({ checkpoint, pages }: Snapshot) {
+    const records = batchRecords<Entity<SnapshotEntityHeader>>((entities) =>
+      Effect.zipRight(monitor.loading, emit([{ _tag: "Records", entities }]))
+    )
+    yield* Effect.zipRight(
+      monitor.loading,
+      emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint }])
+    )
+    // A page that has gone is no refusal to wait out: its snapshot has a successor.
+    const readPage = (url: string) =>
+      retrier(Effect.catchIf(readSnapshotPage(http, url, records.add), isMissing, Effect.succeed)).pipe(
+        Effect.flatMap((missing) => missing ? Effect.fail(missing) : Effect.void)
+      )
+    yield* Effect.forEach(pages, readPage, { concurrency: concurrencyOf(options), discard: true })
     yield* records.flush
-    yield* emit([{ _tag: "SnapshotLoaded", checkpoint }])
+    yield* emit([{ _tag: "SnapshotLoaded", checkpoint: { ...checkpoint, stream } }])
     return checkpoint
   })
 
-  /** A snapshot that is removed while it is being read has a successor. */
-  const loadSnapshot: Effect.Effect<Checkpoint, ReplicationError> = Effect.flatMap(
-    findSnapshot(http, source),
-    ({ checkpoint, pages }) => {
-      loadsInARow++
+  const load = (snapshot: Snapshot): Effect.Effect<Checkpoint, ReplicationError> =>
+    Effect.flatMap(Clock.currentTimeMillis, (now) => {
+      loads.started(snapshot, now)
       return Effect.catchIf(
-        loadPages(pages, checkpoint),
-        (error) => isMissing(error) && loadsInARow < MOST_LOADS_IN_A_ROW,
+        loadPages(snapshot),
+        (error) => isMissing(error) && !loads.areTooMany,
         (error) =>
-          Effect.flatMap(
-            findSnapshot(http, source),
-            (next) => next.pages[0] === pages[0] ? Effect.fail(error) : loadSnapshot
-          )
+          Effect.flatMap(latest, (next) => next.pages[0] === snapshot.pages[0] ? Effect.fail(error) : load(next))
       )
-    }
-  )
-
-  const changes = makeBatcher<FeedEntity>((entities) =>
-    Effect.gen(function*() {
-      const { checkpoint, header } = entities.at(-1)!
-      loadsInARow = 0
-      yield* Metric.set(lag, Math.max(0, (yield* Clock.currentTimeMillis) - header.lastModified.epochMillis) / 1000)
-      yield* emit([{ _tag: "Changes", entities, checkpoint }])
     })
-  )
-  const onHead = Effect.gen(function*() {
-    yield* changes.flush
-    loadsInARow = 0
-    yield* Metric.set(lag, 0)
-    yield* emit([{ _tag: "UpToDate" }])
-  })
+
+  const readFrom = (start: Checkpoint) => {
+    const changes = batchChanges((entities, isMidTransaction) => {
+      const checkpoint: Checkpoint = {
+        ...entities.at(-1)!.checkpoint,
+        stream,
+        ...isMidTransaction && { midTransaction: true }
+      }
+      loads.progressed()
+      return emit([{ _tag: "Changes", entities, checkpoint }])
+    })
+    const onHead = Effect.fnUntraced(function*({ hasNews, isEmpty }: Head) {
+      // Another producer's feed that stays empty says nothing of its snapshot being replaced.
+      if (isEmpty && start._tag === "Time") {
+        const { checkpoint } = yield* findSnapshot(http, source)
+        if (checkpoint._tag !== "Time" || checkpoint.epochMillis !== start.epochMillis) {
+          return yield* historyGone(feed, "Replaced")
+        }
+      }
+      yield* changes.emitAll
+      loads.progressed()
+      yield* monitor.atHead
+      if (hasNews) yield* emit([{ _tag: "UpToDate" }])
+    })
+    const read = { follow, poll: options.poll, onHead, retrier }
+    return readFeed(
+      http,
+      feed,
+      StartFrom.checkpoint(withGeneration(source, start)),
+      read,
+      (entities) =>
+        Effect.zipRight(monitor.arrived(entities.at(-1)?.header.lastModified.epochMillis), changes.add(entities))
+    ).pipe(
+      Effect.tapError(() => changes.emitWhole)
+    )
+  }
 
   for (let checkpoint = resumeAt;; checkpoint = undefined) {
-    const start = StartFrom.checkpoint(checkpoint ?? (yield* loadSnapshot))
-    const result = yield* Effect.either(
-      readFeed(http, feed, start, { follow, poll: options.poll }, changes.add, onHead)
-    )
-    yield* changes.flush
+    const result = yield* Effect.either(readFrom(checkpoint ?? (yield* Effect.flatMap(latest, load))))
     if (result._tag === "Right") return
     const error = result.left
     // A feed that does not reach back to a snapshot just loaded will not do so for the same snapshot again.
     const needsSnapshot = error._tag === "HistoryGone"
       || (error._tag === "FeedNotOldEnough" && checkpoint !== undefined)
-    if (!needsSnapshot || loadsInARow >= MOST_LOADS_IN_A_ROW) return yield* error
+    if (!needsSnapshot || loads.areTooMany) return yield* error
   }
-})
+}, Effect.scoped)

@@ -61,14 +61,21 @@ export const FeedItem = plain(
 )
 
 /** Makes a checkpoint on this library's server. */
-export const OffsetCheckpoint = plain(
-  function(this: Mutable<Extract<Checkpoint, { _tag: "Offset" }>>, feedId: string, count: number, contentId: string) {
-    this._tag = "Offset"
-    this.feedId = feedId
-    this.count = count
-    this.contentId = contentId
-  }
-)
+export const OffsetCheckpoint = plain(function(
+  this: Mutable<Extract<Checkpoint, { _tag: "Offset" }>>,
+  feedId: string,
+  count: number,
+  contentId: string,
+  history: string | undefined,
+  generation: string | undefined
+) {
+  this._tag = "Offset"
+  this.feedId = feedId
+  this.count = count
+  this.contentId = contentId
+  if (history !== undefined) this.history = history
+  if (generation !== undefined) this.generation = generation
+})
 
 /** Makes a checkpoint on any other server. */
 export const PageCheckpoint = plain(
