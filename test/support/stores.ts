@@ -17,6 +17,15 @@ export const scratchSchema = (): string => {
   return schema
 }
 
+/** A database of its own, for a command that takes only a URL. It goes when the test ends. */
+export const scratchDatabase = async (): Promise<string> => {
+  const name = `test_${randomUUID().replaceAll("-", "")}`, url = new URL(inject("databaseUrl"))
+  await query(inject("databaseUrl"), `CREATE DATABASE ${name}`)
+  onTestFinished(async () => void (await query(inject("databaseUrl"), `DROP DATABASE ${name} WITH (FORCE)`)))
+  url.pathname = name
+  return url.href
+}
+
 export const postgresStore = (schema = scratchSchema()) =>
   PostgresStore.layer({ url: Redacted.make(inject("databaseUrl")), schema })
 

@@ -1,0 +1,71 @@
+import Sqlite from "better-sqlite3"
+import { expect, it } from "vitest"
+import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
+import { listening, runCli } from "../support/processes.js"
+import { runReleased, startReleased } from "../support/released.js"
+import { scratchDatabase } from "../support/stores.js"
+
+const records = (from: number, count: number) =>
+  Array.from({ length: count }, (_, index) => JSON.stringify({ id: from + index })).join("\n")
+
+const ask = (file: string, statement: string) => {
+  const database = new Sqlite(file)
+  try {
+    return database.prepare(statement).pluck().get()
+  } finally {
+    database.close()
+  }
+}
+
+/** A row that the source lacks, which only a reload would remove. */
+const plantWitness = (file: string) => ask(file, "INSERT INTO replica VALUES ('witness', 'a/b', x'00') RETURNING key")
+const rowsIn = (file: string) => ask(file, "SELECT count(*) FROM replica")
+
+it.for(["SQLite", "PostgreSQL"])(
+  "a %s store and its replicas go on from the first release, whose running node can no longer change it",
+  async (kind) => {
+    const store = [
+      "--store",
+      kind === "SQLite" ? scratchFile("store.db") : await scratchDatabase(),
+      "--max-page-entities",
+      "2"
+    ]
+    const [upgraded, kept] = [scratchFile("upgraded.db"), scratchFile("kept.db")]
+    const old = `${(await listening(owned(await startReleased(["serve", "--port", "0", ...store])))).url}/a/b`
+    const succeeds = async (run: Promise<{ code: number | null; stderr: string }>) =>
+      expect(await run).toMatchObject({ code: 0, stderr: "" })
+
+    await succeeds(runCli(["publish", old, "--key", "id"], records(0, 5)))
+    await succeeds(runCli(["compact", old, "--trim"]))
+    await succeeds(runReleased(["publish", old, "--key", "id"], records(5, 2)))
+    // Each client against the released server.
+    await Promise.all([
+      succeeds(runReleased(["replicate", old, "--into", upgraded])),
+      succeeds(runCli(["replicate", old, "--into", kept]))
+    ])
+    for (const file of [upgraded, kept]) plantWitness(file)
+
+    const url = `${(await serveInTest(...store)).url}/a/b`
+    const append = { method: "POST", headers: { "content-type": "application/json" }, body: "1" }
+    const refused = [
+      await fetch(old, append),
+      await fetch(old, { method: "DELETE" }),
+      await fetch(`${old}/snapshot`, { method: "POST" })
+    ]
+    expect([...refused, await fetch(`${old}/feed`)].map(({ status }) => status)).toEqual([500, 500, 500, 200])
+
+    await succeeds(runCli(["publish", url, "--key", "id"], records(7, 70)))
+    await Promise.all([
+      succeeds(runCli(["replicate", url, "--into", upgraded])),
+      succeeds(runReleased(["replicate", url, "--into", kept])),
+      succeeds(runReleased(["verify", `${url}/feed`]))
+    ])
+    expect([rowsIn(upgraded), rowsIn(kept)]).toEqual([78, 78])
+    const { code, stdout } = await runCli(["verify", url, "--replica", upgraded])
+    expect([code, JSON.parse(stdout)]).toMatchObject([1, { key: "witness", problem: "extra" }])
+    expect(await runReleased(["serve", "--port", "0", ...store])).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/format version 2.*upgrade/)
+    })
+  }
+)
