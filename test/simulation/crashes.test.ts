@@ -26,7 +26,7 @@ import { clients } from "../support/app.js"
 import { numbers, patch, put, remove, seededRandom, textOf, textsByKey } from "../support/data.js"
 import { injectedFailure, perRecordStore } from "../support/stores.js"
 
-// More seeds: SIMULATION_SEEDS=500 npx vitest run test/replication/simulation
+// More seeds: SIMULATION_SEEDS=500 npx vitest run test/simulation/crashes
 const SEEDS = numbers(Number(process.env["SIMULATION_SEEDS"] ?? 12)).map(Number)
 const URL = "http://test/a/b"
 const OPTIONS = { stream: "a/b", maxPageEntities: 3, snapshotGrace: 0, foldBufferBytes: 2000 }
