@@ -6,6 +6,6 @@ export const withReplicaDatabase = <A, E, R>(
   use: (module: typeof import("../sql.js")) => Effect.Effect<A, E, R>
 ) =>
   Effect.flatMap(
-    Effect.promise(() => Promise.all([import("../sql.js"), import("../storage/sql/SqliteStore.js")])),
+    Effect.promise(() => Promise.all([import("../sql.js"), import("../storage/sql/sqliteClient.js")])),
     ([module, { sqliteClientLayer }]) => Effect.provide(use(module), sqliteClientLayer(file))
   )

@@ -1,16 +1,8 @@
-import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Option from "effect/Option"
 import type { Change } from "../model/Entity.js"
-import {
-  type BodyError,
-  type InvalidInput,
-  type LimitExceeded,
-  type RepositoryError,
-  StreamError
-} from "../model/errors.js"
+import type { BodyError, InvalidInput, LimitExceeded, RepositoryError, StreamError } from "../model/errors.js"
 import type { ContentId } from "../model/ids.js"
 import { Offset } from "../model/Offset.js"
 import { tailOf } from "../storage/records.js"
@@ -19,7 +11,7 @@ import { checkChanges, type EntityLimitOptions, entityLimits } from "../wire/ent
 import { assignInBackground, assignPages } from "./assign.js"
 import { ensureStream, type StreamOptions } from "./lifecycle.js"
 import type { PageLimitOptions } from "./planPages.js"
-import { chosenIds, stamp } from "./stamp.js"
+import { makePublisher } from "./publisher.js"
 import { requireStream } from "./streamRecords.js"
 
 /** The stream that a `FeedProducer` writes to, and its limits. */
@@ -33,28 +25,11 @@ const make = Effect.fnUntraced(function*(options: FeedProducerOptions) {
   const name = options.stream
   const limits = entityLimits(options)
   yield* ensureStream(store, options)
-  let lastTime = -1
-
-  const storeAll = Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
-    const stream = yield* requireStream(store, name)
-    if (stream.closed) return yield* new StreamError({ stream: name, reason: "Closed", detail: "the stream is closed" })
-    const chosen = chosenIds(changes)
-    const known = new Set(chosen.length > 0 ? yield* store.index.findKnown(stream.id, chosen) : [])
-    // Whatever another process has committed comes first, whichever of the two clocks is ahead.
-    const newest = Option.getOrElse(yield* store.index.newestUnassigned(stream.id), () => -1)
-    const now = yield* Clock.currentTimeMillis
-    const entities = stamp(changes, now, Math.max(lastTime, newest, stream.timeFloor), known)
-    lastTime = entities.at(-1)?.header.lastModified ?? lastTime
-    if (entities.length > 0) yield* Effect.uninterruptible(store.entities.append(stream.id, entities))
-    if (chosen.length === 0) return entities.map(({ header }) => header.contentId)
-    const chosenSet = new Set(chosen)
-    const made = entities.map(({ header }) => header.contentId).filter((id) => !chosenSet.has(id)).toReversed()
-    return changes.map(({ contentId }) => contentId ?? made.pop()!)
-  })
+  const publish = makePublisher(store, name)
 
   const publishAll = (changes: Iterable<Change>) =>
     Effect.suspend(() => checkChanges(Array.from(changes), limits, "feed")).pipe(
-      Effect.flatMap((checked) => store.coordinator.publishing(name)(storeAll(checked))),
+      Effect.flatMap(publish),
       Effect.withSpan("FeedProducer.publish", { attributes: { stream: name }, captureStackTrace: false })
     )
 

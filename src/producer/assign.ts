@@ -4,9 +4,10 @@ import type { RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import type { StreamId } from "../model/ids.js"
 import type { Repositories } from "../storage/Store.js"
+import { isImpatient } from "../storage/StoreCoordinator.js"
 import { ASSIGN_BATCH, commit, readBacklog, withStream } from "./commit.js"
 import type { PageLimitOptions } from "./planPages.js"
-import { makeWorker } from "./worker.js"
+import { makeWorkers } from "./worker.js"
 
 /** Gives every entity that has been published a page, and returns how many this call placed. */
 export const assignPages = (
@@ -29,46 +30,42 @@ export const assignPages = (
   })
 }
 
-/** An outbox transaction can commit into a stream that has been deleted and cleared away since. */
+/** A publisher of format 1 can commit into a stream that has been deleted and cleared away since. */
 const removeOrphans = (store: Repositories, id: StreamId) =>
   Effect.flatMap(
     store.entities.getUnassigned(id, ASSIGN_BATCH),
     (orphans) => store.index.remove(id, orphans.map(({ contentId }) => contentId))
   )
 
-/** Assigns whatever is published to one stream, or to any, until the scope closes. */
+/** Leaves most of a pool's connections to requests. */
+const STREAMS_AT_A_TIME = 4
+
+/** Assigns whatever is published to one stream, or to any, until the scope closes. Streams do not wait for each other. */
 export const assignInBackground = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, only?: string) {
-    const assign = (name: string) => Effect.catchTag(assignPages(store, limits, name), "StreamError", () => Effect.void)
-    const assignIfPending = (name: string) =>
-      Effect.gen(function*() {
-        const stream = Option.getOrUndefined(yield* store.streams.get(name))
-        if (stream && (stream.journal || Option.isSome(yield* store.index.newestUnassigned(stream.id)))) {
-          yield* assign(name)
-        }
-      })
-    const assignAll = Effect.gen(function*() {
+    const turns = yield* Effect.makeSemaphore(STREAMS_AT_A_TIME)
+    const assign = yield* makeWorkers("Assigning pages", (name: string) =>
+      assignPages(store, limits, name).pipe(
+        Effect.catchTag("StreamError", () => Effect.void),
+        Effect.locally(isImpatient, true),
+        turns.withPermits(1)
+      ))
+    const lookAt = Effect.fnUntraced(function*(name: string) {
+      const stream = Option.getOrUndefined(yield* store.streams.get(name))
+      if (stream && (stream.journal || Option.isSome(yield* store.index.newestUnassigned(stream.id)))) assign(name)
+    })
+    const lookAtAll = Effect.gen(function*() {
       for (const id of yield* store.index.streamsWithUnassigned) {
         const stream = yield* store.streams.getById(id)
-        yield* Option.isNone(stream) ? removeOrphans(store, id) : assign(stream.value.name)
+        if (Option.isNone(stream)) yield* removeOrphans(store, id)
+        else assign(stream.value.name)
       }
     })
-
-    const announced = new Set<string>()
-    let checkAll = true
-    const wake = yield* makeWorker("Assigning pages", "1 second", (isPeriodic) =>
-      Effect.suspend(() => {
-        const names = [...announced], all = checkAll || isPeriodic
-        announced.clear()
-        checkAll = false
-        if (all) return only === undefined ? assignAll : assignIfPending(only)
-        return Effect.forEach(names, assign, { discard: true })
-      }))
+    const look = yield* makeWorkers<void>("Assigning pages", () => only === undefined ? lookAtAll : lookAt(only))
     yield* store.coordinator.subscribe((event) => {
-      if (event._tag === "Unknown") checkAll = true
-      else if (event._tag === "Published" && (only ?? event.stream) === event.stream) announced.add(event.stream)
-      else return
-      wake()
+      if (event._tag === "Unknown") look()
+      else if (event._tag === "Published" && (only ?? event.stream) === event.stream) assign(event.stream)
     })
+    look()
   }
 )

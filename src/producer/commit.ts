@@ -37,6 +37,10 @@ export const readBacklog = (store: Repositories, stream: StreamRecord): Effect.E
     hasMore: found.length > ASSIGN_BATCH
   }))
 
+/** Whether what a failed section has written stays unless it is undone. */
+const needsUndo = ({ coordinator }: Repositories): Effect.Effect<boolean> =>
+  coordinator.transactional ? coordinator.sharesTransaction ?? Effect.succeed(false) : Effect.succeed(true)
+
 /** Everything that is saved together. */
 export interface Commit extends Backlog {
   /** Entities to store, which follow those. */
@@ -67,7 +71,7 @@ export const commit = Effect.fnUntraced(function*(
   const entities = fresh.length === 0 ? pending : [...pending, ...fresh.map(assignmentOf)]
   const plan = entities.length === 0 ? undefined : planPages(stream, entities, limits, !hasMore)
   let current = stream
-  if (!store.coordinator.transactional) {
+  if (yield* needsUndo(store)) {
     const journal: Journal = {
       lastPage: plan?.newestPage.id ?? PageId(0),
       appended: fresh.map(({ header }) => header.contentId),
@@ -153,8 +157,9 @@ export const recover = (store: Repositories, stream: StreamRecord): Effect.Effec
 export const withStream = <A, E, R>(
   store: Repositories,
   name: string,
-  use: (stream: StreamRecord) => Effect.Effect<A, E, R>
+  use: (stream: StreamRecord) => Effect.Effect<A, E, R>,
+  { isClosing = false } = {}
 ): Effect.Effect<A, E | StreamError | RepositoryError, R> =>
-  store.coordinator.exclusive([name])(
+  store.coordinator.exclusive([name], isClosing ? [name] : [])(
     requireStream(store, name).pipe(Effect.flatMap((stream) => recover(store, stream)), Effect.flatMap(use))
   )

@@ -64,9 +64,11 @@ export const ensureStream = Effect.fnUntraced(function*(store: Repositories, opt
   if (!existing || existing.journal) yield* createStream(store, name, { contentType })
 })
 
-/** Frees a stream's name at once. The sweeper removes its data. */
+/** Frees a stream's name, once the transactions that have published to it have ended. The sweeper removes its data. */
 export const deleteStream = (store: Repositories, name: string): Effect.Effect<void, StreamError | RepositoryError> =>
-  Effect.asVoid(withStream(store, name, (stream) => saveStream(store, { ...stream, deleted: true })))
+  Effect.asVoid(
+    withStream(store, name, (stream) => saveStream(store, { ...stream, deleted: true }), { isClosing: true })
+  )
 
 /** Renews a sliding expiry for a read. */
 export const touchStream = (

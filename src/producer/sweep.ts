@@ -1,5 +1,6 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as FiberHandle from "effect/FiberHandle"
 import * as Option from "effect/Option"
 import type { RepositoryError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
@@ -10,6 +11,7 @@ import type { Repositories } from "../storage/Store.js"
 import { ASSIGN_BATCH, recover } from "./commit.js"
 import { discardSnapshot } from "./snapshotDraft.js"
 import { isExpired, saveStream } from "./streamRecords.js"
+import { makeWorkers } from "./worker.js"
 
 const DUE_BATCH = 100
 /** A trimmed entity stays stored until it is this old, so that a publisher's retry is still known by its content ID. */
@@ -78,3 +80,46 @@ export const sweepSnapshots = (store: Repositories): Effect.Effect<void, Reposit
 /** Removes everything whose time has come. */
 export const sweep = (store: Repositories): Effect.Effect<void, RepositoryError> =>
   Effect.zipRight(eachDue(store.streams.listDue, (stream) => removeGarbage(store, stream)), sweepSnapshots(store))
+
+/** The earliest time in a list that need not be sorted, or Infinity. */
+const earliest = Effect.fnUntraced(function*<A>(
+  listDue: (now: number, limit: number) => Effect.Effect<ReadonlyArray<A>, RepositoryError>,
+  timeOf: (due: A) => number | undefined
+) {
+  for (let first = Infinity;;) {
+    const sooner = yield* listDue(Math.min(first - 1, Number.MAX_SAFE_INTEGER), DUE_BATCH)
+    first = Math.min(first, ...sooner.map((due) => timeOf(due) ?? Infinity))
+    if (sooner.length < DUE_BATCH) return first
+  }
+})
+
+/** A store that keeps changing is looked at this often. */
+const LOOK_AFTER_MILLIS = 1000
+
+/** Sweeps when something is due, until the scope closes, and sleeps in between. The function sweeps at once. */
+export const sweepInBackground = Effect.fnUntraced(function*(store: Repositories) {
+  const alarm = yield* FiberHandle.make(), setAlarm = yield* FiberHandle.runtime(alarm)<never>()
+  const clock = yield* Effect.clock
+  let alarmAt = Infinity
+  const wakeBy = (time: number) => {
+    if (time >= alarmAt) return
+    alarmAt = time
+    // A timer cannot be set further ahead than about 24 days.
+    const wait = Math.min(Math.max(0, time - clock.unsafeCurrentTimeMillis()), 2 ** 31 - 1)
+    setAlarm(Effect.interruptible(Effect.map(Effect.sleep(wait), () => {
+      alarmAt = Infinity
+      wake()
+    })))
+  }
+  const wake: () => void = yield* makeWorkers<void>("Removing old data", () =>
+    Effect.gen(function*() {
+      yield* sweep(store)
+      const streams = yield* earliest(store.streams.listDue, ({ sweepAt }) => sweepAt)
+      wakeBy(Math.min(streams, yield* earliest(store.snapshots.listDue, ({ expiresAt }) => expiresAt)))
+    }))
+  yield* store.coordinator.subscribe(({ _tag }) => {
+    if (_tag !== "Published") wakeBy(clock.unsafeCurrentTimeMillis() + LOOK_AFTER_MILLIS)
+  })
+  wake()
+  return wake
+})

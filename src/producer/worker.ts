@@ -1,7 +1,7 @@
 import * as Cause from "effect/Cause"
-import type * as Duration from "effect/Duration"
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Schedule from "effect/Schedule"
+import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { describe, printable } from "../model/text.js"
@@ -9,36 +9,41 @@ import { describe, printable } from "../model/text.js"
 /** One line about a failure. The errors' messages hold no secrets; their causes and stacks are left out. */
 export const summarize = (cause: Cause.Cause<unknown>): string => printable(describe(Cause.squash(cause)))
 
+const FIRST_RETRY_MILLIS = 50, LONGEST_RETRY_MILLIS = 1000
+/** A lock that is busy for a moment is not worth a line in the log. */
+const FAILURES_BEFORE_WARNING = 3
+
 /**
- * Runs `work` at once, then every `interval` and whenever the returned function is called, until the scope closes.
- * A failure is logged when it first appears, and the next run tries again.
+ * Gives a function that has `work` run for a key, until the scope closes. Calls that come while it runs become one more
+ * run. A failure is tried again until it passes, and holds up no other key. With nothing to do, no fiber exists.
  */
-export const makeWorker = (
+export const makeWorkers = <Key>(
   what: string,
-  interval: Duration.DurationInput,
-  work: (isPeriodic: boolean) => Effect.Effect<unknown, unknown>
-): Effect.Effect<() => void, never, Scope.Scope> =>
-  Effect.gen(function*() {
-    const due = Effect.unsafeMakeLatch(true)
-    let isPeriodic = true
-    let lastFailure: string | undefined
-    const runOnce = Effect.gen(function*() {
-      yield* due.await
-      // Lets a burst of wake-ups become one run.
-      yield* yieldToEventLoop
-      due.unsafeClose()
-      const wasPeriodic = isPeriodic
-      isPeriodic = false
-      const exit = yield* Effect.exit(work(wasPeriodic))
-      const failure = exit._tag === "Failure" ? summarize(exit.cause) : undefined
-      if (failure !== undefined && failure !== lastFailure) yield* Effect.logWarning(`${what} failed: ${failure}`)
-      lastFailure = failure
+  work: (key: Key) => Effect.Effect<unknown, unknown>
+): Effect.Effect<(key: Key) => void, never, Scope.Scope> =>
+  Effect.map(FiberSet.makeRuntime<never>(), (fork) => {
+    const isDue = new Map<Key, boolean>()
+    const drain = Effect.fnUntraced(function*(key: Key) {
+      for (let failures = 0; isDue.get(key);) {
+        // Lets a burst of calls become one run.
+        yield* yieldToEventLoop
+        isDue.set(key, false)
+        const exit = yield* Effect.exit(work(key))
+        failures = exit._tag === "Success" ? 0 : failures + 1
+        if (exit._tag === "Success") continue
+        if (failures === FAILURES_BEFORE_WARNING) yield* Effect.logWarning(`${what} failed: ${summarize(exit.cause)}`)
+        isDue.set(key, true)
+        // Real time, because a test's clock does not mend a database.
+        yield* Effect.withClock(
+          Effect.sleep(Math.min(FIRST_RETRY_MILLIS * 2 ** (failures - 1), LONGEST_RETRY_MILLIS)),
+          Clock.make()
+        )
+      }
+      isDue.delete(key)
     })
-    const tick = Effect.sync(() => {
-      isPeriodic = true
-      due.unsafeOpen()
-    })
-    yield* Effect.forkScoped(Effect.interruptible(Effect.forever(runOnce)))
-    yield* Effect.forkScoped(Effect.interruptible(Effect.schedule(tick, Schedule.spaced(interval))))
-    return () => due.unsafeOpen()
+    return (key) => {
+      const isRunning = isDue.has(key)
+      isDue.set(key, true)
+      if (!isRunning) fork(Effect.interruptible(drain(key)))
+    }
   })

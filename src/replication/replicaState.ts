@@ -12,11 +12,12 @@ const FORMAT_VERSION = 1
 const decodeStored = Schema.decodeUnknown(Schema.parseJson(Checkpoint))
 
 /** A transaction whose failed commit, as on a full disk, is a typed error. `withTransaction` makes that a defect. */
-export const inTransaction = (sql: SqlClient) => <A, E, R>(effect: Effect.Effect<A, E, R>) =>
-  Effect.catchSomeDefect(
-    sql.withTransaction(effect),
-    (defect) => defect instanceof SqlError ? Option.some(Effect.fail(defect)) : Option.none()
-  )
+export const inTransaction =
+  (sql: SqlClient) => <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E | SqlError, R> =>
+    Effect.catchSomeDefect(
+      sql.withTransaction(effect),
+      (defect) => defect instanceof SqlError ? Option.some(Effect.fail(defect)) : Option.none()
+    )
 
 /** Reads a row of a replica's state table. */
 export const checkpointIn = (

@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
+import { inTransaction } from "./replicaState.js"
 
 /** Three parameters a row stays below the lowest limit of any database, which is 2,100. */
 const ROWS_PER_STATEMENT = 500
@@ -81,10 +82,20 @@ export const createTables = (
 ): Effect.Effect<void, SqlError> => {
   const bytes = sql.onDialectOrElse({ sqlite: () => "BLOB", pg: () => "BYTEA", orElse: () => undefined })
   if (bytes === undefined) return Effect.void
-  return Effect.all([
+  const create = Effect.all([
     ...records.map((name) => sql`CREATE TABLE IF NOT EXISTS ${sql(name)} (
         key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body ${sql.literal(bytes)} NOT NULL)`),
     sql`CREATE TABLE IF NOT EXISTS ${sql(state)} (
       id INTEGER PRIMARY KEY, version INTEGER NOT NULL, owner TEXT NOT NULL, checkpoint TEXT)`
   ], { discard: true })
+  return changingTables(sql)(create)
 }
+
+/** On PostgreSQL, two sessions that both find a table missing collide in the catalog, so they take turns. */
+export const changingTables =
+  (sql: SqlClient) => <A, E, R>(change: Effect.Effect<A, E, R>): Effect.Effect<A, E | SqlError, R> =>
+    sql.onDialectOrElse({ pg: () => true, orElse: () => false })
+      ? inTransaction(sql)(
+        Effect.zipRight(sql`SELECT pg_advisory_xact_lock(hashtextextended('datareplication tables', 0))`, change)
+      )
+      : change

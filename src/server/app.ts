@@ -6,8 +6,7 @@ import { InvalidInput } from "../model/errors.js"
 import { Metrics } from "../model/metrics.js"
 import { makeAppender } from "../producer/appender.js"
 import { assignInBackground } from "../producer/assign.js"
-import { sweep } from "../producer/sweep.js"
-import { makeWorker } from "../producer/worker.js"
+import { sweepInBackground } from "../producer/sweep.js"
 import { repositories } from "../storage/Store.js"
 import { isPrintableAscii } from "../wire/entityCheck.js"
 import { makeGuard } from "./authorization.js"
@@ -44,7 +43,7 @@ const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
     cache: makeRenderCache(settings.cacheBytes),
     compactions: yield* Effect.makeSemaphore(1),
     isStandby,
-    wakeSweeper: isStandby ? () => {} : yield* makeWorker("Removing old data", "1 second", () => sweep(store)),
+    wakeSweeper: isStandby ? () => {} : yield* sweepInBackground(store),
     caching: {
       forever: `${isPrivate ? "private" : "public"}, max-age=31536000, immutable`,
       revalidate: isPrivate ? "private, no-cache" : "no-cache"

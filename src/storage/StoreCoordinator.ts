@@ -1,5 +1,6 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { RepositoryError } from "../model/errors.js"
@@ -14,12 +15,17 @@ export type StoreEvent =
 /** Runs an effect under a store's locks. */
 export type Section = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E | RepositoryError, R>
 
+/** Set by background work that would rather come back later than hold a connection while it waits for a lock. */
+export const isImpatient = FiberRef.unsafeMake(false)
+
 /** Keeps the writers of a store apart, and tells its readers when to look again. */
 export class StoreCoordinator extends Context.Tag("effect-datareplication/StoreCoordinator")<
   StoreCoordinator,
   {
     /** Whether a section is one transaction. If not, writes keep a journal so that they can be undone. */
     readonly transactional: boolean
+    /** Whether the current section is inside a transaction of the user's that a failure of ours must not roll back. */
+    readonly sharesTransaction?: Effect.Effect<boolean>
     /** Whether the store takes one writer at a time, so that appends to different streams should share a commit. */
     readonly singleWriter: boolean
     /**

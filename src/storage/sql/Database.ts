@@ -1,5 +1,6 @@
 import * as SqlClient from "@effect/sql/SqlClient"
 import type { Connection } from "@effect/sql/SqlConnection"
+import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
@@ -22,7 +23,8 @@ export interface Database {
   readonly run: (statement: string, parameters?: ReadonlyArray<unknown>) => Effect.Effect<void, RepositoryError>
   /** Joins the current transaction, or starts one. */
   readonly transaction: Section
-  readonly inTransaction: Effect.Effect<boolean>
+  /** Whether there is a current transaction that `transaction` did not start. */
+  readonly inUserTransaction: Effect.Effect<boolean>
 }
 
 const FULL = /^(SQLITE_FULL|53100|ENOSPC)$/
@@ -35,7 +37,7 @@ export const repositoryError = (error: unknown): RepositoryError => {
   const code = Predicate.hasProperty(cause, "code") ? String(cause.code) : undefined
   const detail = describe(cause)
   // node-postgres gives no code for a connection that it finds dead.
-  const unavailable = code === undefined ? /connect/i.test(detail) : UNAVAILABLE.test(code)
+  const unavailable = code === undefined ? /connect|timeout/i.test(detail) : UNAVAILABLE.test(code)
   const reason = FULL.test(code ?? "") ? "Full" : unavailable ? "Unavailable" : "Failed"
   return new RepositoryError({ reason, detail: `the database failed: ${detail}`, cause })
 }
@@ -47,7 +49,11 @@ export const repositoryError = (error: unknown): RepositoryError => {
  */
 export const makeDatabase = (
   client: SqlClient.SqlClient,
-  options: { readonly begin: string; readonly placeholders: (statement: string) => string }
+  options: {
+    /** The statement that starts a transaction, or a way to get a connection that is in one. */
+    readonly begin: string | Effect.Effect<Connection, SqlError, Scope.Scope>
+    readonly placeholders: (statement: string) => string
+  }
 ): Database => {
   const current = Effect.serviceOption(SqlClient.TransactionConnection)
   // Uninterruptible, because the PostgreSQL driver leaks a connection that arrives for an interrupted fiber.
@@ -67,15 +73,22 @@ export const makeDatabase = (
           Effect.flatMap(reserve, (connection) => execute(connection, statement, parameters))
         )) as Effect.Effect<ReadonlyArray<Columns>, RepositoryError>
 
+  const { begin } = options
+  const started = typeof begin === "string" ? reserve : Effect.mapError(begin, repositoryError)
+  const ownTransactions = new WeakSet<object>()
+
   const inNewTransaction: Section = (effect) =>
     Effect.scopedWith((scope) =>
-      Effect.flatMap(Scope.extend(reserve, scope), (connection) =>
-        execute(connection, options.begin).pipe(
-          Effect.zipRight(Effect.provideService(effect, SqlClient.TransactionConnection, [connection, 0])),
+      Effect.flatMap(Scope.extend(started, scope), (connection) => {
+        const transaction = [connection, 0] as const
+        ownTransactions.add(transaction)
+        return (typeof begin === "string" ? execute(connection, begin) : Effect.void).pipe(
+          Effect.zipRight(Effect.provideService(effect, SqlClient.TransactionConnection, transaction)),
           Effect.zipLeft(execute(connection, "COMMIT")),
           // The database may have rolled back by itself, or be gone.
           Effect.onError(() => Effect.ignore(execute(connection, "ROLLBACK")))
-        ))
+        )
+      })
     )
 
   return {
@@ -83,6 +96,6 @@ export const makeDatabase = (
     run: (statement, parameters) => Effect.asVoid(rows(statement, parameters)),
     transaction: (effect) =>
       Effect.flatMap(current, (outer) => Option.isSome(outer) ? effect : inNewTransaction(effect)),
-    inTransaction: Effect.map(current, Option.isSome)
+    inUserTransaction: Effect.map(current, Option.exists((transaction) => !ownTransactions.has(transaction)))
   }
 }

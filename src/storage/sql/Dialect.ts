@@ -2,7 +2,7 @@ import type * as Effect from "effect/Effect"
 import type { Loaded } from "../../model/bodyMemory.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { StreamId } from "../../model/ids.js"
-import type { PageAssignment, StoredEntity } from "../records.js"
+import type { PageAssignment, StoredEntity, StreamRecord } from "../records.js"
 
 /** The tables of a store. */
 export type TableName = "format" | "stream" | "writer" | "entity" | "page" | "mark" | "snapshot" | "snapshot_part"
@@ -36,6 +36,12 @@ export interface Dialect {
   readonly beginMigration: Write
   /** Statements that make the table `stream` refuse a row without its `format`, as an earlier release writes it. */
   readonly requireFormat: ReadonlyArray<string>
+  /** Statements that add what publishing without a read needs. */
+  readonly outboxTables: ReadonlyArray<string>
+  /** What entities without a page are sorted by. */
+  readonly backlogOrder: string
+  /** Runs the statement that saves a stream's record. */
+  readonly saveStream: (stream: StreamRecord, statement: string, parameters: ReadonlyArray<unknown>) => Write
   /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */
   readonly withIds: string
   /** Inserts unassigned entities, and skips content IDs that the stream holds. */

@@ -1,19 +1,20 @@
 import * as PgClient from "@effect/sql-pg/PgClient"
 import type * as SqlClient from "@effect/sql/SqlClient"
-import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { randomToken } from "../../model/bytes.js"
 import { RepositoryError } from "../../model/errors.js"
 import { quoted } from "../../model/text.js"
-import { makeBroadcast } from "../broadcast.js"
+import { offerBlindPublish } from "../blindPublish.js"
+import { FeedEntityRepository } from "../repositories.js"
 import type { Store } from "../Store.js"
-import type { Section } from "../StoreCoordinator.js"
 import { makeDatabase } from "./Database.js"
-import { lockKey, numberedPlaceholders, postgresDialect } from "./postgresDialect.js"
+import { postgresClientLayer } from "./postgresClient.js"
+import { makePostgresCoordinator } from "./postgresCoordinator.js"
+import { numberedPlaceholders, postgresDialect } from "./postgresDialect.js"
 import { listen } from "./postgresListener.js"
 import { makeSockets, type Sockets } from "./postgresSockets.js"
-import { openError, openSqlStore } from "./sqlStore.js"
+import { openSqlStore } from "./sqlStore.js"
 
 /** Where in a database the store lives. */
 export interface PostgresStoreOptions {
@@ -27,10 +28,10 @@ const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED;
   SET LOCAL lock_timeout = '60s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
   SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`
 
-/** Stands for the node in a notification that the node itself must hear. */
-const ANY_NODE = "-"
-
-const make = Effect.fnUntraced(function*({ schema = "datareplication" }: PostgresStoreOptions, sockets?: Sockets) {
+const make = Effect.fnUntraced(function*(
+  { schema = "datareplication" }: PostgresStoreOptions,
+  own?: { readonly config: PgClient.PgClientConfig; readonly sockets: Sockets }
+) {
   if (!/^[a-z_][a-z0-9_]{0,46}$/.test(schema)) {
     return yield* new RepositoryError({
       reason: "Failed",
@@ -39,51 +40,12 @@ const make = Effect.fnUntraced(function*({ schema = "datareplication" }: Postgre
   }
   const client = yield* PgClient.PgClient
   const database = makeDatabase(client, { begin: BEGIN, placeholders: numberedPlaceholders })
-  const { announce, emit, subscribe } = makeBroadcast()
-  const channel = `datareplication_${schema}`
-  const node = randomToken()
-
-  // Locks end with their transaction, and so with their holder. A notification goes out at the commit.
-  const lock = (kind: "" | "_shared") => `pg_advisory_xact_lock${kind}(${lockKey("?")})`
-  const section =
-    (
-      event: "Changed" | "Published",
-      streams: ReadonlyArray<string>,
-      closing: ReadonlyArray<string> = []
-    ): Section =>
-    (effect) =>
-      Effect.flatMap(database.inTransaction, (nested) =>
-        database.transaction(Effect.gen(function*() {
-          for (const stream of closing.toSorted()) {
-            yield* database.run(`SELECT ${lock("")}`, [`${schema} Published ${stream}`])
-          }
-          for (const stream of streams.toSorted()) {
-            yield* database.run(`SELECT ${lock(event === "Published" ? "_shared" : "")}, pg_notify(?, ?)`, [
-              `${schema} ${event} ${stream}`,
-              channel,
-              `${nested ? ANY_NODE : node} ${event} ${stream}`
-            ])
-          }
-          return yield* effect
-        })).pipe(
-          // Also after a failure, which may have come after the commit: this node ignores its own notification.
-          Effect.ensuring(announce(event, streams))
-        ))
-
-  const context = yield* openSqlStore(database, postgresDialect(database, schema), {
-    transactional: true,
-    singleWriter: false,
-    exclusive: (streams, closing) => section("Changed", streams, closing),
-    publishing: (stream) => section("Published", [stream]),
-    subscribe
-  })
-
-  const onPayload = (payload: string) => {
-    const [, from, event, stream = ""] = /^(\S+) (Changed|Published) (.*)$/s.exec(payload) ?? []
-    if (from !== node && (event === "Changed" || event === "Published")) emit({ _tag: event, stream })
-  }
+  const { blindPublish, coordinator, ...events } = makePostgresCoordinator(database, schema)
+  const context = yield* openSqlStore(database, postgresDialect(database, schema), coordinator)
+  offerBlindPublish(Context.get(context, FeedEntityRepository).append, blindPublish)
+  const notify = (payload: string) => database.run("SELECT pg_notify(?, ?)", [events.channel, payload])
   yield* Effect.forkScoped(
-    Effect.interruptible(listen(client.config, sockets, channel, onPayload, () => emit({ _tag: "Unknown" })))
+    Effect.interruptible(listen({ config: own?.config ?? client.config, sockets: own?.sockets, notify, ...events }))
   )
   return context
 })
@@ -99,14 +61,8 @@ export const PostgresStore = {
   ): Layer.Layer<Store | SqlClient.SqlClient | PgClient.PgClient, RepositoryError> =>
     Layer.suspend(() => {
       const sockets = makeSockets()
-      const { connectTimeout = "5 seconds", stream = sockets.open } = options
-      return Layer.provideMerge(
-        Layer.scopedContext(make(options, sockets)),
-        Layer.catchAllCause(
-          PgClient.layer({ ...options, connectTimeout, stream }),
-          (cause) => Layer.fail(openError("PostgreSQL")(Cause.squash(cause)))
-        )
-      )
+      const config = { ...options, stream: options.stream ?? sockets.open }
+      return Layer.provideMerge(Layer.scopedContext(make(options, { config, sockets })), postgresClientLayer(config))
     }),
 
   /** Uses your own client. Noticing a database that has gone silent is then up to that client. */

@@ -59,7 +59,8 @@ export const makeSqlEntities = (database: Database, dialect: Dialect): Pick<Repo
 
   const assignments = (stream: StreamId, page: PageId | undefined, limit: number) =>
     database.rows<AssignmentRow>(
-      `SELECT content_id, last_modified, original_last_modified, content_length ${inPage} ${inOrder} LIMIT ?`,
+      `SELECT content_id, last_modified, original_last_modified, content_length ${inPage}
+       ${page === undefined ? `ORDER BY ${dialect.backlogOrder}` : inOrder} LIMIT ?`,
       [page ?? UNASSIGNED, stream, limit]
     ).pipe(Effect.map((rows) => rows.map(assignmentOf(page))))
 

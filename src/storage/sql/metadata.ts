@@ -100,9 +100,9 @@ export const makeSqlStreams = (database: Database, dialect: Dialect): Repositori
     get: (name) => Effect.map(select("name = ?", name), Arr.head),
     getById: (id) => Effect.map(select("id = ?", id), Arr.head),
     list: (after, limit) => select("id > ? ORDER BY id LIMIT ?", after, limit),
-    listDue: (now, limit) => select("sweep_at <= ? LIMIT ?", now, limit),
+    listDue: (now, limit) => select("sweep_at <= ? ORDER BY sweep_at LIMIT ?", now, limit),
     save: (stream) =>
-      database.run(save, [
+      dialect.saveStream(stream, save, [
         stream.id,
         stream.deleted ? null : stream.name,
         stream.sweepAt ?? null,
@@ -135,11 +135,11 @@ export const makeSqlSnapshots = (database: Database, dialect: Dialect): Reposito
   const save = upsert(table, 1, ["id", "stream", "expires_at", "record"])
   const removeParts = Effect.fnUntraced(function*(id: string) {
     for (let limit = 16;; yield* yieldToEventLoop) {
-      const removed = yield* database.rows(
+      const removed = yield* database.transaction(database.rows(
         `DELETE FROM ${parts} WHERE snapshot = ? AND part > (SELECT max(part) FROM ${parts} WHERE snapshot = ?) - ?
          RETURNING length(bytes)`,
         [id, id, limit]
-      )
+      ))
       if (removed.length === 0) return
       const average = removed.reduce((sum, [length]) => sum + Number(length), 1) / removed.length
       limit = Math.min(Math.ceil(BYTES_PER_DELETE / average), limit * 4)
@@ -147,7 +147,7 @@ export const makeSqlSnapshots = (database: Database, dialect: Dialect): Reposito
   })
   return {
     list: (stream) => select("stream = ?", stream),
-    listDue: (now, limit) => select("expires_at <= ? LIMIT ?", now, limit),
+    listDue: (now, limit) => select("expires_at <= ? ORDER BY expires_at LIMIT ?", now, limit),
     save: (snapshot) =>
       database.run(save, [snapshot.id, snapshot.stream, snapshot.expiresAt ?? null, JSON.stringify(snapshot)]),
     remove: (id) => Effect.zipRight(removeParts(id), database.run(`DELETE FROM ${table} WHERE id = ?`, [id])),

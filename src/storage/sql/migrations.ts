@@ -33,14 +33,14 @@ const version1: Migration = ({ index, table, types: { bytes, integer, text } }) 
     snapshot ${text} NOT NULL, part ${integer} NOT NULL, bytes ${bytes} NOT NULL, PRIMARY KEY (snapshot, part))`
 ]
 
-// No row is rewritten, so this takes the same time whatever the store holds.
-const version2: Migration = ({ requireFormat, table, types: { integer } }) => [
+const version2: Migration = ({ outboxTables, requireFormat, table, types: { integer } }) => [
   `CREATE TABLE ${table("mark")} (
     stream ${integer} NOT NULL, end_offset ${integer} NOT NULL, mark TEXT NOT NULL, PRIMARY KEY (stream, end_offset))`,
   // A node of version 1 that is still running would drop the fields that it does not know from a stream's record.
   // Every change that it could make saves that record in its transaction, so refusing that refuses them all.
   `ALTER TABLE ${table("stream")} ADD COLUMN format INTEGER`,
-  ...requireFormat
+  ...requireFormat,
+  ...outboxTables
 ]
 
 /** A store's format version is the number of these that it has had. */

@@ -2,73 +2,85 @@ import type { PgClientConfig } from "@effect/sql-pg/PgClient"
 import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
-import { Client, type ClientConfig } from "pg"
+import { Client } from "pg"
+import { connectionOptions } from "./postgresClient.js"
 import type { Sockets } from "./postgresSockets.js"
 
 /** How often to look while no notification can arrive: the connection is down, or this is a standby. */
 const POLL_WHILE_DEAF = "250 millis"
 const RECONNECT_AFTER = "2 seconds"
-/** How often the connection is proved alive. Readers look then too, in case a pooler swallows notifications. */
+/** How often the connection is proved alive. */
 const HEARTBEAT = "5 seconds"
 /** How long the database may say nothing. It is counted second by second, so a pause of this process counts as one. */
 const SILENT_SECONDS = 10
 
-const connectionOptions = (config: PgClientConfig): ClientConfig => ({
-  connectionString: config.url && Redacted.value(config.url),
-  host: config.host,
-  port: config.port,
-  user: config.username,
-  password: config.password && Redacted.value(config.password),
-  database: config.database,
-  ssl: config.ssl,
-  ...config.stream && { stream: config.stream },
-  application_name: "effect-datareplication listener",
-  // Frees the socket of an attempt that has been given up.
-  connectionTimeoutMillis: 2000 * SILENT_SECONDS
-})
+/** How long a notification to itself may take before a connection counts as deaf. */
+const PROBE_WAIT = "1 second"
+const PROBE = "probe"
+
+/** What to listen to, and whom to tell. */
+export interface Listening {
+  readonly config: PgClientConfig
+  readonly sockets: Sockets | undefined
+  readonly channel: string
+  /** Sends a notification over another connection. */
+  readonly notify: (payload: string) => Effect.Effect<void, unknown>
+  readonly onPayload: (payload: string) => void
+  /** Called whenever a notification may have been missed. */
+  readonly onGap: () => void
+}
 
 /** Waits for the database. If it stays silent, the pool's silent connections are given up too. */
-const answered = (ask: () => Promise<unknown>, sockets: Sockets | undefined) =>
+const answered = <A>(ask: () => Promise<A>, sockets: Sockets | undefined) =>
   Effect.suspend(() => {
     const endSilent = sockets?.watch()
     const giveUp = Effect.repeatN(Effect.sleep("1 second"), SILENT_SECONDS - 1).pipe(
       Effect.tap(() => endSilent?.()),
-      Effect.zipRight(Effect.fail("silent")),
-      // Real time, or moving a test's clock would cut healthy connections.
-      Effect.withClock(Clock.make())
+      Effect.zipRight(Effect.fail("silent"))
     )
     return Effect.raceFirst(Effect.tryPromise(ask), giveUp)
   })
 
 /**
- * Listens on a channel until interrupted, and calls `onGap` whenever a notification may have been missed.
- *
- * It has a connection of its own because `PgClient.listen` does not report a lost one.
+ * Listens on a channel until interrupted. It has a connection of its own because `PgClient.listen` does not report a
+ * lost one. Where no notification arrives, as behind a pooler in transaction mode, it reports a gap at every poll.
  */
-export const listen = (
-  config: PgClientConfig,
-  sockets: Sockets | undefined,
-  channel: string,
-  onPayload: (payload: string) => void,
-  onGap: () => void
-): Effect.Effect<never> => {
+export const listen = ({ channel, config, notify, onGap, onPayload, sockets }: Listening): Effect.Effect<never> => {
+  const poll = Effect.repeat(Effect.sync(onGap), Schedule.spaced(POLL_WHILE_DEAF))
   const session = Effect.gen(function*() {
-    const lost = yield* Deferred.make<void>()
+    const lost = yield* Deferred.make<void>(), heard = Effect.unsafeMakeLatch()
     const onLost = () => Deferred.unsafeDone(lost, Effect.void)
     const client = yield* Effect.acquireRelease(
-      Effect.try(() => new Client(connectionOptions(config))),
+      Effect.try(() =>
+        new Client({
+          ...connectionOptions(config),
+          application_name: "effect-datareplication listener",
+          // Frees the socket of an attempt that has been given up.
+          connectionTimeoutMillis: 2000 * SILENT_SECONDS
+        })
+      ),
       (opened) => Effect.sync(() => void opened.end().catch(onLost))
     )
-    client.on("error", onLost).on("end", onLost).on("notification", ({ payload = "" }) => onPayload(payload))
+    client.on("error", onLost).on("end", onLost).on("notification", ({ payload = "" }) => {
+      heard.unsafeOpen()
+      onPayload(payload)
+    })
+    const ask = (statement: string) => answered(() => client.query<{ readonly pid: number }>(statement), sockets)
     yield* answered(() => client.connect(), sockets)
-    yield* answered(() => client.query(`LISTEN ${client.escapeIdentifier(channel)}`), sockets).pipe(
-      Effect.tap(onGap),
-      Effect.repeat(Schedule.spaced(HEARTBEAT)),
-      Effect.raceFirst(Deferred.await(lost))
-    )
+    const name = client.escapeIdentifier(channel)
+    yield* Effect.tap(ask(`LISTEN ${name}`), onGap)
+    // A pooler gives its clients process IDs of its own. In session mode it still passes notifications on.
+    const { rows } = yield* ask("SELECT pg_backend_pid() AS pid")
+    const isDirect = "processID" in client && client.processID === rows[0]?.pid
+    const hears = isDirect
+      || (yield* Effect.isSuccess(Effect.timeout(Effect.zipRight(notify(PROBE), heard.await), PROBE_WAIT)))
+    if (!hears) yield* Effect.zipRight(ask(`UNLISTEN ${name}`), Effect.forkScoped(poll))
+    yield* Effect.raceFirst(Effect.schedule(ask("SELECT 1"), Schedule.spaced(HEARTBEAT)), Deferred.await(lost))
   })
-  const poll = Effect.repeat(Effect.sync(onGap), Schedule.upTo(Schedule.spaced(POLL_WHILE_DEAF), RECONNECT_AFTER))
-  return Effect.forever(Effect.zipRight(Effect.ignore(Effect.scoped(session)), poll))
+  return Effect.zipRight(Effect.ignore(Effect.scoped(session)), Effect.timeoutOption(poll, RECONNECT_AFTER)).pipe(
+    Effect.forever,
+    // Real time, or moving a test's clock would cut healthy connections and run every poll on the way.
+    Effect.withClock(Clock.make())
+  )
 }

@@ -1,10 +1,12 @@
 import * as Effect from "effect/Effect"
+import { yieldToEventLoop } from "../../model/eventLoop.js"
 import type { PageAssignment } from "../records.js"
 import type { Database } from "./Database.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "./Dialect.js"
 
 const ENTITY = "datareplication_entity"
 const MOST_ROWS_PER_STATEMENT = 256
+const ROWS_BETWEEN_PAUSES = 16 * MOST_ROWS_PER_STATEMENT
 
 /**
  * Runs a statement with a `VALUES` list over all items. Row counts are powers of two, so that a few prepared
@@ -27,15 +29,19 @@ const bulkStatement = (row: string, statement: (values: string) => string) => {
         const parameters: Array<unknown> = []
         for (const end = at + rows; at < end; at++) bind(items[at]!, parameters)
         yield* run(statementFor(rows), parameters)
+        if (at % ROWS_BETWEEN_PAUSES === 0) yield* yieldToEventLoop
       }
     })
 }
 
-// OR FAIL spares SQLite a journal for undoing each statement; the transaction around them is undone as a whole.
-const insert = bulkStatement(
-  `(?,${UNASSIGNED},?,?,?,?,?,?,?,?)`,
-  (values) => `INSERT OR FAIL INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
-)
+// OR FAIL spares SQLite a journal for undoing each statement, since the transaction around them is undone as a whole.
+// In a user's transaction only the statement may be undone, which takes that journal.
+const inserting = (onError: "FAIL" | "ABORT") =>
+  bulkStatement(
+    `(?,${UNASSIGNED},?,?,?,?,?,?,?,?)`,
+    (values) => `INSERT OR ${onError} INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
+  )
+const [insertOwn, insertShared] = [inserting("FAIL"), inserting("ABORT")]
 
 const update = bulkStatement(
   "(?,?,?,?,?)",
@@ -62,20 +68,27 @@ export const sqliteDialect = (database: Database): Dialect => ({
   ],
   withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
   insertEntities: (stream, entities) =>
-    insert(entities, (entity, parameters) => {
-      const { body, header } = entity
-      parameters.push(
-        stream,
-        header.contentId,
-        header.lastModified,
-        body.contentLength,
-        header.operation,
-        body.contentType,
-        header.key ?? null,
-        headersColumn(entity),
-        body.bytes()
-      )
-    }, database.run),
+    Effect.flatMap(
+      database.inUserTransaction,
+      (isShared) =>
+        (isShared ? insertShared : insertOwn)(entities, (entity, parameters) => {
+          const { body, header } = entity
+          parameters.push(
+            stream,
+            header.contentId,
+            header.lastModified,
+            body.contentLength,
+            header.operation,
+            body.contentType,
+            header.key ?? null,
+            headersColumn(entity),
+            body.bytes()
+          )
+        }, database.run)
+    ),
+  saveStream: (_, statement, parameters) => database.run(statement, parameters),
+  backlogOrder: "last_modified, content_id",
+  outboxTables: [],
   updateAssignments: (stream, assignments) =>
     update(assignments, ({ contentId, lastModified, originalLastModified, pageId }: PageAssignment, parameters) => {
       parameters.push(stream, contentId, pageId ?? UNASSIGNED, lastModified, originalLastModified ?? null)
