@@ -42,7 +42,9 @@ const explain = (failure: unknown): string => {
   if (ValidationError.isValidationError(failure)) {
     const text = plainText(failure.error)
     // A stray argument is quoted, and may be a misplaced secret.
-    return `UsageError: ${printable(text.replace(/(:\/\/)\S*@|(--[\w-]+=)[^']*/g, "$1$2…"))} (see --help)`
+    return `UsageError: ${
+      printable(text.replace(/(:\/*)[^\s':]*(?::\S*)?@|(--[\w-]+=|\?|password=)[^']*/gi, "$1$2…"))
+    } (see --help)`
   }
   if (!Predicate.hasProperty(failure, "_tag") || !(failure instanceof Error)) {
     return `Error: ${printable(describe(failure))}`

@@ -1,4 +1,6 @@
 import * as Effect from "effect/Effect"
+import { InvalidInput } from "../model/errors.js"
+import { isFileName } from "./databasePlace.js"
 
 /** Runs `use` on a replica's database. The driver is loaded here, so that the other commands start without it. */
 export const withReplicaDatabase = <A, E, R>(
@@ -6,6 +8,8 @@ export const withReplicaDatabase = <A, E, R>(
   use: (module: typeof import("../sql.js")) => Effect.Effect<A, E, R>
 ) =>
   Effect.flatMap(
-    Effect.promise(() => Promise.all([import("../sql.js"), import("../storage/sql/sqliteClient.js")])),
+    file !== ":memory:" && !isFileName(file)
+      ? Effect.fail(new InvalidInput({ detail: "a replica is a SQLite file's name" }))
+      : Effect.promise(() => Promise.all([import("../sql.js"), import("../storage/sql/sqliteClient.js")])),
     ([module, { sqliteClientLayer }]) => Effect.provide(use(module), sqliteClientLayer(file))
   )

@@ -20,6 +20,7 @@ import { isLoopback } from "../server/authorization.js"
 import { serverSettings } from "../server/ServerOptions.js"
 import { MemoryStore } from "../storage/MemoryStore.js"
 import type { Store } from "../storage/Store.js"
+import { isFileName, isPostgresUrl } from "./databasePlace.js"
 import type { ServeFlags } from "./serveCommand.js"
 import { IoError, print } from "./terminal.js"
 
@@ -29,13 +30,12 @@ const KEEP_ALIVE_MILLIS = 65_000
 const storeLayer = (store: Redacted.Redacted<string>): Layer.Layer<Store, RepositoryError | InvalidInput> => {
   const place = Redacted.value(store)
   if (place === "memory") return MemoryStore.layer
-  if (/^postgres(ql)?:\/\//i.test(place)) {
+  if (isPostgresUrl(place)) {
     return Layer.unwrapEffect(
       Effect.promise(async () => (await import("../postgres.js")).PostgresStore.layer({ url: store }))
     )
   }
-  // SQLite would take an empty name or :memory: for a store that vanishes, and a mistyped URL for a file to quote.
-  if (/^$|^:memory:$|:\/\//.test(place.trim())) {
+  if (!isFileName(place)) {
     return Layer.fail(new InvalidInput({ detail: "--store takes memory, a file name or a postgres:// URL" }))
   }
   return Layer.unwrapEffect(
@@ -56,7 +56,8 @@ const mountedAt = (prefix: string, app: HttpApp.Default<never, Scope.Scope>): Ht
   )
 
 const listen = Effect.fnUntraced(function*(host: string, port: number, idleMillis: number) {
-  const node = createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS })
+  // An upload is limited by its size and its silences, so Node's five minutes for a whole request are lifted.
+  const node = createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS, headersTimeout: 60_000, requestTimeout: 0 })
   // A client that has stopped reading would hold its response for ever. A quiet socket with nothing unsent is either
   // waiting for its answer or, if it has no request under way, finished with.
   const underWay = new WeakMap<Socket, number>()
@@ -87,6 +88,9 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
       baseUrl: withPrefix(flags.baseUrl, prefix),
       leader: withPrefix(flags.leader, prefix),
       corsOrigins: flags.corsOrigins.length > 0 ? flags.corsOrigins : undefined,
+      allowedHosts: isLoopback(host) && flags.corsOrigins.length > 0
+        ? flags.corsOrigins.map((origin) => new URL(origin).hostname)
+        : undefined,
       anonymousWrites: isLoopback(host) ? "loopback" : "never",
       assignPages: true
     }),

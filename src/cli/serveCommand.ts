@@ -41,6 +41,7 @@ const flags = {
   maxEntityBytes: count("max-entity-bytes", "The largest entity. Default: 64 MiB."),
   maxHeaderBytes: count("max-header-bytes", "The largest header block of an entity. Default: 32 KiB."),
   maxRequestBytes: count("max-request-bytes", "The largest append or published page. Default: 96 MiB."),
+  maxUploadBytes: count("max-upload-bytes", "The bytes that all uploads may hold together. Default: 128 MiB."),
   maxRequestEntities: count("max-request-entities", "The most entities in a request. Default: 100000."),
   maxSnapshotBytes: count("max-snapshot-bytes", "The largest snapshot that can be PUT. Default: 128 MiB."),
   maxLiveReaders: count("max-live-readers", "The most long polls and event streams at a time. Default: 10000."),

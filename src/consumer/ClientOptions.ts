@@ -3,6 +3,7 @@ import type * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
 import type { HttpError } from "../model/errors.js"
+import { CLIENT_LIMITS } from "../wire/entityReader.js"
 
 /** What every client takes. */
 export interface ClientOptions {
@@ -60,8 +61,8 @@ export const clientSettings = (options: IndexOptions) => ({
   refusalMillis: Duration.toMillis(options.refusalGrace ?? "1 minute"),
   idleMillis: Duration.toMillis(options.idleTimeout ?? "30 seconds"),
   maxRedirects: options.maxRedirects ?? 10,
-  maxEntityBytes: options.maxEntityBytes ?? 128 * MIB,
-  maxHeaderBytes: options.maxHeaderBytes ?? 64 * 1024,
+  maxEntityBytes: options.maxEntityBytes ?? CLIENT_LIMITS.maxEntityBytes,
+  maxHeaderBytes: options.maxHeaderBytes ?? CLIENT_LIMITS.maxHeaderBytes,
   maxPageBytes: options.maxPageBytes ?? 1024 * MIB,
   maxDecompressedBytes: options.maxDecompressedBytes ?? 256 * MIB,
   maxIndexBytes: options.maxIndexBytes ?? 64 * MIB

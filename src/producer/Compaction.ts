@@ -1,14 +1,18 @@
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Schedule from "effect/Schedule"
+import * as ScheduleIntervals from "effect/ScheduleIntervals"
 import type { FoldError, RepositoryError, StreamError } from "../model/errors.js"
 import { quoted } from "../model/text.js"
+import { millisOfMicros } from "../model/time.js"
 import { type StreamRecord, tailOf } from "../storage/records.js"
 import { type Repositories, repositories, type Store } from "../storage/Store.js"
 import { compact, type CompactRequest } from "./compact.js"
+import { readFrom } from "./logReads.js"
 import { advanceRetention, oldestReadableOffset } from "./retention.js"
 import { type PublishedSnapshot, publishedSnapshot } from "./snapshotPages.js"
-import { requireStream } from "./streamRecords.js"
+import { findStream, requireStream } from "./streamRecords.js"
 import { removeGarbage, sweepSnapshots } from "./sweep.js"
 import { summarize } from "./worker.js"
 
@@ -50,34 +54,62 @@ const runScheduled = Effect.fnUntraced(function*(store: Repositories, name: stri
   if (options.trim) yield* trimTo(store, name, yield* oldestReadableOffset(store, yield* requireStream(store, name)))
 })
 
-/** The streams that have something to fold, or history that has been kept for a grace period. */
-const streamsWithWork = Effect.fnUntraced(function*(store: Repositories, { trim }: CompactionOptions) {
-  const names: Array<string> = []
+/** Whether a stream has something to fold, or history that has been kept for a grace period. */
+const hasWork = (stream: StreamRecord, { trim }: CompactionOptions) => {
+  const covered = stream.snapshot?.offset ?? 0
+  const canTrim = trim && stream.snapshot?.boundary !== undefined && stream.retainedOffset < covered
+  return !stream.deleted && (tailOf(stream) > covered || canTrim)
+}
+
+const streamsWithWork = Effect.fnUntraced(function*(store: Repositories, options: ScheduledCompactionOptions) {
+  const found: Array<StreamRecord> = []
   for (let after: number | undefined = -1; after !== undefined;) {
     const streams: ReadonlyArray<StreamRecord> = yield* store.streams.list(after, LIST_BATCH)
-    for (const stream of streams) {
-      const covered = stream.snapshot?.offset ?? 0
-      const canTrim = trim && stream.snapshot?.boundary !== undefined && stream.retainedOffset < covered
-      if (!stream.deleted && (tailOf(stream) > covered || canTrim)) names.push(stream.name)
-    }
+    found.push(
+      ...streams.filter((stream) => hasWork(stream, options) && (options.streams?.includes(stream.name) ?? true))
+    )
     after = streams.at(-1)?.id
   }
-  return names
+  return found
 })
 
+/** When the schedule would first have run, had it started with the latest snapshot, or else with the first entity. */
+const firstDue = Effect.fnUntraced(
+  function*(store: Repositories, stream: StreamRecord, schedule: Schedule.Schedule<unknown>) {
+    const since = stream.snapshot?.createdAt
+      ?? millisOfMicros((yield* readFrom(store, stream, 0, 1))[0]!.header.lastModified)
+    const [, , decision] = yield* schedule.step(since, undefined, schedule.initial)
+    return decision._tag === "Continue" ? ScheduleIntervals.start(decision.intervals) : Infinity
+  }
+)
+
 const runOnSchedule = Effect.fnUntraced(function*(options: ScheduledCompactionOptions) {
-  const store = yield* repositories
+  const store = yield* repositories, turns = yield* Effect.makeSemaphore(1)
   const logged = (what: string) => Effect.catchAllCause((cause) => Effect.logWarning(`${what}: ${summarize(cause)}`))
-  const names = options.streams ? Effect.succeed(options.streams) : streamsWithWork(store, options)
-  yield* Effect.flatMap(
-    names,
-    Effect.forEach((name) => runScheduled(store, name, options).pipe(logged(`Compacting ${quoted(name)} failed`)))
-  ).pipe(
-    logged("Compaction failed"),
-    Effect.schedule(options.schedule),
-    Effect.interruptible,
-    Effect.forkScoped
+  const compactOne = (name: string) =>
+    runScheduled(store, name, options).pipe(logged(`Compacting ${quoted(name)} failed`), turns.withPermits(1))
+  const names = options.streams
+    ? Effect.succeed(options.streams)
+    : Effect.map(streamsWithWork(store, options), (streams) => streams.map(({ name }) => name))
+
+  // A process that is restarted more often than the schedule runs would otherwise never compact.
+  const catchUp = Effect.gen(function*() {
+    const due = yield* Effect.forEach(
+      yield* streamsWithWork(store, options),
+      (stream) => Effect.map(firstDue(store, stream, options.schedule), (time) => ({ stream, time }))
+    )
+    for (const { stream, time } of due.toSorted((a, b) => a.time - b.time)) {
+      yield* Effect.sleep(Math.max(0, time - (yield* Clock.currentTimeMillis)))
+      if ((yield* findStream(store, stream.name))?.snapshot?.id === stream.snapshot?.id) yield* compactOne(stream.name)
+    }
+  })
+  const regular = Effect.schedule(
+    Effect.flatMap(names, Effect.forEach(compactOne)).pipe(logged("Compaction failed")),
+    options.schedule
   )
+  for (const work of [catchUp.pipe(logged("Compaction failed")), Effect.asVoid(regular)]) {
+    yield* Effect.forkScoped(Effect.interruptible(work))
+  }
 })
 
 /** Makes snapshots from a feed's own entities, by `Entity-Key`: PUT replaces, DELETE removes and PATCH merges. */
@@ -91,7 +123,7 @@ export const Compaction = {
     options?: CompactionOptions
   ): Effect.Effect<PublishedSnapshot, FoldError | StreamError | RepositoryError, Store> => run(stream, options),
 
-  /** Compacts on a schedule. A failure is logged, and the next run tries again. */
+  /** Compacts on a schedule, whose first run counts from each stream's latest snapshot. A failure is logged, and the next run tries again. */
   layer: (options: ScheduledCompactionOptions): Layer.Layer<never, never, Store> =>
     Layer.scopedDiscard(runOnSchedule(options))
 }

@@ -2,6 +2,9 @@ import type { Change } from "../model/Entity.js"
 import type { StreamRecord, WriterRecord } from "../storage/records.js"
 import { essenceOf } from "../wire/mediaType.js"
 
+/** Whether a write may go ahead. `isAboutToChange` says that other writes come first in the same commit. */
+export type Precondition = (stream: StreamRecord | undefined, isAboutToChange?: boolean) => boolean
+
 /** One request to add to a stream, or to close it. */
 export interface Append {
   readonly changes: ReadonlyArray<Change>
@@ -10,6 +13,7 @@ export interface Append {
   readonly contentType?: string | undefined
   /** What is wrong with the content. It counts only if the stream's state has no objection of its own. */
   readonly problem?: string | undefined
+  readonly precondition?: Precondition | undefined
   readonly seq?: string | undefined
   readonly writer?: WriterRecord | undefined
 }
@@ -20,6 +24,7 @@ export type Verdict =
   | { readonly _tag: "Duplicate"; readonly writer?: WriterRecord | undefined }
   | { readonly _tag: "NotFound" }
   | { readonly _tag: "Closed" }
+  | { readonly _tag: "PreconditionFailed" }
   | { readonly _tag: "Conflict" | "Invalid"; readonly detail: string }
   | { readonly _tag: "StaleEpoch"; readonly epoch: number }
   | { readonly _tag: "SequenceGap"; readonly expected: number; readonly received: number }

@@ -43,7 +43,11 @@ const applyAppends = Effect.fnUntraced(
       const earlier = writer && writers.get(writer.id)
       const last = writer
         && (earlier?.after ?? Option.getOrUndefined(yield* store.streams.getWriter(stream.id, writer.id)))
-      const verdict = judge(state, append, last)
+      const judged = judge(state, append, last)
+      const isAboutToChange = pending.length > 0 || state !== stream
+      const verdict: Verdict = judged._tag === "Accepted" && append.precondition?.(stream, isAboutToChange) === false
+        ? { _tag: "PreconditionFailed" }
+        : judged
       if (verdict._tag === "Accepted") {
         const after = fresh.at(-1)?.header.lastModified ?? stream.timeFloor
         for (const entity of stamp(append.changes, now, after, known)) fresh.push(entity)

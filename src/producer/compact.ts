@@ -1,6 +1,4 @@
 import * as Effect from "effect/Effect"
-import { type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
-import { copyBytes } from "../model/bytes.js"
 import { FoldError, type RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { printable, quoted } from "../model/text.js"
@@ -8,7 +6,8 @@ import { millisOfMicros } from "../model/time.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { snapshotHeaderDecoder } from "../wire/entityHeaders.js"
-import { applyPatch, noKey, type PatchOptions } from "./fold.js"
+import { noKey, type PatchOptions } from "./fold.js"
+import { BYTES_PER_ENTITY, FoldedRecords, type OnUnfoldable } from "./FoldedRecords.js"
 import { pageAtOffset, readFrom } from "./logReads.js"
 import { type Consume, makePartitions, parseStored } from "./partitions.js"
 import type { PageLimitOptions } from "./planPages.js"
@@ -25,8 +24,6 @@ export interface FoldOptions extends PageLimitOptions, PatchOptions, GraceOption
   readonly foldBufferBytes?: number | undefined
 }
 
-/** What a record costs beyond its body: header lines in a page, objects in memory. */
-const BYTES_PER_ENTITY = 200
 const MOST_PARTITIONS = 4096
 
 type FoldFailure = FoldError | StreamError | RepositoryError
@@ -45,9 +42,6 @@ export interface Compacted {
   readonly snapshot: SnapshotRecord
   readonly skipped: number
 }
-
-/** Fails with an entity that cannot be folded, or lets it be left out. */
-type OnUnfoldable = (error: FoldError) => Effect.Effect<undefined, FoldError>
 
 /** So many are named in the log; the rest are only counted. */
 const MOST_LOGGED_SKIPS = 100
@@ -78,31 +72,6 @@ const readInput = Effect.fnUntraced(
   }
 )
 
-/** The records that a sequence of items leaves. */
-const makeRecords = (options: PatchOptions, bufferBytes: number, onUnfoldable: OnUnfoldable) => {
-  const records = new Map<string, PageItem>()
-  let seenBytes = 0
-  // A body is a view that keeps its whole page alive. That is cheap until much has been replaced.
-  const kept = (body: MemoryBody) =>
-    seenBytes > bufferBytes * 2 ? wrapBytes(copyBytes(body.pieces()), body.contentType) : body
-  const apply: Consume<FoldError> = Effect.fnUntraced(function*(items) {
-    for (const { body, epochMillis, header: { contentId, extraHeaders, key = "", operation } } of items) {
-      seenBytes += body.contentLength + BYTES_PER_ENTITY
-      if (operation === "DELETE") {
-        records.delete(key)
-      } else if (operation === "PATCH") {
-        const current = records.get(key)
-        const header = { key, extraHeaders: { ...current?.header.extraHeaders, ...extraHeaders } }
-        const patched = yield* Effect.catchAll(applyPatch(options, contentId, current?.body, body), onUnfoldable)
-        if (patched) records.set(key, { header, epochMillis, body: kept(patched) })
-      } else {
-        records.set(key, { header: { key, extraHeaders }, epochMillis, body: kept(body) })
-      }
-    }
-  })
-  return { apply, values: () => records.values() }
-}
-
 /** About what the input would take in memory. */
 const inputBytes = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
   let bytes = stream.snapshot?.bytes ?? 0
@@ -126,8 +95,8 @@ const foldInto = Effect.fnUntraced(
     const bufferBytes = options.foldBufferBytes ?? 8 * 1024 * 1024
     const fold = (read: (consume: Consume<FoldError>) => Effect.Effect<void, FoldFailure>) =>
       Effect.suspend(() => {
-        const records = makeRecords(options, bufferBytes, onUnfoldable)
-        return Effect.flatMap(read(records.apply), () => write(records.values()))
+        const records = new FoldedRecords(options, bufferBytes, onUnfoldable)
+        return Effect.flatMap(read((items) => records.apply(items)), () => write(records.values()))
       })
     const count = Math.min(Math.ceil((yield* inputBytes(store, stream)) / bufferBytes), MOST_PARTITIONS)
     if (count <= 1) return yield* fold((consume) => readInput(store, stream, onUnfoldable, consume))

@@ -1,13 +1,13 @@
 import * as Effect from "effect/Effect"
 import { type Body, JSON_TYPE } from "../model/Body.js"
-import { loadBody, type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
+import { loadBody, MemoryBody, wrapBytes } from "../model/bodyMemory.js"
 import { EMPTY } from "../model/bytes.js"
 import { FoldError } from "../model/errors.js"
 import { describe, quoted } from "../model/text.js"
 import { contentTypeProblem } from "../wire/entityCheck.js"
-import { isJson, OPEN_OBJECT, skipSpace } from "../wire/json.js"
+import { isJson } from "../wire/json.js"
 import { essenceOf } from "../wire/mediaType.js"
-import { mergePatch } from "../wire/mergePatch.js"
+import { isMergePatch, mergePatchProblem, MergeTarget } from "../wire/mergePatch.js"
 
 /** Applies a PATCH entity's body to a record's, which is undefined if there is no such record. */
 export type Patcher = (current: Body | undefined, patch: Body) => Effect.Effect<Body, unknown>
@@ -18,31 +18,61 @@ export interface PatchOptions {
   readonly patchers?: Readonly<Record<string, Patcher>> | undefined
 }
 
-const MERGE_PATCH = "application/merge-patch+json"
+/** A record between merge patches. It is written out only when its bytes are asked for. */
+class MergingBody extends MemoryBody {
+  readonly contentType: string
+  /** At least the record's length, and known without writing it. */
+  mostBytes: number
+  readonly #target: MergeTarget
+  #written: Uint8Array | undefined
 
-const applyMergePatch = (current: MemoryBody | undefined, patch: MemoryBody): MemoryBody => {
-  if (!isJson(patch.bytes())) throw new Error("the patch is not JSON")
-  // RFC 7396 ignores a target that is no object. A replay over a snapshot can meet one that is not even JSON.
-  const target = current && isJson(current.bytes()) ? current : undefined
-  return wrapBytes(mergePatch(target?.bytes() ?? EMPTY, patch.bytes()), target?.contentType ?? JSON_TYPE)
+  constructor(record: MemoryBody | undefined) {
+    super()
+    // RFC 7396 ignores a target that is no object. A replay over a snapshot can meet one that is not even JSON.
+    const json = record && isJson(record.bytes()) ? record : undefined
+    this.#target = new MergeTarget(json?.bytes() ?? EMPTY)
+    this.contentType = json?.contentType ?? JSON_TYPE
+    this.mostBytes = json?.contentLength ?? 0
+  }
+
+  get contentLength(): number {
+    return this.bytes().length
+  }
+
+  pieces(): ReadonlyArray<Uint8Array> {
+    return [this.#written ??= this.#target.bytes()]
+  }
+
+  merge(patch: Uint8Array): this {
+    this.#target.apply(patch)
+    this.#written = undefined
+    this.mostBytes += patch.length
+    return this
+  }
 }
 
-/** Plain JSON is taken as a merge patch only if it is an object: an array is more likely an RFC 6902 patch. */
-const isMergePatch = (type: string, patch: MemoryBody) =>
-  type === MERGE_PATCH || (type === JSON_TYPE && patch.bytes()[skipSpace(patch.bytes(), 0)] === OPEN_OBJECT)
+/** The record in a form that no later patch changes. */
+export const settled = (body: MemoryBody): MemoryBody =>
+  body instanceof MergingBody ? wrapBytes(body.bytes(), body.contentType) : body
 
-/** The record's body after a PATCH. */
+/** At least a record's length, without the cost of writing out one that is being patched. */
+export const mostBytesOf = (body: MemoryBody): number =>
+  body instanceof MergingBody ? body.mostBytes : body.contentLength
+
+/**
+ * The record's body after a PATCH. A result that is passed back as `current` may be changed in place, which keeps a
+ * run of patches linear, so use `settled` before handing one on.
+ */
 export const applyPatch = (
   { patchers = {} }: PatchOptions,
   contentId: string | undefined,
   current: MemoryBody | undefined,
   patch: MemoryBody
 ): Effect.Effect<MemoryBody, FoldError> => {
-  const type = essenceOf(patch.contentType) ?? ""
   const badPatch = (cause: unknown) => new FoldError({ reason: "BadPatch", contentId, detail: describe(cause) })
-  const patcher = patchers[type]
+  const patcher = patchers[essenceOf(patch.contentType) ?? ""]
   if (patcher) {
-    return Effect.suspend(() => patcher(current, patch)).pipe(
+    return Effect.suspend(() => patcher(current && settled(current), patch)).pipe(
       Effect.tap((body) => {
         const problem = contentTypeProblem(body.contentType)
         return problem === undefined ? Effect.void : Effect.fail(problem)
@@ -51,9 +81,14 @@ export const applyPatch = (
       Effect.mapError(badPatch)
     )
   }
-  if (isMergePatch(type, patch)) return Effect.try({ try: () => applyMergePatch(current, patch), catch: badPatch })
-  const detail = `no patcher for ${quoted(patch.contentType)}; add one to the patchers option`
-  return Effect.fail(new FoldError({ reason: "UnknownPatchType", contentId, detail }))
+  const bytes = patch.bytes()
+  if (!isMergePatch(patch.contentType, bytes)) {
+    const detail = `no patcher for ${quoted(patch.contentType)}; add one to the patchers option`
+    return Effect.fail(new FoldError({ reason: "UnknownPatchType", contentId, detail }))
+  }
+  const problem = mergePatchProblem(bytes)
+  if (problem !== undefined) return Effect.fail(badPatch(problem))
+  return Effect.sync(() => (current instanceof MergingBody ? current : new MergingBody(current)).merge(bytes))
 }
 
 /** The error for an entity that names no record. */

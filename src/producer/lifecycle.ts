@@ -20,16 +20,18 @@ export interface InitialContent {
   readonly limits: PageLimitOptions
 }
 
-/** Creates a stream with its first content, as one step, unless it exists. */
-export const createStream = (
+/** Creates a stream with its first content, as one step, unless it exists. `check` may refuse that. */
+export const createStream = <E = never>(
   store: Repositories,
   name: string,
   config: StreamConfig,
-  initial?: InitialContent
-): Effect.Effect<{ readonly stream: StreamRecord; readonly created: boolean }, RepositoryError> =>
+  initial?: InitialContent,
+  check: (existing: StreamRecord | undefined) => Effect.Effect<void, E> = () => Effect.void
+): Effect.Effect<{ readonly stream: StreamRecord; readonly created: boolean }, E | RepositoryError> =>
   store.coordinator.exclusive([name])(Effect.gen(function*() {
     const now = yield* Clock.currentTimeMillis
     const existing = Option.getOrUndefined(yield* store.streams.get(name))
+    yield* check(existing && !isExpired(existing, now) ? existing : undefined)
     if (existing && !isExpired(existing, now)) return { stream: yield* recover(store, existing), created: false }
     if (existing) yield* saveStream(store, { ...existing, deleted: true })
     // Until the commit, a journalled stream counts as deleted, so a crash leaves only garbage.
@@ -65,9 +67,18 @@ export const ensureStream = Effect.fnUntraced(function*(store: Repositories, opt
 })
 
 /** Frees a stream's name, once the transactions that have published to it have ended. The sweeper removes its data. */
-export const deleteStream = (store: Repositories, name: string): Effect.Effect<void, StreamError | RepositoryError> =>
+export const deleteStream = <E>(
+  store: Repositories,
+  name: string,
+  check: (stream: StreamRecord) => Effect.Effect<void, E>
+): Effect.Effect<void, E | StreamError | RepositoryError> =>
   Effect.asVoid(
-    withStream(store, name, (stream) => saveStream(store, { ...stream, deleted: true }), { isClosing: true })
+    withStream(
+      store,
+      name,
+      (stream) => Effect.zipRight(check(stream), saveStream(store, { ...stream, deleted: true })),
+      { isClosing: true }
+    )
   )
 
 /** Renews a sliding expiry for a read. */

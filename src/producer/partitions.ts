@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import { randomBytes } from "../model/bytes.js"
 import { RepositoryError, type StreamError } from "../model/errors.js"
+import { yieldToEventLoop } from "../model/eventLoop.js"
 import type { StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { feedHeaderDecoder, type HeaderDecoder, snapshotHeaderDecoder } from "../wire/entityHeaders.js"
@@ -87,6 +88,7 @@ export const makePartitions = (
       if (heldBytes > 0) yield* spill
       for (const part of partitions[index]!.parts) {
         yield* consume(yield* parseStored(yield* readPart(store, stream, scratch.record().id, part), boundary, decode))
+        yield* yieldToEventLoop
       }
     })
 

@@ -13,13 +13,15 @@ import { saveStream } from "./streamRecords.js"
  * Stops serving what lies before an offset, which the latest snapshot must cover. The feed loses whole pages only, and
  * never its newest. `removeGarbage` then frees their space.
  */
-export const advanceRetention = (
+export const advanceRetention = <E = never>(
   store: Repositories,
   name: string,
-  offset: number
-): Effect.Effect<StreamRecord, StreamError | RepositoryError> =>
+  offset: number,
+  check: (stream: StreamRecord) => Effect.Effect<void, E> = () => Effect.void
+): Effect.Effect<StreamRecord, E | StreamError | RepositoryError> =>
   withStream(store, name, (stream) =>
     Effect.gen(function*() {
+      yield* check(stream)
       const refuse = (reason: "Gone" | "Conflict", detail: string) => new StreamError({ stream: name, reason, detail })
       if (offset < stream.retainedOffset) return yield* refuse("Gone", "retention cannot move back")
       if (stream.snapshot === undefined || offset > stream.snapshot.offset) {

@@ -75,21 +75,29 @@ export interface PageItem {
   readonly body: MemoryBody
 }
 
+// Whatever the limits that were asked for, clients must be able to read the pages and the index with their defaults.
+const LARGEST_PAGE_BYTES = 64 * 1024 * 1024
+/** Past this many, pages get the default size. */
+const MANY_PAGES = 20_000
+
 /** Cuts records into pages, and stores each page when it is full. */
 export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
   const boundary = draft.record().boundary!
-  let writer = new MultipartWriter(boundary)
+  let writer = new MultipartWriter(boundary), pages = 0
   const page = { count: 0, bytes: 0 }, fingerprint = new Fingerprint()
   const flush = Effect.suspend(() => {
     if (page.count === 0) return Effect.void
     const bytes = writer.close()
     writer = new MultipartWriter(boundary, Math.min(bytes.length + 4096, 4 * 1024 * 1024))
     page.count = page.bytes = 0
+    pages++
     return Effect.asVoid(draft.addParts([bytes]))
   })
   const write = Effect.fnUntraced(function*(items: Iterable<PageItem>) {
     for (const { body, epochMillis, header } of items) {
-      if (isFull(page, body.contentLength, limits)) yield* flush
+      if (writer.length > LARGEST_PAGE_BYTES || isFull(page, body.contentLength, pages < MANY_PAGES ? limits : {})) {
+        yield* flush
+      }
       writeEntity(writer, header, epochMillis, body)
       fingerprint.add(header, body)
       page.count++

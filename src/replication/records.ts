@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import { loadBodies, type MemoryBody } from "../model/bodyMemory.js"
 import type { Entity, FeedEntity, FeedEntityHeader, SnapshotEntityHeader } from "../model/Entity.js"
 import type { BodyError, FoldError } from "../model/errors.js"
-import { applyPatch, noKey, type PatchOptions } from "../producer/fold.js"
+import { applyPatch, noKey, type PatchOptions, settled } from "../producer/fold.js"
 
 /** How the built-in sinks turn entities into records. */
 export interface RecordOptions extends PatchOptions {
@@ -54,5 +54,6 @@ export const resolveChanges = Effect.fnUntraced(function*<E, R>(
     if (operation !== "PATCH") after.set(key, operation === "PUT" ? body : undefined)
     else after.set(key, yield* applyPatch(options, contentId, after.has(key) ? after.get(key) : before.get(key), body))
   }
+  for (const [key, body] of after) if (body) after.set(key, settled(body))
   return after
 })

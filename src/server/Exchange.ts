@@ -18,9 +18,11 @@ import type { FoldOptions } from "../producer/compact.js"
 import type { StreamRecord } from "../storage/records.js"
 import type { Repositories } from "../storage/Store.js"
 import { Header } from "../wire/protocol.js"
+import type { RequestCompaction } from "./compactionJobs.js"
 import type { LiveReaders } from "./liveReaders.js"
 import type { RenderCache } from "./renderCache.js"
 import type { ServerSettings } from "./ServerOptions.js"
+import type { Hold } from "./uploadBudget.js"
 
 /** What all requests to one router share. */
 export interface Server {
@@ -30,8 +32,8 @@ export interface Server {
   readonly append: (stream: string, append: Append) => Effect.Effect<Outcome, RepositoryError>
   readonly live: LiveReaders
   readonly cache: RenderCache
-  /** One compaction at a time keeps the memory bounded. */
-  readonly compactions: Effect.Semaphore
+  readonly compact: RequestCompaction
+  readonly uploads: Effect.Effect<Hold, never, Scope.Scope>
   readonly isStandby: boolean
   readonly wakeSweeper: () => void
   /** `Cache-Control` for what never changes, and for what must be revalidated. */

@@ -27,12 +27,19 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   readonly anonymousWrites?: "loopback" | "never" | "always" | undefined
   /** The origins whose web pages may use the server. By default all may read, and none may write without a token. */
   readonly corsOrigins?: ReadonlyArray<string> | undefined
+  /**
+   * The host names that a request without a token may have, besides addresses, `localhost` and that of `baseUrl`. It
+   * keeps out a web page whose own name has been pointed at this server. Defaults to any.
+   */
+  readonly allowedHosts?: ReadonlyArray<string> | undefined
   /** Whether to assign pages for every stream in the background, for producers that only publish. Defaults to false. */
   readonly assignPages?: boolean | undefined
   /** The leader's base URL. It makes this node a standby, which writes nothing and serves nothing stale. */
   readonly leader?: string | undefined
   /** The largest append or published page. Defaults to 96 MiB. */
   readonly maxRequestBytes?: number | undefined
+  /** How many bytes all uploads may hold together. Past it they go on one at a time. Defaults to 128 MiB. */
+  readonly maxUploadBytes?: number | undefined
   /** The most entities in one request. Defaults to 100,000. */
   readonly maxRequestEntities?: number | undefined
   /** The largest snapshot that can be PUT. Defaults to 128 MiB. */
@@ -53,6 +60,7 @@ const MIB = 1024 * 1024
 export const serverSettings = <R>(options: ServerOptions<R>) => ({
   ...entityLimits(options),
   maxRequestBytes: options.maxRequestBytes ?? 96 * MIB,
+  maxUploadBytes: options.maxUploadBytes ?? 128 * MIB,
   maxRequestEntities: options.maxRequestEntities ?? 100_000,
   maxSnapshotBytes: options.maxSnapshotBytes ?? 128 * MIB,
   maxLiveReaders: options.maxLiveReaders ?? 10_000,

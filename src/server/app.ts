@@ -10,6 +10,7 @@ import { sweepInBackground } from "../producer/sweep.js"
 import { repositories } from "../storage/Store.js"
 import { isPrintableAscii } from "../wire/entityCheck.js"
 import { makeGuard } from "./authorization.js"
+import { makeCompactionJobs } from "./compactionJobs.js"
 import { makeDrain } from "./drain.js"
 import type { Server } from "./Exchange.js"
 import { makeLiveReaders } from "./liveReaders.js"
@@ -20,6 +21,7 @@ import { handlerFor } from "./routes.js"
 import { type ServerOptions, serverSettings } from "./ServerOptions.js"
 import { makeStandby } from "./standby.js"
 import { normalBase, parseTarget, pathOf, requestBase, withoutQuery } from "./target.js"
+import { makeUploadBudget } from "./uploadBudget.js"
 
 const checkedBase = (option: string, url: string | undefined): Effect.Effect<string | undefined, InvalidInput> =>
   url === undefined || normalBase(url) !== undefined
@@ -41,7 +43,8 @@ const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
     append: yield* makeAppender(store, options),
     live: yield* makeLiveReaders(store, settings.maxLiveReaders),
     cache: makeRenderCache(settings.cacheBytes),
-    compactions: yield* Effect.makeSemaphore(1),
+    compact: yield* makeCompactionJobs(store, options),
+    uploads: makeUploadBudget(settings.maxUploadBytes),
     isStandby,
     wakeSweeper: isStandby ? () => {} : yield* sweepInBackground(store),
     caching: {

@@ -27,12 +27,25 @@ const isLocalClient = ({ headers, remoteAddress }: HttpServerRequest, corsOrigin
     && (origin === undefined || corsOrigins.includes(origin))
 }
 
+const hostNameOf = (url: string) => URL.canParse(url) ? new URL(url).hostname : undefined
+
+/** Whether a request's `Host` is an address, or a name that the server has been given. */
+export const hostCheck = (allowed: ReadonlyArray<string> | undefined, baseUrl = "") => {
+  const names = new Set(["localhost", hostNameOf(baseUrl), ...allowed?.map((name) => name.toLowerCase()) ?? []])
+  return ({ headers }: HttpServerRequest): boolean => {
+    if (allowed === undefined) return true
+    const name = hostNameOf(`http://${headers["host"] ?? "localhost"}`)
+    return name !== undefined && (names.has(name) || /^[\d.]+$|^\[/.test(name))
+  }
+}
+
 const refuse = (status: 401 | 403, detail: string) =>
   Effect.fail(new Refusal({ status, detail, headers: { "www-authenticate": status === 401 ? "Bearer" : undefined } }))
 
 /** Fails with 401 or 403 unless a request may do what it wants. */
 export const makeGuard = <R>(options: ServerOptions<R>) => {
   const { anonymousWrites = "loopback", authorize, corsOrigins, readToken, writeToken } = options
+  const isAllowedHost = hostCheck(options.allowedHosts, options.baseUrl)
   return (access: Access): Effect.Effect<void, Refusal, R> => {
     const { kind, request } = access
     const credentials = request.headers["authorization"]
@@ -45,6 +58,9 @@ export const makeGuard = <R>(options: ServerOptions<R>) => {
     }
     const bearer = /^bearer +(.+)$/i.exec(credentials ?? "")?.[1]
     if (matches(bearer, writeToken)) return Effect.void
+    if (!matches(bearer, readToken) && !isAllowedHost(request)) {
+      return refuse(403, "this Host is not the server's own; name it in baseUrl (--base-url), or send a token")
+    }
     if (kind === "read") {
       return !readToken || matches(bearer, readToken) ? Effect.void : refuse(401, "reads need a valid bearer token")
     }

@@ -33,6 +33,7 @@ import {
 } from "./Exchange.js"
 import { longPoll, notInHistory } from "./longPoll.js"
 import { namesAhead, namesAround, parsePageName } from "./pageNames.js"
+import { preconditionOf } from "./preconditions.js"
 import { readBody, tooManyEntities } from "./requestBody.js"
 import { appendAnswer } from "./streamWrites.js"
 
@@ -159,7 +160,7 @@ export const getFeedPage: Handler = Effect.fnUntraced(function*(exchange) {
   return yield* pageAnswer(exchange, stream, page, { mark: verdict === "Same" ? name.mark : undefined })
 })
 
-/** `POST S/feed`: publishes a page of entities, all or none. */
+/** `POST S/feed`: publishes a page of entities, all or none. A dry run only checks them, and needs no closing delimiter. */
 export const postFeed: Handler = Effect.fnUntraced(function*(exchange) {
   const { name, request, server } = exchange
   const boundary = boundaryOf(request.headers["content-type"] ?? "")
@@ -180,8 +181,13 @@ export const postFeed: Handler = Effect.fnUntraced(function*(exchange) {
     return Effect.fail(failure._tag === "LimitExceeded" ? failure : badRequest(`${failure._tag}: ${failure.detail}`))
   }
   yield* readBody(exchange, "maxRequestBytes", (chunks) => collect(parser.write(chunks)))
-  yield* collect(parser.end())
+  const isDryRun = exchange.query.has("dry-run")
+  if (!isDryRun) yield* collect(parser.end())
   if (changes.length === 0) return yield* badRequest("a page has at least one entity")
-  const append = { changes: yield* checkChanges(changes, server.settings, "feed") }
+  const append = {
+    changes: yield* checkChanges(changes, server.settings, "feed"),
+    precondition: preconditionOf(exchange)
+  }
+  if (isDryRun) return { status: 204 }
   return yield* appendAnswer(name, append, yield* server.append(name, append))
 })

@@ -1,7 +1,8 @@
 import type { MemoryBody } from "../model/bodyMemory.js"
-import { copyBytes, decodeRange, decodeStrict, EMPTY, encodeUtf8, toBase64 } from "../model/bytes.js"
+import { copyBytes, decodeStrict, EMPTY, encodeUtf8, toBase64 } from "../model/bytes.js"
 import { isJson } from "../wire/json.js"
 import { essenceOf, isJsonMode } from "../wire/mediaType.js"
+import { DataFramer } from "../wire/sse.js"
 
 const OPEN = encodeUtf8("["), COMMA = encodeUtf8(","), CLOSE = encodeUtf8("]"), NULL = encodeUtf8("null")
 
@@ -25,9 +26,29 @@ export const joinMessages = (
 export const isBinary = (contentType: string): boolean =>
   !isJsonMode(contentType) && !essenceOf(contentType)?.startsWith("text/")
 
-/** Joined messages as the data of an event. */
-export const eventData = (contentType: string, joined: Uint8Array): string =>
-  isBinary(contentType) ? toBase64(joined) : decodeRange(joined)
+/** A multiple of three, so that pieces of base64 can be joined. */
+export const EVENT_PIECE_BYTES = 3 * 16 * 1024
+
+/** Joined messages as a data event, a piece at a time, since short lines make it six times as large. */
+export function* dataEvent(contentType: string, joined: Uint8Array): Generator<Uint8Array> {
+  const framer = isBinary(contentType) ? undefined : new DataFramer()
+  yield encodeUtf8(DataFramer.start("data"))
+  for (let at = 0; at < joined.length; at += EVENT_PIECE_BYTES) {
+    const piece = joined.subarray(at, at + EVENT_PIECE_BYTES)
+    yield framer ? framer.frame(piece) : encodeUtf8(toBase64(piece))
+  }
+  yield encodeUtf8(DataFramer.END)
+}
+
+/** Whether bytes end with the start of a UTF-8 character. */
+export const endsMidCharacter = (bytes: Uint8Array): boolean => {
+  for (let back = 1; back <= 3 && back <= bytes.length; back++) {
+    const byte = bytes[bytes.length - back]!
+    if (byte < 0x80) return false
+    if (byte >= 0xc0) return byte <= 0xf4 && back < (byte >= 0xf0 ? 4 : byte >= 0xe0 ? 3 : 2)
+  }
+  return false
+}
 
 const CURSOR_EPOCH = Date.UTC(2024, 9, 9)
 const CURSOR_INTERVAL_MILLIS = 20_000

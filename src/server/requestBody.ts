@@ -1,5 +1,6 @@
 import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Chunk from "effect/Chunk"
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
@@ -16,6 +17,26 @@ const SMALL_BODY_BYTES = 64 * 1024
 type Limit = "maxRequestBytes" | "maxSnapshotBytes"
 
 const cutShort = () => badRequest("the request's body was cut short")
+
+// 429, because that is the one refusal after which a client repeats an append that has no producer.
+const tooManyUploads = () =>
+  new Refusal({
+    status: 429,
+    detail: "LimitExceeded: other uploads hold the server's maxUploadBytes",
+    headers: { "retry-after": "1" }
+  })
+
+/** How long the rest of a refused body is read. */
+const LONGEST_DISCARD = "30 seconds"
+
+/** Closing a socket with unread data resets it, and the client might then never see why it was refused. */
+const discardRest = (pull: Effect.Effect<unknown, unknown>) =>
+  Effect.forever(pull).pipe(
+    Effect.interruptible,
+    Effect.timeout(LONGEST_DISCARD),
+    Effect.withClock(Clock.make()),
+    Effect.ignore
+  )
 
 const withinIdleTime = ({ server }: Exchange) =>
   Effect.timeoutFail({
@@ -55,6 +76,9 @@ export const readBody = Effect.fnUntraced(function*<E>(
       headers: { "accept-encoding": "identity" }
     })
   }
+  if (!/^(chunked)?$/i.test(request.headers["transfer-encoding"] ?? "")) {
+    return yield* new Refusal({ status: 501, detail: "the only Transfer-Encoding that is supported is chunked" })
+  }
   const declared = request.headers["content-length"]
   if (Number(declared) > max) return yield* tooLarge()
   if (declared === "0") return
@@ -62,7 +86,18 @@ export const readBody = Effect.fnUntraced(function*<E>(
   if (whole) return yield* consume([whole])
   // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
   const pull = yield* Stream.toPull(request.stream)
-  let received = 0
+  let received = 0, isRefused = false
+  yield* Effect.addFinalizer(() => isRefused ? discardRest(pull) : Effect.void)
+  // A snapshot goes to the store as it arrives, so it holds no memory to speak of.
+  const hold = limit === "maxRequestBytes" ? yield* server.uploads : undefined
+  const take = Effect.fnUntraced(function*(chunks: ReadonlyArray<Uint8Array>) {
+    const length = totalLength(chunks)
+    if ((received += length) > max) return yield* tooLarge()
+    yield* consume(chunks)
+    if (hold) {
+      yield* Effect.timeoutFail(hold(length), { duration: server.settings.idleMillis, onTimeout: tooManyUploads })
+    }
+  }, Effect.tapError(() => Effect.sync(() => isRefused = true)))
   while (true) {
     const next = yield* Effect.either(pull).pipe(withinIdleTime(exchange))
     if (next._tag === "Left") {
@@ -71,9 +106,7 @@ export const readBody = Effect.fnUntraced(function*<E>(
       if ((Option.isSome(next.left) && !isAbsent) || received < Number(declared)) return yield* cutShort()
       return
     }
-    const chunks = Chunk.toReadonlyArray(next.right)
-    if ((received += totalLength(chunks)) > max) return yield* tooLarge()
-    yield* consume(chunks)
+    yield* take(Chunk.toReadonlyArray(next.right))
   }
 })
 

@@ -1,21 +1,20 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { OCTET_STREAM } from "../model/Body.js"
 import { encodeUtf8 } from "../model/bytes.js"
 import { Offset, requireCount } from "../model/Offset.js"
 import { newestMark } from "../producer/history.js"
-import { readFrom } from "../producer/logReads.js"
+import { pageAtOffset, readPage } from "../producer/logReads.js"
 import { digestOf } from "../producer/snapshotDraft.js"
 import { readPart } from "../producer/snapshotPages.js"
-import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
+import { endOf, type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
 import { formatHttpDate } from "../wire/dates.js"
 import { NO_HEADERS } from "../wire/entityHeaders.js"
 import { writeEntity } from "../wire/entityWriter.js"
 import { FIRST_GENERATION } from "../wire/marks.js"
 import { multipartType } from "../wire/mediaType.js"
-import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
+import { MultipartWriter } from "../wire/MultipartWriter.js"
 import { Header } from "../wire/protocol.js"
 import {
   type AnswerHeaders,
@@ -78,13 +77,24 @@ const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRec
     )
   }))
 
+/** A part is read once for all who are being sent it, but does not push feed pages out of the cache. */
+const partOf = ({ server: { cache, store } }: Exchange, stream: StreamRecord, { id }: SnapshotRecord, part: number) =>
+  cache(`part ${id} ${part}`, () => readPart(store, stream, id, part), { keep: false })
+
 const contentOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord) =>
   snapshot.boundary === undefined
     ? Stream.fromIterable(Array.from({ length: snapshot.parts }, (_, part) => part)).pipe(
       Stream.rechunk(1),
-      Stream.mapEffect((part) => readPart(exchange.server.store, stream, snapshot.id, part))
+      Stream.mapEffect((part) => partOf(exchange, stream, snapshot, part))
     )
     : Stream.make(indexOf(exchange, stream, snapshot))
+
+/** The ETag of a snapshot's index or blob. */
+export const snapshotTag = ({ url }: Exchange, stream: StreamRecord, snapshot: SnapshotRecord): Effect.Effect<string> =>
+  Effect.map(
+    digestOf(url, [...Object.values(snapshotHeaders(stream, snapshot)), historyOf(stream, snapshot)].map(String)),
+    (version) => `"${version.slice(0, 32)}"`
+  )
 
 /** `GET S/snapshot`. */
 export const getLatestSnapshot: Handler = (exchange) =>
@@ -100,21 +110,19 @@ export const getLatestSnapshot: Handler = (exchange) =>
 export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
   const { snapshot, stream } = yield* findSnapshot(exchange, () => true)
   const index = snapshot.boundary === undefined ? undefined : indexOf(exchange, stream, snapshot)
-  const position = snapshotHeaders(stream, snapshot)
-  const version = yield* digestOf(exchange.url, [...Object.values(position), historyOf(stream, snapshot)].map(String))
   const headers = {
-    ...position,
+    ...snapshotHeaders(stream, snapshot),
     "content-type": snapshot.contentType,
     "content-length": String(index?.length ?? snapshot.bytes),
     "cache-control": exchange.server.caching.revalidate,
-    etag: `"${version.slice(0, 32)}"`
+    etag: yield* snapshotTag(exchange, stream, snapshot)
   }
   return yield* conditionally(exchange, { headers }, Effect.succeed(index ?? contentOf(exchange, stream, snapshot)))
 })
 
 /** `GET S/snapshot/{offset}/{page}`. A page's name holds its snapshot's ID, so it never changes. */
 export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
-  const { params, server: { caching, store } } = exchange
+  const { params, server: { caching } } = exchange
   const [, id, number] = /^(\w+)-(0|[1-9]\d{0,14})$/.exec(params[1]!) ?? []
   const part = Number(number)
   const { snapshot, stream } = yield* findSnapshot(exchange, (stored) => stored.id === id && part < stored.parts)
@@ -125,7 +133,7 @@ export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
     "cache-control": caching.forever,
     etag: `"${snapshot.id}-${part}"`
   }
-  const body = Effect.catchTag(readPart(store, stream, snapshot.id, part), "StreamError", noSnapshot)
+  const body = Effect.catchTag(partOf(exchange, stream, snapshot, part), "StreamError", noSnapshot)
   return yield* conditionally(exchange, { headers }, body)
 })
 
@@ -136,15 +144,24 @@ export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
   }
   const stream = yield* streamToRead(exchange)
   const { snapshot } = stream, tail = tailOf(stream)
-  const writer = new MultipartWriter(freshBoundary())
+  const { cache, store } = exchange.server
+  // Both were drawn after the bodies that they cover, and readers with one boundary can share what is rendered.
+  const boundary = (yield* digestOf("bootstrap", [newestMark(stream) ?? "", snapshot?.id ?? ""])).slice(0, 32)
+  const writer = new MultipartWriter(boundary)
   writer.startPart(`Content-Type: ${snapshot?.contentType ?? OCTET_STREAM}\r\n`)
+  const messagesAt = Effect.fnUntraced(function*(offset: number) {
+    const page = yield* pageAtOffset(store, stream, offset)
+    const render = () =>
+      Effect.map(readPage(store, stream, page, offset), (entities) => {
+        const parts = new MultipartWriter(boundary).resume()
+        for (const { body } of entities) writeEntity(parts, { extraHeaders: NO_HEADERS }, undefined, body)
+        return parts.take()
+      })
+    return [yield* cache(`bootstrap ${boundary} ${offset}`, render, { keep: false }), endOf(page)] as const
+  })
   const messages = Stream.unfoldEffect(
     snapshot?.offset ?? 0,
-    (offset) =>
-      offset === tail ? Effect.succeedNone : Effect.map(readFrom(exchange.server.store, stream, offset), (entities) => {
-        for (const { body } of entities) writeEntity(writer, { extraHeaders: NO_HEADERS }, undefined, body)
-        return Option.some([writer.take(), offset + entities.length] as const)
-      })
+    (offset) => offset === tail ? Effect.succeedNone : Effect.asSome(messagesAt(offset))
   )
   return {
     status: 200,

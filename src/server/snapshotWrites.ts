@@ -2,7 +2,6 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { copyBytes, totalLength } from "../model/bytes.js"
 import { Offset, requireCount } from "../model/Offset.js"
-import { compact } from "../producer/compact.js"
 import { advanceRetention } from "../producer/retention.js"
 import {
   checkSnapshotOffset,
@@ -16,8 +15,9 @@ import { requireStream } from "../producer/streamRecords.js"
 import { type StreamRecord, tailOf } from "../storage/records.js"
 import { Header } from "../wire/protocol.js"
 import { badRequest, type Exchange, type Handler, Refusal } from "./Exchange.js"
+import { conditionsHold, preconditionFailed, requireConditions } from "./preconditions.js"
 import { readBody } from "./requestBody.js"
-import { noSnapshot, snapshotHeaders, snapshotUrl } from "./snapshotReads.js"
+import { noSnapshot, snapshotHeaders, snapshotTag, snapshotUrl } from "./snapshotReads.js"
 import { contentTypeOf } from "./streamWrites.js"
 
 /** Digests are made from those of the parts, so this size is part of the stored format. */
@@ -61,6 +61,10 @@ export const putSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
     Effect.fnUntraced(function*(current: StreamRecord) {
       const { snapshot: latest } = stream = current
       yield* checkSnapshotOffset(current, offset, tailOf(current))
+      const tag = latest?.offset === offset ? yield* snapshotTag(exchange, current, latest) : undefined
+      if (!conditionsHold(exchange, tag === undefined ? undefined : (given) => given === tag)) {
+        return yield* preconditionFailed()
+      }
       // A repeat comes first: its `Stream-Snapshot-Match` names the snapshot that its first attempt replaced.
       if (latest?.offset === offset && latest.digest === digest) return latest
       if ((request.headers[Header.snapshotMatch] ?? latest?.digest) !== latest?.digest) {
@@ -91,10 +95,11 @@ export const deleteSnapshot: Handler = Effect.fnUntraced(function*({ name, param
 
 /** `POST S/snapshot`: compacts the feed. */
 export const postSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
-  const { name, query, server: { compactions, options, store } } = exchange
+  const { name, query, server: { compact, store } } = exchange
   const skipUnfoldable = query.get("skip") === "unfoldable"
   if (query.has("skip") && !skipUnfoldable) return yield* badRequest("skip takes only the value unfoldable")
-  const { skipped, snapshot } = yield* compactions.withPermits(1)(compact(store, { ...options, skipUnfoldable }, name))
+  yield* Effect.flatMap(requireStream(store, name), requireConditions(exchange))
+  const { skipped, snapshot } = yield* compact(name, skipUnfoldable)
   const stream = yield* requireStream(store, name)
   const headers = {
     ...snapshotHeaders(stream, snapshot),
@@ -105,8 +110,14 @@ export const postSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
 })
 
 /** `PUT S/retention/{offset}`. */
-export const putRetention: Handler = Effect.fnUntraced(function*({ name, params, server }) {
-  const stream = yield* advanceRetention(server.store, name, yield* requireCount(params[0]!))
+export const putRetention: Handler = Effect.fnUntraced(function*(exchange) {
+  const { name, params, server } = exchange
+  const stream = yield* advanceRetention(
+    server.store,
+    name,
+    yield* requireCount(params[0]!),
+    requireConditions(exchange)
+  )
   server.wakeSweeper()
   return { status: 204, headers: { [Header.retainedOffset]: Offset.fromCount(stream.retainedOffset) } }
 })

@@ -1,33 +1,18 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import * as Random from "effect/Random"
-import * as Stream from "effect/Stream"
-import { encodeUtf8 } from "../model/bytes.js"
 import { countOf, Offset } from "../model/Offset.js"
 import { generationOf, newestMark } from "../producer/history.js"
-import { pageAtOffset, readPage, trimmed } from "../producer/logReads.js"
+import { pageAtOffset, trimmed } from "../producer/logReads.js"
 import { requireStream } from "../producer/streamRecords.js"
-import { type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
+import { type StreamRecord, tailOf } from "../storage/records.js"
 import { Header } from "../wire/protocol.js"
-import { formatEvent } from "../wire/sse.js"
-import {
-  type Answer,
-  badRequest,
-  conditionally,
-  type Exchange,
-  feedIdOf,
-  flag,
-  type Handler,
-  positionHeaders,
-  type Server
-} from "./Exchange.js"
+import { messagesFrom, readEvents } from "./eventStream.js"
+import { badRequest, conditionally, type Exchange, feedIdOf, flag, type Handler, positionHeaders } from "./Exchange.js"
 import { streamToRead } from "./feedRoutes.js"
-import { checkContinues, longPoll } from "./longPoll.js"
-import { CURSOR_JITTER, eventData, isBinary, joinMessages, nextCursor } from "./messageFormats.js"
-
-/** The protocol has servers end an event stream about once a minute. */
-const EVENT_STREAM_MILLIS = 60_000
+import { longPoll } from "./longPoll.js"
+import { CURSOR_JITTER, joinMessages, nextCursor } from "./messageFormats.js"
+import { readTag } from "./preconditions.js"
 
 /** `HEAD S`. */
 export const headStream: Handler = ({ name, server }) =>
@@ -37,6 +22,7 @@ export const headStream: Handler = ({ name, server }) =>
       status: 200,
       headers: {
         "content-type": stream.contentType,
+        etag: readTag(stream, tailOf(stream), undefined),
         [Header.nextOffset]: Offset.fromCount(tailOf(stream)),
         [Header.closed]: flag(stream.closed),
         [Header.ttl]: ttlSeconds?.toString(),
@@ -54,9 +40,6 @@ export const headStream: Handler = ({ name, server }) =>
     }
   })
 
-const messagesFrom = ({ store }: Server, stream: StreamRecord, page: PageRecord, offset: number) =>
-  Effect.map(readPage(store, stream, page, offset), (entities) => joinMessages(stream.contentType, entities))
-
 /** The messages from an offset to the end of their page. */
 const readOnce = Effect.fnUntraced(
   function*(exchange: Exchange, stream: StreamRecord, offset: number, cursor: string | undefined) {
@@ -72,83 +55,12 @@ const readOnce = Effect.fnUntraced(
       "content-type": stream.contentType,
       // The same URL may belong to a new stream tomorrow, so a cache has to ask.
       "cache-control": isNow ? "no-store" : server.caching.revalidate,
-      etag: isNow
-        ? undefined
-        : `"${page?.boundary ?? feedIdOf(stream)}:${offset}:${next}${next < tail ? "" : stream.closed ? ":c" : ":u"}"`
+      etag: isNow ? undefined : readTag(stream, offset, page)
     }
     const body = page
-      ? server.cache(`messages ${page.boundary} ${offset}`, () => messagesFrom(server, stream, page, offset))
+      ? messagesFrom(server, stream, page, offset)
       : Effect.sync(() => joinMessages(stream.contentType, []))
     return yield* conditionally(exchange, { headers }, body)
-  }
-)
-
-const controlEvent = (stream: StreamRecord, next: number, cursor: string) => {
-  const isAtEnd = next === tailOf(stream), isClosed = isAtEnd && stream.closed
-  return formatEvent(
-    "control",
-    JSON.stringify({
-      streamNextOffset: Offset.fromCount(next),
-      streamCursor: isClosed ? undefined : cursor,
-      upToDate: isAtEnd || undefined,
-      streamClosed: isClosed || undefined
-    })
-  )
-}
-
-/** An event stream. It is pulled as the socket drains and holds one rendered page at most, which its readers share. */
-const readEvents = Effect.fnUntraced(
-  function*({ server }: Exchange, first: StreamRecord, start: number, cursor: string) {
-    const awaitChange = yield* server.live.join(first, EVENT_STREAM_MILLIS)
-    let stream = first, offset = start, hasSpoken = false
-
-    const frameOf = (page: PageRecord) => {
-      const [current, from] = [stream, offset]
-      const next = offset = page.firstOffset + page.count
-      const state = next < tailOf(current) ? "" : current.closed ? "closed" : "end"
-      return server.cache(
-        `events ${page.boundary} ${from} ${state} ${cursor}`,
-        () =>
-          Effect.map(
-            messagesFrom(server, current, page, from),
-            (joined) =>
-              encodeUtf8(
-                formatEvent("data", eventData(current.contentType, joined)) + controlEvent(current, next, cursor)
-              )
-          )
-      )
-    }
-    // Any failure ends the stream between two events. The client comes back, and is then told why.
-    const end = Effect.fail(Option.none())
-    const speak = Effect.suspend(() => {
-      hasSpoken = true
-      return offset < tailOf(stream)
-        ? Effect.flatMap(pageAtOffset(server.store, stream, offset), frameOf)
-        : Effect.succeed(encodeUtf8(controlEvent(stream, offset, cursor)))
-    }).pipe(Effect.mapError(Option.none))
-    const nextFrame = Effect.suspend(() => {
-      if (!hasSpoken || offset < tailOf(stream)) return speak
-      return stream.closed ? end : Effect.matchEffect(awaitChange(stream), {
-        onFailure: () => end,
-        onSuccess: (changed) => {
-          if (changed === undefined || changed === stream) return end
-          const before = stream
-          stream = changed
-          return Effect.zipRight(Effect.mapError(checkContinues(server, before, changed), Option.none), speak)
-        }
-      })
-    })
-    return {
-      status: 200,
-      headers: {
-        "content-type": "text/event-stream",
-        "cache-control": "no-cache, no-store",
-        "x-accel-buffering": "no",
-        [Header.feedId]: feedIdOf(first),
-        [Header.sseEncoding]: isBinary(first.contentType) ? "base64" : undefined
-      },
-      body: Stream.repeatEffectOption(nextFrame)
-    } satisfies Answer
   }
 )
 

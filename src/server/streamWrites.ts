@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { OCTET_STREAM } from "../model/Body.js"
+import { JSON_TYPE, OCTET_STREAM } from "../model/Body.js"
 import { wrapBytes } from "../model/bodyMemory.js"
 import type { Change } from "../model/Entity.js"
 import { Offset } from "../model/Offset.js"
@@ -23,8 +23,10 @@ import {
   type Handler,
   Refusal
 } from "./Exchange.js"
+import { preconditionFailed, preconditionOf, requireConditions } from "./preconditions.js"
 import { bodyBytes, tooManyEntities } from "./requestBody.js"
 
+const LONGEST_REPEATED_TYPE = 100
 const MAX_PRODUCER_ID_LENGTH = 1024
 /** A century, which keeps every expiry a valid date. */
 const MAX_TTL_SECONDS = 100 * 366 * 24 * 60 * 60
@@ -51,7 +53,9 @@ const messagesOf = (
   const messages = isJsonMode(contentType) ? splitMessages(body, settings.maxRequestEntities) : [body]
   if (messages === undefined) return Effect.succeed(undefined)
   if (messages.length > settings.maxRequestEntities) return Effect.fail(tooManyEntities(exchange))
-  return checkChanges(messages.map((message) => ({ body: wrapBytes(message, contentType) })), settings, "feed")
+  // Every message repeats the type, so long parameters would multiply. JSON gives them no meaning.
+  const type = messages.length > 1 && contentType.length > LONGEST_REPEATED_TYPE ? JSON_TYPE : contentType
+  return checkChanges(messages.map((message) => ({ body: wrapBytes(message, type) })), settings, "feed")
 }
 
 const configOf = Effect.fnUntraced(function*(exchange: Exchange) {
@@ -88,7 +92,7 @@ export const putStream: Handler = Effect.fnUntraced(function*(exchange) {
     changes,
     closed,
     limits: server.options
-  })
+  }, requireConditions(exchange))
   if (!created && !(hasConfig(stream, config) && stream.closed === closed)) {
     return yield* new Refusal({
       status: 409,
@@ -144,6 +148,8 @@ export const appendAnswer = (
       return Effect.fail(streamNotFound(name))
     case "Closed":
       return refuse(409, "the stream is closed", position)
+    case "PreconditionFailed":
+      return Effect.fail(preconditionFailed())
     case "Conflict":
       return refuse(409, verdict.detail)
     case "Invalid":
@@ -173,10 +179,21 @@ export const postStream: Handler = Effect.fnUntraced(function*(exchange) {
     : body.length > 0 && changes.length === 0
     ? "an empty array appends nothing"
     : undefined
-  const append = { changes: changes ?? [], close, contentType, problem, seq: headers[Header.seq], writer }
+  const append = {
+    changes: changes ?? [],
+    close,
+    contentType,
+    problem,
+    seq: headers[Header.seq],
+    writer,
+    precondition: preconditionOf(exchange)
+  }
   return yield* appendAnswer(name, append, yield* server.append(name, append))
 })
 
 /** `DELETE S`. */
-export const removeStream: Handler = ({ name, server }) =>
-  deleteStream(server.store, name).pipe(Effect.tap(server.wakeSweeper), Effect.as({ status: 204 }))
+export const removeStream: Handler = (exchange) =>
+  deleteStream(exchange.server.store, exchange.name, requireConditions(exchange)).pipe(
+    Effect.tap(exchange.server.wakeSweeper),
+    Effect.as({ status: 204 })
+  )

@@ -6,6 +6,9 @@ const LF = 10, CR = 13, SPACE = 32, TAB = 9, DASH = 45
 /** Blanks after a delimiter are held back until the line ends, so their number needs a bound. */
 const MAX_PADDING = 256
 
+/** Before the first delimiter it would turn the first part into a preamble. */
+const BYTE_ORDER_MARK = Uint8Array.of(0xef, 0xbb, 0xbf)
+
 const NOT_A_DELIMITER = -1
 const UNDECIDED = -2
 
@@ -69,6 +72,11 @@ export class MultipartReader {
   /** Reads up to and including the next delimiter line, and returns where that ends, or -1 for more input. */
   private readBody(bytes: Uint8Array, from: number, isLast: boolean): number {
     const { delimiter } = this
+    if (this.atStart && this.state === "preamble") {
+      const marked = matchLength(bytes, from, BYTE_ORDER_MARK, 0)
+      if (marked === BYTE_ORDER_MARK.length) return from + marked
+      if (from + marked === bytes.length) return this.hold(bytes, from, from)
+    }
     if (this.atStart) {
       const matched = matchLength(bytes, from, delimiter, 1)
       const end = matched === delimiter.length - 1

@@ -6,6 +6,9 @@ import { allocate, EMPTY, randomToken, writeUtf8 } from "../model/bytes.js"
  */
 export const freshBoundary = (): string => randomToken()
 
+/** Whether a boundary is a fresh one or a mark. */
+export const isOwnBoundary = (boundary: string): boolean => /^[0-9a-f]{32}$|^[0-9a-f]{24,32}-\w+-\w+$/.test(boundary)
+
 /** Writes an RFC 2046 multipart document into one growing buffer. */
 export class MultipartWriter {
   private buffer = EMPTY
@@ -17,6 +20,12 @@ export class MultipartWriter {
   /** The bytes written since the last `take`. */
   get length(): number {
     return this.written
+  }
+
+  /** Goes on with a document whose earlier parts were written elsewhere. */
+  resume(): this {
+    this.lineBreak = "\r\n"
+    return this
   }
 
   /** Starts a part. Every line of `headers` ends in CRLF. */

@@ -10,6 +10,7 @@ import type { EntityLimits } from "./entityReader.js"
 import { headerLines } from "./entityWriter.js"
 import { HEADER_NAME } from "./HeaderBlock.js"
 import { essenceOf } from "./mediaType.js"
+import { isMergePatch, mergePatchProblem } from "./mergePatch.js"
 
 /** Limits on what is published. */
 export interface EntityLimitOptions {
@@ -87,6 +88,18 @@ const headerBytesOver = ({ body, contentId, extraHeaders = NO_HEADERS, key = "" 
   return utf8Length(headerLines({ contentId: id, key, extraHeaders, operation: "DELETE" }, 0, body)) + 48 > max
 }
 
+/** A merge patch that no record could take would stop every compaction and sink. */
+const checkPatches = (changes: ReadonlyArray<Loaded<Change>>): Effect.Effect<void, InvalidInput> => {
+  for (const [index, { body, operation }] of changes.entries()) {
+    const patch = operation === "PATCH" ? body.bytes() : undefined
+    const problem = patch && isMergePatch(body.contentType, patch) ? mergePatchProblem(patch) : undefined
+    if (problem) {
+      return Effect.fail(new InvalidInput({ detail: `entity ${index + 1} of ${changes.length}: ${problem}` }))
+    }
+  }
+  return Effect.void
+}
+
 /** Checks that every change can be written and read back unchanged, then reads the bodies into memory. */
 export const checkChanges = <C extends Change>(
   changes: ReadonlyArray<C>,
@@ -113,7 +126,7 @@ export const checkChanges = <C extends Change>(
       }
       goodType = contentType
     }
-    return loadBodies(changes)
+    return target === "feed" ? Effect.tap(loadBodies(changes), checkPatches) : loadBodies(changes)
   })
 
 /** Extra headers as they are stored and read back. */

@@ -1,9 +1,11 @@
 import { type MemoryBody, PiecesBody, RangeBody } from "../model/bodyMemory.js"
 import { EMPTY, view } from "../model/bytes.js"
 import type { PageEvent } from "../model/Page.js"
+import { quoted } from "../model/text.js"
 import { type HeaderDecoder, headerValue } from "./entityHeaders.js"
 import type { PartHeaders } from "./HeaderBlock.js"
 import { MultipartReader, type PartVisitor } from "./MultipartReader.js"
+import { isOwnBoundary } from "./MultipartWriter.js"
 import { attempt, WireError } from "./WireError.js"
 
 /** RFC 2046's type for a part that names none. */
@@ -14,6 +16,9 @@ export interface EntityLimits {
   readonly maxEntityBytes: number
   readonly maxHeaderBytes: number
 }
+
+/** What clients read by default. */
+export const CLIENT_LIMITS: EntityLimits = { maxEntityBytes: 128 * 1024 * 1024, maxHeaderBytes: 64 * 1024 }
 
 /** For pages that this library stored itself, under whatever limits it had then. */
 export const NO_LIMITS: EntityLimits = { maxEntityBytes: Infinity, maxHeaderBytes: Infinity }
@@ -30,13 +35,23 @@ export interface ChunkParser<Item> {
   end(): Parsed<Item>
 }
 
+/** This library encodes no body, so in its own pages such a header is one that a publisher gave, and only text. */
+const refuseTransferEncoding = (headers: PartHeaders) => {
+  const encoding = headerValue(headers, "content-transfer-encoding")
+  if (encoding !== undefined && !/^(binary|[78]bit)$/i.test(encoding)) {
+    throw new WireError(`its Content-Transfer-Encoding ${quoted(encoding)} is not supported`)
+  }
+}
+
 abstract class PageParser<Header, Item> implements ChunkParser<Item>, PartVisitor {
   protected items: Array<Item> = []
   protected parts = 0
   private readonly reader: MultipartReader
+  private readonly isForeign: boolean
 
   constructor(boundary: string, maxHeaderBytes: number, private readonly decode: HeaderDecoder<Header>) {
     this.reader = new MultipartReader(boundary, maxHeaderBytes, this)
+    this.isForeign = !isOwnBoundary(boundary)
   }
 
   write(chunks: Iterable<Uint8Array>): Parsed<Item> {
@@ -53,6 +68,7 @@ abstract class PageParser<Header, Item> implements ChunkParser<Item>, PartVisito
     this.parts++
     let header: Header
     try {
+      if (this.isForeign) refuseTransferEncoding(headers)
       header = this.decode(headers)
     } catch (error) {
       throw error instanceof WireError ? new WireError(`entity ${this.parts}: ${error.message}`) : error

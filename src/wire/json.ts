@@ -43,7 +43,8 @@ const scanEscape = (bytes: Uint8Array, from: number): ScanResult => {
   return from + 6
 }
 
-const scanString = (bytes: Uint8Array, from: number): ScanResult => {
+/** Scans a string from its opening quote. */
+export const scanString = (bytes: Uint8Array, from: number): ScanResult => {
   if (bytes[from] !== QUOTE) return ~from
   let at = from + 1
   while (at >= 0 && at < bytes.length) {
@@ -90,9 +91,12 @@ const scanName = (bytes: Uint8Array, from: number): ScanResult => {
   return bytes[colon] === COLON ? colon + 1 : ~colon
 }
 
+/** What closes each open container. It is shared, because a scan never calls another. */
+const SHALLOW_CLOSERS = new Uint8Array(1024)
+
 /** Scans one RFC 8259 value in valid UTF-8, nested to any depth. Wrong at `bytes.length` means cut short. */
 export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
-  const closers: Array<number> = []
+  let closers = SHALLOW_CLOSERS, depth = 0
   let at = from
   while (at >= 0) {
     at = skipSpace(bytes, at)
@@ -101,21 +105,28 @@ export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
       const closer = first + 2
       at = skipSpace(bytes, at + 1)
       if (bytes[at] !== closer) {
-        closers.push(closer)
+        if (depth === closers.length) closers = grown(closers, Math.min(depth * 16, depth + bytes.length - at + 1))
+        closers[depth++] = closer
         if (closer === CLOSE_OBJECT) at = scanName(bytes, at)
         continue
       }
       at++
     } else if ((at = scanScalar(bytes, at)) < 0) break
-    while (closers.length > 0 && bytes[at = skipSpace(bytes, at)] === closers.at(-1)) {
-      closers.pop()
+    while (depth > 0 && bytes[at = skipSpace(bytes, at)] === closers[depth - 1]) {
+      depth--
       at++
     }
-    if (closers.length === 0) break
+    if (depth === 0) break
     if (bytes[at] !== COMMA) return ~at
-    at = closers.at(-1) === CLOSE_OBJECT ? scanName(bytes, at + 1) : at + 1
+    at = closers[depth - 1] === CLOSE_OBJECT ? scanName(bytes, at + 1) : at + 1
   }
   return at
+}
+
+const grown = (bytes: Uint8Array, length: number) => {
+  const larger = new Uint8Array(length)
+  larger.set(bytes)
+  return larger
 }
 
 /** Whether the bytes are exactly one JSON value. */
@@ -123,6 +134,9 @@ export const isJson = (bytes: Uint8Array): boolean => {
   const end = scanValue(bytes, 0)
   return end >= 0 && skipSpace(bytes, end) === bytes.length
 }
+
+/** Whether the bytes are the start of a JSON value, and no more. */
+export const isCutShort = (bytes: Uint8Array): boolean => ~scanValue(bytes, 0) >= bytes.length
 
 /** Calls `read` at each item of the container that is all of `bytes`. False if that is not valid JSON. */
 const eachItem = (bytes: Uint8Array, opener: number, read: (at: number) => ScanResult): boolean => {

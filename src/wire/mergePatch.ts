@@ -1,32 +1,125 @@
 import { copyBytes, decodeRange, EMPTY, encodeUtf8 } from "../model/bytes.js"
-import { type Member, splitMembers } from "./json.js"
-import { WireError } from "./WireError.js"
+import { CLOSE_ARRAY, CLOSE_OBJECT, isJson, OPEN_ARRAY, OPEN_OBJECT, scanString, scanValue, skipSpace } from "./json.js"
+import { essenceOf } from "./mediaType.js"
 
-/** Each level scans its members again, so the depth bounds the time as well as the stack. */
+// RFC 7396. Values are moved without being decoded, so large integers stay exact.
+
+/** Bounds the stack. */
 const MAX_DEPTH = 100
+const QUOTE = 34, LETTER_N = 110
 const [OPEN, CLOSE, COLON, COMMA] = [encodeUtf8("{"), encodeUtf8("}"), encodeUtf8(":"), encodeUtf8(",")] as const
 
 /** The text of a valid JSON string. */
 export const stringValue = (token: Uint8Array): string => String(JSON.parse(decodeRange(token)))
 
-const isNull = (value: Uint8Array) => value[0] === 110
+/** Plain JSON is taken as a merge patch only if it is an object: an array is more likely an RFC 6902 patch. */
+export const isMergePatch = (contentType: string, patch: Uint8Array): boolean => {
+  const type = essenceOf(contentType)
+  return type === "application/merge-patch+json"
+    || (type === "application/json" && patch[skipSpace(patch, 0)] === OPEN_OBJECT)
+}
 
-/**
- * Applies an RFC 7396 merge patch to valid JSON, or to nothing (no bytes). It moves values without decoding them, so
- * large integers stay exact. Throws a `WireError` if the patch is nested too deeply.
- */
-export const mergePatch = (target: Uint8Array, patch: Uint8Array, depth = 0): Uint8Array => {
-  const changes = splitMembers(patch)
-  if (changes === undefined) return patch
-  if (depth === MAX_DEPTH) throw new WireError(`the patch is nested more than ${MAX_DEPTH} objects deep`)
-  const members = new Map<string, Member>(splitMembers(target)?.map((member) => [stringValue(member.name), member]))
-  for (const { name, value } of changes) {
-    const key = stringValue(name)
-    if (isNull(value)) members.delete(key)
-    else members.set(key, { name, value: mergePatch(members.get(key)?.value ?? EMPTY, value, depth + 1) })
+/** Objects inside an array are not merged, so they do not count. */
+const isTooDeep = (json: Uint8Array) => {
+  for (let at = 0, objects = 0, arrays = 0; at < json.length; at++) {
+    const byte = json[at]
+    if (byte === QUOTE) at = scanString(json, at) - 1
+    else if (byte === OPEN_ARRAY) arrays++
+    else if (byte === CLOSE_ARRAY) arrays--
+    else if (arrays === 0 && byte === CLOSE_OBJECT) objects--
+    else if (arrays === 0 && byte === OPEN_OBJECT && ++objects > MAX_DEPTH) return true
   }
-  const pieces = [OPEN]
-  for (const { name, value } of members.values()) pieces.push(pieces.length > 1 ? COMMA : EMPTY, name, COLON, value)
-  pieces.push(CLOSE)
-  return copyBytes(pieces)
+  return false
+}
+
+/** Why a merge patch cannot be applied to anything, if that is so. */
+export const mergePatchProblem = (patch: Uint8Array): string | undefined =>
+  !isJson(patch)
+    ? "the patch is not JSON"
+    : isTooDeep(patch)
+    ? `the patch is nested more than ${MAX_DEPTH} objects deep`
+    : undefined
+
+/** An object, with the bytes that it was written as for as long as no patch has touched it. */
+interface ObjectNode {
+  readonly members: Map<string, { readonly name: Uint8Array; readonly value: Node }>
+  written: Uint8Array | undefined
+}
+
+type Node = Uint8Array | ObjectNode
+
+/** Calls `read` at each member's value, of the object that opens at `from` in valid JSON. Gives the object's end. */
+const eachMember = (json: Uint8Array, from: number, read: (name: Uint8Array, valueAt: number) => number): number => {
+  let at = skipSpace(json, from + 1)
+  while (json[at] !== CLOSE_OBJECT) {
+    const nameEnd = scanString(json, at)
+    at = skipSpace(json, read(json.subarray(at, nameEnd), skipSpace(json, skipSpace(json, nameEnd) + 1)))
+    if (json[at] !== CLOSE_OBJECT) at = skipSpace(json, at + 1)
+  }
+  return at + 1
+}
+
+const parse = (json: Uint8Array, from: number, depth: number): readonly [Node, end: number] => {
+  if (json[from] !== OPEN_OBJECT || depth === MAX_DEPTH) {
+    const end = scanValue(json, from)
+    return [json.subarray(from, end), end]
+  }
+  const members: ObjectNode["members"] = new Map()
+  const end = eachMember(json, from, (name, at) => {
+    const [value, after] = parse(json, at, depth + 1)
+    members.set(stringValue(name), { name, value })
+    return after
+  })
+  return [{ members, written: json.subarray(from, end) }, end]
+}
+
+const merge = (target: Node | undefined, patch: Uint8Array, from: number): readonly [Node, end: number] => {
+  if (patch[from] !== OPEN_OBJECT) return parse(patch, from, 0)
+  const node: ObjectNode = target && "members" in target ? target : { members: new Map(), written: undefined }
+  node.written = undefined
+  const end = eachMember(patch, from, (name, at) => {
+    const key = stringValue(name)
+    const [value, after] = merge(node.members.get(key)?.value, patch, at)
+    if (patch[at] === LETTER_N) node.members.delete(key)
+    else node.members.set(key, { name, value })
+    return after
+  })
+  return [node, end]
+}
+
+const write = (node: Node, pieces: Array<Uint8Array>): Array<Uint8Array> => {
+  if (!("members" in node)) pieces.push(node)
+  else if (node.written) pieces.push(node.written)
+  else {
+    let separator = OPEN
+    for (const { name, value } of node.members.values()) {
+      pieces.push(separator, name, COLON)
+      write(value, pieces)
+      separator = COMMA
+    }
+    pieces.push(separator === OPEN ? OPEN : EMPTY, CLOSE)
+  }
+  return pieces
+}
+
+/** A JSON document that is parsed once, so that each patch costs only its own size. */
+export class MergeTarget {
+  private root: Node | undefined
+
+  /** From valid JSON, or from nothing (no bytes). */
+  constructor(json: Uint8Array) {
+    this.root = json.length === 0 ? undefined : parse(json, skipSpace(json, 0), 0)[0]
+  }
+
+  /** Applies a patch that has no `mergePatchProblem`, and keeps views of its bytes. */
+  apply(patch: Uint8Array): this {
+    const from = skipSpace(patch, 0)
+    this.root = patch[from] === OPEN_OBJECT ? merge(this.root, patch, from)[0] : patch
+    return this
+  }
+
+  /** The document as it is now. */
+  bytes(): Uint8Array {
+    return copyBytes(write(this.root ?? EMPTY, []))
+  }
 }

@@ -1,7 +1,10 @@
+import { decodeRange, encodeUtf8 } from "../model/bytes.js"
 import type { ChunkParser, Parsed } from "./entityReader.js"
 import { attempt, WireError } from "./WireError.js"
 
 const LINE_BREAK = /\r\n|\r|\n/
+const LF = 10, CR = 13, SPACE = 32
+const NEXT_LINE = Array.from(encodeUtf8("\ndata:"))
 
 /** One server-sent event. */
 export interface SseEvent {
@@ -9,12 +12,41 @@ export interface SseEvent {
   readonly data: string
 }
 
-/** An event as text. Every line of `data` gets its own field, so no payload can forge an event. */
-export const formatEvent = (event: string, data: string): string => {
-  // A reader drops one space after the colon.
-  const lines = data.split(LINE_BREAK).map((line) => `data:${line.startsWith(" ") ? " " : ""}${line}\n`)
-  return `event: ${event}\n${lines.join("")}\n`
+/** Turns an event's data into its fields, a piece at a time. Every line gets its own, so no payload can forge an event. */
+export class DataFramer {
+  private isAtLineStart = true
+  private isAfterCr = false
+
+  /** What comes before the data. */
+  static start(event: string): string {
+    return `event: ${event}\ndata:`
+  }
+
+  /** What comes after it. */
+  static readonly END = "\n\n"
+
+  /** The next piece of the data, framed. */
+  frame(data: Uint8Array): Uint8Array {
+    let breaks = 0
+    for (let at = 0; at < data.length; at++) if (data[at] === LF || data[at] === CR) breaks++
+    const framed = new Uint8Array(data.length + breaks * NEXT_LINE.length + 1)
+    let length = 0
+    for (let at = 0; at < data.length; at++) {
+      const byte = data[at]!, isBreak = byte === LF || byte === CR
+      if (isBreak && !(byte === LF && this.isAfterCr)) { for (const each of NEXT_LINE) framed[length++] = each }
+      // A reader drops one space after the colon.
+      if (byte === SPACE && this.isAtLineStart) framed[length++] = SPACE
+      if (!isBreak) framed[length++] = byte
+      this.isAtLineStart = isBreak
+      this.isAfterCr = byte === CR
+    }
+    return framed.subarray(0, length)
+  }
 }
+
+/** A short event as text. */
+export const formatEvent = (event: string, data: string): string =>
+  DataFramer.start(event) + decodeRange(new DataFramer().frame(encodeUtf8(data))) + DataFramer.END
 
 /** Reads an event stream as the HTML standard does. An event that the stream ends within is dropped. */
 export class SseParser implements ChunkParser<SseEvent> {

@@ -162,7 +162,7 @@ describe("compaction", () => {
     ["has no key", { body: json("1") }, "NoKey"],
     ["has an unknown patch type", patch("a", "[]", "application/json-patch+json"), "UnknownPatchType"],
     ["is a plain JSON array", patch("a", "[]", "application/json"), "UnknownPatchType"],
-    ["is a broken patch", patch("a", "{"), "BadPatch"]
+    ["its patcher refuses", patch("a", "", "text/x-refused"), "BadPatch"]
   ])("stops at an entity that %s, and trims nothing", ([, bad, reason]) =>
     Effect.gen(function*() {
       yield* FeedProducer.publishAll([...numbers(5).map((key) => put(key)), {
@@ -170,7 +170,13 @@ describe("compaction", () => {
         contentId: ContentId("culprit")
       }])
       for (const foldBufferBytes of [undefined, 300]) {
-        const error = yield* Effect.flip(Compaction.run("a/b", { trim: true, foldBufferBytes }))
+        const error = yield* Effect.flip(
+          Compaction.run("a/b", {
+            trim: true,
+            foldBufferBytes,
+            patchers: { "text/x-refused": () => Effect.fail("no") }
+          })
+        )
         expect(error).toMatchObject({ _tag: "FoldError", reason, contentId: "culprit" })
       }
       expect([yield* storedSnapshots, (yield* readFeed(`${URL}/feed`)).length]).toEqual([[], 6])

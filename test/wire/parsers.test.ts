@@ -5,7 +5,7 @@ import { parseHttpDate } from "../../src/wire/dates.js"
 import { splitMessages } from "../../src/wire/json.js"
 import { parseLinks } from "../../src/wire/link.js"
 import { boundaryOf } from "../../src/wire/mediaType.js"
-import { mergePatch } from "../../src/wire/mergePatch.js"
+import { MergeTarget } from "../../src/wire/mergePatch.js"
 import { formatEvent, SseParser } from "../../src/wire/sse.js"
 import { feedChunks } from "./chunking.js"
 
@@ -73,7 +73,7 @@ it.for([
   [`{"a":1}`, `"whole"`, `"whole"`],
   [``, `{"a":1,"b":null}`, `{"a":1}`]
 ])("merging %s with %s", ([target, patch, result]) => {
-  expect(Buffer.from(mergePatch(Buffer.from(target!), Buffer.from(patch!))).toString()).toBe(result)
+  expect(Buffer.from(new MergeTarget(Buffer.from(target!)).apply(Buffer.from(patch!)).bytes()).toString()).toBe(result)
 })
 
 it("server-sent events keep leading spaces, and a payload cannot forge one", () => {
