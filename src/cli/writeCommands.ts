@@ -1,16 +1,19 @@
 import * as Args from "@effect/cli/Args"
 import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
-import * as Arr from "effect/Array"
+import * as Chunk from "effect/Chunk"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { statSync } from "node:fs"
 import { bodySize, type Emit, fromBatches } from "../consumer/batches.js"
-import { clientSettings } from "../consumer/ClientOptions.js"
+import { type ClientOptions, clientSettings } from "../consumer/ClientOptions.js"
+import { makeHttp } from "../consumer/Http.js"
 import { StreamClient } from "../consumer/StreamClient.js"
+import { checkSize, type WriteError } from "../consumer/streamWrites.js"
 import { JSON_TYPE } from "../model/Body.js"
+import { InvalidInput } from "../model/errors.js"
 import type { Offset } from "../model/Offset.js"
 import { clientFlags, optional, streamUrl, toggle } from "./flags.js"
 import { type InputChange, type InputOptions, readChanges } from "./publishInput.js"
@@ -22,18 +25,62 @@ export class PartlyDone extends Data.TaggedError("PartlyDone")<{ readonly failur
 
 const RECORDS_PER_REQUEST = 10_000
 
-const publish = (url: string, input: InputOptions) => {
+/** About what a record adds to a request. */
+const requestBytes = ({ body, key = "" }: InputChange) => body.contentLength + key.length + 200
+
+/** As many of the first changes as make one request, and at least one. */
+const fitting = (changes: ReadonlyArray<InputChange>, mostBytes: number) => {
+  let count = 1
+  for (let bytes = requestBytes(changes[0]!); count < Math.min(changes.length, RECORDS_PER_REQUEST); count++) {
+    if ((bytes += requestBytes(changes[count]!)) > mostBytes) break
+  }
+  return changes.slice(0, count)
+}
+
+const isTooLarge = (error: WriteError) => error._tag === "HttpError" && error.status === 413
+
+/** Reads a whole file, and tries its largest record on the way to the server. */
+const checkFile = Effect.fnUntraced(function*(url: string, input: InputOptions, client: ClientOptions) {
+  let largest: InputChange | undefined
+  yield* Stream.runForEach(readChanges(input), (changes) =>
+    Effect.sync(() => {
+      for (const change of changes) if (!largest || requestBytes(change) > requestBytes(largest)) largest = change
+    }))
+  if (largest === undefined) return
+  const { line } = largest
+  yield* Effect.mapError(
+    checkSize((yield* makeHttp(client))(url), url, largest),
+    (error) =>
+      isTooLarge(error)
+        ? new InvalidInput({ detail: `line ${line}: this record is too large for ${error.message}` })
+        : error
+  )
+})
+
+const publish = (url: string, input: InputOptions, client: ClientOptions) => {
   let published = 0, lastLine = 0
   let nextOffset: Offset | undefined
   let sending: ReadonlyArray<InputChange> = []
 
-  const send = Effect.fnUntraced(function*(batch: ReadonlyArray<InputChange>) {
-    sending = batch
-    nextOffset = yield* StreamClient.publish(url, batch)
-    sending = []
-    published += batch.length
-    lastLine = batch.at(-1)!.line
-    yield* showStatus(`published ${formatCount(published)} records`)
+  /** Shrinks when a request is refused as too large. */
+  let mostBytes = Infinity
+
+  const send = Effect.fnUntraced(function*(changes: ReadonlyArray<InputChange>) {
+    for (let rest = changes; rest.length > 0;) {
+      const batch = sending = fitting(rest, mostBytes)
+      const result = yield* Effect.either(StreamClient.publish(url, batch))
+      if (result._tag === "Left") {
+        if (!isTooLarge(result.left) || batch.length === 1) return yield* Effect.fail(result.left)
+        mostBytes = batch.reduce((sum, change) => sum + requestBytes(change), 0) / 2
+        continue
+      }
+      nextOffset = result.right
+      rest = rest.slice(batch.length)
+      sending = []
+      published += batch.length
+      lastLine = batch.at(-1)!.line
+      yield* showStatus(`published ${formatCount(published)} records`)
+    }
   })
 
   const account = (failure: { readonly _tag: string; readonly isTransient?: boolean }) => {
@@ -52,7 +99,7 @@ const publish = (url: string, input: InputOptions) => {
     const isFile = yield* Effect.try(() => input.file !== undefined && statSync(input.file).isFile()).pipe(
       Effect.orElseSucceed(() => true)
     )
-    if (isFile) yield* Stream.runDrain(readChanges(input))
+    if (isFile) yield* checkFile(url, input, client)
     yield* StreamClient.create(url, { contentType: JSON_TYPE }).pipe(
       // The stream exists with other settings, which is no obstacle.
       Effect.catchIf((error) => error._tag === "HttpError" && error.status === 409, () => Effect.void)
@@ -60,7 +107,7 @@ const publish = (url: string, input: InputOptions) => {
     // What is read while one request is under way goes into the next.
     yield* Stream.runForEachChunk(
       fromBatches((emit: Emit<InputChange>) => Stream.runForEach(readChanges(input), emit), bodySize),
-      (changes) => Effect.forEach(Arr.chunksOf(changes, RECORDS_PER_REQUEST), send)
+      (changes) => send(Chunk.toReadonlyArray(changes))
     )
   }).pipe(
     Effect.mapError((failure) => new PartlyDone({ failure, note: account(failure) })),
@@ -84,7 +131,7 @@ export const publishCommand = Command.make("publish", {
     keyField,
     operation: isDelete ? "DELETE" : "PUT",
     maxRecordBytes: clientSettings(client).maxEntityBytes
-  }).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
+  }, client).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
     Command.withDescription("Publish one entity per JSON record, and create the stream if need be.")
   )
 

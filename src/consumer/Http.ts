@@ -91,6 +91,8 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
 
     const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
       const wanted = { "accept-encoding": "gzip", ...isTrusted && (yield* credentials(url.href)), ...call.headers }
+      // In a browser this header would need a preflight, which other servers refuse.
+      if (IN_BROWSER && "cache-control" in wanted) wanted["cache-control"] = undefined
       const headers = Object.entries(wanted).filter((header): header is [string, string] => header[1] !== undefined)
       // Checked here, because a transport's own complaint would quote the value.
       const bad = headers.find(([name, value]) => !HEADER_NAME.test(name) || /[^\t -~\x80-\xff]/.test(value))
@@ -112,7 +114,12 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         Effect.interruptible,
         Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url.href, patience) })
       )
-      return new Reply(url.href, response, settings)
+      return new Reply(
+        url.href,
+        response,
+        settings,
+        !isTrusted && (authorization !== undefined || secretNames.length > 0)
+      )
     })
 
     return (...urls) => {

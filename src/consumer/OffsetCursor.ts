@@ -52,6 +52,7 @@ export class OffsetCursor {
   /** The URLs of the pages from `offset` on, as far as they are known. */
   private pages: ReadonlyArray<string>
   private hasMoved = false
+  private isDoubting = false
 
   constructor(private readonly url: string, start: OffsetStart) {
     this.location = start.location
@@ -71,6 +72,11 @@ export class OffsetCursor {
   /** The page that starts at the cursor, if it is known. */
   get page(): string | undefined {
     return this.pages[0]
+  }
+
+  /** The headers of the next request. */
+  get conditions(): Readonly<Record<string, string | undefined>> {
+    return { "cache-control": this.isDoubting ? "no-cache" : undefined }
   }
 
   /** The request for what lies after the cursor. The server refuses it unless its history is the one that was read. */
@@ -124,10 +130,8 @@ export class OffsetCursor {
   }
 
   private isNextPage({ headers, status }: Reply): boolean {
-    // A cached page says which generation it was served in, and so that no reset came before its entities.
-    const generation = headers[Header.feedGeneration] ?? (markIn(headers) ? undefined : FIRST_GENERATION)
+    // Its name came from an answer that was checked, so it is of this history and precedes any later reset.
     return status === 200 && headers[Header.feedId] === this.feedId && this.startsHere(headers)
-      && (this.generation ?? generation) === generation
   }
 
   private startsHere(headers: Reply["headers"]): boolean {
@@ -137,7 +141,11 @@ export class OffsetCursor {
   private acceptQueried(reply: Reply): Effect.Effect<boolean, FeedError> {
     const { url } = this, { headers, status } = reply, feedId = headers[Header.feedId]
     const isRefused = status === 409 && (feedId ?? this.feedId) !== undefined
-    if (isRefused || (feedId !== undefined && feedId !== (this.feedId ?? feedId))) return historyGone(url, "Replaced")
+    const isOther = feedId !== undefined && feedId !== (this.feedId ?? feedId)
+    // Our server would have refused, so a page of another stream may be a cache's.
+    this.isDoubting = isOther && !isRefused && !this.isDoubting
+    if (this.isDoubting) return Effect.succeed(false)
+    if (isRefused || isOther) return historyGone(url, "Replaced")
     if (status === 410) return historyGone(url, "Trimmed")
     if (!reply.isOk) return reply.statusError
     if (feedId === undefined) return this.withoutFeedId(reply)

@@ -9,10 +9,13 @@ import * as Stream from "effect/Stream"
 import { decodeRange, joinBytes, totalLength } from "../model/bytes.js"
 import { HistoryGone, HttpError, LimitExceeded, type PageError, PageFormatError } from "../model/errors.js"
 import { Metrics } from "../model/metrics.js"
-import { describe, printableUrl } from "../model/text.js"
+import { Offset } from "../model/Offset.js"
+import { describe, printableUrl, quoted } from "../model/text.js"
 import { parseHttpDate } from "../wire/dates.js"
+import { Header, isSet } from "../wire/protocol.js"
 import type { ClientSettings } from "./ClientOptions.js"
 import { gunzip } from "./gunzip.js"
+import { hasDied, isFetched } from "./transportFacts.js"
 
 /** Browsers follow redirects, unpack responses and hide headers by themselves. */
 export const IN_BROWSER = "location" in globalThis && !("process" in globalThis)
@@ -50,7 +53,9 @@ export class Reply {
     /** After redirects. */
     readonly url: string,
     private readonly response: HttpClientResponse.HttpClientResponse,
-    private readonly settings: ClientSettings
+    private readonly settings: ClientSettings,
+    /** Whether there were credentials, which this origin was not sent. */
+    private readonly wasAnonymous = false
   ) {
     this.status = response.status
     this.headers = response.headers
@@ -58,6 +63,27 @@ export class Reply {
 
   get isOk(): boolean {
     return this.status >= 200 && this.status < 300
+  }
+
+  /** Whether the connection's end is the body's, so that a lost connection looks like a short body. */
+  get mayBeCut(): boolean {
+    return this.headers["content-length"] === undefined && /close/i.test(this.headers["connection"] ?? "")
+  }
+
+  /** The error for a body that stops too soon. */
+  incomplete(detail: string): HttpError | PageFormatError {
+    return this.mayBeCut ? networkError(this.url, detail) : formatError(this.url, detail)
+  }
+
+  /** A coding that would reach the reader undecoded. */
+  private get unknownCoding(): string | undefined {
+    const { "content-encoding": content = "", "transfer-encoding": transfer = "" } = this.headers
+    if (IN_BROWSER) return undefined
+    if (!/^(chunked|identity)?$/i.test(transfer)) return `Transfer-Encoding ${quoted(transfer)}`
+    const known = isFetched(this.response)
+      ? /^(identity|((x-)?gzip|deflate|br)(, *((x-)?gzip|deflate|br))*)?$/i
+      : /^(identity|(x-)?gzip)?$/i
+    return known.test(content) ? undefined : `Content-Encoding ${quoted(content)}`
   }
 
   private get hasBody(): boolean {
@@ -82,8 +108,9 @@ export class Reply {
   ): Effect.Effect<void, E | PageError> {
     return Effect.suspend(() => {
       if (!this.hasBody) return this.release
-      const { headers, settings, url } = this
-      const encoding = headers["content-encoding"]?.toLowerCase() ?? "identity"
+      const { headers, settings, unknownCoding, url } = this
+      if (unknownCoding) return Effect.zipRight(this.release, formatError(url, `its ${unknownCoding} is not supported`))
+      const encoding = headers["content-encoding"]?.toLowerCase() || "identity"
       const isPacked = encoding !== "identity"
       const name = isPacked && settings.maxDecompressedBytes < (limit ? settings[limit] : Infinity)
         ? "maxDecompressedBytes"
@@ -93,6 +120,7 @@ export class Reply {
       const promised = isPacked || IN_BROWSER ? 0 : Number(headers["content-length"] ?? 0)
       if (promised > max) return Effect.zipRight(this.release, tooLarge())
 
+      const lost = () => networkError(url, "the connection was lost")
       let received = 0, quietSteps = 0, isWaiting = true
       const resume = Effect.sync(() => {
         isWaiting = true
@@ -105,9 +133,11 @@ export class Reply {
       }
       const pump = Effect.suspend(() => {
         this.isUnread = false
-        const raw = this.response.stream
-        const body = encoding.endsWith("gzip")
-          ? gunzip(raw, (cause) => formatError(url, `the gzip data is damaged: ${describe(cause)}`))
+        const raw = Stream.suspend((): Stream.Stream<Uint8Array, HttpError | ResponseError> =>
+          hasDied(this.response) ? Stream.fail(lost()) : this.response.stream
+        )
+        const body = encoding.endsWith("gzip") && !isFetched(this.response)
+          ? gunzip(raw, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
           : raw
         // Stream.runForEachChunk goes through a Sink, which costs a third more for every chunk.
         return Channel.runDrain(
@@ -118,11 +148,11 @@ export class Reply {
         Effect.sleep(idleMillis / IDLE_STEPS),
         () => isWaiting && ++quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : watchdog
       )
-      // The Node clients give an empty stream, and no error, for a response that died before it was read.
+      // For clients that end a body quietly when its connection is lost.
       const wasCut = () =>
         received < promised || (received === 0 && headers["transfer-encoding"]?.includes("chunked") && this.isMultipart)
       return Effect.raceFirst(Effect.interruptible(pump), Effect.interruptible(watchdog)).pipe(
-        Effect.flatMap(() => wasCut() ? Effect.fail(networkError(url, "the connection was lost")) : Effect.void),
+        Effect.flatMap(() => wasCut() ? Effect.fail(lost()) : Effect.void),
         Effect.ensuring(Effect.suspend(() => Metric.incrementBy(Metrics.bytesRead, received)))
       )
     })
@@ -144,6 +174,7 @@ export class Reply {
 
   /** Fails with this response's status, and with the first line of its text if it has any. */
   get statusError(): Effect.Effect<never, HttpError> {
+    const { wasAnonymous } = this
     return Effect.gen(this, function*() {
       let text = ""
       if (/^text\/plain/i.test(this.headers["content-type"] ?? "")) {
@@ -153,11 +184,22 @@ export class Reply {
         }, undefined))
       }
       const said = text.trim().split("\n", 1)[0]?.slice(0, 500)
+      const { headers, status } = this
+      const count = (name: string) => /^\d{1,15}$/.test(headers[name] ?? "") ? Number(headers[name]) : undefined
+      const hint = wasAnonymous && (status === 401 || status === 403)
+        ? `; credentials were not sent to ${new URL(this.url).origin}, which is not in trustedOrigins (--trust-origin)`
+        : ""
+      const nextOffset = headers[Header.nextOffset]
       return yield* new HttpError({
+        closed: isSet(headers[Header.closed]) || undefined,
+        nextOffset: nextOffset ? Offset.make(nextOffset) : undefined,
+        producerEpoch: count(Header.producerEpoch),
+        producerExpectedSeq: count(Header.producerExpectedSeq),
+        producerReceivedSeq: count(Header.producerReceivedSeq),
         reason: "Status",
         url: printableUrl(this.url),
         status: this.status,
-        detail: `status ${this.status}${said ? `: ${said}` : ""}`,
+        detail: `status ${this.status}${said ? `: ${said}` : ""}${hint}`,
         retryAfterMillis: retryAfter(this.headers["retry-after"], yield* Clock.currentTimeMillis)
       })
     })

@@ -8,7 +8,7 @@ import { printableUrl, quoted } from "../model/text.js"
 import { wholeSecond } from "../model/time.js"
 import { Header, withQuery } from "../wire/protocol.js"
 import { type Http, invalidRequest, withReply } from "./Http.js"
-import { hasOffsets, OffsetCursor, type OffsetStart } from "./OffsetCursor.js"
+import { hasOffsets, markIn, OffsetCursor, type OffsetStart } from "./OffsetCursor.js"
 import { PageCursor } from "./PageCursor.js"
 import { boundaryIn, feedPageHeader, snapshotPageHeader } from "./pageReading.js"
 import { formatError } from "./Reply.js"
@@ -94,6 +94,10 @@ const pageAt = (probe: Prober, url: string) =>
     ({ page }) => page ? Effect.succeed(page) : Effect.fail(formatError(url, "the page is empty"))
   )
 
+/** A cache keeps a sealed page of this library's server with the prev link that it had before a trim. */
+export const isTrimmedBefore = ({ httpHeaders }: FeedPageHeader) => (error: PageError): boolean =>
+  error._tag === "HttpError" && error.status === 410 && (hasOffsets(httpHeaders) || markIn(httpHeaders) !== undefined)
+
 /** Walks back to the page after the first that is older than the start, or to the oldest. */
 const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, skip: Skip | undefined) {
   const seen = new Set([entry.self])
@@ -101,7 +105,12 @@ const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, 
   while (page.prev !== undefined) {
     if (seen.has(page.prev)) return yield* formatError(page.self, "the prev links form a loop")
     seen.add(page.prev)
-    const previous = yield* pageAt(probe, page.prev)
+    const previous: FeedPageHeader | undefined = yield* Effect.catchIf(
+      pageAt(probe, page.prev),
+      isTrimmedBefore(page),
+      () => Effect.succeed(undefined)
+    )
+    if (!previous) return { page: { ...page, prev: undefined }, pagesAhead }
     if (yield* isOlder(previous, skip)) break
     page = previous
     pagesAhead++

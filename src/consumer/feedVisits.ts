@@ -59,7 +59,11 @@ export const visitOffset = (
 ): Effect.Effect<Arrival, FeedError> =>
   Effect.suspend(() =>
     withReply(
-      visitor.open({ url: cursor.page ?? cursor.query(waitSeconds), waitMillis: (waitSeconds ?? 0) * 1000 }),
+      visitor.open({
+        url: cursor.page ?? cursor.query(waitSeconds),
+        headers: cursor.conditions,
+        waitMillis: (waitSeconds ?? 0) * 1000
+      }),
       Effect.fnUntraced(function*(reply) {
         if (!(yield* cursor.accept(reply))) return "More"
         if (reply.status === 204) return arrivalOf(reply, false)

@@ -1,19 +1,19 @@
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import * as Encoding from "effect/Encoding"
+import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
-import { type Body, JSON_TYPE, OCTET_STREAM } from "../model/Body.js"
-import { wrapBytes } from "../model/bodyMemory.js"
-import { EMPTY, encodeUtf8, joinBytes, totalLength } from "../model/bytes.js"
-import { type HistoryGone, LimitExceeded, type PageError } from "../model/errors.js"
+import { type Body, OCTET_STREAM } from "../model/Body.js"
+import { EMPTY, encodeUtf8, totalLength } from "../model/bytes.js"
+import { type HistoryGone, type PageError } from "../model/errors.js"
 import { Offset } from "../model/Offset.js"
-import { printableUrl } from "../model/text.js"
-import { skipSpace, splitMessages } from "../wire/json.js"
-import { essenceOf } from "../wire/mediaType.js"
+import { isCutShort } from "../wire/json.js"
+import { essenceOf, isJsonMode } from "../wire/mediaType.js"
 import { Header, isSet, withQuery } from "../wire/protocol.js"
 import { SseParser } from "../wire/sse.js"
 import type { Emit } from "./batches.js"
 import { type Http, withReply } from "./Http.js"
+import { MessageCutter, NDJSON } from "./MessageCutter.js"
 import { parseReply } from "./pageReading.js"
 import { formatError, historyGone, networkError, type Reply } from "./Reply.js"
 import { makeRetrier } from "./retry.js"
@@ -37,46 +37,8 @@ export interface ReadOptions {
   readonly live?: "long-poll" | "sse" | undefined
 }
 
-const LF = 10
 /** Servers hold a long poll, or leave an event stream silent, for up to about this long. */
 const LIVE_WAIT_MILLIS = 60_000
-
-/** Cuts payloads into messages. Ursula sends JSON as lines, and may stop in the middle of one. */
-class MessageCutter {
-  private partialLine: Array<Uint8Array> = []
-
-  constructor(private readonly url: string, private readonly maxBytes: number) {}
-
-  get isMidMessage(): boolean {
-    return this.partialLine.length > 0
-  }
-
-  cut(payload: Uint8Array, contentType: string, isLast: boolean): Either.Either<Array<Body>, PageError> {
-    const essence = essenceOf(contentType)
-    if (essence === "application/x-ndjson") return this.lines(payload, isLast)
-    if (payload.length === 0) return Either.right([])
-    if (essence !== JSON_TYPE) return Either.right([wrapBytes(payload, contentType)])
-    return Either.fromNullable(
-      splitMessages(payload)?.map((message) => wrapBytes(message, JSON_TYPE)),
-      () => formatError(this.url, "a read of a JSON stream is not JSON")
-    )
-  }
-
-  private lines(payload: Uint8Array, isLast: boolean): Either.Either<Array<Body>, PageError> {
-    const messages: Array<Body> = []
-    const endLine = (rest: Uint8Array) => {
-      const line = joinBytes([...this.partialLine.splice(0), rest])
-      if (skipSpace(line, 0) < line.length) messages.push(wrapBytes(line, JSON_TYPE))
-    }
-    let start = 0
-    for (let end; (end = payload.indexOf(LF, start)) >= 0; start = end + 1) endLine(payload.subarray(start, end))
-    if (isLast) endLine(payload.subarray(start))
-    else if (start < payload.length) this.partialLine.push(payload.subarray(start))
-    return totalLength(this.partialLine) <= this.maxBytes ? Either.right(messages) : Either.left(
-      new LimitExceeded({ limit: "maxEntityBytes", max: this.maxBytes, subject: `a line in ${printableUrl(this.url)}` })
-    )
-  }
-}
 
 const Control = Schema.Struct({
   streamNextOffset: Schema.String,
@@ -101,6 +63,18 @@ export const readMessages = Effect.fnUntraced(
     const cutter = new MessageCutter(url, maxEntityBytes)
     const state = { offset: from ?? "-1", upToDate: false, closed: false, contentType: OCTET_STREAM }
     let cursor: string | undefined, feedId: string | undefined
+    /** Set when an event stream could not say it exactly, or a cache may have answered. */
+    let needsPlainRead = false, isDoubting = false, lastEventError: string | undefined
+
+    /** Ursula reads a JSON stream out as NDJSON. Only its HEAD tells that from a stream whose own type is NDJSON. */
+    const learnType = Effect.fnUntraced(function*(reply: Reply, contentType: string) {
+      state.contentType = contentType
+      if (essenceOf(contentType) !== NDJSON || cutter.isJsonAsLines !== undefined) return
+      cutter.isJsonAsLines = reply.headers[Header.feedId] === undefined && (yield* withReply(
+        http.open({ url, method: "HEAD" }),
+        (head) => Effect.as(head.expectOk, isJsonMode(head.headers["content-type"] ?? ""))
+      ))
+    })
 
     const advance = (payloads: ReadonlyArray<Uint8Array>, control: typeof Control.Type) => {
       const closed = control.streamClosed ?? false, upToDate = closed || (control.upToDate ?? false)
@@ -117,27 +91,40 @@ export const readMessages = Effect.fnUntraced(
       })
     }
 
-    const readBody = Effect.fnUntraced(function*(reply: Reply) {
-      const streamNextOffset = yield* nextOffsetIn(reply)
-      const { headers } = reply
+    const readBody = Effect.fnUntraced(function*(reply: Reply, isLive: boolean) {
+      const named = yield* nextOffsetIn(reply)
+      const { headers } = reply, isEmpty = reply.status === 204
       const payload = yield* reply.bytes("maxPageBytes")
-      if (reply.status !== 204) state.contentType = headers["content-type"] ?? OCTET_STREAM
-      const upToDate = reply.status === 204 || isSet(headers[Header.upToDate]),
-        streamClosed = isSet(headers[Header.closed])
-      if (streamNextOffset === state.offset && !upToDate && !streamClosed) {
+      if (!isEmpty) yield* learnType(reply, headers["content-type"] ?? OCTET_STREAM)
+      if (
+        !isEmpty && reply.mayBeCut && isJsonMode(state.contentType) && isCutShort(payload) && named !== state.offset
+      ) {
+        return yield* networkError(reply.url, "the connection was lost")
+      }
+      // A long poll that timed out as data arrived may name the new end. What lies before that has still to be read.
+      const skipsData = isEmpty && named !== state.offset && state.offset !== "now" && state.offset !== "-1"
+      const streamNextOffset = skipsData ? state.offset : named
+      const upToDate = !skipsData && (isEmpty || isSet(headers[Header.upToDate]))
+      const streamClosed = !skipsData && isSet(headers[Header.closed])
+      if (streamNextOffset === state.offset && !upToDate && !streamClosed && !(skipsData && isLive)) {
         return yield* formatError(reply.url, "the read neither moves on nor is up to date")
       }
       yield* advance([payload], { streamNextOffset, streamCursor: headers[Header.cursor], upToDate, streamClosed })
+      needsPlainRead = false
     })
 
     const readEvents = Effect.fnUntraced(function*(reply: Reply) {
       const isBase64 = reply.headers[Header.sseEncoding] === "base64"
-      state.contentType = reply.headers["stream-data-content-type"] ?? state.contentType
+      yield* learnType(reply, reply.headers["stream-data-content-type"] ?? state.contentType)
       const malformed = (what: string) => () => formatError(reply.url, `${what} event is malformed`)
       const payloads: Array<Uint8Array> = []
       let controls = 0
       const onEvent = Effect.fnUntraced(function*({ data, event }: { event: string; data: string }) {
-        if (event === "data") {
+        // A plain read gives the error's status, and the bytes that were not whole characters.
+        if (event === "error" || (event === "data" && !isBase64 && data.includes("\ufffd"))) {
+          needsPlainRead = true
+          return yield* Effect.fail(event)
+        } else if (event === "data") {
           const bytes = isBase64 ? Encoding.decodeBase64(data.replace(/[\r\n]/g, "")) : Either.right(encodeUtf8(data))
           payloads.push(yield* Either.mapLeft(bytes, malformed("a data")))
           if (totalLength(payloads) > maxEntityBytes) {
@@ -156,24 +143,30 @@ export const readMessages = Effect.fnUntraced(
         (events) => Effect.forEach(events, onEvent, { discard: true }),
         undefined,
         idleMillis + LIVE_WAIT_MILLIS
-      )
+      ).pipe(Effect.catchIf(Predicate.isString, () => Effect.void))
+      if (needsPlainRead) {
+        const isRepeat = lastEventError === state.offset
+        lastEventError = state.offset
+        return isRepeat ? yield* networkError(reply.url, "the event stream reports an error") : undefined
+      }
       if (controls === 0) return yield* networkError(reply.url, "the event stream ended before its first event")
     })
 
     const readOnce = Effect.suspend(() => {
-      const mode = state.upToDate ? live : undefined
+      const mode = state.upToDate && !needsPlainRead ? live : undefined
       const call = {
         url: withQuery(url, { cursor: mode && cursor, live: mode, offset: state.offset }),
-        headers: { "accept-encoding": "identity" },
+        headers: { "accept-encoding": "identity", "cache-control": isDoubting ? "no-cache" : undefined },
         waitMillis: mode && LIVE_WAIT_MILLIS
       }
       return withReply(http.open(call), (reply): Effect.Effect<void, PageError | HistoryGone> => {
         const id = reply.headers[Header.feedId] ?? feedId
-        if (id !== (feedId ??= id)) return Effect.fail(historyGone(url, "Replaced"))
-        if (reply.status === 410) return Effect.fail(historyGone(url, "Trimmed"))
+        const gone = id !== (feedId ??= id) ? "Replaced" : reply.status === 410 ? "Trimmed" : undefined
+        isDoubting = gone !== undefined && !isDoubting
+        if (gone) return isDoubting ? Effect.void : Effect.fail(historyGone(url, gone))
         return Effect.zipRight(
           reply.expectOk,
-          mode === "sse" && reply.status !== 204 ? readEvents(reply) : readBody(reply)
+          mode === "sse" && reply.status !== 204 ? readEvents(reply) : readBody(reply, mode !== undefined)
         )
       })
     })

@@ -77,7 +77,11 @@ export const parseReply = <Item, E>(
   }
   return Effect.flatMap(
     reply.read((chunks) => deliver(parser.write(chunks)), limit, idleMillis),
-    () => deliver(parser.end())
+    () => {
+      const { error, items } = parser.end()
+      const delivered = deliver({ items, error: error?.limit ? error : undefined })
+      return error ? Effect.zipRight(delivered, Effect.fail(reply.incomplete(error.message))) : delivered
+    }
   )
 }
 

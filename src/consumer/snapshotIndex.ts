@@ -5,8 +5,9 @@ import { wrapBytes } from "../model/bodyMemory.js"
 import { type HttpError, type LimitExceeded, type PageError, SnapshotIndexError } from "../model/errors.js"
 import { SnapshotIndex } from "../model/SnapshotIndex.js"
 import { printableUrl } from "../model/text.js"
+import { isCutShort } from "../wire/json.js"
 import { type Call, type Http, withReply } from "./Http.js"
-import { IN_BROWSER, type Reply } from "./Reply.js"
+import { IN_BROWSER, networkError, type Reply } from "./Reply.js"
 import { retrying } from "./retry.js"
 
 const MOST_RESTARTS = 5
@@ -40,6 +41,10 @@ export const readIndex = (reply: Reply): Effect.Effect<SnapshotIndex, IndexError
   return reply.expectOk.pipe(
     Effect.zipRight(reply.bytes("maxIndexBytes")),
     Effect.mapError((error: PageError) => error._tag === "PageFormatError" ? refuse(error.detail) : error),
+    Effect.filterOrFail(
+      (bytes) => !(reply.mayBeCut && isCutShort(bytes)),
+      () => networkError(reply.url, "the connection was lost")
+    ),
     Effect.flatMap((bytes) => Effect.mapError(jsonOf(wrapBytes(bytes, "")), ({ detail }) => refuse(detail))),
     Effect.flatMap((json) => Effect.mapError(decodeIndex(json), (issue) => refuse(describeIssue(issue))))
   )

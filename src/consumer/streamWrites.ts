@@ -10,7 +10,7 @@ import { checkChanges, contentIdSource, contentTypeProblem, normalHeaders } from
 import { writeEntity } from "../wire/entityWriter.js"
 import { multipartType } from "../wire/mediaType.js"
 import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
-import { Header, isSet, under } from "../wire/protocol.js"
+import { Header, isSet, under, withQuery } from "../wire/protocol.js"
 import { type Call, type Http, withReply } from "./Http.js"
 import { nextOffsetIn } from "./messageReader.js"
 import type { Reply } from "./Reply.js"
@@ -109,10 +109,8 @@ export const append = Effect.fnUntraced(function*(http: Http, url: string, body:
   })
 })
 
-/** Publishes changes as one page. Their IDs are fixed before the first attempt, so a retry stores nothing twice. */
-export const publish = Effect.fnUntraced(function*(http: Http, url: string, changes: Iterable<Change>) {
-  const checked = yield* checkChanges(Array.from(changes), http.settings, "feed")
-  if (checked.length === 0) return yield* exchange(http, { url, method: "HEAD" }, nextOffsetIn)
+const writePage = Effect.fnUntraced(function*(http: Http, changes: ReadonlyArray<Change>) {
+  const checked = yield* checkChanges(changes, http.settings, "feed")
   const nextId = contentIdSource(yield* Clock.currentTimeMillis)
   const writer = new MultipartWriter(freshBoundary())
   for (const { body, contentId = nextId(), extraHeaders, key, lastModified, operation = "PUT" } of checked) {
@@ -123,6 +121,29 @@ export const publish = Effect.fnUntraced(function*(http: Http, url: string, chan
       body
     )
   }
+  return writer
+})
+
+/** Publishes changes as one page. Their IDs are fixed before the first attempt, so a retry stores nothing twice. */
+export const publish = Effect.fnUntraced(function*(http: Http, url: string, changes: Iterable<Change>) {
+  const all = Array.from(changes)
+  if (all.length === 0) return yield* exchange(http, { url, method: "HEAD" }, nextOffsetIn)
+  const writer = yield* writePage(http, all)
   const body = { bytes: writer.close(), contentType: multipartType(writer.boundary) }
   return yield* exchange(http, { url: under(url, "feed"), method: "POST", body }, nextOffsetIn)
+})
+
+/** Fails if the server, or a proxy before it, would refuse a change for its size. Nothing is stored. */
+export const checkSize = Effect.fnUntraced(function*(http: Http, url: string, change: Change) {
+  const writer = yield* writePage(http, [change])
+  // The page is left unfinished, so a server that knows no dry run refuses it too.
+  writer.startPart("")
+  const body = { bytes: writer.take(), contentType: multipartType(writer.boundary) }
+  yield* exchange(
+    http,
+    { url: withQuery(under(url, "feed"), { "dry-run": "true" }), method: "POST", body },
+    () => Effect.void
+  ).pipe(
+    Effect.catchIf((error) => error._tag === "HttpError" && error.status === 400, () => Effect.void)
+  )
 })

@@ -9,7 +9,7 @@ import { parseLinks } from "../wire/link.js"
 import { essenceOf } from "../wire/mediaType.js"
 import { type Emit, fromBatches } from "./batches.js"
 import type { IndexOptions } from "./ClientOptions.js"
-import { makeProber } from "./feedStart.js"
+import { isTrimmedBefore, makeProber, type Probe } from "./feedStart.js"
 import { type Http, makeHttp, withReply } from "./Http.js"
 import { markIn } from "./OffsetCursor.js"
 import { feedPageHeader } from "./pageReading.js"
@@ -56,12 +56,11 @@ const walkBack = Effect.fnUntraced(function*(http: Http, entry: FeedPageHeader, 
       yield* emit([{ page: printableUrl(page.self), problem: "the prev links form a loop" }])
       break
     }
+    const probed: Either.Either<Probe, PageError> = yield* Effect.either(probe(page.prev))
+    if (Either.isLeft(probed) && isTrimmedBefore(page)(probed.left)) break
     urls.add(page.prev)
     // What is wrong with the page is reported when it is read.
-    page = yield* Effect.orElseSucceed(
-      Effect.map(probe(page.prev), (probed): FeedPageHeader | undefined => probed.page),
-      () => undefined
-    )
+    page = Either.getOrUndefined(probed)?.page
   }
   return [...urls].toReversed()
 })

@@ -1,4 +1,5 @@
 import * as Data from "effect/Data"
+import type { Offset } from "./Offset.js"
 import { printable, printableUrl, quoted } from "./text.js"
 
 /** A request could not be made, was cut off, or was answered with an error status. */
@@ -11,6 +12,16 @@ export class HttpError extends Data.TaggedError("HttpError")<{
   readonly status?: number | undefined
   /** The wait that the server asked for with `Retry-After`. */
   readonly retryAfterMillis?: number | undefined
+  /** Set when the server refused because the stream is closed. */
+  readonly closed?: boolean | undefined
+  /** The stream's end, if the refusal named it. */
+  readonly nextOffset?: Offset | undefined
+  /** The epoch that has taken over from a stale producer. */
+  readonly producerEpoch?: number | undefined
+  /** The sequence number that the server wanted next, when a producer skipped one. */
+  readonly producerExpectedSeq?: number | undefined
+  /** The sequence number that it got instead. */
+  readonly producerReceivedSeq?: number | undefined
 }> {
   /** Whether the same request may succeed later: network errors, stalls, 408, 429 and 5xx other than 501. */
   get isTransient(): boolean {

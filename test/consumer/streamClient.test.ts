@@ -158,6 +158,7 @@ describe("against a server that answers as Ursula's manual and source say", () =
     Effect.gen(function*() {
       const log = Buffer.from(`{"a":"é"}\n{"b":2}\n[3]\n`)
       const { url } = yield* scriptedServer((request, response) => {
+        if (request.method === "HEAD") return response.writeHead(200, { "content-type": "application/json" }).end()
         const query = new URL(request.url!, "http://any").searchParams, from = Math.max(0, Number(query.get("offset")))
         if (query.get("live") === "sse") {
           const event = (data: string, control: object) =>

@@ -22,10 +22,6 @@ const MUTATIONS: Record<string, ReadonlyArray<string>> = {
   "a snapshot has a mark": ["history: historyOf(stream, snapshot),", ""],
   "that mark covers the overlap": ["yield* assignPages(store, options, name)\n", ""],
   "a page's name has its mark": ["${id}-${mark}`", "${id}`", "reach >= endOf(page) && ", ""],
-  "a page is checked against the generation": [
-    "this.startsHere(headers)\n      && (this.generation ?? generation) === generation",
-    "this.startsHere(headers)"
-  ],
   "only the server says where the head is": [" || !isSet(headers[Header.upToDate])", ""],
   "batches end at cuts": ["if (!mark) return entities.length", "return entities.length"],
   "a waiting reader is checked again": ["if (isLost) return", "if (false) return"],

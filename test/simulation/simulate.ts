@@ -14,8 +14,8 @@ import { canonical, makeSource, URL } from "./source.js"
 import { behindCdn, makeRestorableStore, makeVirtualClock } from "./world.js"
 
 const STEPS = 16
-/** Turns of the event loop within which a follower has to catch up. */
-const PATIENCE = 20_000
+/** Turns of the event loop within which a follower has to catch up. The clock moves less than one long poll meanwhile. */
+const PATIENCE = 8000
 
 /** Until the feed has been replayed up to its mark, a snapshot of the user's own table may hold later changes. */
 const exactFrom = (snapshot: Checkpoint) => snapshot._tag === "Offset" ? parseMark(snapshot.history)?.end ?? 0 : 0

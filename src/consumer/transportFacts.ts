@@ -1,0 +1,19 @@
+import type { HttpClientResponse } from "@effect/platform/HttpClientResponse"
+import * as Predicate from "effect/Predicate"
+
+// Two things that the platform's response does not say, read from the transport's own object behind it. For any other
+// client the answers are the cautious ones. Tests on each transport fail if these private names change.
+
+const field = (value: unknown, name: string): unknown => Predicate.hasProperty(value, name) ? value[name] : undefined
+
+const sourceOf = (response: HttpClientResponse) => field(field(response, "original") ?? response, "source")
+
+/** Whether fetch has made the response, and so has decoded the content codings that it knows. */
+export const isFetched = (response: HttpClientResponse): boolean =>
+  ["basic", "cors"].includes(String(field(sourceOf(response), "type")))
+
+/** Whether the connection died before the body was read. node:http and undici then give an empty body and no error. */
+export const hasDied = (response: HttpClientResponse): boolean => {
+  const source = sourceOf(response), body = field(source, "body") ?? source
+  return field(body, "readable") === false && field(body, "readableEnded") === false
+}

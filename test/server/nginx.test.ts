@@ -1,0 +1,53 @@
+import { readFileSync, writeFileSync } from "node:fs"
+import { expect, it } from "vitest"
+import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
+import { startNginx } from "../support/daemons.js"
+import { numbers } from "../support/data.js"
+import { freePort, ROOT, runCli, startCli } from "../support/processes.js"
+
+const SITE = /^```nginx\n([^]*?)^```$/m.exec(readFileSync(`${ROOT}docs/deployment.md`, "utf8"))![1]!
+
+it("every command works through nginx, configured as the manual says", async () => {
+  const origin = await freePort()
+  // Only the addresses and the cache's folder differ.
+  const { folder, port } = await startNginx((listen, home) =>
+    SITE.replace("listen 8080", `listen 127.0.0.1:${listen}`).replace(":4437", `:${origin}`)
+      .replace("/var/cache/nginx/datareplication", `${home}/cache`)
+  )
+  const base = `http://127.0.0.1:${port}`, url = `${base}/shop/items`
+  await serveInTest(
+    "--store",
+    scratchFile("store.db"),
+    "--port",
+    `${origin}`,
+    "--base-url",
+    base,
+    "--write-token",
+    "t",
+    "--max-page-entities",
+    "1000"
+  )
+  const succeeds = async (args: Array<string>, input?: string) =>
+    expect(await runCli([...args, "--token", "t"], input)).toMatchObject({ code: 0, stderr: "" })
+
+  // Its requests are larger than nginx takes by default.
+  const file = scratchFile("items.jsonl"), [early, late] = [scratchFile("early.db"), scratchFile("late.db")]
+  writeFileSync(file, numbers(12_000).map((id) => `{"id":${id},"note":"short"}`).join("\n"))
+  await succeeds(["publish", url, file, "--key", "id"])
+  await succeeds(["replicate", url, "--into", early])
+  const followers = [["feed", `${url}/feed`], ["replicate", url, "--into", late]].map((args) =>
+    owned(startCli([...args, "--follow"]))
+  )
+  await followers[0]!.printed(/"key":"11999"/)
+  await succeeds(["verify", `${url}/feed`])
+  await succeeds(["publish", url, "--key", "id"], `{"id":"live"}`)
+  await followers[0]!.printed(/"key":"live"/)
+  await succeeds(["compact", url, "--trim"])
+  await fetch(url, { method: "POST", headers: { "stream-closed": "true", authorization: "Bearer t" } })
+
+  const [feed, replicated] = await Promise.all(followers.map(({ finished }) => finished))
+  expect([feed!.code, feed!.stdout.trim().split("\n").length, replicated!.code]).toEqual([0, 12_001, 0])
+  await Promise.all([succeeds(["verify", url, "--replica", late]), succeeds(["verify", `${url}/feed`])])
+  const log = readFileSync(`${folder}/access.log`, "utf8")
+  expect([/^\S+ 413 POST/m.test(log), /^HIT 200 GET \S+\/feed\//m.test(log)]).toEqual([true, true])
+})
