@@ -1,7 +1,6 @@
 // The root entry loads no Node module, driver or CLI code, so it runs in browsers and workers too.
 
 export { Body } from "./model/Body.js"
-export type { JsonSchema } from "./model/bodyJson.js"
 export { Checkpoint } from "./model/Checkpoint.js"
 export { Entity } from "./model/Entity.js"
 export type {
@@ -31,6 +30,7 @@ export {
 } from "./model/errors.js"
 export type { FeedError, PageError, SnapshotError } from "./model/errors.js"
 export { ContentId, PageId, SnapshotId, StreamId } from "./model/ids.js"
+export type { JsonSchema } from "./model/JsonSchema.js"
 export { Metrics } from "./model/metrics.js"
 export { Offset } from "./model/Offset.js"
 export type { FeedPageHeader, Page, PageEvent, SnapshotPageHeader, StreamingPage } from "./model/Page.js"
@@ -40,17 +40,17 @@ export { StartFrom } from "./model/StartFrom.js"
 
 export type { ClientOptions } from "./consumer/ClientOptions.js"
 export { FeedConsumer } from "./consumer/FeedConsumer.js"
-export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/feedReader.js"
-export type { MessageBatch, ReadOptions } from "./consumer/messageReader.js"
+export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/FeedConsumer.js"
+export type { Finding } from "./consumer/Finding.js"
 export { SnapshotConsumer } from "./consumer/SnapshotConsumer.js"
 export type { SnapshotConsumerOptions, SnapshotPage } from "./consumer/SnapshotConsumer.js"
-export type { IndexError } from "./consumer/snapshotIndex.js"
+export type { IndexError } from "./consumer/SnapshotConsumer.js"
 export { StreamClient } from "./consumer/StreamClient.js"
-export type { CompactOptions, PublishSnapshotOptions } from "./consumer/StreamClient.js"
-export type { BootstrapEvent, StreamSnapshot } from "./consumer/streamSnapshots.js"
-export type { AppendOptions, CreateOptions, StreamInfo, WriteError } from "./consumer/streamWrites.js"
+export type { MessageBatch, ReadOptions } from "./consumer/StreamClientTypes.js"
+export type { CompactOptions, PublishSnapshotOptions } from "./consumer/StreamClientTypes.js"
+export type { BootstrapEvent, StreamSnapshot } from "./consumer/StreamClientTypes.js"
+export type { AppendOptions, CreateOptions, StreamInfo, WriteError } from "./consumer/StreamClientTypes.js"
 export { verify } from "./consumer/verify.js"
-export type { Finding } from "./consumer/verifyPage.js"
 
 export { MemoryStore } from "./storage/MemoryStore.js"
 export { SnapshotRecord, StreamRecord } from "./storage/records.js"
@@ -64,18 +64,18 @@ export {
 } from "./storage/repositories.js"
 export type { Store } from "./storage/Store.js"
 export { StoreCoordinator } from "./storage/StoreCoordinator.js"
-export type { StoreEvent } from "./storage/StoreCoordinator.js"
+export type { StoreEvent } from "./storage/StoreEvent.js"
 
 export { Compaction } from "./producer/Compaction.js"
 export type { CompactionOptions, ScheduledCompactionOptions } from "./producer/Compaction.js"
 export { FeedProducer } from "./producer/FeedProducer.js"
 export type { FeedProducerOptions, PublishError } from "./producer/FeedProducer.js"
-export type { Patcher } from "./producer/fold.js"
-export type { PublishedSnapshot } from "./producer/snapshotPages.js"
+export type { PublishedSnapshot } from "./producer/PublishedSnapshot.js"
 export { SnapshotProducer } from "./producer/SnapshotProducer.js"
 export type { ProduceOptions, SnapshotProducerOptions } from "./producer/SnapshotProducer.js"
+export type { Patcher } from "./replication/RecordOptions.js"
 
-export type { RecordOptions } from "./replication/records.js"
+export type { RecordOptions } from "./replication/RecordOptions.js"
 export { ReplicaSink } from "./replication/ReplicaSink.js"
 export type { AtLeastOnceOptions, MemorySink } from "./replication/ReplicaSink.js"
 export { Replicator } from "./replication/Replicator.js"
@@ -87,4 +87,4 @@ export type {
   ReplicationError,
   ReplicatorOptions,
   RunOptions
-} from "./replication/Replicator.js"
+} from "./replication/ReplicatorTypes.js"

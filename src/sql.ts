@@ -1,2 +1,3 @@
 export { SqlSink } from "./replication/SqlSink.js"
-export type { ReplicaDifference, SqlSinkError, SqlSinkOptions } from "./replication/SqlSink.js"
+export type { SqlSinkOptions } from "./replication/SqlSink.js"
+export type { ReplicaDifference, SqlSinkError } from "./replication/SqlSinkTypes.js"

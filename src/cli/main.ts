@@ -13,13 +13,15 @@ import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
 import { setFlagsFromString } from "node:v8"
 import { describe, escapeControls, printable } from "../model/text.js"
+import { compactCommand } from "./compactCommand.js"
 import { helpFor, helpOf, plainText } from "./help.js"
 import { httpClientLayer } from "./httpClient.js"
-import { feedCommand, snapshotCommand, verifyCommand } from "./readCommands.js"
+import { feedCommand, snapshotCommand } from "./readCommands.js"
 import { replicateCommand } from "./replicateCommand.js"
 import { serveCommand } from "./serveCommand.js"
-import { endStatus, OutputClosed, print, report } from "./terminal.js"
-import { compactCommand, PartlyDone, publishCommand } from "./writeCommands.js"
+import { endStatus, OutputClosed, PartlyDone, print, report } from "./terminal.js"
+import { verifyCommand } from "./verifyCommand.js"
+import { publishCommand } from "./writeCommands.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
 

@@ -1,32 +1,23 @@
 import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Chunk from "effect/Chunk"
-import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { existsSync } from "node:fs"
 import { FeedConsumer } from "../consumer/FeedConsumer.js"
 import { SnapshotConsumer } from "../consumer/SnapshotConsumer.js"
-import { verify } from "../consumer/verify.js"
 import { loadBodies, type Loaded } from "../model/bodyMemory.js"
 import { decodeStrict, toBase64 } from "../model/bytes.js"
 import type { Entity, FeedEntityHeader, SnapshotEntityHeader } from "../model/Entity.js"
 import { InvalidInput } from "../model/errors.js"
 import { ContentId } from "../model/ids.js"
 import { StartFrom } from "../model/StartFrom.js"
-import { escapeControls, quoted } from "../model/text.js"
 import { parseIsoDate } from "../model/time.js"
-import { Replicator } from "../replication/Replicator.js"
 import { parseHttpDate } from "../wire/dates.js"
 import { NO_HEADERS } from "../wire/entityHeaders.js"
-import { clientFlags, count, optional, parsed, tableFlag, toggle, urlArgument } from "./flags.js"
-import { withReplicaDatabase } from "./replicaDatabase.js"
-import { print } from "./terminal.js"
+import { clientFlags, count, optional, parsed, toggle, urlArgument } from "./flags.js"
+import { jsonLine, print } from "./terminal.js"
 
 type Printable = Entity<SnapshotEntityHeader & Partial<FeedEntityHeader> | SnapshotEntityHeader>
-
-/** A value as one line of JSON that a terminal shows and does not act on. */
-export const jsonLine = (value: object): string => `${escapeControls(JSON.stringify(value))}\n`
 
 const entityLine = ({ body, header }: Loaded<Printable>) => {
   const bytes = body.bytes(), text = decodeStrict(bytes)
@@ -92,41 +83,3 @@ export const snapshotCommand = Command.make("snapshot", {
     Effect.flatMap((index) => printEntities(SnapshotConsumer.streamEntities(index))),
     Effect.provide(SnapshotConsumer.layer({ ...client, ...options }))
   )).pipe(Command.withDescription("Print a snapshot's entities, one JSON line each."))
-
-class SpecViolation extends Data.TaggedError("SpecViolation")<{ readonly message: string }> {}
-class ReplicaDiffers extends Data.TaggedError("ReplicaDiffers")<{ readonly message: string }> {}
-
-/** Prints each finding, and fails if there was one. */
-const printFindings = <E, E2, R>(findings: Stream.Stream<object, E, R>, failure: (count: number) => E2) =>
-  findings.pipe(
-    Stream.mapChunksEffect((chunk) => Effect.as(print(Array.from(chunk, jsonLine).join("")), chunk)),
-    Stream.runCount,
-    Effect.flatMap((found) => found === 0 ? Effect.void : Effect.fail(failure(found)))
-  )
-
-/** `verify`. */
-export const verifyCommand = Command.make("verify", {
-  url: urlArgument("URL", "A feed or a snapshot index; with --replica, a stream."),
-  replica: optional(
-    Options.text("replica"),
-    "Compare this SQLite replica with the stream, and print the keys that differ."
-  ),
-  table: tableFlag,
-  client: clientFlags
-}, ({ client, replica, table, url }) =>
-  Effect.gen(function*() {
-    if (replica === undefined) {
-      if (table !== undefined) return yield* new InvalidInput({ detail: "--table needs --replica" })
-      return yield* printFindings(
-        verify(url, client),
-        (found) => new SpecViolation({ message: `${found} departure${found === 1 ? "" : "s"} from the spec` })
-      )
-    }
-    if (!existsSync(replica)) return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
-    yield* withReplicaDatabase(replica, ({ SqlSink }) =>
-      printFindings(
-        SqlSink.verify(url, { table }),
-        (found) =>
-          new ReplicaDiffers({ message: `${found} key${found === 1 ? " differs" : "s differ"} from the source` })
-      )).pipe(Effect.provide(Replicator.layer(client)))
-  })).pipe(Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source."))

@@ -17,11 +17,11 @@ import { describe, printable } from "../model/text.js"
 import { Compaction } from "../producer/Compaction.js"
 import { makeApp } from "../server/app.js"
 import { isLoopback } from "../server/authorization.js"
-import { serverSettings } from "../server/ServerOptions.js"
+import { serverSettings } from "../server/serverSettings.js"
 import { MemoryStore } from "../storage/MemoryStore.js"
 import type { Store } from "../storage/Store.js"
 import { isFileName, isPostgresUrl } from "./databasePlace.js"
-import type { ServeFlags } from "./serveCommand.js"
+import type { ServeFlags } from "./serveFlags.js"
 import { IoError, print } from "./terminal.js"
 
 /** Longer than the minute for which common proxies keep a connection, so that they close it first. */

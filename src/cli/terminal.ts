@@ -1,11 +1,15 @@
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
+import { escapeControls } from "../model/text.js"
 
 /** Whoever reads the output has had enough, as `head` does. It ends a command quietly. */
 export class OutputClosed extends Data.TaggedError("OutputClosed") {}
 
 /** A file or standard stream could not be read or written. */
 export class IoError extends Data.TaggedError("IoError")<{ readonly message: string }> {}
+
+/** A failure, with a line on what had been done by then. */
+export class PartlyDone extends Data.TaggedError("PartlyDone")<{ readonly failure: unknown; readonly note: string }> {}
 
 /** Writes to stdout, and waits until it has been taken. */
 export const print = (text: string): Effect.Effect<void, OutputClosed | IoError> =>
@@ -46,3 +50,6 @@ export const report = (line: string): void => {
 
 /** A count with thousands separators. */
 export const formatCount = (count: number): string => Math.round(count).toLocaleString("en-US")
+
+/** A value as one line of JSON that a terminal shows and does not act on. */
+export const jsonLine = (value: object): string => `${escapeControls(JSON.stringify(value))}\n`

@@ -2,26 +2,23 @@ import * as Args from "@effect/cli/Args"
 import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Chunk from "effect/Chunk"
-import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { statSync } from "node:fs"
 import { bodySize, type Emit, fromBatches } from "../consumer/batches.js"
-import { type ClientOptions, clientSettings } from "../consumer/ClientOptions.js"
+import type { ClientOptions } from "../consumer/ClientOptions.js"
+import { clientSettings } from "../consumer/clientSettings.js"
 import { makeHttp } from "../consumer/Http.js"
 import { StreamClient } from "../consumer/StreamClient.js"
-import { checkSize, type WriteError } from "../consumer/streamWrites.js"
+import type { WriteError } from "../consumer/StreamClientTypes.js"
+import { checkSize } from "../consumer/streamWrites.js"
 import { JSON_TYPE } from "../model/Body.js"
 import { InvalidInput } from "../model/errors.js"
 import type { Offset } from "../model/Offset.js"
 import { clientFlags, optional, streamUrl, toggle } from "./flags.js"
 import { type InputChange, type InputOptions, readChanges } from "./publishInput.js"
-import { jsonLine } from "./readCommands.js"
-import { formatCount, print, showStatus } from "./terminal.js"
-
-/** A failure, with a line on what had been done by then. */
-export class PartlyDone extends Data.TaggedError("PartlyDone")<{ readonly failure: unknown; readonly note: string }> {}
+import { formatCount, jsonLine, PartlyDone, print, showStatus } from "./terminal.js"
 
 const RECORDS_PER_REQUEST = 10_000
 
@@ -133,21 +130,4 @@ export const publishCommand = Command.make("publish", {
     maxRecordBytes: clientSettings(client).maxEntityBytes
   }, client).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
     Command.withDescription("Publish one entity per JSON record, and create the stream if need be.")
-  )
-
-/** `compact`. */
-export const compactCommand = Command.make("compact", {
-  url: streamUrl,
-  trim: toggle("trim", "Then drop the history that the snapshot covers."),
-  skipUnfoldable: toggle("skip-unfoldable", "Leave out the entities that cannot be folded. Replicas then reload."),
-  client: clientFlags
-}, ({ client, skipUnfoldable, trim, url }) =>
-  Effect.gen(function*() {
-    let skipped: number | undefined
-    const onSkipped = (count: number) => Effect.sync(() => void (skipped = count))
-    const snapshotOffset = yield* StreamClient.compact(url, skipUnfoldable ? { skipUnfoldable, onSkipped } : {})
-    if (trim) yield* StreamClient.retain(url, snapshotOffset)
-    yield* print(jsonLine({ snapshotOffset, skipped }))
-  }).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
-    Command.withDescription("Fold a stream's feed into a new snapshot.")
   )

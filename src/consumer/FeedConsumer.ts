@@ -2,13 +2,34 @@ import type * as HttpClient from "@effect/platform/HttpClient"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import type * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
-import type { FeedEntity } from "../model/Entity.js"
+import type { FeedEntity, FeedEntityHeader } from "../model/Entity.js"
 import type { FeedError } from "../model/errors.js"
+import type { FeedPageHeader, StreamingPage } from "../model/Page.js"
 import type { StartFrom } from "../model/StartFrom.js"
 import { bodySize, fromBatches } from "./batches.js"
-import { type FeedConsumerOptions, type FeedPage, feedPages, type FollowOptions, readFeed } from "./feedReader.js"
+import type { ClientOptions } from "./ClientOptions.js"
+import { feedPages, readFeed } from "./feedReader.js"
 import { makeHttp } from "./Http.js"
+
+/** The options of a `FeedConsumer`. */
+export interface FeedConsumerOptions extends ClientOptions {
+  /**
+   * When a follower asks a server that cannot push. It starts afresh after news, and following ends if it does.
+   * Defaults to every second.
+   */
+  readonly poll?: Schedule.Schedule<unknown> | undefined
+}
+
+/** Whether to stay at the head. */
+export interface FollowOptions {
+  /** Goes on with new entities until the stream is closed. Defaults to false. */
+  readonly follow?: boolean | undefined
+}
+
+/** A page of a feed that has not been read. */
+export type FeedPage = StreamingPage<FeedPageHeader, FeedEntityHeader>
 
 const make = (options: FeedConsumerOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>

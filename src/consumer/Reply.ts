@@ -13,7 +13,7 @@ import { Offset } from "../model/Offset.js"
 import { describe, printableUrl, quoted } from "../model/text.js"
 import { parseHttpDate } from "../wire/dates.js"
 import { Header, isSet } from "../wire/protocol.js"
-import type { ClientSettings } from "./ClientOptions.js"
+import type { ClientSettings } from "./clientSettings.js"
 import { gunzip } from "./gunzip.js"
 import { hasDied, isFetched } from "./transportFacts.js"
 

@@ -5,22 +5,39 @@ import * as Layer from "effect/Layer"
 import type * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import type { Entity, SnapshotEntityHeader } from "../model/Entity.js"
-import { CollectedErrors, type PageError, type SnapshotError } from "../model/errors.js"
+import {
+  CollectedErrors,
+  type HttpError,
+  type LimitExceeded,
+  type PageError,
+  type SnapshotError,
+  type SnapshotIndexError
+} from "../model/errors.js"
 import type { SnapshotPageHeader, StreamingPage } from "../model/Page.js"
 import type { SnapshotIndex } from "../model/SnapshotIndex.js"
 import { snapshotHeaderDecoder } from "../wire/entityHeaders.js"
 import { bodySize, fromBatches } from "./batches.js"
+import type { IndexOptions } from "./ClientOptions.js"
 import { makeHttp, originOf } from "./Http.js"
 import { snapshotPageHeader } from "./pageReading.js"
-import { type IndexError, loadIndex } from "./snapshotIndex.js"
-import { concurrencyOf, readSnapshotPage, type SnapshotReadOptions } from "./snapshotReader.js"
+import { loadIndex } from "./snapshotIndex.js"
+import { concurrencyOf, readSnapshotPage } from "./snapshotReader.js"
 import { makePageOpener } from "./streamingPages.js"
+
+/** How snapshots are downloaded. */
+export interface SnapshotReadOptions extends IndexOptions {
+  /** How many pages are downloaded at a time. Only 1 keeps their order. Defaults to 4. */
+  readonly networkConcurrency?: number | undefined
+}
 
 /** The options of a `SnapshotConsumer`. */
 export interface SnapshotConsumerOptions extends SnapshotReadOptions {
   /** Whether to go on past a failed page, and fail only at the end. Defaults to false. */
   readonly delayErrors?: boolean | undefined
 }
+
+/** Every way in which loading an index can fail. */
+export type IndexError = HttpError | LimitExceeded | SnapshotIndexError
 
 /** A page of a snapshot that has not been read. */
 export type SnapshotPage = StreamingPage<SnapshotPageHeader, SnapshotEntityHeader>

@@ -12,33 +12,24 @@ import { Header, under, withQuery } from "../wire/protocol.js"
 import { fromBatches } from "./batches.js"
 import type { ClientOptions } from "./ClientOptions.js"
 import { makeHttp, withReply } from "./Http.js"
-import { type MessageBatch, nextOffsetIn, readMessages, type ReadOptions } from "./messageReader.js"
+import { nextOffsetIn, readMessages } from "./messageReader.js"
 import { formatError } from "./Reply.js"
 import { retrying } from "./retry.js"
 import { withLatest } from "./snapshotIndex.js"
-import {
-  type BootstrapEvent,
-  readBootstrap,
-  readSnapshot,
-  snapshotOffsetIn,
-  type StreamSnapshot
-} from "./streamSnapshots.js"
-import * as Writes from "./streamWrites.js"
-import { type AppendOptions, type CreateOptions, exchange, type StreamInfo, type WriteError } from "./streamWrites.js"
-
-/** The condition of publishing a snapshot. */
-export interface PublishSnapshotOptions {
-  /** Publishes only if the latest snapshot still has this digest. */
-  readonly match?: string | undefined
-}
-
-/** How the server should compact. */
-export interface CompactOptions {
-  /** Leaves out the entities that cannot be folded, instead of failing. If there are any, every replica reloads. */
-  readonly skipUnfoldable?: boolean | undefined
-  /** Is told how many were left out. */
-  readonly onSkipped?: ((count: number) => Effect.Effect<void>) | undefined
-}
+import type {
+  AppendOptions,
+  BootstrapEvent,
+  CompactOptions,
+  CreateOptions,
+  MessageBatch,
+  PublishSnapshotOptions,
+  ReadOptions,
+  StreamInfo,
+  StreamSnapshot,
+  WriteError
+} from "./StreamClientTypes.js"
+import { readBootstrap, readSnapshot, snapshotOffsetIn } from "./streamSnapshots.js"
+import { exchange, payloadOf, requestAppend, requestCreate, requestPublish, streamInfoIn } from "./streamWrites.js"
 
 /** Folding a large stream takes a while, and the server says nothing until it is done. */
 const COMPACTION_WAIT_MILLIS = 24 * 60 * 60 * 1000
@@ -50,9 +41,9 @@ const at = (url: string, what: string, offset: Offset) => under(url, `${what}/${
 const make = (options: ClientOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>
     StreamClient.of({
-      create: (url, config = {}) => Writes.create(httpFor(url), url, config),
-      head: (url) => exchange(httpFor(url), { url, method: "HEAD" }, Writes.streamInfoIn),
-      append: (url, body, conditions = {}) => Writes.append(httpFor(url), url, body, conditions),
+      create: (url, config = {}) => requestCreate(httpFor(url), url, config),
+      head: (url) => exchange(httpFor(url), { url, method: "HEAD" }, streamInfoIn),
+      append: (url, body, conditions = {}) => requestAppend(httpFor(url), url, body, conditions),
       close: (url) =>
         exchange(httpFor(url), { url, method: "POST", headers: { [Header.closed]: "true" } }, nextOffsetIn),
       delete: (url) =>
@@ -73,7 +64,7 @@ const make = (options: ClientOptions) =>
         return retrying(http.settings.retry, withReply(open, readSnapshot))
       },
       publishSnapshot: (url, offset, blob, { match } = {}) =>
-        Effect.flatMap(Writes.payloadOf(blob), (body) =>
+        Effect.flatMap(payloadOf(blob), (body) =>
           exchange(
             httpFor(url),
             { url: at(url, "snapshot", offset), method: "PUT", headers: { [Header.snapshotMatch]: match }, body },
@@ -86,7 +77,7 @@ const make = (options: ClientOptions) =>
       retain: (url, offset) =>
         exchange(httpFor(url), { url: at(url, "retention", offset), method: "PUT" }, () => Effect.void),
       bootstrap: (url) => fromBatches((emit) => readBootstrap(httpFor(url), url, emit)),
-      publish: (url, changes) => Writes.publish(httpFor(url), url, changes),
+      publish: (url, changes) => requestPublish(httpFor(url), url, changes),
       compact: (url, { onSkipped, skipUnfoldable } = {}) =>
         exchange(
           httpFor(url),

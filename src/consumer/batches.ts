@@ -3,7 +3,6 @@ import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Stream from "effect/Stream"
-import type { Body } from "../model/Body.js"
 import { afterPendingIo } from "../model/eventLoop.js"
 
 /** Hands a batch downstream, and waits while downstream is behind. */
@@ -15,7 +14,7 @@ const BYTES_AHEAD = 1024 * 1024
 const ITEM_BYTES = 512
 
 /** The `sizeOf` of a stream of entities. */
-export const bodySize = ({ body }: { readonly body: Body }): number => body.contentLength
+export const bodySize = ({ body }: { readonly body: { readonly contentLength: number } }): number => body.contentLength
 
 /**
  * A stream of what `produce` emits. What arrives in one turn of the event loop becomes one chunk, because a step per

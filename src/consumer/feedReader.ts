@@ -10,7 +10,6 @@ import type { StartFrom } from "../model/StartFrom.js"
 import { feedHeaderDecoder } from "../wire/entityHeaders.js"
 import { Header, isSet } from "../wire/protocol.js"
 import type { Emit } from "./batches.js"
-import type { ClientOptions } from "./ClientOptions.js"
 import { Skipper } from "./feedSkipping.js"
 import { type FeedSource, findStart } from "./feedStart.js"
 import { type Arrival, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
@@ -21,24 +20,6 @@ import { makePrefetcher } from "./prefetch.js"
 import { formatError } from "./Reply.js"
 import { makeRetrier, type Retrier, retrying } from "./retry.js"
 import { makePageOpener } from "./streamingPages.js"
-
-/** The options of a `FeedConsumer`. */
-export interface FeedConsumerOptions extends ClientOptions {
-  /**
-   * When a follower asks a server that cannot push. It starts afresh after news, and following ends if it does.
-   * Defaults to every second.
-   */
-  readonly poll?: Schedule.Schedule<unknown> | undefined
-}
-
-/** Whether to stay at the head. */
-export interface FollowOptions {
-  /** Goes on with new entities until the stream is closed. Defaults to false. */
-  readonly follow?: boolean | undefined
-}
-
-/** A page of a feed that has not been read. */
-export type FeedPage = StreamingPage<FeedPageHeader, FeedEntityHeader>
 
 /** How long the server may hold a request: less than the idle time of common proxies. */
 export const LONG_POLL_SECONDS = 25
@@ -54,7 +35,9 @@ export interface Head {
 }
 
 /** How to read a feed. */
-export interface FeedRead<E> extends FollowOptions, Pick<FeedConsumerOptions, "poll"> {
+export interface FeedRead<E> {
+  readonly follow?: boolean | undefined
+  readonly poll?: Schedule.Schedule<unknown> | undefined
   /** Runs each time that the server confirms that nothing follows. */
   readonly onHead?: (head: Head) => Effect.Effect<void, E>
   /** For a read that is part of a longer one. */
@@ -147,7 +130,11 @@ const pageAfter = (
   )
 
 /** A feed's pages, whole and in order, from the one that holds the start. */
-export const feedPages = (http: Http, url: string, startFrom: StartFrom): Stream.Stream<FeedPage, FeedError> =>
+export const feedPages = (
+  http: Http,
+  url: string,
+  startFrom: StartFrom
+): Stream.Stream<StreamingPage<FeedPageHeader, FeedEntityHeader>, FeedError> =>
   Stream.unwrapScoped(Effect.gen(function*() {
     const source = { http, url, retry: http.settings.retry }
     const { cursor, isPastHead } = yield* findStart(source, startFrom)

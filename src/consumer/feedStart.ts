@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type * as Schedule from "effect/Schedule"
 import { ContentIdNotFound, type FeedError, FeedNotOldEnough, type HttpError, type PageError } from "../model/errors.js"
-import { countOf } from "../model/Offset.js"
+import { countOf } from "../model/offsetCounts.js"
 import type { FeedPageHeader } from "../model/Page.js"
 import type { StartFrom } from "../model/StartFrom.js"
 import { printableUrl, quoted } from "../model/text.js"

@@ -3,9 +3,9 @@ import * as Either from "effect/Either"
 import * as Encoding from "effect/Encoding"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
-import { type Body, OCTET_STREAM } from "../model/Body.js"
+import { OCTET_STREAM } from "../model/Body.js"
 import { EMPTY, encodeUtf8, totalLength } from "../model/bytes.js"
-import { type HistoryGone, type PageError } from "../model/errors.js"
+import type { HistoryGone, PageError } from "../model/errors.js"
 import { Offset } from "../model/Offset.js"
 import { isCutShort } from "../wire/json.js"
 import { essenceOf, isJsonMode } from "../wire/mediaType.js"
@@ -17,25 +17,7 @@ import { MessageCutter, NDJSON } from "./MessageCutter.js"
 import { parseReply } from "./pageReading.js"
 import { formatError, historyGone, networkError, type Reply } from "./Reply.js"
 import { makeRetrier } from "./retry.js"
-
-/** What one read of a stream gave. */
-export interface MessageBatch {
-  /** One body per JSON message. Other streams have no message boundaries, so their bytes come as one body. */
-  readonly messages: ReadonlyArray<Body>
-  /** Where to go on after these messages. Absent when the server stopped in the middle of the next one. */
-  readonly nextOffset: Offset | undefined
-  readonly upToDate: boolean
-  /** Whether this is the end of a closed stream. */
-  readonly closed: boolean
-}
-
-/** Where to read a stream from, and whether to stay. */
-export interface ReadOptions {
-  /** Defaults to the beginning. */
-  readonly offset?: Offset | "now" | undefined
-  /** Goes on with new messages until the stream is closed. SSE turns the line ends of a text stream into LF. */
-  readonly live?: "long-poll" | "sse" | undefined
-}
+import type { MessageBatch, ReadOptions } from "./StreamClientTypes.js"
 
 /** Servers hold a long poll, or leave an event stream silent, for up to about this long. */
 const LIVE_WAIT_MILLIS = 60_000

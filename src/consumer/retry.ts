@@ -4,7 +4,7 @@ import * as Metric from "effect/Metric"
 import * as Schedule from "effect/Schedule"
 import { HttpError } from "../model/errors.js"
 import { Metrics } from "../model/metrics.js"
-import type { ClientSettings } from "./ClientOptions.js"
+import type { ClientSettings } from "./clientSettings.js"
 
 /** A longer `Retry-After` is more likely a mistake than a plan. */
 const LONGEST_RETRY_AFTER = 5 * 60 * 1000

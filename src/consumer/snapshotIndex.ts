@@ -12,9 +12,6 @@ import { retrying } from "./retry.js"
 
 const MOST_RESTARTS = 5
 
-/** Every way in which loading an index can fail. */
-export type IndexError = HttpError | LimitExceeded | SnapshotIndexError
-
 /** Uses the response for a "latest" URL, and starts over if what it redirected to has been replaced meanwhile. */
 export const withLatest = <A, E>(
   http: Http,
@@ -36,7 +33,9 @@ export const withLatest = <A, E>(
 const decodeIndex = ParseResult.decodeUnknownEither(SnapshotIndex)
 
 /** Reads a response as a snapshot index. */
-export const readIndex = (reply: Reply): Effect.Effect<SnapshotIndex, IndexError> => {
+export const readIndex = (
+  reply: Reply
+): Effect.Effect<SnapshotIndex, HttpError | LimitExceeded | SnapshotIndexError> => {
   const refuse = (detail: string) => new SnapshotIndexError({ url: printableUrl(reply.url), detail })
   return reply.expectOk.pipe(
     Effect.zipRight(reply.bytes("maxIndexBytes")),
@@ -51,5 +50,8 @@ export const readIndex = (reply: Reply): Effect.Effect<SnapshotIndex, IndexError
 }
 
 /** Downloads and decodes an index. */
-export const loadIndex = (http: Http, url: string): Effect.Effect<SnapshotIndex, IndexError> =>
+export const loadIndex = (
+  http: Http,
+  url: string
+): Effect.Effect<SnapshotIndex, HttpError | LimitExceeded | SnapshotIndexError> =>
   retrying(http.settings.retry, withLatest(http, { url }, readIndex))

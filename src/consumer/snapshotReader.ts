@@ -1,21 +1,15 @@
-import * as Effect from "effect/Effect"
+import type * as Effect from "effect/Effect"
 import type { Entity, SnapshotEntityHeader } from "../model/Entity.js"
 import type { PageError } from "../model/errors.js"
 import { snapshotHeaderDecoder } from "../wire/entityHeaders.js"
 import type { Emit } from "./batches.js"
-import type { IndexOptions } from "./ClientOptions.js"
 import type { Http } from "./Http.js"
 import { pageSpan, readEntities } from "./pageReading.js"
 
-/** How snapshots are downloaded. */
-export interface SnapshotReadOptions extends IndexOptions {
-  /** How many pages are downloaded at a time. Only 1 keeps their order. Defaults to 4. */
-  readonly networkConcurrency?: number | undefined
-}
-
 /** The concurrency with its default. */
-export const concurrencyOf = ({ networkConcurrency = 4 }: SnapshotReadOptions): number =>
-  Math.max(1, Math.floor(networkConcurrency) || 1)
+export const concurrencyOf = (
+  { networkConcurrency = 4 }: { readonly networkConcurrency?: number | undefined }
+): number => Math.max(1, Math.floor(networkConcurrency) || 1)
 
 /** Reads one page of a snapshot. */
 export const readSnapshotPage = (

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { type Body, OCTET_STREAM } from "../model/Body.js"
+import { OCTET_STREAM } from "../model/Body.js"
 import { wrapBytes } from "../model/bodyMemory.js"
 import type { PageError } from "../model/errors.js"
 import { Offset } from "../model/Offset.js"
@@ -12,26 +12,7 @@ import { nextOffsetIn } from "./messageReader.js"
 import { boundaryIn, parseReply } from "./pageReading.js"
 import { formatError, type Reply } from "./Reply.js"
 import { retrying } from "./retry.js"
-
-/** A stream's state at an offset, as its publisher stored it. */
-export interface StreamSnapshot {
-  readonly body: Body
-  readonly offset: Offset
-  /** Where reading goes on. */
-  readonly nextOffset: Offset
-  /** Whether nothing had been appended after it. */
-  readonly upToDate: boolean
-  /** Whether it holds all of a closed stream. */
-  readonly closed: boolean
-  /** For `publishSnapshot`'s `match`. */
-  readonly digest: string | undefined
-}
-
-/** A bootstrap is a `Snapshot` if there is one, then any `Messages`, then its `End`. */
-export type BootstrapEvent =
-  | { readonly _tag: "Snapshot"; readonly offset: Offset; readonly body: Body }
-  | { readonly _tag: "Messages"; readonly messages: ReadonlyArray<Body> }
-  | { readonly _tag: "End"; readonly nextOffset: Offset; readonly upToDate: boolean; readonly closed: boolean }
+import type { BootstrapEvent, StreamSnapshot } from "./StreamClientTypes.js"
 
 /** The offset of the snapshot that a response names. Ursula's spec says `-1` for none, and its manual `none`. */
 export const snapshotOffsetIn = ({ headers }: Reply): Offset | undefined => {

@@ -5,7 +5,6 @@ import type { Body } from "../model/Body.js"
 import { loadBody } from "../model/bodyMemory.js"
 import type { Change } from "../model/Entity.js"
 import { type BodyError, InvalidInput, type PageError } from "../model/errors.js"
-import type { Offset } from "../model/Offset.js"
 import { checkChanges, contentIdSource, contentTypeProblem, normalHeaders } from "../wire/entityCheck.js"
 import { writeEntity } from "../wire/entityWriter.js"
 import { multipartType } from "../wire/mediaType.js"
@@ -15,39 +14,8 @@ import { type Call, type Http, withReply } from "./Http.js"
 import { nextOffsetIn } from "./messageReader.js"
 import type { Reply } from "./Reply.js"
 import { retrying, type RetryOptions } from "./retry.js"
+import type { AppendOptions, CreateOptions, StreamInfo } from "./StreamClientTypes.js"
 import { snapshotOffsetIn } from "./streamSnapshots.js"
-
-/** Every way in which a write to a server can fail. */
-export type WriteError = PageError | InvalidInput | BodyError
-
-/** What a server says about a stream. */
-export interface StreamInfo {
-  readonly contentType: string | undefined
-  /** The end of the stream. */
-  readonly nextOffset: Offset
-  readonly closed: boolean
-  /** That of the latest snapshot, if there is one. */
-  readonly snapshotOffset: Offset | undefined
-}
-
-/** What a stream is created with. */
-export interface CreateOptions {
-  /** Defaults to the server's, which is usually `application/octet-stream`. */
-  readonly contentType?: string | undefined
-  /** The stream expires after this long without a read or a write. */
-  readonly ttlSeconds?: number | undefined
-  readonly expiresAt?: DateTime.Utc | undefined
-}
-
-/** The conditions of an append. */
-export interface AppendOptions {
-  /** Must sort after that of every earlier append. */
-  readonly seq?: string | undefined
-  /** Lets the server drop a repeat. Only then is an append retried when its answer is lost. */
-  readonly producer?: { readonly id: string; readonly epoch: number; readonly seq: number } | undefined
-  /** Closes the stream with this append. */
-  readonly close?: boolean | undefined
-}
 
 /** Sends a request that is safe to repeat, and reads its successful answer. */
 export const exchange = <A>(
@@ -80,7 +48,7 @@ export const payloadOf = (body: Body): Effect.Effect<Call["body"], InvalidInput 
 }
 
 /** Creates a stream. */
-export const create = (http: Http, url: string, options: CreateOptions): Effect.Effect<StreamInfo, PageError> =>
+export const requestCreate = (http: Http, url: string, options: CreateOptions): Effect.Effect<StreamInfo, PageError> =>
   exchange(http, {
     url,
     method: "PUT",
@@ -92,7 +60,7 @@ export const create = (http: Http, url: string, options: CreateOptions): Effect.
   }, streamInfoIn)
 
 /** Appends to a stream. */
-export const append = Effect.fnUntraced(function*(http: Http, url: string, body: Body, options: AppendOptions) {
+export const requestAppend = Effect.fnUntraced(function*(http: Http, url: string, body: Body, options: AppendOptions) {
   const { close, producer, seq } = options
   const headers = {
     [Header.seq]: seq,
@@ -125,7 +93,7 @@ const writePage = Effect.fnUntraced(function*(http: Http, changes: ReadonlyArray
 })
 
 /** Publishes changes as one page. Their IDs are fixed before the first attempt, so a retry stores nothing twice. */
-export const publish = Effect.fnUntraced(function*(http: Http, url: string, changes: Iterable<Change>) {
+export const requestPublish = Effect.fnUntraced(function*(http: Http, url: string, changes: Iterable<Change>) {
   const all = Array.from(changes)
   if (all.length === 0) return yield* exchange(http, { url, method: "HEAD" }, nextOffsetIn)
   const writer = yield* writePage(http, all)

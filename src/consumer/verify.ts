@@ -10,13 +10,14 @@ import { essenceOf } from "../wire/mediaType.js"
 import { type Emit, fromBatches } from "./batches.js"
 import type { IndexOptions } from "./ClientOptions.js"
 import { isTrimmedBefore, makeProber, type Probe } from "./feedStart.js"
+import type { Finding } from "./Finding.js"
 import { type Http, makeHttp, withReply } from "./Http.js"
 import { markIn } from "./OffsetCursor.js"
 import { feedPageHeader } from "./pageReading.js"
 import type { Reply } from "./Reply.js"
 import { retrying } from "./retry.js"
 import { readIndex, withLatest } from "./snapshotIndex.js"
-import { FeedHistory, type Finding, verifyPage } from "./verifyPage.js"
+import { FeedHistory, verifyPage } from "./verifyPage.js"
 
 const problemOf = (error: PageError) => error._tag === "LimitExceeded" ? error.message : error.detail
 

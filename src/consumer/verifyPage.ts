@@ -5,18 +5,10 @@ import { parseHttpDate } from "../wire/dates.js"
 import { parseOperation } from "../wire/entityHeaders.js"
 import { EventParser } from "../wire/entityReader.js"
 import type { PartHeaders } from "../wire/HeaderBlock.js"
+import type { Finding } from "./Finding.js"
 import type { Http } from "./Http.js"
 import { boundaryIn, parseReply } from "./pageReading.js"
 import type { Reply } from "./Reply.js"
-
-/** One departure from the datareplication.io spec. */
-export interface Finding {
-  readonly page: string
-  /** The entity's place in the page, from 1. Absent if the finding is about the page. */
-  readonly entity?: number | undefined
-  readonly contentId?: string | undefined
-  readonly problem: string
-}
 
 /** What the pages of a feed before this one held. */
 export class FeedHistory {

@@ -1,10 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as ParseResult from "effect/ParseResult"
 import * as Stream from "effect/Stream"
-import { adoptSchema, jsonDecoder, type JsonSchema, schemaError, textOf } from "./bodyJson.js"
+import { adoptSchema, jsonDecoder, schemaError, textOf } from "./bodyJson.js"
 import { loadBody, MemoryBody, PiecesBody, TextBody, wrapBytes } from "./bodyMemory.js"
 import { copyBytes } from "./bytes.js"
 import { BodyError } from "./errors.js"
+import type { JsonSchema } from "./JsonSchema.js"
 import { describe } from "./text.js"
 
 /** The content type of bytes that nothing more is known about. */

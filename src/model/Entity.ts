@@ -5,11 +5,12 @@ import * as Either from "effect/Either"
 import * as ParseResult from "effect/ParseResult"
 import * as Stream from "effect/Stream"
 import type { Body } from "./Body.js"
-import { jsonDecoder, type JsonSchema } from "./bodyJson.js"
+import { jsonDecoder } from "./bodyJson.js"
 import { loadBody, MemoryBody } from "./bodyMemory.js"
 import type { Checkpoint } from "./Checkpoint.js"
 import { BodyError } from "./errors.js"
 import type { ContentId } from "./ids.js"
+import type { JsonSchema } from "./JsonSchema.js"
 import { quoted } from "./text.js"
 
 /** What an entity does to its record: replace it, remove it, or change part of it. */

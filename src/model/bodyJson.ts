@@ -6,14 +6,8 @@ import type * as SchemaAST from "effect/SchemaAST"
 import type { MemoryBody } from "./bodyMemory.js"
 import { decodeStrict } from "./bytes.js"
 import { BodyError } from "./errors.js"
+import type { JsonSchema } from "./JsonSchema.js"
 import { describe } from "./text.js"
-
-/** A schema from `effect/Schema` or from `@effect/schema`. */
-export interface JsonSchema<A, R = never> {
-  readonly Type: A
-  readonly Context: R
-  readonly ast: unknown
-}
 
 /** The two packages share their AST at run time; only the type brands differ, hence the cast. */
 export const adoptSchema = <A, R>(schema: JsonSchema<A, R>): Schema.Schema<A, unknown, R> =>

@@ -1,9 +1,15 @@
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import type { Body } from "./Body.js"
 import { copyBytes, encodeUtf8, joinBytes, totalLength, utf8Length, view } from "./bytes.js"
 import { BodyError } from "./errors.js"
+
+/** The shape of `Body`, which is built on this module and so cannot be imported here. */
+export interface AnyBody {
+  readonly contentLength: number
+  readonly contentType: string
+  readonly stream: Stream.Stream<Uint8Array, BodyError>
+}
 
 const STREAM_CHUNK_BYTES = 64 * 1024
 
@@ -16,7 +22,7 @@ function* copies(pieces: ReadonlyArray<Uint8Array>) {
 }
 
 /** A body whose bytes are at hand, so that hot loops can read them without running an effect. */
-export abstract class MemoryBody implements Body {
+export abstract class MemoryBody implements AnyBody {
   abstract readonly contentLength: number
   abstract readonly contentType: string
 
@@ -91,7 +97,7 @@ export const wrapBytes = (bytes: Uint8Array, contentType: string): MemoryBody =>
   new RangeBody(bytes, 0, bytes.length, contentType)
 
 /** Reads a body of any representation into memory, and holds it to the length that it declares. */
-export const loadBody = (body: Body): Effect.Effect<MemoryBody, BodyError> => {
+export const loadBody = (body: AnyBody): Effect.Effect<MemoryBody, BodyError> => {
   if (body instanceof MemoryBody) return Effect.succeed(body)
   const wrongLength = () =>
     new BodyError({ reason: "Read", detail: `the body's stream is not the ${body.contentLength} bytes it declares` })
@@ -110,13 +116,13 @@ export const loadBody = (body: Body): Effect.Effect<MemoryBody, BodyError> => {
 }
 
 /** An entity whose body is at hand. */
-export type Loaded<E extends { readonly body: Body }> = E & { readonly body: MemoryBody }
+export type Loaded<E extends { readonly body: AnyBody }> = E & { readonly body: MemoryBody }
 
-const isLoaded = <E extends { readonly body: Body }>(entity: E): entity is Loaded<E> =>
+const isLoaded = <E extends { readonly body: AnyBody }>(entity: E): entity is Loaded<E> =>
   entity.body instanceof MemoryBody
 
 /** `loadBody` for a batch, at no cost when the bodies are in memory already. */
-export const loadBodies = <E extends { readonly body: Body }>(
+export const loadBodies = <E extends { readonly body: AnyBody }>(
   entities: ReadonlyArray<E>
 ): Effect.Effect<ReadonlyArray<Loaded<E>>, BodyError> =>
   entities.every(isLoaded)

@@ -3,11 +3,11 @@ import { type MemoryBody, wrapBytes } from "../model/bodyMemory.js"
 import { copyBytes, utf8Length } from "../model/bytes.js"
 import { FoldError } from "../model/errors.js"
 import { quoted } from "../model/text.js"
+import type { PatchOptions } from "../replication/RecordOptions.js"
 import { NO_HEADERS } from "../wire/entityHeaders.js"
 import { CLIENT_LIMITS } from "../wire/entityReader.js"
-import { headerLines } from "../wire/entityWriter.js"
-import { applyPatch, mostBytesOf, type PatchOptions, settled } from "./fold.js"
-import type { PageItem } from "./snapshotPages.js"
+import { headerLines, type PageItem } from "../wire/entityWriter.js"
+import { applyPatch, mostBytesOf, settled } from "./fold.js"
 
 /** What a record costs beyond its body: header lines in a page, objects in memory. */
 export const BYTES_PER_ENTITY = 200

@@ -3,10 +3,10 @@ import * as Option from "effect/Option"
 import type { RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import type { StreamId } from "../model/ids.js"
-import type { Repositories } from "../storage/Store.js"
-import { isImpatient } from "../storage/StoreCoordinator.js"
+import { isImpatient } from "../storage/impatience.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { ASSIGN_BATCH, commit, readBacklog, withStream } from "./commit.js"
-import type { PageLimitOptions } from "./planPages.js"
+import type { PageLimitOptions } from "./LogOptions.js"
 import { makeWorkers } from "./worker.js"
 
 /** Gives every entity that has been published a page, and returns how many this call placed. */

@@ -14,9 +14,10 @@ import {
   type StreamRecord,
   type WriterRecord
 } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { markOf } from "./history.js"
-import { type PageLimitOptions, planPages } from "./planPages.js"
+import type { PageLimitOptions } from "./LogOptions.js"
+import { planPages } from "./planPages.js"
 import { requireStream, saveStream, touched } from "./streamRecords.js"
 
 /** The most entities that one commit takes from the backlog. */

@@ -4,38 +4,21 @@ import { yieldToEventLoop } from "../model/eventLoop.js"
 import { printable, quoted } from "../model/text.js"
 import { millisOfMicros } from "../model/time.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { snapshotHeaderDecoder } from "../wire/entityHeaders.js"
-import { noKey, type PatchOptions } from "./fold.js"
+import type { PageItem } from "../wire/entityWriter.js"
+import { noKey } from "./fold.js"
 import { BYTES_PER_ENTITY, FoldedRecords, type OnUnfoldable } from "./FoldedRecords.js"
+import type { CompactRequest, FoldOptions } from "./LogOptions.js"
 import { pageAtOffset, readFrom } from "./logReads.js"
 import { type Consume, makePartitions, parseStored } from "./partitions.js"
-import type { PageLimitOptions } from "./planPages.js"
-import { type DraftOptions, type GraceOptions, publishDraft, withDraft } from "./snapshotDraft.js"
-import { makePageCutter, markPosition, type PageItem, readPart } from "./snapshotPages.js"
+import { type DraftOptions, publishDraft, withDraft } from "./snapshotDraft.js"
+import { makePageCutter, markPosition, readPart } from "./snapshotPages.js"
 import { requireStream } from "./streamRecords.js"
-
-/** How a feed is folded into a snapshot. */
-export interface FoldOptions extends PageLimitOptions, PatchOptions, GraceOptions {
-  /**
-   * About how many bytes of records are folded at a time. More are spilled to the store, through a buffer of twice this
-   * size. Defaults to 8 MiB.
-   */
-  readonly foldBufferBytes?: number | undefined
-}
 
 const MOST_PARTITIONS = 4096
 
 type FoldFailure = FoldError | StreamError | RepositoryError
-
-/** What one compaction is asked for. */
-export interface CompactRequest extends FoldOptions {
-  /**
-   * Leaves out the entities that cannot be folded, instead of failing. If there are any, every replica loads the new
-   * snapshot, since some may have applied them. Defaults to false.
-   */
-  readonly skipUnfoldable?: boolean | undefined
-}
 
 /** A compaction's snapshot, and how many entities it has left out. */
 export interface Compacted {

@@ -1,22 +1,14 @@
 import * as Effect from "effect/Effect"
-import { type Body, JSON_TYPE } from "../model/Body.js"
+import { JSON_TYPE } from "../model/Body.js"
 import { loadBody, MemoryBody, wrapBytes } from "../model/bodyMemory.js"
 import { EMPTY } from "../model/bytes.js"
 import { FoldError } from "../model/errors.js"
 import { describe, quoted } from "../model/text.js"
+import type { PatchOptions } from "../replication/RecordOptions.js"
 import { contentTypeProblem } from "../wire/entityCheck.js"
 import { isJson } from "../wire/json.js"
 import { essenceOf } from "../wire/mediaType.js"
 import { isMergePatch, mergePatchProblem, MergeTarget } from "../wire/mergePatch.js"
-
-/** Applies a PATCH entity's body to a record's, which is undefined if there is no such record. */
-export type Patcher = (current: Body | undefined, patch: Body) => Effect.Effect<Body, unknown>
-
-/** How PATCH entities are applied. */
-export interface PatchOptions {
-  /** Your own patch functions, by lower-case media type. JSON Merge Patch is built in. */
-  readonly patchers?: Readonly<Record<string, Patcher>> | undefined
-}
 
 /** A record between merge patches. It is written out only when its bytes are asked for. */
 class MergingBody extends MemoryBody {

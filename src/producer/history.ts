@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { RepositoryError } from "../model/errors.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { FIRST_GENERATION, formatMark, parseMark } from "../wire/marks.js"
 import { pageAtOffset } from "./logReads.js"
 

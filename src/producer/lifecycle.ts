@@ -5,10 +5,10 @@ import { JSON_TYPE } from "../model/Body.js"
 import type { Change } from "../model/Entity.js"
 import { InvalidInput, type RepositoryError, type StreamError } from "../model/errors.js"
 import type { StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { contentTypeProblem } from "../wire/entityCheck.js"
 import { commit, recover, withStream } from "./commit.js"
-import type { PageLimitOptions } from "./planPages.js"
+import type { PageLimitOptions, StreamOptions } from "./LogOptions.js"
 import { stamp } from "./stamp.js"
 import { checkStreamName } from "./streamName.js"
 import { findStream, isExpired, newStream, saveStream, type StreamConfig, touched } from "./streamRecords.js"
@@ -47,14 +47,6 @@ export const createStream = <E = never>(
     )
     return { stream, created: true }
   }))
-
-/** Names the stream that a producer writes to. */
-export interface StreamOptions {
-  /** `bucket/stream`. It is created when the producer is, unless it exists. */
-  readonly stream: string
-  /** The content type of a new stream, which Durable Streams readers see. Defaults to `application/json`. */
-  readonly contentType?: string | undefined
-}
 
 /** Makes sure that a producer's stream exists and holds no half-made write. */
 export const ensureStream = Effect.fnUntraced(function*(store: Repositories, options: StreamOptions) {

@@ -4,7 +4,7 @@ import { loadBodies, type Loaded } from "../model/bodyMemory.js"
 import { RepositoryError, StreamError } from "../model/errors.js"
 import type { PageId } from "../model/ids.js"
 import type { PageRecord, StoredEntity, StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 
 // Everything here reads a stream as of one record. Later writes only add to it, and removal shows as `Gone`.
 

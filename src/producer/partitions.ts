@@ -3,14 +3,14 @@ import { randomBytes } from "../model/bytes.js"
 import { RepositoryError, type StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import type { StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { feedHeaderDecoder, type HeaderDecoder, snapshotHeaderDecoder } from "../wire/entityHeaders.js"
 import { EntityParser, NO_LIMITS, parseAll } from "../wire/entityReader.js"
-import { writeEntity } from "../wire/entityWriter.js"
+import { type PageItem, writeEntity } from "../wire/entityWriter.js"
 import type { PartHeaders } from "../wire/HeaderBlock.js"
 import { MultipartWriter } from "../wire/MultipartWriter.js"
 import type { Draft } from "./snapshotDraft.js"
-import { type PageItem, readPart } from "./snapshotPages.js"
+import { readPart } from "./snapshotPages.js"
 
 /** Takes a batch of keyed items. */
 export type Consume<E> = (items: ReadonlyArray<PageItem>) => Effect.Effect<void, E>

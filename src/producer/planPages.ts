@@ -1,14 +1,7 @@
 import { PageId } from "../model/ids.js"
 import { endOf, lastPageOf, type PageAssignment, type PageRecord, type StreamRecord } from "../storage/records.js"
 import { freshMark, parseMark } from "../wire/marks.js"
-
-/** When a page is full. An entity that is larger than a page gets one to itself. */
-export interface PageLimitOptions {
-  /** The most body bytes in a page. Defaults to 1,000,000. */
-  readonly maxPageBytes?: number | undefined
-  /** The most entities in a page. Defaults to 10,000. */
-  readonly maxPageEntities?: number | undefined
-}
+import type { PageLimitOptions } from "./LogOptions.js"
 
 /** Whether an entity of `length` bytes has to start a new page. */
 export const isFull = (page: { count: number; bytes: number }, length: number, limits: PageLimitOptions): boolean =>

@@ -7,7 +7,7 @@ import { StreamError } from "../model/errors.js"
 import type { ContentId, StreamId } from "../model/ids.js"
 import { blindPublishOf } from "../storage/blindPublish.js"
 import type { StoredEntity } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { chosenIds, stamp } from "./stamp.js"
 import { requireStream } from "./streamRecords.js"
 

@@ -7,17 +7,12 @@ import { type RepositoryError, StreamError } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
 import { SnapshotId } from "../model/ids.js"
 import type { SnapshotRecord, StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { withStream } from "./commit.js"
 import { newestMark } from "./history.js"
+import type { GraceOptions } from "./LogOptions.js"
 import { trimmed } from "./logReads.js"
 import { saveStream, streamNotFound } from "./streamRecords.js"
-
-/** How long a superseded snapshot stays readable. */
-export interface GraceOptions {
-  /** The time that a download of the snapshot before has to finish. Defaults to one hour. */
-  readonly snapshotGrace?: Duration.DurationInput | undefined
-}
 
 /** A draft that shows no sign of life for this long was left by a crash, and is removed. */
 const LEASE_MILLIS = 60 * 60 * 1000

@@ -1,44 +1,22 @@
 import * as Clock from "effect/Clock"
-import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { JSON_TYPE } from "../model/Body.js"
-import type { MemoryBody } from "../model/bodyMemory.js"
 import { type RepositoryError, StreamError } from "../model/errors.js"
 import type { SnapshotId } from "../model/ids.js"
-import { Offset } from "../model/Offset.js"
 import { millisOfMicros, wholeSecond } from "../model/time.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
-import { type WritableHeader, writeEntity } from "../wire/entityWriter.js"
+import type { Repositories } from "../storage/storeServices.js"
+import { type PageItem, writeEntity } from "../wire/entityWriter.js"
 import { freshBoundary, MultipartWriter } from "../wire/MultipartWriter.js"
 import { assignPages } from "./assign.js"
 import { placeBacklog, withStream } from "./commit.js"
 import { Fingerprint } from "./Fingerprint.js"
+import type { PageLimitOptions } from "./LogOptions.js"
 import { readFrom } from "./logReads.js"
-import { isFull, type PageLimitOptions } from "./planPages.js"
+import { isFull } from "./planPages.js"
 import { checkSnapshotOffset, type Draft, type DraftOptions } from "./snapshotDraft.js"
 import { saveStream } from "./streamRecords.js"
-
-/** A snapshot that has been published. */
-export interface PublishedSnapshot {
-  readonly id: SnapshotId
-  /** The snapshot covers the feed up to here. */
-  readonly offset: Offset
-  /** No entity after `offset` is older than this. */
-  readonly createdAt: DateTime.Utc
-  readonly pages: number
-  /** How many entities a compaction with `skipUnfoldable` has left out. */
-  readonly skipped?: number | undefined
-}
-
-/** The public view of a snapshot. */
-export const publishedSnapshot = ({ createdAt, id, offset, parts }: SnapshotRecord): PublishedSnapshot => ({
-  id,
-  offset: Offset.fromCount(offset),
-  createdAt: DateTime.unsafeMake(createdAt),
-  pages: parts
-})
 
 /**
  * Fixes where a paged snapshot stands: at the `given` offset, or else after all that has been published.
@@ -67,13 +45,6 @@ export const markPosition = Effect.fnUntraced(
       }))
   }
 )
-
-/** One record of a snapshot. */
-export interface PageItem {
-  readonly header: WritableHeader
-  readonly epochMillis: number | undefined
-  readonly body: MemoryBody
-}
 
 // Whatever the limits that were asked for, clients must be able to read the pages and the index with their defaults.
 const LARGEST_PAGE_BYTES = 64 * 1024 * 1024

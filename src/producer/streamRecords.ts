@@ -5,7 +5,7 @@ import { randomBytes } from "../model/bytes.js"
 import { type RepositoryError, StreamError } from "../model/errors.js"
 import { PageId, StreamId } from "../model/ids.js"
 import type { StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 
 /** What a stream is created with. */
 export type StreamConfig = Pick<StreamRecord, "contentType" | "ttlSeconds" | "expiresAt">

@@ -9,7 +9,8 @@ import { copyBytes } from "../model/bytes.js"
 import { Checkpoint } from "../model/Checkpoint.js"
 import type { Entity, FeedEntity, SnapshotEntityHeader } from "../model/Entity.js"
 import type { BodyError, FoldError } from "../model/errors.js"
-import { type RecordOptions, resolveChanges, resolveRecords } from "./records.js"
+import type { RecordOptions } from "./RecordOptions.js"
+import { resolveChanges, resolveRecords } from "./records.js"
 import { withInternals } from "./sinkInternals.js"
 
 /** Where a replica is kept. A run reads the checkpoint, perhaps loads a snapshot, and then applies changes. */

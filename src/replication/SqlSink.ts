@@ -4,14 +4,14 @@ import * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
 import type { Body } from "../model/Body.js"
 import type { FeedEntity } from "../model/Entity.js"
-import type { BodyError, FoldError, RepositoryError } from "../model/errors.js"
-import type { Offset } from "../model/Offset.js"
 import { compareWithSource } from "./compareWithSource.js"
-import type { RecordOptions } from "./records.js"
+import type { RecordOptions } from "./RecordOptions.js"
 import type { ReplicaSink } from "./ReplicaSink.js"
 import { createTables, recordTable } from "./replicaTables.js"
-import type { ReplicationError, Replicator } from "./Replicator.js"
+import type { Replicator } from "./Replicator.js"
+import type { ReplicationError } from "./ReplicatorTypes.js"
 import { makeSqlSink } from "./sqlSinkSteps.js"
+import type { ReplicaDifference, SqlSinkError } from "./SqlSinkTypes.js"
 
 /** Where a SQL replica is, and what else to do in its transactions. */
 export interface SqlSinkOptions<E = never, R = never> extends RecordOptions {
@@ -28,18 +28,6 @@ export interface SqlSinkOptions<E = never, R = never> extends RecordOptions {
   readonly onSnapshot?:
     | ((records: Stream.Stream<readonly [key: string, body: Body], SqlError>) => Effect.Effect<unknown, E, R>)
     | undefined
-}
-
-/** Every way in which a SQL sink can fail by itself. */
-export type SqlSinkError = SqlError | RepositoryError | FoldError | BodyError
-
-/** A key at which a replica is not what its source is. */
-export interface ReplicaDifference {
-  readonly key: string
-  /** The replica lacks the record, has one that the source lacks, or has other bytes or another type. */
-  readonly problem: "missing" | "extra" | "different"
-  /** Where in the stream the two were compared. */
-  readonly offset: Offset
 }
 
 const make = Effect.fnUntraced(function*<E, R>(options: SqlSinkOptions<E, R>) {

@@ -8,12 +8,13 @@ import type { Checkpoint } from "../model/Checkpoint.js"
 import type { FeedEntity } from "../model/Entity.js"
 import { Offset } from "../model/Offset.js"
 import { parseMark } from "../wire/marks.js"
-import { type RecordOptions, resolveChanges, resolveRecords } from "./records.js"
+import type { RecordOptions } from "./RecordOptions.js"
+import { resolveChanges, resolveRecords } from "./records.js"
 import { checkpointIn, inTransaction } from "./replicaState.js"
 import { recordTable } from "./replicaTables.js"
 import { Replicator } from "./Replicator.js"
 import { checkBinding } from "./source.js"
-import type { ReplicaDifference } from "./SqlSink.js"
+import type { ReplicaDifference } from "./SqlSinkTypes.js"
 
 const KEYS_PER_READ = 1000
 

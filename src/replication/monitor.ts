@@ -4,7 +4,7 @@ import * as Metric from "effect/Metric"
 import { LONG_POLL_SECONDS } from "../consumer/feedReader.js"
 import { Metrics } from "../model/metrics.js"
 import { printableUrl } from "../model/text.js"
-import type { ReplicaStatus } from "./Replicator.js"
+import type { ReplicaStatus } from "./ReplicatorTypes.js"
 
 /** A follower that has heard nothing for this long has missed the answer to its long poll. */
 const OVERDUE_MILLIS = (LONG_POLL_SECONDS + 5) * 1000

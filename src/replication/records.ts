@@ -2,15 +2,8 @@ import * as Effect from "effect/Effect"
 import { loadBodies, type MemoryBody } from "../model/bodyMemory.js"
 import type { Entity, FeedEntity, FeedEntityHeader, SnapshotEntityHeader } from "../model/Entity.js"
 import type { BodyError, FoldError } from "../model/errors.js"
-import { applyPatch, noKey, type PatchOptions, settled } from "../producer/fold.js"
-
-/** How the built-in sinks turn entities into records. */
-export interface RecordOptions extends PatchOptions {
-  /** Finds an entity's key, for a producer that sends no `Entity-Key`. */
-  readonly keyOf?:
-    | ((entity: Entity<FeedEntityHeader | SnapshotEntityHeader>) => Effect.Effect<string, unknown>)
-    | undefined
-}
+import { applyPatch, noKey, settled } from "../producer/fold.js"
+import type { RecordOptions } from "./RecordOptions.js"
 
 type Keyed = Entity<FeedEntityHeader | SnapshotEntityHeader>
 

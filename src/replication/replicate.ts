@@ -14,7 +14,13 @@ import { StartFrom } from "../model/StartFrom.js"
 import { FIRST_GENERATION } from "../wire/marks.js"
 import { batchChanges, batchRecords } from "./batching.js"
 import { makeMonitor } from "./monitor.js"
-import type { EventOptions, ReplicaEvent, ReplicaSource, ReplicationError, ReplicatorOptions } from "./Replicator.js"
+import type {
+  EventOptions,
+  ReplicaEvent,
+  ReplicaSource,
+  ReplicationError,
+  ReplicatorOptions
+} from "./ReplicatorTypes.js"
 import { checkBinding, findSnapshot, type Snapshot, streamNameOf, urlsOf } from "./source.js"
 
 /** A source that is compacted and trimmed faster than it can be loaded would otherwise be loaded for ever. */

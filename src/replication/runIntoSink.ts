@@ -2,16 +2,18 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
-import { backoff } from "../consumer/ClientOptions.js"
+import { backoff } from "../consumer/clientSettings.js"
 import { invalidRequest } from "../consumer/Http.js"
 import type { Checkpoint } from "../model/Checkpoint.js"
 import { FoldError } from "../model/errors.js"
 import { describe, printable } from "../model/text.js"
 import { FIRST_GENERATION } from "../wire/marks.js"
 import type { ReplicaSink } from "./ReplicaSink.js"
-import type { ReplicaEvent, ReplicaSource, ReplicationError, Replicator, RunOptions } from "./Replicator.js"
+import type { EventOptions, ReplicaEvent, ReplicaSource, ReplicationError, RunOptions } from "./ReplicatorTypes.js"
 import { internalsOf } from "./sinkInternals.js"
 import { checkBinding, streamNameOf, urlsOf } from "./source.js"
+
+type Events = (source: ReplicaSource, options?: EventOptions) => Stream.Stream<ReplicaEvent, ReplicationError>
 
 /** Which run may write to a replica. Steps take turns, so none overlaps a takeover. */
 interface Turn {
@@ -63,8 +65,8 @@ const ridingOut = <E, R>(sink: ReplicaSink<E, R>) => <A>(step: Effect.Effect<A, 
   })
 
 /** Whether the latest snapshot lies past a position or a time, and so may cover an entity that cannot be folded. */
-const hasSnapshotPast = (replicator: Replicator["Type"], source: ReplicaSource, reached: Checkpoint | number) =>
-  Effect.map(Stream.runHead(replicator.events(source)), (first) => {
+const hasSnapshotPast = (events: Events, source: ReplicaSource, reached: Checkpoint | number) =>
+  Effect.map(Stream.runHead(events(source)), (first) => {
     const event = Option.getOrUndefined(first), at = event?._tag === "SnapshotStarted" ? event.position : undefined
     if (at?._tag === "Offset") {
       return typeof reached === "number" || reached._tag !== "Offset" || at.count > reached.count
@@ -76,7 +78,7 @@ const hasSnapshotPast = (replicator: Replicator["Type"], source: ReplicaSource, 
 
 /** Applies a source's events to a sink, as the only run that does. */
 export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
-  replicator: Replicator["Type"],
+  events: Events,
   source: ReplicaSource,
   sink: ReplicaSink<E, R>,
   { onEvent, ...options }: RunOptions<E2, R2>
@@ -113,12 +115,12 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
 
   let failedOn: ReplicaEvent | undefined
   const runFrom = (checkpoint: Checkpoint | undefined): Effect.Effect<void, ReplicationError | E | E2, R | R2> =>
-    Stream.runForEach(replicator.events(source, { ...options, checkpoint }), (event) => take(failedOn = event)).pipe(
+    Stream.runForEach(events(source, { ...options, checkpoint }), (event) => take(failedOn = event)).pipe(
       Effect.catchAll((error) => {
         if (!(error instanceof FoldError) || failedOn?._tag !== "Changes" || !stored) return Effect.fail(error)
         const reached = stored._tag === "Page" ? failedOn.entities[0]!.header.lastModified.epochMillis : stored
         return Effect.flatMap(
-          hasSnapshotPast(replicator, source, reached),
+          hasSnapshotPast(events, source, reached),
           (isPast) => isPast && ++escapes <= MOST_ESCAPES_IN_A_ROW ? runFrom(undefined) : Effect.fail(error)
         )
       })

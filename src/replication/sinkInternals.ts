@@ -1,7 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type { Checkpoint } from "../model/Checkpoint.js"
-import type { ReplicaSink } from "./ReplicaSink.js"
 
 /** What a built-in sink tells the replicator. The object also identifies the replica. */
 export interface SinkInternals<E, R> {
@@ -20,5 +19,5 @@ export const withInternals = <S extends object, E, R>(sink: S, internals: SinkIn
 
 /** Undefined for a user's own sink. */
 export const internalsOf = <E, R>(
-  sink: ReplicaSink<E, R> & { readonly [INTERNALS]?: SinkInternals<E, R> }
+  sink: { readonly checkpoint: Effect.Effect<unknown, E, R>; readonly [INTERNALS]?: SinkInternals<E, R> }
 ): SinkInternals<E, R> | undefined => sink[INTERNALS]

@@ -8,11 +8,11 @@ import { formatError } from "../consumer/Reply.js"
 import { readIndex, withLatest } from "../consumer/snapshotIndex.js"
 import type { Checkpoint } from "../model/Checkpoint.js"
 import type { HttpError, PageError, SnapshotIndexError } from "../model/errors.js"
-import { countOf } from "../model/Offset.js"
+import { countOf } from "../model/offsetCounts.js"
 import { quoted } from "../model/text.js"
 import { FIRST_GENERATION } from "../wire/marks.js"
 import { Header, under } from "../wire/protocol.js"
-import type { ReplicaSource } from "./Replicator.js"
+import type { ReplicaSource } from "./ReplicatorTypes.js"
 
 /** The index and feed URLs of a source. */
 export const urlsOf = (source: ReplicaSource): { readonly index: string; readonly feed: string } =>

@@ -1,27 +1,21 @@
 import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
-import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type * as Stream from "effect/Stream"
-import type {
-  BodyError,
-  FoldError,
-  InvalidInput,
-  LimitExceeded,
-  RepositoryError,
-  StreamError
-} from "../model/errors.js"
+import type { RepositoryError } from "../model/errors.js"
 import { Offset } from "../model/Offset.js"
 import type { Outcome } from "../producer/appender.js"
 import type { Append } from "../producer/appendRules.js"
-import type { FoldOptions } from "../producer/compact.js"
+import { touchStream } from "../producer/lifecycle.js"
+import type { FoldOptions } from "../producer/LogOptions.js"
+import { requireStream } from "../producer/streamRecords.js"
 import type { StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { Header } from "../wire/protocol.js"
+import { type Answer, type AnswerHeaders, type Failure, flag } from "./Answer.js"
 import type { RequestCompaction } from "./compactionJobs.js"
 import type { LiveReaders } from "./liveReaders.js"
 import type { RenderCache } from "./renderCache.js"
-import type { ServerSettings } from "./ServerOptions.js"
+import type { ServerSettings } from "./serverSettings.js"
 import type { Hold } from "./uploadBudget.js"
 
 /** What all requests to one router share. */
@@ -54,35 +48,8 @@ export interface Exchange {
   readonly query: URLSearchParams
 }
 
-/** Response headers; undefined ones are left out. */
-export type AnswerHeaders = Readonly<Record<string, string | undefined>>
-
-/** A response, before the headers that all responses share are added. */
-export interface Answer {
-  readonly status: number
-  readonly headers?: AnswerHeaders
-  readonly links?: ReadonlyArray<string>
-  readonly body?: Uint8Array | Stream.Stream<Uint8Array, StreamError | RepositoryError> | undefined
-}
-
-/** A request that is turned down for a reason of HTTP's own. */
-export class Refusal extends Data.TaggedError("Refusal")<{
-  readonly status: number
-  readonly detail: string
-  readonly headers?: AnswerHeaders
-}> {}
-
-/** A 400. */
-export const badRequest = (detail: string): Refusal => new Refusal({ status: 400, detail })
-
-/** Every way in which a request can fail. */
-export type Failure = Refusal | StreamError | RepositoryError | LimitExceeded | InvalidInput | BodyError | FoldError
-
 /** Answers one route. Its scope closes once the response has been sent. */
 export type Handler = (exchange: Exchange) => Effect.Effect<Answer, Failure, Scope.Scope>
-
-/** A Durable Streams flag, which is absent when false. */
-export const flag = (isSet: boolean): "true" | undefined => isSet ? "true" : undefined
 
 /** The stream's ID as clients see it. */
 export const feedIdOf = (stream: StreamRecord): string => stream.id.toString(36)
@@ -109,3 +76,9 @@ export const conditionally = <E>(
     ? Effect.succeed({ ...answer, status: 200 })
     : Effect.map(body, (loaded) => ({ ...answer, status: 200, body: loaded }))
 }
+
+/** The stream that a read is for. A GET renews its sliding expiry. */
+export const streamToRead = (
+  { isHead, name, server: { isStandby, store } }: Exchange
+): Effect.Effect<StreamRecord, Failure> =>
+  Effect.tap(requireStream(store, name), (stream) => isHead || isStandby ? Effect.void : touchStream(store, stream))

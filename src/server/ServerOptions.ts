@@ -1,9 +1,8 @@
 import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
-import * as Duration from "effect/Duration"
+import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
-import type { FoldOptions } from "../producer/compact.js"
-import { type EntityLimitOptions, entityLimits } from "../wire/entityCheck.js"
+import type { EntityLimitOptions, FoldOptions } from "../producer/LogOptions.js"
 
 /** What a request wants to do. */
 export interface Access {
@@ -53,21 +52,3 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   /** The memory for rendered pages and reads. Defaults to 16 MiB. */
   readonly cacheBytes?: number | undefined
 }
-
-const MIB = 1024 * 1024
-
-/** The options with their defaults. */
-export const serverSettings = <R>(options: ServerOptions<R>) => ({
-  ...entityLimits(options),
-  maxRequestBytes: options.maxRequestBytes ?? 96 * MIB,
-  maxUploadBytes: options.maxUploadBytes ?? 128 * MIB,
-  maxRequestEntities: options.maxRequestEntities ?? 100_000,
-  maxSnapshotBytes: options.maxSnapshotBytes ?? 128 * MIB,
-  maxLiveReaders: options.maxLiveReaders ?? 10_000,
-  idleMillis: Duration.toMillis(options.idleTimeout ?? "30 seconds"),
-  longPollMillis: Duration.toMillis(options.longPollTimeout ?? "3 seconds"),
-  cacheBytes: options.cacheBytes ?? 16 * MIB
-})
-
-/** The options with their defaults. */
-export type ServerSettings = ReturnType<typeof serverSettings>

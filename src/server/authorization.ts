@@ -2,7 +2,7 @@ import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
-import { Refusal } from "./Exchange.js"
+import { Refusal } from "./Answer.js"
 import type { Access, ServerOptions } from "./ServerOptions.js"
 
 /** Whether a host name or address is this machine's own. */

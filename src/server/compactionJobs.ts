@@ -1,8 +1,9 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
-import { compact, type FoldOptions } from "../producer/compact.js"
-import type { Repositories } from "../storage/Store.js"
+import { compact } from "../producer/compact.js"
+import type { FoldOptions } from "../producer/LogOptions.js"
+import type { Repositories } from "../storage/storeServices.js"
 
 /** Compacts a stream for a request. */
 export type RequestCompaction = (name: string, skipUnfoldable: boolean) => ReturnType<typeof compact>

@@ -2,7 +2,7 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Scope from "effect/Scope"
-import { Refusal } from "./Exchange.js"
+import { Refusal } from "./Answer.js"
 import { RETRY_SOON } from "./responses.js"
 
 const LONGEST_DRAIN = "10 seconds"

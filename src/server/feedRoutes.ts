@@ -3,12 +3,11 @@ import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import { decodeRange, encodeUtf8 } from "../model/bytes.js"
 import type { Change } from "../model/Entity.js"
-import { Offset, requireCount } from "../model/Offset.js"
+import { Offset } from "../model/Offset.js"
+import { requireCount } from "../model/offsetCounts.js"
 import { millisOfMicros, parseIsoDate, wholeSecond } from "../model/time.js"
 import { checkMark, generationOf, markOf } from "../producer/history.js"
-import { touchStream } from "../producer/lifecycle.js"
 import { pageAtOffset, pageAtTime, pageById, readPage } from "../producer/logReads.js"
-import { requireStream } from "../producer/streamRecords.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
 import { formatHttpDate } from "../wire/dates.js"
 import { checkChanges } from "../wire/entityCheck.js"
@@ -19,32 +18,16 @@ import { formatLink } from "../wire/link.js"
 import { boundaryOf, multipartType } from "../wire/mediaType.js"
 import { MultipartWriter } from "../wire/MultipartWriter.js"
 import { Header } from "../wire/protocol.js"
-import {
-  type Answer,
-  type AnswerHeaders,
-  badRequest,
-  conditionally,
-  type Exchange,
-  type Failure,
-  feedIdOf,
-  type Handler,
-  positionHeaders,
-  Refusal
-} from "./Exchange.js"
+import { type Answer, type AnswerHeaders, badRequest, type Failure, Refusal } from "./Answer.js"
+import { appendAnswer } from "./appendAnswer.js"
+import { conditionally, type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } from "./Exchange.js"
 import { longPoll, notInHistory } from "./longPoll.js"
 import { namesAhead, namesAround, parsePageName } from "./pageNames.js"
 import { preconditionOf } from "./preconditions.js"
 import { readBody, tooManyEntities } from "./requestBody.js"
-import { appendAnswer } from "./streamWrites.js"
 
 /** About the size of an entity's header block. */
 const HEADER_BYTES = 256
-
-/** The stream that a read is for. A GET renews its sliding expiry. */
-export const streamToRead = (
-  { isHead, name, server: { isStandby, store } }: Exchange
-): Effect.Effect<StreamRecord, Failure> =>
-  Effect.tap(requireStream(store, name), (stream) => isHead || isStandby ? Effect.void : touchStream(store, stream))
 
 const feedHeaders = ({ url }: Exchange, stream: StreamRecord, first: number, next: number) => ({
   ...positionHeaders(stream, next, tailOf(stream)),

@@ -8,8 +8,8 @@ import { Metrics } from "../model/metrics.js"
 import { generationOf } from "../producer/history.js"
 import { findStream } from "../producer/streamRecords.js"
 import type { StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
-import { Refusal } from "./Exchange.js"
+import type { Repositories } from "../storage/storeServices.js"
+import { Refusal } from "./Answer.js"
 import { RETRY_SOON } from "./responses.js"
 
 /**

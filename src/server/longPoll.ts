@@ -3,7 +3,8 @@ import { checkMark, newestMark } from "../producer/history.js"
 import { streamNotFound } from "../producer/streamRecords.js"
 import { type StreamRecord, tailOf } from "../storage/records.js"
 import { Header } from "../wire/protocol.js"
-import { badRequest, type Exchange, feedIdOf, Refusal, type Server } from "./Exchange.js"
+import { badRequest, Refusal } from "./Answer.js"
+import { type Exchange, feedIdOf, type Server } from "./Exchange.js"
 
 const LONGEST_WAIT_SECONDS = 60
 

@@ -3,7 +3,7 @@ import { PageId } from "../model/ids.js"
 import { markOf } from "../producer/history.js"
 import { pageById } from "../producer/logReads.js"
 import { endOf, type PageRecord, type StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { parseMark } from "../wire/marks.js"
 import { feedIdOf } from "./Exchange.js"
 

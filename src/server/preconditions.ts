@@ -2,7 +2,8 @@ import * as Effect from "effect/Effect"
 import type { Precondition } from "../producer/appendRules.js"
 import { newestMark } from "../producer/history.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../storage/records.js"
-import { type Exchange, feedIdOf, Refusal } from "./Exchange.js"
+import { Refusal } from "./Answer.js"
+import { type Exchange, feedIdOf } from "./Exchange.js"
 
 const versionOf = (stream: StreamRecord) => newestMark(stream) ?? feedIdOf(stream)
 

@@ -3,7 +3,7 @@ import * as Metric from "effect/Metric"
 import * as MetricState from "effect/MetricState"
 import * as Option from "effect/Option"
 import { encodeUtf8 } from "../model/bytes.js"
-import type { Answer } from "./Exchange.js"
+import type { Answer } from "./Answer.js"
 
 const escapeLabel = (value: string) => value.replace(/["\\]/g, "\\$&").replaceAll("\n", "\\n")
 

@@ -6,10 +6,13 @@ import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import { OCTET_STREAM } from "../model/Body.js"
 import { EMPTY, joinBytes, totalLength } from "../model/bytes.js"
 import { LimitExceeded } from "../model/errors.js"
 import { yieldToEventLoop } from "../model/eventLoop.js"
-import { badRequest, type Exchange, Refusal } from "./Exchange.js"
+import { contentTypeProblem } from "../wire/entityCheck.js"
+import { badRequest, Refusal } from "./Answer.js"
+import type { Exchange } from "./Exchange.js"
 
 /** What one network read can bring. */
 const SMALL_BODY_BYTES = 64 * 1024
@@ -127,3 +130,10 @@ export const bodyBytes = (exchange: Exchange): Effect.Effect<Uint8Array, Refusal
 /** The error for a request with too many entities. */
 export const tooManyEntities = ({ server }: Exchange): LimitExceeded =>
   new LimitExceeded({ limit: "maxRequestEntities", max: server.settings.maxRequestEntities, subject: "the request" })
+
+/** A request's content type, which is stored and sent back, and so has to be harmless. */
+export const contentTypeOf = ({ request }: Exchange): Effect.Effect<string, Refusal> => {
+  const contentType = request.headers["content-type"] || OCTET_STREAM
+  const problem = contentTypeProblem(contentType)
+  return problem === undefined ? Effect.succeed(contentType) : Effect.fail(badRequest(problem))
+}

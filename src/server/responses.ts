@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import { encodeUtf8 } from "../model/bytes.js"
 import { printable } from "../model/text.js"
 import { Header } from "../wire/protocol.js"
-import type { Answer, AnswerHeaders, Failure } from "./Exchange.js"
+import type { Answer, AnswerHeaders, Failure } from "./Answer.js"
 
 // A browser hides from scripts every response header that is not listed.
 const EXPOSED = ["link", "etag", "location", "retry-after", ...Object.values(Header)].join(", ")

@@ -1,5 +1,6 @@
 import * as Either from "effect/Either"
-import { type Handler, Refusal } from "./Exchange.js"
+import { Refusal } from "./Answer.js"
+import type { Handler } from "./Exchange.js"
 import { getFeed, getFeedPage, postFeed } from "./feedRoutes.js"
 import { getBootstrap, getLatestSnapshot, getSnapshot, getSnapshotPage } from "./snapshotReads.js"
 import { deleteSnapshot, postSnapshot, putRetention, putSnapshot } from "./snapshotWrites.js"

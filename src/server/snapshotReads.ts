@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { OCTET_STREAM } from "../model/Body.js"
 import { encodeUtf8 } from "../model/bytes.js"
-import { Offset, requireCount } from "../model/Offset.js"
+import { Offset } from "../model/Offset.js"
+import { requireCount } from "../model/offsetCounts.js"
 import { newestMark } from "../producer/history.js"
 import { pageAtOffset, readPage } from "../producer/logReads.js"
 import { digestOf } from "../producer/snapshotDraft.js"
@@ -16,17 +17,8 @@ import { FIRST_GENERATION } from "../wire/marks.js"
 import { multipartType } from "../wire/mediaType.js"
 import { MultipartWriter } from "../wire/MultipartWriter.js"
 import { Header } from "../wire/protocol.js"
-import {
-  type AnswerHeaders,
-  badRequest,
-  conditionally,
-  type Exchange,
-  feedIdOf,
-  type Handler,
-  positionHeaders,
-  Refusal
-} from "./Exchange.js"
-import { streamToRead } from "./feedRoutes.js"
+import { type AnswerHeaders, badRequest, Refusal } from "./Answer.js"
+import { conditionally, type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } from "./Exchange.js"
 
 /** A 404 for a snapshot. */
 export const noSnapshot = (): Refusal => new Refusal({ status: 404, detail: "there is no such snapshot" })

@@ -1,7 +1,8 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { copyBytes, totalLength } from "../model/bytes.js"
-import { Offset, requireCount } from "../model/Offset.js"
+import { Offset } from "../model/Offset.js"
+import { requireCount } from "../model/offsetCounts.js"
 import { advanceRetention } from "../producer/retention.js"
 import {
   checkSnapshotOffset,
@@ -14,11 +15,11 @@ import {
 import { requireStream } from "../producer/streamRecords.js"
 import { type StreamRecord, tailOf } from "../storage/records.js"
 import { Header } from "../wire/protocol.js"
-import { badRequest, type Exchange, type Handler, Refusal } from "./Exchange.js"
+import { badRequest, Refusal } from "./Answer.js"
+import type { Exchange, Handler } from "./Exchange.js"
 import { conditionsHold, preconditionFailed, requireConditions } from "./preconditions.js"
-import { readBody } from "./requestBody.js"
+import { contentTypeOf, readBody } from "./requestBody.js"
 import { noSnapshot, snapshotHeaders, snapshotTag, snapshotUrl } from "./snapshotReads.js"
-import { contentTypeOf } from "./streamWrites.js"
 
 /** Digests are made from those of the parts, so this size is part of the stored format. */
 const PART_BYTES = 1024 * 1024

@@ -1,30 +1,21 @@
 import * as Effect from "effect/Effect"
-import { JSON_TYPE, OCTET_STREAM } from "../model/Body.js"
+import { JSON_TYPE } from "../model/Body.js"
 import { wrapBytes } from "../model/bodyMemory.js"
 import type { Change } from "../model/Entity.js"
 import { Offset } from "../model/Offset.js"
 import { parseDateTime } from "../model/time.js"
-import type { Outcome } from "../producer/appender.js"
-import type { Append } from "../producer/appendRules.js"
 import { createStream, deleteStream } from "../producer/lifecycle.js"
-import { type StreamConfig, streamNotFound } from "../producer/streamRecords.js"
+import type { StreamConfig } from "../producer/streamRecords.js"
 import { type StreamRecord, tailOf, type WriterRecord } from "../storage/records.js"
-import { checkChanges, contentTypeProblem } from "../wire/entityCheck.js"
+import { checkChanges } from "../wire/entityCheck.js"
 import { splitMessages } from "../wire/json.js"
 import { essenceOf, isJsonMode } from "../wire/mediaType.js"
 import { Header, isSet } from "../wire/protocol.js"
-import {
-  type Answer,
-  type AnswerHeaders,
-  badRequest,
-  type Exchange,
-  type Failure,
-  flag,
-  type Handler,
-  Refusal
-} from "./Exchange.js"
-import { preconditionFailed, preconditionOf, requireConditions } from "./preconditions.js"
-import { bodyBytes, tooManyEntities } from "./requestBody.js"
+import { badRequest, type Failure, flag, Refusal } from "./Answer.js"
+import { appendAnswer } from "./appendAnswer.js"
+import type { Exchange, Handler } from "./Exchange.js"
+import { preconditionOf, requireConditions } from "./preconditions.js"
+import { bodyBytes, contentTypeOf, tooManyEntities } from "./requestBody.js"
 
 const LONGEST_REPEATED_TYPE = 100
 const MAX_PRODUCER_ID_LENGTH = 1024
@@ -34,13 +25,6 @@ const MAX_TTL_SECONDS = 100 * 366 * 24 * 60 * 60
 /** A count as the protocol spells it: no sign, no leading zero, no exponent. */
 const parseCount = (text: string | undefined): number | undefined =>
   text !== undefined && /^(0|[1-9]\d*)$/.test(text) && Number.isSafeInteger(Number(text)) ? Number(text) : undefined
-
-/** A request's content type, which is stored and sent back, and so has to be harmless. */
-export const contentTypeOf = ({ request }: Exchange): Effect.Effect<string, Refusal> => {
-  const contentType = request.headers["content-type"] || OCTET_STREAM
-  const problem = contentTypeProblem(contentType)
-  return problem === undefined ? Effect.succeed(contentType) : Effect.fail(badRequest(problem))
-}
 
 /** A body's messages as PUT entities, or undefined if it should be JSON and is not. */
 const messagesOf = (
@@ -119,49 +103,6 @@ const writerOf = ({ request: { headers } }: Exchange): Effect.Effect<WriterRecor
     : Effect.fail(badRequest(
       `give Producer-Id (1 to ${MAX_PRODUCER_ID_LENGTH} characters), Producer-Epoch and Producer-Seq (whole numbers) together`
     ))
-}
-
-/** The answer to an append. */
-export const appendAnswer = (
-  name: string,
-  append: Append,
-  { closed, tail, verdict }: Outcome
-): Effect.Effect<Answer, Failure> => {
-  const position = { [Header.nextOffset]: Offset.fromCount(tail), [Header.closed]: flag(closed) }
-  const done = (status: number, writer: WriterRecord | undefined) =>
-    Effect.succeed({
-      status,
-      headers: {
-        ...position,
-        [Header.producerEpoch]: writer?.epoch.toString(),
-        [Header.producerSeq]: writer?.seq.toString()
-      }
-    })
-  const refuse = (status: number, detail: string, headers: AnswerHeaders = {}) =>
-    Effect.fail(new Refusal({ status, detail, headers }))
-  switch (verdict._tag) {
-    case "Accepted":
-      return done(append.writer && append.changes.length > 0 ? 200 : 204, append.writer)
-    case "Duplicate":
-      return done(204, verdict.writer)
-    case "NotFound":
-      return Effect.fail(streamNotFound(name))
-    case "Closed":
-      return refuse(409, "the stream is closed", position)
-    case "PreconditionFailed":
-      return Effect.fail(preconditionFailed())
-    case "Conflict":
-      return refuse(409, verdict.detail)
-    case "Invalid":
-      return refuse(400, verdict.detail)
-    case "StaleEpoch":
-      return refuse(403, "a later Producer-Epoch has taken over", { [Header.producerEpoch]: String(verdict.epoch) })
-    case "SequenceGap":
-      return refuse(409, "Producer-Seq skips a number", {
-        [Header.producerExpectedSeq]: String(verdict.expected),
-        [Header.producerReceivedSeq]: String(verdict.received)
-      })
-  }
 }
 
 /** `POST S`: appends, closes, or both. */

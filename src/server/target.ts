@@ -1,7 +1,7 @@
 import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Either from "effect/Either"
 import { STREAM_NAME_RULE, streamNameOf } from "../producer/streamName.js"
-import { badRequest, Refusal } from "./Exchange.js"
+import { badRequest, Refusal } from "./Answer.js"
 
 /** What a request's path names. */
 export interface Target {

@@ -4,8 +4,9 @@ import * as Option from "effect/Option"
 import type { PageId, SnapshotId, StreamId } from "../model/ids.js"
 import { makeMemoryEntities } from "./memoryEntities.js"
 import type { PageRecord, SnapshotRecord, StreamRecord, WriterRecord } from "./records.js"
-import { type Repositories, type Store, storeContext } from "./Store.js"
+import type { Store } from "./Store.js"
 import { StoreCoordinator } from "./StoreCoordinator.js"
+import { type Repositories, storeContext } from "./storeServices.js"
 
 /** A map of maps that drops an inner map with its last entry. */
 class Table<Outer, Inner, Value> {

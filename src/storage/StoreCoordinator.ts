@@ -1,22 +1,13 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { RepositoryError } from "../model/errors.js"
 import { makeBroadcast } from "./broadcast.js"
-
-/** News from a store. `Unknown` means that anything may have happened, as after a lost connection. */
-export type StoreEvent =
-  | { readonly _tag: "Changed"; readonly stream: string }
-  | { readonly _tag: "Published"; readonly stream: string }
-  | { readonly _tag: "Unknown" }
+import type { StoreEvent } from "./StoreEvent.js"
 
 /** Runs an effect under a store's locks. */
 export type Section = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E | RepositoryError, R>
-
-/** Set by background work that would rather come back later than hold a connection while it waits for a lock. */
-export const isImpatient = FiberRef.unsafeMake(false)
 
 /** Keeps the writers of a store apart, and tells its readers when to look again. */
 export class StoreCoordinator extends Context.Tag("effect-datareplication/StoreCoordinator")<

@@ -2,7 +2,7 @@ import type * as Effect from "effect/Effect"
 import type { Loaded } from "../model/bodyMemory.js"
 import type { RepositoryError } from "../model/errors.js"
 import type { StoredEntity } from "./records.js"
-import type { Repositories } from "./Store.js"
+import type { Repositories } from "./storeServices.js"
 
 /**
  * Stores entities in a stream without reading anything that other writers change, and skips content IDs that it holds.

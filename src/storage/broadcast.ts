@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import type { StoreEvent } from "./StoreCoordinator.js"
+import type { StoreEvent } from "./StoreEvent.js"
 
 /** Hands a store's events to the listeners in this process. */
 export const makeBroadcast = () => {

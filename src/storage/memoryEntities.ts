@@ -5,7 +5,7 @@ import { MemoryBody, wrapBytes } from "../model/bodyMemory.js"
 import { copyBytes } from "../model/bytes.js"
 import type { ContentId, PageId, StreamId } from "../model/ids.js"
 import type { PageAssignment, StoredEntity } from "./records.js"
-import type { Repositories } from "./Store.js"
+import type { Repositories } from "./storeServices.js"
 
 interface Row {
   readonly entity: StoredEntity

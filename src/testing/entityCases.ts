@@ -4,7 +4,7 @@ import { Body } from "../model/Body.js"
 import { ContentId, PageId } from "../model/ids.js"
 import { newStream } from "../producer/streamRecords.js"
 import type { PageAssignment, StoredEntity } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { expectResult } from "./expect.js"
 
 /** A time that needs all sixteen digits. */

@@ -5,7 +5,7 @@ import { yieldToEventLoop } from "../model/eventLoop.js"
 import { ContentId, PageId, SnapshotId } from "../model/ids.js"
 import { newStream } from "../producer/streamRecords.js"
 import type { PageRecord, SnapshotRecord, StreamRecord } from "../storage/records.js"
-import type { Repositories } from "../storage/Store.js"
+import type { Repositories } from "../storage/storeServices.js"
 import { expectResult } from "./expect.js"
 
 const T = 1_765_000_000_123_456

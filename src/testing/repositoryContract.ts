@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
-import { type Repositories, repositories, type Store } from "../storage/Store.js"
+import type { Store } from "../storage/Store.js"
+import { type Repositories, repositories } from "../storage/storeServices.js"
 import { entityCases } from "./entityCases.js"
 import { metadataCases } from "./metadataCases.js"
 

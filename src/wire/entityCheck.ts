@@ -12,16 +12,10 @@ import { HEADER_NAME } from "./HeaderBlock.js"
 import { essenceOf } from "./mediaType.js"
 import { isMergePatch, mergePatchProblem } from "./mergePatch.js"
 
-/** Limits on what is published. */
-export interface EntityLimitOptions {
-  /** The largest body. Defaults to 64 MiB. */
-  readonly maxEntityBytes?: number | undefined
-  /** The largest header block of one entity. Defaults to 32 KiB. */
-  readonly maxHeaderBytes?: number | undefined
-}
-
 /** The limits with their defaults. Both are below a consumer's, so what is published can be read. */
-export const entityLimits = (options: EntityLimitOptions): EntityLimits => ({
+export const entityLimits = (
+  options: { readonly [Limit in keyof EntityLimits]?: number | undefined }
+): EntityLimits => ({
   maxEntityBytes: options.maxEntityBytes ?? 64 * 1024 * 1024,
   maxHeaderBytes: options.maxHeaderBytes ?? 32 * 1024
 })

@@ -12,6 +12,13 @@ export interface WritableHeader {
   readonly extraHeaders: ExtraHeaders
 }
 
+/** One record of a snapshot. */
+export interface PageItem {
+  readonly header: WritableHeader
+  readonly epochMillis: number | undefined
+  readonly body: MemoryBody
+}
+
 /** The header lines of an entity, each with its CRLF. */
 export const headerLines = (
   { contentId, extraHeaders, key, operation }: WritableHeader,

@@ -7,7 +7,7 @@ import type { Operation } from "../../model/Entity.js"
 import { type ContentId, type PageId, StreamId } from "../../model/ids.js"
 import { NO_HEADERS } from "../../wire/entityHeaders.js"
 import type { PageAssignment, StoredEntity } from "../records.js"
-import type { Repositories } from "../Store.js"
+import type { Repositories } from "../storeServices.js"
 import { type Database, repositoryError } from "./Database.js"
 import { type Dialect, UNASSIGNED } from "./Dialect.js"
 
