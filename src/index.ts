@@ -31,14 +31,13 @@ export {
 export type { FeedError, PageError, SnapshotError } from "./model/errors.js"
 export { ContentId, PageId, SnapshotId, StreamId } from "./model/ids.js"
 export type { JsonSchema } from "./model/JsonSchema.js"
-export { Metrics } from "./model/metrics.js"
+export { Metrics } from "./model/Metrics.js"
 export { Offset } from "./model/Offset.js"
 export type { FeedPageHeader, Page, PageEvent, SnapshotPageHeader, StreamingPage } from "./model/Page.js"
 export { SnapshotIndex } from "./model/SnapshotIndex.js"
 export type { SnapshotIndexEncoded } from "./model/SnapshotIndex.js"
 export { StartFrom } from "./model/StartFrom.js"
 
-export type { ClientOptions } from "./consumer/ClientOptions.js"
 export { FeedConsumer } from "./consumer/FeedConsumer.js"
 export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/FeedConsumer.js"
 export type { Finding } from "./consumer/Finding.js"
@@ -51,10 +50,9 @@ export type { CompactOptions, PublishSnapshotOptions } from "./consumer/StreamCl
 export type { BootstrapEvent, StreamSnapshot } from "./consumer/StreamClientTypes.js"
 export type { AppendOptions, CreateOptions, StreamInfo, WriteError } from "./consumer/StreamClientTypes.js"
 export { verify } from "./consumer/verify.js"
+export type { ClientOptions } from "./http/ClientOptions.js"
 
 export { MemoryStore } from "./storage/MemoryStore.js"
-export { SnapshotRecord, StreamRecord } from "./storage/records.js"
-export type { PageAssignment, PageRecord, StoredEntity, StoredEntityHeader, WriterRecord } from "./storage/records.js"
 export {
   FeedEntityIndex,
   FeedEntityRepository,
@@ -64,18 +62,26 @@ export {
 } from "./storage/repositories.js"
 export type { Store } from "./storage/Store.js"
 export { StoreCoordinator } from "./storage/StoreCoordinator.js"
+export { SnapshotRecord, StreamRecord } from "./storage/storedRecords.js"
+export type {
+  PageAssignment,
+  PageRecord,
+  StoredEntity,
+  StoredEntityHeader,
+  WriterRecord
+} from "./storage/storedRecords.js"
 export type { StoreEvent } from "./storage/StoreEvent.js"
 
+export type { PublishedSnapshot } from "./log/PublishedSnapshot.js"
 export { Compaction } from "./producer/Compaction.js"
 export type { CompactionOptions, ScheduledCompactionOptions } from "./producer/Compaction.js"
 export { FeedProducer } from "./producer/FeedProducer.js"
 export type { FeedProducerOptions, PublishError } from "./producer/FeedProducer.js"
-export type { PublishedSnapshot } from "./producer/PublishedSnapshot.js"
 export { SnapshotProducer } from "./producer/SnapshotProducer.js"
 export type { ProduceOptions, SnapshotProducerOptions } from "./producer/SnapshotProducer.js"
-export type { Patcher } from "./replication/RecordOptions.js"
+export type { Patcher } from "./records/RecordOptions.js"
 
-export type { RecordOptions } from "./replication/RecordOptions.js"
+export type { RecordOptions } from "./records/RecordOptions.js"
 export { ReplicaSink } from "./replication/ReplicaSink.js"
 export type { AtLeastOnceOptions, MemorySink } from "./replication/ReplicaSink.js"
 export { Replicator } from "./replication/Replicator.js"

@@ -1,2 +1,2 @@
-export { PostgresStore } from "./storage/sql/PostgresStore.js"
-export type { PostgresStoreOptions } from "./storage/sql/PostgresStore.js"
+export { PostgresStore } from "./storage/PostgresStore.js"
+export type { PostgresStoreOptions } from "./storage/PostgresStore.js"

@@ -1,1 +1,1 @@
-export { SqliteStore } from "./storage/sql/SqliteStore.js"
+export { SqliteStore } from "./storage/SqliteStore.js"

@@ -1,4 +1,4 @@
-export { layerInProcess } from "./testing/inProcess.js"
+export { layerInProcess } from "./testing/layerInProcess.js"
 export { repositoryContract } from "./testing/repositoryContract.js"
 export type { ContractCase } from "./testing/repositoryContract.js"
 export { sinkContract } from "./testing/sinkContract.js"

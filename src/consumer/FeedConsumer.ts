@@ -4,14 +4,14 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
+import type { ClientOptions } from "../http/ClientOptions.js"
+import { makeHttp } from "../http/internal/Http.js"
+import { bodySize, fromBatches } from "../internal/batchStream.js"
 import type { FeedEntity, FeedEntityHeader } from "../model/Entity.js"
 import type { FeedError } from "../model/errors.js"
 import type { FeedPageHeader, StreamingPage } from "../model/Page.js"
 import type { StartFrom } from "../model/StartFrom.js"
-import { bodySize, fromBatches } from "./batches.js"
-import type { ClientOptions } from "./ClientOptions.js"
-import { feedPages, readFeed } from "./feedReader.js"
-import { makeHttp } from "./Http.js"
+import { feedPages, readFeed } from "./feed/feedReader.js"
 
 /** The options of a `FeedConsumer`. */
 export interface FeedConsumerOptions extends ClientOptions {

@@ -4,6 +4,9 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import type { IndexOptions } from "../http/ClientOptions.js"
+import { makeHttp, originOf } from "../http/internal/Http.js"
+import { bodySize, fromBatches } from "../internal/batchStream.js"
 import type { Entity, SnapshotEntityHeader } from "../model/Entity.js"
 import {
   CollectedErrors,
@@ -15,14 +18,11 @@ import {
 } from "../model/errors.js"
 import type { SnapshotPageHeader, StreamingPage } from "../model/Page.js"
 import type { SnapshotIndex } from "../model/SnapshotIndex.js"
-import { snapshotHeaderDecoder } from "../wire/entityHeaders.js"
-import { bodySize, fromBatches } from "./batches.js"
-import type { IndexOptions } from "./ClientOptions.js"
-import { makeHttp, originOf } from "./Http.js"
-import { snapshotPageHeader } from "./pageReading.js"
-import { loadIndex } from "./snapshotIndex.js"
-import { concurrencyOf, readSnapshotPage } from "./snapshotReader.js"
-import { makePageOpener } from "./streamingPages.js"
+import { snapshotHeaderDecoder } from "../wire/entities/entityHeaders.js"
+import { snapshotPageHeader } from "./pages/pageReading.js"
+import { makePageOpener } from "./pages/streamingPages.js"
+import { loadIndex } from "./snapshot/loadIndex.js"
+import { concurrencyOf, readSnapshotPage } from "./snapshot/snapshotReader.js"
 
 /** How snapshots are downloaded. */
 export interface SnapshotReadOptions extends IndexOptions {

@@ -4,18 +4,27 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import type { ClientOptions } from "../http/ClientOptions.js"
+import { makeHttp, withReply } from "../http/internal/Http.js"
+import { formatError } from "../http/internal/Reply.js"
+import { retrying } from "../http/internal/retry.js"
+import { fromBatches } from "../internal/batchStream.js"
 import type { Body } from "../model/Body.js"
 import type { Change } from "../model/Entity.js"
 import type { HistoryGone, PageError } from "../model/errors.js"
 import type { Offset } from "../model/Offset.js"
 import { Header, under, withQuery } from "../wire/protocol.js"
-import { fromBatches } from "./batches.js"
-import type { ClientOptions } from "./ClientOptions.js"
-import { makeHttp, withReply } from "./Http.js"
-import { nextOffsetIn, readMessages } from "./messageReader.js"
-import { formatError } from "./Reply.js"
-import { retrying } from "./retry.js"
-import { withLatest } from "./snapshotIndex.js"
+import { withLatest } from "./snapshot/loadIndex.js"
+import { nextOffsetIn, readMessages } from "./stream/messageReader.js"
+import { readBootstrap, readSnapshot, snapshotOffsetIn } from "./stream/streamSnapshots.js"
+import {
+  exchange,
+  payloadOf,
+  requestAppend,
+  requestCreate,
+  requestPublish,
+  streamInfoIn
+} from "./stream/writeRequests.js"
 import type {
   AppendOptions,
   BootstrapEvent,
@@ -28,8 +37,6 @@ import type {
   StreamSnapshot,
   WriteError
 } from "./StreamClientTypes.js"
-import { readBootstrap, readSnapshot, snapshotOffsetIn } from "./streamSnapshots.js"
-import { exchange, payloadOf, requestAppend, requestCreate, requestPublish, streamInfoIn } from "./streamWrites.js"
 
 /** Folding a large stream takes a while, and the server says nothing until it is done. */
 const COMPACTION_WAIT_MILLIS = 24 * 60 * 60 * 1000

@@ -1,12 +1,12 @@
 import * as Effect from "effect/Effect"
 import * as ParseResult from "effect/ParseResult"
 import * as Stream from "effect/Stream"
-import { adoptSchema, jsonDecoder, schemaError, textOf } from "./bodyJson.js"
-import { loadBody, MemoryBody, PiecesBody, TextBody, wrapBytes } from "./bodyMemory.js"
-import { copyBytes } from "./bytes.js"
+import { copyBytes } from "../internal/bytes.js"
+import { describe } from "../internal/safeText.js"
 import { BodyError } from "./errors.js"
+import { adoptSchema, jsonDecoder, schemaError, textOf } from "./internal/bodyJson.js"
+import { loadBody, MemoryBody, PiecesBody, TextBody, wrapBytes } from "./internal/bodyMemory.js"
 import type { JsonSchema } from "./JsonSchema.js"
-import { describe } from "./text.js"
 
 /** The content type of bytes that nothing more is known about. */
 export const OCTET_STREAM = "application/octet-stream"

@@ -1,8 +1,8 @@
 import * as DateTime from "effect/DateTime"
 import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
+import { parseDateTime } from "../internal/calendar.js"
 import { SnapshotId } from "./ids.js"
-import { parseDateTime } from "./time.js"
 
 /** The table of contents of a snapshot. Properties beyond the three required ones are kept. */
 export interface SnapshotIndex {

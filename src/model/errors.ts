@@ -1,6 +1,6 @@
 import * as Data from "effect/Data"
+import { printable, printableUrl, quoted } from "../internal/safeText.js"
 import type { Offset } from "./Offset.js"
-import { printable, printableUrl, quoted } from "./text.js"
 
 /** A request could not be made, was cut off, or was answered with an error status. */
 export class HttpError extends Data.TaggedError("HttpError")<{

@@ -3,10 +3,9 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
-import { fromBatches } from "../consumer/batches.js"
-import { makeHttp } from "../consumer/Http.js"
+import { makeHttp } from "../http/internal/Http.js"
+import { fromBatches } from "../internal/batchStream.js"
 import type { ReplicaSink } from "./ReplicaSink.js"
-import { replicate } from "./replicate.js"
 import type {
   EventOptions,
   ReplicaEvent,
@@ -15,8 +14,9 @@ import type {
   ReplicatorOptions,
   RunOptions
 } from "./ReplicatorTypes.js"
-import { runIntoSink } from "./runIntoSink.js"
-import { urlsOf } from "./source.js"
+import { urlsOf } from "./run/replicaSource.js"
+import { replicate } from "./run/replicate.js"
+import { runIntoSink } from "./run/runIntoSink.js"
 
 const make = (options: ReplicatorOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>

@@ -5,7 +5,7 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { InvalidInput } from "../model/errors.js"
 import type { Store } from "../storage/Store.js"
-import { makeApp } from "./app.js"
+import { makeApp } from "./internal/app.js"
 import type { ServerOptions } from "./ServerOptions.js"
 
 /** Serves every stream of a store, as datareplication.io feeds and snapshots and as Durable Streams. */

@@ -2,7 +2,7 @@ import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
-import type { EntityLimitOptions, FoldOptions } from "../producer/LogOptions.js"
+import type { EntityLimitOptions, FoldOptions } from "../log/LogOptions.js"
 
 /** What a request wants to do. */
 export interface Access {

@@ -2,11 +2,11 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import type { PageId, SnapshotId, StreamId } from "../model/ids.js"
-import { makeMemoryEntities } from "./memoryEntities.js"
-import type { PageRecord, SnapshotRecord, StreamRecord, WriterRecord } from "./records.js"
+import { makeMemoryEntities } from "./internal/memoryEntities.js"
+import { type Repositories, storeContext } from "./internal/storeServices.js"
 import type { Store } from "./Store.js"
 import { StoreCoordinator } from "./StoreCoordinator.js"
-import { type Repositories, storeContext } from "./storeServices.js"
+import type { PageRecord, SnapshotRecord, StreamRecord, WriterRecord } from "./storedRecords.js"
 
 /** A map of maps that drops an inner map with its last entry. */
 class Table<Outer, Inner, Value> {

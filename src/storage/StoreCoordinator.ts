@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { RepositoryError } from "../model/errors.js"
-import { makeBroadcast } from "./broadcast.js"
+import { makeBroadcast } from "./internal/broadcast.js"
 import type { StoreEvent } from "./StoreEvent.js"
 
 /** Runs an effect under a store's locks. */

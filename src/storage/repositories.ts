@@ -3,7 +3,14 @@ import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type { RepositoryError } from "../model/errors.js"
 import type { ContentId, PageId, SnapshotId, StreamId } from "../model/ids.js"
-import type { PageAssignment, PageRecord, SnapshotRecord, StoredEntity, StreamRecord, WriterRecord } from "./records.js"
+import type {
+  PageAssignment,
+  PageRecord,
+  SnapshotRecord,
+  StoredEntity,
+  StreamRecord,
+  WriterRecord
+} from "./storedRecords.js"
 
 // A write that has returned is durable and is seen by every later read. It is atomic for each record; a list need
 // not be written atomically.

@@ -1,8 +1,8 @@
 import * as Effect from "effect/Effect"
+import { type Repositories, repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
-import { type Repositories, repositories } from "../storage/storeServices.js"
-import { entityCases } from "./entityCases.js"
-import { metadataCases } from "./metadataCases.js"
+import { entityCases } from "./internal/entityCases.js"
+import { metadataCases } from "./internal/metadataCases.js"
 
 /** One rule that a store must keep. */
 export interface ContractCase {

@@ -6,7 +6,7 @@ import type { Checkpoint } from "../model/Checkpoint.js"
 import type { FeedEntity, Operation } from "../model/Entity.js"
 import { ContentId } from "../model/ids.js"
 import type { ReplicaSink } from "../replication/ReplicaSink.js"
-import { expectResult } from "./expect.js"
+import { expectResult } from "./internal/expectResult.js"
 
 /** An empty sink, and a way to see what its readers would see. */
 export interface SinkUnderTest<E = never, R = never> {

@@ -1,5 +1,5 @@
+import { printableUrl } from "../internal/safeText.js"
 import { LimitExceeded, PageFormatError } from "../model/errors.js"
-import { printableUrl } from "../model/text.js"
 
 /** Thrown inside the parsers' hot loops, and turned into a typed error once per chunk by `attempt`. */
 export class WireError extends Error {

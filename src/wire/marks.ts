@@ -1,4 +1,4 @@
-import { randomToken } from "../model/bytes.js"
+import { randomToken } from "../internal/bytes.js"
 
 // A mark names a history up to an offset: `{random}-{end}-{cut}`, with both offsets in base 36. It is drawn whenever a
 // page grows, and is that page's multipart boundary, so a proxy can neither drop nor change it unnoticed.

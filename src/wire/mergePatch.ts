@@ -1,6 +1,15 @@
-import { copyBytes, decodeRange, EMPTY, encodeUtf8 } from "../model/bytes.js"
-import { CLOSE_ARRAY, CLOSE_OBJECT, isJson, OPEN_ARRAY, OPEN_OBJECT, scanString, scanValue, skipSpace } from "./json.js"
-import { essenceOf } from "./mediaType.js"
+import { copyBytes, decodeRange, EMPTY, encodeUtf8 } from "../internal/bytes.js"
+import { essenceOf } from "./headers/mediaType.js"
+import {
+  CLOSE_ARRAY,
+  CLOSE_OBJECT,
+  isJson,
+  OPEN_ARRAY,
+  OPEN_OBJECT,
+  scanString,
+  scanValue,
+  skipSpace
+} from "./jsonScanner.js"
 
 // RFC 7396. Values are moved without being decoded, so large integers stay exact.
 

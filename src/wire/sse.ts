@@ -1,5 +1,5 @@
-import { decodeRange, encodeUtf8 } from "../model/bytes.js"
-import type { ChunkParser, Parsed } from "./entityReader.js"
+import { decodeRange, encodeUtf8 } from "../internal/bytes.js"
+import type { ChunkParser, Parsed } from "./entities/entityReader.js"
 import { attempt, WireError } from "./WireError.js"
 
 const LINE_BREAK = /\r\n|\r|\n/

@@ -21,7 +21,7 @@ import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
-import { repositories } from "../../src/storage/storeServices.js"
+import { repositories } from "../../src/storage/internal/storeServices.js"
 import { clients } from "../support/app.js"
 import {
   bodiesOf,

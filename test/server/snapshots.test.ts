@@ -11,7 +11,7 @@ import {
 import type { ServerOptions } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as TestClock from "effect/TestClock"
-import { repositories } from "../../src/storage/storeServices.js"
+import { repositories } from "../../src/storage/internal/storeServices.js"
 import { fetchClients, linkOf, request, startServer, statusOf } from "../support/app.js"
 import { eventually, JSON_TYPE, numbers, put, readFeed } from "../support/data.js"
 import { STORES } from "../support/stores.js"

@@ -5,7 +5,7 @@ import { MemoryStore } from "effect-datareplication"
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import { type Repositories, repositories, storeContext } from "../../src/storage/storeServices.js"
+import { type Repositories, repositories, storeContext } from "../../src/storage/internal/storeServices.js"
 
 /** A clock that moves only when it is told to. `TestClock` waits in real time at each move, which is too slow here. */
 export const makeVirtualClock = () => {

@@ -6,7 +6,7 @@ import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import { randomUUID } from "node:crypto"
 import { inject, onTestFinished } from "vitest"
-import { type Repositories, storeContext } from "../../src/storage/storeServices.js"
+import { type Repositories, storeContext } from "../../src/storage/internal/storeServices.js"
 import { scratchFile } from "./cleanup.js"
 import { query } from "./postgres.js"
 

@@ -1,4 +1,4 @@
-import type { ChunkParser } from "../../src/wire/entityReader.js"
+import type { ChunkParser } from "../../src/wire/entities/entityReader.js"
 
 /** Cuts bytes into chunks of the given sizes, over and over. */
 export function* chunksOf(bytes: Uint8Array, sizes: ReadonlyArray<number>) {

@@ -1,10 +1,10 @@
 import * as FastCheck from "effect/FastCheck"
 import { describe, expect, it } from "vitest"
-import { wrapBytes } from "../../src/model/bodyMemory.js"
-import { feedHeaderDecoder, snapshotHeaderDecoder } from "../../src/wire/entityHeaders.js"
-import { type EntityLimits, EntityParser, NO_LIMITS } from "../../src/wire/entityReader.js"
-import { writeEntity } from "../../src/wire/entityWriter.js"
-import { freshBoundary, MultipartWriter } from "../../src/wire/MultipartWriter.js"
+import { wrapBytes } from "../../src/model/internal/bodyMemory.js"
+import { feedHeaderDecoder, snapshotHeaderDecoder } from "../../src/wire/entities/entityHeaders.js"
+import { type EntityLimits, EntityParser, NO_LIMITS } from "../../src/wire/entities/entityReader.js"
+import { writeEntity } from "../../src/wire/entities/entityWriter.js"
+import { freshBoundary, MultipartWriter } from "../../src/wire/multipart/MultipartWriter.js"
 import { feedChunks } from "./chunking.js"
 
 const read = (text: string, sizes: ReadonlyArray<number>, limits: EntityLimits = NO_LIMITS) => {

@@ -5,8 +5,8 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
+import { describe } from "../../internal/safeText.js"
 import { RepositoryError } from "../../model/errors.js"
-import { describe } from "../../model/text.js"
 import type { Section } from "../StoreCoordinator.js"
 
 /** A result row, by column position. */

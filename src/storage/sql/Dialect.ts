@@ -1,8 +1,8 @@
 import type * as Effect from "effect/Effect"
-import type { Loaded } from "../../model/bodyMemory.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { StreamId } from "../../model/ids.js"
-import type { PageAssignment, StoredEntity, StreamRecord } from "../records.js"
+import type { Loaded } from "../../model/internal/bodyMemory.js"
+import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
 
 /** The tables of a store. */
 export type TableName = "format" | "stream" | "writer" | "entity" | "page" | "mark" | "snapshot" | "snapshot_part"

@@ -1,13 +1,13 @@
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { RepositoryError } from "../../model/errors.js"
+import { type Repositories, storeContext } from "../internal/storeServices.js"
 import type { Store } from "../Store.js"
-import { type Repositories, storeContext } from "../storeServices.js"
 import { type Database, repositoryError } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
-import { makeSqlEntities } from "./entities.js"
-import { makeSqlPages, makeSqlSnapshots, makeSqlStreams } from "./metadata.js"
 import { migrate } from "./migrations.js"
+import { makeSqlEntities } from "./sqlEntities.js"
+import { makeSqlPages, makeSqlSnapshots, makeSqlStreams } from "./sqlMetadata.js"
 
 /** Migrates a database and gives the store on it. */
 export const openSqlStore = (

@@ -1,0 +1,85 @@
+import * as Command from "@effect/cli/Command"
+import * as Options from "@effect/cli/Options"
+import * as Chunk from "effect/Chunk"
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import { FeedConsumer } from "../../consumer/FeedConsumer.js"
+import { SnapshotConsumer } from "../../consumer/SnapshotConsumer.js"
+import { decodeStrict, toBase64 } from "../../internal/bytes.js"
+import { parseIsoDate } from "../../internal/calendar.js"
+import type { Entity, FeedEntityHeader, SnapshotEntityHeader } from "../../model/Entity.js"
+import { InvalidInput } from "../../model/errors.js"
+import { ContentId } from "../../model/ids.js"
+import { loadBodies, type Loaded } from "../../model/internal/bodyMemory.js"
+import { StartFrom } from "../../model/StartFrom.js"
+import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
+import { parseHttpDate } from "../../wire/headers/httpDates.js"
+import { clientFlags, count, optional, parsed, toggle, urlArgument } from "../internal/flags.js"
+import { jsonLine, print } from "../internal/terminal.js"
+
+type Printable = Entity<SnapshotEntityHeader & Partial<FeedEntityHeader> | SnapshotEntityHeader>
+
+const entityLine = ({ body, header }: Loaded<Printable>) => {
+  const bytes = body.bytes(), text = decodeStrict(bytes)
+  return jsonLine({
+    ..."contentId" in header && { contentId: header.contentId, operation: header.operation },
+    lastModified: header.lastModified && new Date(header.lastModified.epochMillis).toISOString(),
+    contentType: body.contentType,
+    key: header.key,
+    headers: header.extraHeaders === NO_HEADERS ? undefined : header.extraHeaders,
+    body: text,
+    bodyBase64: text === undefined ? toBase64(bytes) : undefined
+  })
+}
+
+const printEntities = <E, R>(entities: Stream.Stream<Printable, E, R>) =>
+  Stream.runForEachChunk(
+    entities,
+    (chunk) =>
+      Effect.flatMap(loadBodies(Chunk.toReadonlyArray(chunk)), (loaded) => print(loaded.map(entityLine).join("")))
+  )
+
+const parseTime = (text: string) => {
+  const millis = parseIsoDate(text.trim()) ?? parseHttpDate(text.trim())
+  return millis === undefined ? undefined : new Date(millis)
+}
+
+/** `feed`. */
+export const feedCommand = Command.make("feed", {
+  url: urlArgument("FEED_URL", "Any datareplication.io feed, such as http://127.0.0.1:4437/bucket/stream/feed."),
+  since: optional(
+    parsed("since", "an ISO 8601 date, such as 2025-03-01 or 2025-03-01T10:00:00+01:00, or an HTTP date", parseTime),
+    "Start at this second: an ISO 8601 date, with or without time or zone (default: UTC), or an HTTP date."
+  ),
+  after: optional(Options.text("after"), "Start after the entity with this content ID, whose time is --since."),
+  follow: toggle("follow", "Go on with new entities until the stream is closed."),
+  client: clientFlags
+}, ({ after, client, follow, since, url }) =>
+  Effect.gen(function*() {
+    if (after !== undefined && !since) {
+      return yield* new InvalidInput({ detail: "--after needs --since, that entity's time" })
+    }
+    const start = !since
+      ? StartFrom.beginning
+      : after === undefined
+      ? StartFrom.timestamp(since)
+      : StartFrom.contentId(ContentId(after), since)
+    yield* printEntities(FeedConsumer.streamEntities(url, start, { follow }))
+  }).pipe(Effect.provide(FeedConsumer.layer(client)))).pipe(
+    Command.withDescription("Print a feed's entities, one JSON line each.")
+  )
+
+/** `snapshot`. */
+export const snapshotCommand = Command.make("snapshot", {
+  url: urlArgument("INDEX_URL", "Any snapshot index, such as http://127.0.0.1:4437/bucket/stream/snapshot."),
+  networkConcurrency: count(
+    "concurrency",
+    "How many pages to download at a time. Only 1 keeps their order. Default: 4."
+  ),
+  delayErrors: toggle("delay-errors", "Go on past a failed page, and fail at the end."),
+  client: clientFlags
+}, ({ client, url, ...options }) =>
+  SnapshotConsumer.loadSnapshotIndex(url).pipe(
+    Effect.flatMap((index) => printEntities(SnapshotConsumer.streamEntities(index))),
+    Effect.provide(SnapshotConsumer.layer({ ...client, ...options }))
+  )).pipe(Command.withDescription("Print a snapshot's entities, one JSON line each."))

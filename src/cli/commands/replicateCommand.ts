@@ -1,0 +1,59 @@
+import * as Command from "@effect/cli/Command"
+import * as Options from "@effect/cli/Options"
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
+import { Replicator } from "../../replication/Replicator.js"
+import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
+import { clientFlags, streamUrl, tableFlag, toggle } from "../internal/flags.js"
+import { withReplicaDatabase } from "../internal/replicaDatabase.js"
+import { formatCount, showStatus } from "../internal/terminal.js"
+
+/** The rate is taken over about this long. */
+const RATE_WINDOW_MILLIS = 3000
+
+/** Shows progress, rate and lag until the scope closes, and gives the functions that feed it. */
+const makeProgress = Effect.gen(function*() {
+  let phase = "connecting", records = 0, changes = 0
+  let status: ReplicaStatus | undefined
+  const samples: Array<{ readonly time: number; readonly total: number }> = []
+  const show = Effect.flatMap(Clock.currentTimeMillis, (time) => {
+    const total = records + changes
+    samples.push({ time, total })
+    while (time - samples[0]!.time > RATE_WINDOW_MILLIS) samples.shift()
+    const rate = (total - samples[0]!.total) * 1000 / Math.max(1, time - samples[0]!.time)
+    const state = status?.state === "disconnected" ? "disconnected" : status?.state === "live" ? "up to date" : phase
+    return showStatus(
+      `${state}: ${formatCount(records)} records, ${formatCount(changes)} changes, ${formatCount(rate)}/s, `
+        + `lag ${formatCount(status?.lagSeconds ?? 0)} s`
+    )
+  })
+  yield* Effect.addFinalizer(() => show)
+  yield* Effect.forkScoped(Effect.repeat(show, Schedule.spaced("250 millis")))
+  return {
+    onEvent: (event: ReplicaEvent) =>
+      Effect.sync(() => {
+        if (event._tag === "SnapshotStarted") [phase, records] = ["loading the snapshot", 0]
+        else if (event._tag === "Records") records += event.entities.length
+        else phase = "catching up"
+        if (event._tag === "Changes") changes += event.entities.length
+      }),
+    onStatus: (next: ReplicaStatus) => Effect.sync(() => status = next)
+  }
+})
+
+/** `replicate`. */
+export const replicateCommand = Command.make("replicate", {
+  url: streamUrl,
+  into: Options.text("into").pipe(Options.withDescription("Required: the SQLite file. It is created if need be.")),
+  table: tableFlag,
+  follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
+  rebind: toggle("rebind", "Replace the table's content even if it is a copy of another stream."),
+  client: clientFlags
+}, ({ client, follow, into, rebind, table, url }) =>
+  withReplicaDatabase(into, ({ SqlSink }) =>
+    Effect.gen(function*() {
+      yield* Replicator.run(url, yield* SqlSink.make({ table }), { follow, rebind, ...yield* makeProgress })
+    })).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))).pipe(
+    Command.withDescription("Keep a SQLite table (key, content_type, body) equal to a stream.")
+  )

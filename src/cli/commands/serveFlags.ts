@@ -1,0 +1,52 @@
+import type * as Command from "@effect/cli/Command"
+import * as Options from "@effect/cli/Options"
+import { count, duration, optional, origins, parsed, secret, toggle } from "../internal/flags.js"
+
+const parsePrefix = (text: string) => {
+  const segments = text.split("/").filter((segment) => segment !== "")
+  return segments.every((segment) => /^(?!\.\.?$)[\w.~-]+$/.test(segment))
+    ? segments.map((segment) => `/${segment}`).join("")
+    : undefined
+}
+
+/** The flags of `serve`. */
+export const serveFlags = {
+  store: secret(
+    "store",
+    "DATAREPLICATION_STORE",
+    "memory, a SQLite file or a postgres:// URL. Default: datareplication.db."
+  ),
+  host: optional(
+    Options.text("host"),
+    "The address to listen on. Off loopback, writes need --write-token. Default: 127.0.0.1."
+  ),
+  port: count("port", "The port to listen on; 0 picks a free one. Default: 4437.", 0),
+  prefix: optional(
+    parsed("prefix", "a path such as /v1", parsePrefix),
+    "A path to serve everything under, such as /v1."
+  ),
+  baseUrl: optional(
+    Options.text("base-url"),
+    "The server's public URL, for links. The prefix is added unless it ends in it."
+  ),
+  readToken: secret("read-token", "DATAREPLICATION_READ_TOKEN", "The bearer token that reads need."),
+  writeToken: secret("write-token", "DATAREPLICATION_WRITE_TOKEN", "The bearer token that writes need. It reads too."),
+  corsOrigins: origins("cors-origin", "An origin whose web pages may use the server. Default: all may read."),
+  leader: optional(Options.text("leader"), "The leader's URL, which makes this node a standby on a read-only copy."),
+  compactEvery: duration("compact-every", "Compact every changed stream this often, such as 10m."),
+  trim: toggle("trim", "With --compact-every, drop the history that each snapshot covers."),
+  snapshotGrace: duration("snapshot-grace", "How long a superseded snapshot stays readable. Default: 1h."),
+  maxPageBytes: count("max-page-bytes", "The most body bytes in a page. Default: 1000000."),
+  maxPageEntities: count("max-page-entities", "The most entities in a page. Default: 10000."),
+  maxEntityBytes: count("max-entity-bytes", "The largest entity. Default: 64 MiB."),
+  maxHeaderBytes: count("max-header-bytes", "The largest header block of an entity. Default: 32 KiB."),
+  maxRequestBytes: count("max-request-bytes", "The largest append or published page. Default: 96 MiB."),
+  maxUploadBytes: count("max-upload-bytes", "The bytes that all uploads may hold together. Default: 128 MiB."),
+  maxRequestEntities: count("max-request-entities", "The most entities in a request. Default: 100000."),
+  maxSnapshotBytes: count("max-snapshot-bytes", "The largest snapshot that can be PUT. Default: 128 MiB."),
+  maxLiveReaders: count("max-live-readers", "The most long polls and event streams at a time. Default: 10000."),
+  idleTimeout: duration("idle-timeout", "How long a client may stall a request or a response. Default: 30s.")
+}
+
+/** What `serve` was given. */
+export type ServeFlags = Command.Command.ParseConfig<typeof serveFlags>

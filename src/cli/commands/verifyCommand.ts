@@ -1,0 +1,52 @@
+import * as Command from "@effect/cli/Command"
+import * as Options from "@effect/cli/Options"
+import * as Data from "effect/Data"
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import { existsSync } from "node:fs"
+import { verify } from "../../consumer/verify.js"
+import { quoted } from "../../internal/safeText.js"
+import { InvalidInput } from "../../model/errors.js"
+import { Replicator } from "../../replication/Replicator.js"
+import { clientFlags, optional, tableFlag, urlArgument } from "../internal/flags.js"
+import { withReplicaDatabase } from "../internal/replicaDatabase.js"
+import { jsonLine, print } from "../internal/terminal.js"
+
+class SpecViolation extends Data.TaggedError("SpecViolation")<{ readonly message: string }> {}
+
+class ReplicaDiffers extends Data.TaggedError("ReplicaDiffers")<{ readonly message: string }> {}
+
+/** Prints each finding, and fails if there was one. */
+const printFindings = <E, E2, R>(findings: Stream.Stream<object, E, R>, failure: (count: number) => E2) =>
+  findings.pipe(
+    Stream.mapChunksEffect((chunk) => Effect.as(print(Array.from(chunk, jsonLine).join("")), chunk)),
+    Stream.runCount,
+    Effect.flatMap((found) => found === 0 ? Effect.void : Effect.fail(failure(found)))
+  )
+
+/** `verify`. */
+export const verifyCommand = Command.make("verify", {
+  url: urlArgument("URL", "A feed or a snapshot index; with --replica, a stream."),
+  replica: optional(
+    Options.text("replica"),
+    "Compare this SQLite replica with the stream, and print the keys that differ."
+  ),
+  table: tableFlag,
+  client: clientFlags
+}, ({ client, replica, table, url }) =>
+  Effect.gen(function*() {
+    if (replica === undefined) {
+      if (table !== undefined) return yield* new InvalidInput({ detail: "--table needs --replica" })
+      return yield* printFindings(
+        verify(url, client),
+        (found) => new SpecViolation({ message: `${found} departure${found === 1 ? "" : "s"} from the spec` })
+      )
+    }
+    if (!existsSync(replica)) return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
+    yield* withReplicaDatabase(replica, ({ SqlSink }) =>
+      printFindings(
+        SqlSink.verify(url, { table }),
+        (found) =>
+          new ReplicaDiffers({ message: `${found} key${found === 1 ? " differs" : "s differ"} from the source` })
+      )).pipe(Effect.provide(Replicator.layer(client)))
+  })).pipe(Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source."))

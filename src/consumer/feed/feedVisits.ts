@@ -1,0 +1,135 @@
+import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import { type Call, type Http, withReply } from "../../http/internal/Http.js"
+import { formatError, historyGone, type Reply } from "../../http/internal/Reply.js"
+import type { Checkpoint } from "../../model/Checkpoint.js"
+import type { FeedEntity } from "../../model/Entity.js"
+import type { FeedError, PageError } from "../../model/errors.js"
+import { feedHeaderDecoder } from "../../wire/entities/entityHeaders.js"
+import { EntityParser } from "../../wire/entities/entityReader.js"
+import { FeedItem, PageCheckpoint } from "../../wire/entities/plainObjects.js"
+import { parseMark } from "../../wire/marks.js"
+import { Header, isSet } from "../../wire/protocol.js"
+import { boundaryIn, feedPageHeader, parseReply } from "../pages/pageReading.js"
+import { markIn, type OffsetCursor } from "./OffsetCursor.js"
+import type { PageCursor } from "./PageCursor.js"
+
+// A visit is one request. It delivers what lies after the cursor and moves the cursor as it goes, so that the next
+// visit goes on from there even if this one was cut off.
+
+/** What a visit needs. */
+export interface Visitor {
+  readonly http: Http
+  readonly url: string
+  readonly open: (call: Call) => Effect.Effect<Reply, PageError>
+  readonly prefetch: (url: string | undefined) => Effect.Effect<void>
+  readonly deliver: (entities: ReadonlyArray<FeedEntity>) => Effect.Effect<void, FeedError>
+}
+
+/** Where a visit ended: before more of the feed, at its head, or at the end of a closed stream. */
+export type Arrival = "More" | "Head" | "End"
+
+const readPage = (
+  { http }: Visitor,
+  reply: Reply,
+  checkpointOf: (contentId: string, index: number) => Checkpoint,
+  consume: (entities: Array<FeedEntity>) => Effect.Effect<void, FeedError>
+) =>
+  Effect.flatMap(boundaryIn(reply), (boundary) => {
+    const parser = new EntityParser(
+      boundary,
+      http.settings,
+      feedHeaderDecoder(),
+      (header, body, index) => new FeedItem(header, body, checkpointOf(header.contentId, index))
+    )
+    return parseReply(reply, parser, consume, "maxPageBytes")
+  })
+
+/** Only the server can say that nothing follows. Where it does not, the next request asks. */
+const arrivalOf = ({ headers, status }: Reply, hasNext: boolean): Arrival => {
+  if (status !== 204 && (hasNext || !isSet(headers[Header.upToDate]))) return "More"
+  return isSet(headers[Header.closed]) ? "End" : "Head"
+}
+
+/** Visits this library's server. With `waitSeconds`, the server holds the request until there is news. */
+export const visitOffset = (
+  visitor: Visitor,
+  cursor: OffsetCursor,
+  waitSeconds?: number
+): Effect.Effect<Arrival, FeedError> =>
+  Effect.suspend(() =>
+    withReply(
+      visitor.open({
+        url: cursor.page ?? cursor.query(waitSeconds),
+        headers: cursor.conditions,
+        waitMillis: (waitSeconds ?? 0) * 1000
+      }),
+      Effect.fnUntraced(function*(reply) {
+        if (!(yield* cursor.accept(reply))) return "More"
+        if (reply.status === 204) return arrivalOf(reply, false)
+        const next = Either.getOrUndefined(feedPageHeader(reply))?.next
+        const first = cursor.count, mark = parseMark(markIn(reply.headers))
+        yield* visitor.prefetch(cursor.enter(reply, next))
+        yield* readPage(visitor, reply, cursor.checkpoints(), (entities) => {
+          cursor.pass(entities)
+          return visitor.deliver(entities)
+        })
+        if (cursor.count === first) return yield* formatError(reply.url, "the page has no entities")
+        if (mark && mark.end !== cursor.count) return yield* formatError(reply.url, "the page ends at the wrong offset")
+        return arrivalOf(reply, next !== undefined)
+      })
+    )
+  ).pipe(Effect.tapError(() => Effect.sync(() => cursor.forgetPages())))
+
+/** This library's server lets caches keep only a page that has a next one. */
+const isSealed = ({ headers }: Reply) =>
+  markIn(headers) !== undefined && /immutable/.test(headers["cache-control"] ?? "")
+
+/** Visits any other server. */
+export const visitPage = (visitor: Visitor, cursor: PageCursor): Effect.Effect<Arrival, FeedError> =>
+  Effect.suspend(() => {
+    const headers = cursor.conditions
+    return withReply(
+      visitor.open({ url: cursor.page, headers }),
+      Effect.fnUntraced(function*(reply) {
+        let resumeAfter = cursor.contentId
+        if (resumeAfter !== undefined && (reply.status === 404 || reply.status === 410)) {
+          return cursor.doubt() ? "More" : yield* historyGone(visitor.url, "Trimmed")
+        }
+        if (reply.status === 304 && headers["if-none-match"] !== undefined) {
+          // An ETag that covers only the body does not change when the page gains its next link.
+          const hasNext = Either.getOrUndefined(feedPageHeader(reply))?.next !== undefined
+          cursor.stay(hasNext ? undefined : headers["if-none-match"])
+          return hasNext ? "More" : "Head"
+        }
+        yield* reply.expectOk
+        yield* boundaryIn(reply)
+        const { next, self } = yield* feedPageHeader(reply)
+        if (next !== undefined && (next === self || cursor.hasLeft(next))) {
+          return yield* formatError(self, "the next links form a loop")
+        }
+        yield* visitor.prefetch(next)
+        yield* readPage(visitor, reply, (contentId) => new PageCheckpoint(self, contentId), (entities) => {
+          const found = resumeAfter === undefined
+            ? -1
+            : entities.findIndex(({ header }) => header.contentId === resumeAfter)
+          if (resumeAfter !== undefined && found < 0) return Effect.void
+          resumeAfter = undefined
+          cursor.pass(entities)
+          return visitor.deliver(found < 0 ? entities : entities.slice(found + 1))
+        })
+        if (resumeAfter !== undefined) return cursor.doubt() ? "More" : yield* historyGone(visitor.url, "Replaced")
+        if (next !== undefined) {
+          cursor.turn(self, next)
+          return "More"
+        }
+        if (cursor.expectsNext || isSealed(reply)) {
+          return cursor.doubt()
+            ? "More"
+            : yield* formatError(self, "it has no next link, but it is not the newest page")
+        }
+        cursor.stay(reply.headers["etag"])
+        return "Head"
+      })
+    )
+  })

@@ -1,0 +1,141 @@
+import * as Headers from "@effect/platform/Headers"
+import * as HttpClient from "@effect/platform/HttpClient"
+import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import * as Redacted from "effect/Redacted"
+import { describe, printableUrl, quoted } from "../../internal/safeText.js"
+import { HttpError, LimitExceeded } from "../../model/errors.js"
+import { HEADER_NAME } from "../../wire/multipart/HeaderBlock.js"
+import type { IndexOptions } from "../ClientOptions.js"
+import { type ClientSettings, clientSettings } from "./clientSettings.js"
+import { IN_BROWSER, networkError, Reply, stalledError } from "./Reply.js"
+import { setTransportOptions } from "./transportOptions.js"
+
+/** One request. */
+export interface Call {
+  readonly url: string
+  /** Defaults to GET. */
+  readonly method?: "GET" | "HEAD" | "PUT" | "POST" | "DELETE"
+  /** Undefined values are left out. */
+  readonly headers?: Readonly<Record<string, string | undefined>> | undefined
+  readonly body?: { readonly bytes: Uint8Array; readonly contentType: string } | undefined
+  /** How much longer than the idle time the server may take to answer. */
+  readonly waitMillis?: number | undefined
+}
+
+/** Makes requests with one set of credentials. */
+export interface Http {
+  readonly settings: ClientSettings
+  /** Follows redirects and gives the last response, whatever its status. The caller must release it. */
+  readonly open: (call: Call) => Effect.Effect<Reply, HttpError | LimitExceeded>
+}
+
+/** Gives an `Http` whose credentials go to the origins of these URLs, and to the trusted ones. */
+export type HttpFor = (...urls: ReadonlyArray<string>) => Http
+
+/** Uses a response and releases it. */
+export const withReply = <A, E, E2, R>(
+  open: Effect.Effect<Reply, E>,
+  use: (reply: Reply) => Effect.Effect<A, E2, R>
+): Effect.Effect<A, E | E2, R> =>
+  Effect.uninterruptibleMask((restore) =>
+    Effect.flatMap(restore(open), (reply) => Effect.ensuring(restore(Effect.suspend(() => use(reply))), reply.release))
+  )
+
+/** A URL's origin, or undefined if it is not a URL. */
+export const originOf = (url: string): string | undefined => URL.canParse(url) ? new URL(url).origin : undefined
+
+/** The error for a request that cannot be sent. */
+export const invalidRequest = (url: string, detail: string) =>
+  new HttpError({ reason: "InvalidRequest", url: printableUrl(url), detail })
+
+const parseUrl = (url: string, base?: string): Effect.Effect<URL, HttpError> => {
+  const parsed = URL.canParse(url, base) ? new URL(url, base) : undefined
+  if (!parsed || !/^https?:$/.test(parsed.protocol)) {
+    return Effect.fail(invalidRequest(url, "not an absolute http(s) URL"))
+  }
+  if (parsed.username || parsed.password) {
+    return Effect.fail(invalidRequest(url, "give credentials as options, not in the URL"))
+  }
+  parsed.hash = ""
+  return Effect.succeed(parsed)
+}
+
+const isRedirect = ({ headers, status }: Reply, method: string) =>
+  headers["location"] !== undefined
+  && (status === 307 || status === 308 || (status >= 301 && status <= 303 && (method === "GET" || method === "HEAD")))
+
+/** Builds on the `HttpClient` in the context. */
+export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, HttpClient.HttpClient> =>
+  Effect.map(HttpClient.HttpClient, (given) => {
+    const settings = clientSettings(options)
+    const client = IN_BROWSER
+      // A browser shows no redirect, and tracing headers would need a preflight that other servers refuse.
+      ? HttpClient.withTracerPropagation(given, false)
+      : HttpClient.tapRequest(given, setTransportOptions)
+    const secretNames = Object.keys(options.headers ?? {}).map((name) => name.toLowerCase())
+    const authorization = Redacted.isRedacted(options.authorization)
+      ? Effect.succeed(options.authorization)
+      : options.authorization
+
+    const credentials = (url: string): Effect.Effect<Call["headers"], HttpError> =>
+      authorization === undefined ? Effect.succeed(options.headers) : Effect.mapBoth(authorization, {
+        onSuccess: (secret) => ({ ...options.headers, authorization: Redacted.value(secret) }),
+        onFailure: (cause) =>
+          new HttpError({
+            reason: "Authorization",
+            url: printableUrl(url),
+            detail: `no authorization: ${describe(cause)}`
+          })
+      })
+
+    const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
+      const wanted = { "accept-encoding": "gzip", ...isTrusted && (yield* credentials(url.href)), ...call.headers }
+      // In a browser this header would need a preflight, which other servers refuse.
+      if (IN_BROWSER && "cache-control" in wanted) wanted["cache-control"] = undefined
+      const headers = Object.entries(wanted).filter((header): header is [string, string] => header[1] !== undefined)
+      // Checked here, because a transport's own complaint would quote the value.
+      const bad = headers.find(([name, value]) => !HEADER_NAME.test(name) || /[^\t -~\x80-\xff]/.test(value))
+      if (bad) {
+        const which = HEADER_NAME.test(bad[0]) ? `the header ${quoted(bad[0])}` : "a header's name"
+        return yield* invalidRequest(url.href, `${which} has a character that HTTP does not allow`)
+      }
+      const bare = HttpClientRequest.make(call.method ?? "GET")(url.href, { headers })
+      const request = call.body ? HttpClientRequest.bodyUint8Array(bare, call.body.bytes, call.body.contentType) : bare
+      // An upload shows no progress, so it gets time for its size, at 100 kB a second.
+      const patience = settings.idleMillis + (call.waitMillis ?? 0) + Math.floor((call.body?.bytes.length ?? 0) / 100)
+      const response = yield* client.execute(request).pipe(
+        // Keeps the transport's options within this request, whatever the client.
+        Effect.locallyWith(FiberRef.currentContext, (context) => context),
+        Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
+        // A client may be set up to fail on error statuses, which mean something here.
+        Effect.catchIf((error) => error._tag === "ResponseError", (error) => Effect.succeed(error.response)),
+        Effect.mapError((cause) => networkError(url.href, cause)),
+        Effect.interruptible,
+        Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url.href, patience) })
+      )
+      return new Reply(
+        url.href,
+        response,
+        settings,
+        !isTrusted && (authorization !== undefined || secretNames.length > 0)
+      )
+    })
+
+    return (...urls) => {
+      const trusted = new Set([...urls, ...options.trustedOrigins ?? []].map(originOf))
+      const open = Effect.fnUntraced(function*(call: Call) {
+        let url = yield* parseUrl(call.url)
+        for (let redirects = 0; redirects <= settings.maxRedirects; redirects++) {
+          const reply = yield* send(call, url, trusted.has(url.origin))
+          if (!isRedirect(reply, call.method ?? "GET")) return reply
+          yield* reply.release
+          url = yield* parseUrl(reply.headers["location"]!, url.href)
+        }
+        const subject = `the chain of redirects from ${printableUrl(call.url)}`
+        return yield* new LimitExceeded({ limit: "maxRedirects", max: settings.maxRedirects, subject })
+      })
+      return { settings, open }
+    }
+  })

@@ -1,0 +1,219 @@
+import { isHttpClientError, type ResponseError } from "@effect/platform/HttpClientError"
+import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
+import * as Channel from "effect/Channel"
+import * as Chunk from "effect/Chunk"
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Metric from "effect/Metric"
+import * as Stream from "effect/Stream"
+import { decodeRange, joinBytes, totalLength } from "../../internal/bytes.js"
+import { describe, printableUrl, quoted } from "../../internal/safeText.js"
+import { HistoryGone, HttpError, LimitExceeded, type PageError, PageFormatError } from "../../model/errors.js"
+import { Metrics } from "../../model/Metrics.js"
+import { Offset } from "../../model/Offset.js"
+import { parseHttpDate } from "../../wire/headers/httpDates.js"
+import { Header, isSet } from "../../wire/protocol.js"
+import type { ClientSettings } from "./clientSettings.js"
+import { gunzip } from "./gunzip.js"
+import { hasDied, isFetched } from "./transportFacts.js"
+
+/** Browsers follow redirects, unpack responses and hide headers by themselves. */
+export const IN_BROWSER = "location" in globalThis && !("process" in globalThis)
+
+/** The idle time is checked in this many steps, which is cheaper than a timer for every chunk. */
+const IDLE_STEPS = 4
+const MAX_ERROR_BYTES = 8192
+
+/** A transport's failure as ours. The cause is dropped: it holds the request, and so its credentials. */
+export const networkError = (url: string, cause: unknown): HttpError =>
+  new HttpError({ reason: "Network", url: printableUrl(url), detail: describe(cause) })
+
+/** The error for a server that has gone quiet. */
+export const stalledError = (url: string, millis: number): HttpError =>
+  new HttpError({ reason: "Stalled", url: printableUrl(url), detail: `nothing arrived for ${millis} ms (idleTimeout)` })
+
+/** The error for a malformed response. */
+export const formatError = (url: string, detail: string): PageFormatError =>
+  new PageFormatError({ url: printableUrl(url), detail })
+
+/** The error for a position that no longer exists. */
+export const historyGone = (url: string, reason: HistoryGone["reason"]): HistoryGone =>
+  new HistoryGone({ url: printableUrl(url), reason })
+
+/** The option that bounds a response's size. */
+export type SizeLimit = "maxPageBytes" | "maxIndexBytes" | "maxEntityBytes"
+
+/** A response whose headers have arrived. Its body can be read once. */
+export class Reply {
+  readonly status: number
+  readonly headers: Readonly<Record<string, string>>
+  private isUnread = true
+
+  constructor(
+    /** After redirects. */
+    readonly url: string,
+    private readonly response: HttpClientResponse.HttpClientResponse,
+    private readonly settings: ClientSettings,
+    /** Whether there were credentials, which this origin was not sent. */
+    private readonly wasAnonymous = false
+  ) {
+    this.status = response.status
+    this.headers = response.headers
+  }
+
+  get isOk(): boolean {
+    return this.status >= 200 && this.status < 300
+  }
+
+  /** Whether the connection's end is the body's, so that a lost connection looks like a short body. */
+  get mayBeCut(): boolean {
+    return this.headers["content-length"] === undefined && /close/i.test(this.headers["connection"] ?? "")
+  }
+
+  /** The error for a body that stops too soon. */
+  incomplete(detail: string): HttpError | PageFormatError {
+    return this.mayBeCut ? networkError(this.url, detail) : formatError(this.url, detail)
+  }
+
+  /** A coding that would reach the reader undecoded. */
+  private get unknownCoding(): string | undefined {
+    const { "content-encoding": content = "", "transfer-encoding": transfer = "" } = this.headers
+    if (IN_BROWSER) return undefined
+    if (!/^(chunked|identity)?$/i.test(transfer)) return `Transfer-Encoding ${quoted(transfer)}`
+    const known = isFetched(this.response)
+      ? /^(identity|((x-)?gzip|deflate|br)(, *((x-)?gzip|deflate|br))*)?$/i
+      : /^(identity|(x-)?gzip)?$/i
+    return known.test(content) ? undefined : `Content-Encoding ${quoted(content)}`
+  }
+
+  private get hasBody(): boolean {
+    return this.response.request.method !== "HEAD" && this.status !== 204 && this.status !== 304
+  }
+
+  /** Gives up the connection, unless the body is being read: a reader releases it by itself. */
+  readonly release: Effect.Effect<void> = Effect.suspend(() => {
+    if (!this.isUnread) return Effect.void
+    this.isUnread = false
+    // Ending its body's stream is the one way to free a response that every HttpClient has.
+    const drain = Effect.interruptible(Effect.ignore(Stream.runDrain(this.response.stream)))
+    const isEmpty = !this.hasBody || this.headers["content-length"] === "0"
+    return isEmpty ? drain : Effect.raceFirst(drain, Effect.interruptible(Effect.yieldNow()))
+  })
+
+  /** Hands over the body, unpacked, as it arrives. Time spent in `consume` does not count as idle. */
+  read<E>(
+    consume: (chunks: ReadonlyArray<Uint8Array>) => Effect.Effect<void, E>,
+    limit: SizeLimit | undefined,
+    idleMillis = this.settings.idleMillis
+  ): Effect.Effect<void, E | PageError> {
+    return Effect.suspend(() => {
+      if (!this.hasBody) return this.release
+      const { headers, settings, unknownCoding, url } = this
+      if (unknownCoding) return Effect.zipRight(this.release, formatError(url, `its ${unknownCoding} is not supported`))
+      const encoding = headers["content-encoding"]?.toLowerCase() || "identity"
+      const isPacked = encoding !== "identity"
+      const name = isPacked && settings.maxDecompressedBytes < (limit ? settings[limit] : Infinity)
+        ? "maxDecompressedBytes"
+        : limit
+      const max = name ? settings[name] : Infinity
+      const tooLarge = () => Effect.fail(new LimitExceeded({ limit: name!, max, subject: printableUrl(url) }))
+      const promised = isPacked || IN_BROWSER ? 0 : Number(headers["content-length"] ?? 0)
+      if (promised > max) return Effect.zipRight(this.release, tooLarge())
+
+      const lost = () => networkError(url, "the connection was lost")
+      let received = 0, quietSteps = 0, isWaiting = true
+      const resume = Effect.sync(() => {
+        isWaiting = true
+        quietSteps = 0
+      })
+      const onChunk = (chunk: Chunk.Chunk<Uint8Array>): Effect.Effect<void, E | PageError> => {
+        const chunks = Chunk.toReadonlyArray(chunk)
+        isWaiting = false
+        return (received += totalLength(chunks)) > max ? tooLarge() : Effect.zipRight(consume(chunks), resume)
+      }
+      const pump = Effect.suspend(() => {
+        this.isUnread = false
+        const raw = Stream.suspend((): Stream.Stream<Uint8Array, HttpError | ResponseError> =>
+          hasDied(this.response) ? Stream.fail(lost()) : this.response.stream
+        )
+        const body = encoding.endsWith("gzip") && !isFetched(this.response)
+          ? gunzip(raw, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
+          : raw
+        // Stream.runForEachChunk goes through a Sink, which costs a third more for every chunk.
+        return Channel.runDrain(
+          Channel.mapOutEffect(Stream.toChannel<Uint8Array, PageError | ResponseError, never>(body), onChunk)
+        )
+      }).pipe(Effect.mapError((error) => isHttpClientError(error) ? networkError(url, error) : error))
+      const watchdog: Effect.Effect<never, HttpError> = Effect.flatMap(
+        Effect.sleep(idleMillis / IDLE_STEPS),
+        () => isWaiting && ++quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : watchdog
+      )
+      // For clients that end a body quietly when its connection is lost.
+      const wasCut = () =>
+        received < promised || (received === 0 && headers["transfer-encoding"]?.includes("chunked") && this.isMultipart)
+      return Effect.raceFirst(Effect.interruptible(pump), Effect.interruptible(watchdog)).pipe(
+        Effect.flatMap(() => wasCut() ? Effect.fail(lost()) : Effect.void),
+        Effect.ensuring(Effect.suspend(() => Metric.incrementBy(Metrics.bytesRead, received)))
+      )
+    })
+  }
+
+  private get isMultipart(): boolean {
+    return /^multipart\//i.test(this.headers["content-type"] ?? "")
+  }
+
+  /** The whole body. */
+  bytes(limit: SizeLimit): Effect.Effect<Uint8Array, PageError> {
+    return Effect.suspend(() => {
+      const pieces: Array<Uint8Array> = []
+      const keep = (chunks: ReadonlyArray<Uint8Array>) =>
+        Effect.sync(() => chunks.forEach((piece) => pieces.push(piece)))
+      return Effect.map(this.read(keep, limit), () => joinBytes(pieces))
+    })
+  }
+
+  /** Fails with this response's status, and with the first line of its text if it has any. */
+  get statusError(): Effect.Effect<never, HttpError> {
+    const { wasAnonymous } = this
+    return Effect.gen(this, function*() {
+      let text = ""
+      if (/^text\/plain/i.test(this.headers["content-type"] ?? "")) {
+        yield* Effect.ignore(this.read((chunks) => {
+          text += decodeRange(joinBytes(chunks).subarray(0, MAX_ERROR_BYTES))
+          return text.length < MAX_ERROR_BYTES ? Effect.void : Effect.fail("enough")
+        }, undefined))
+      }
+      const said = text.trim().split("\n", 1)[0]?.slice(0, 500)
+      const { headers, status } = this
+      const count = (name: string) => /^\d{1,15}$/.test(headers[name] ?? "") ? Number(headers[name]) : undefined
+      const hint = wasAnonymous && (status === 401 || status === 403)
+        ? `; credentials were not sent to ${new URL(this.url).origin}, which is not in trustedOrigins (--trust-origin)`
+        : ""
+      const nextOffset = headers[Header.nextOffset]
+      return yield* new HttpError({
+        closed: isSet(headers[Header.closed]) || undefined,
+        nextOffset: nextOffset ? Offset.make(nextOffset) : undefined,
+        producerEpoch: count(Header.producerEpoch),
+        producerExpectedSeq: count(Header.producerExpectedSeq),
+        producerReceivedSeq: count(Header.producerReceivedSeq),
+        reason: "Status",
+        url: printableUrl(this.url),
+        status: this.status,
+        detail: `status ${this.status}${said ? `: ${said}` : ""}${hint}`,
+        retryAfterMillis: retryAfter(this.headers["retry-after"], yield* Clock.currentTimeMillis)
+      })
+    })
+  }
+
+  /** Fails unless the status is 2xx. */
+  get expectOk(): Effect.Effect<void, HttpError> {
+    return this.isOk ? Effect.void : this.statusError
+  }
+}
+
+const retryAfter = (value: string | undefined, now: number): number | undefined => {
+  if (value === undefined) return undefined
+  if (/^\d+$/.test(value)) return Number(value) * 1000
+  const date = parseHttpDate(value)
+  return date === undefined ? undefined : Math.max(0, date - now)
+}

@@ -1,0 +1,44 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import { type RepositoryError, StreamError } from "../../model/errors.js"
+import { PageId } from "../../model/ids.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
+import { withStream } from "../append/commit.js"
+import { markOf } from "../read/history.js"
+import { pageAtOffset, pageById } from "../read/logReads.js"
+import { saveStream } from "../streams/streamRecords.js"
+
+/**
+ * Stops serving what lies before an offset, which the latest snapshot must cover. The feed loses whole pages only, and
+ * never its newest. `removeGarbage` then frees their space.
+ */
+export const advanceRetention = <E = never>(
+  store: Repositories,
+  name: string,
+  offset: number,
+  check: (stream: StreamRecord) => Effect.Effect<void, E> = () => Effect.void
+): Effect.Effect<StreamRecord, E | StreamError | RepositoryError> =>
+  withStream(store, name, (stream) =>
+    Effect.gen(function*() {
+      yield* check(stream)
+      const refuse = (reason: "Gone" | "Conflict", detail: string) => new StreamError({ stream: name, reason, detail })
+      if (offset < stream.retainedOffset) return yield* refuse("Gone", "retention cannot move back")
+      if (stream.snapshot === undefined || offset > stream.snapshot.offset) {
+        return yield* refuse("Conflict", "retention cannot pass the latest snapshot; publish one that covers it")
+      }
+      if (offset === stream.retainedOffset) return stream
+      const firstPage = (yield* pageAtOffset(store, stream, offset)).id
+      const trimmedMark = firstPage > stream.firstPage
+        ? markOf(yield* pageById(store, stream, PageId(firstPage - 1)))
+        : stream.trimmedMark
+      return yield* saveStream(store, { ...stream, retainedOffset: offset, firstPage, trimmedMark })
+    }))
+
+/** The offset of the oldest snapshot that can still be read. A replica that is loading it needs the feed from there. */
+export const oldestReadableOffset = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
+  const now = yield* Clock.currentTimeMillis
+  return (yield* store.snapshots.list(stream.id))
+    .filter(({ expiresAt = 0, state }) => state === "Superseded" && expiresAt > now)
+    .reduce((oldest, { offset }) => Math.min(oldest, offset), stream.snapshot?.offset ?? 0)
+})

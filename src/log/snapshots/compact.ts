@@ -1,0 +1,148 @@
+import * as Effect from "effect/Effect"
+import { millisOfMicros } from "../../internal/calendar.js"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { printable, quoted } from "../../internal/safeText.js"
+import { FoldError, type RepositoryError, StreamError } from "../../model/errors.js"
+import { noKey } from "../../records/internal/applyPatch.js"
+import { BYTES_PER_ENTITY, FoldedRecords, type OnUnfoldable } from "../../records/internal/FoldedRecords.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { snapshotHeaderDecoder } from "../../wire/entities/entityHeaders.js"
+import type { PageItem } from "../../wire/entities/entityWriter.js"
+import type { CompactRequest, FoldOptions } from "../LogOptions.js"
+import { pageAtOffset, readFrom } from "../read/logReads.js"
+import { requireStream } from "../streams/streamRecords.js"
+import { type DraftOptions, publishDraft, withDraft } from "./snapshotDraft.js"
+import { makePageCutter, markPosition, readPart } from "./snapshotPages.js"
+import { type Consume, makePartitions, parseStored } from "./spillPartitions.js"
+
+const MOST_PARTITIONS = 4096
+
+type FoldFailure = FoldError | StreamError | RepositoryError
+
+/** A compaction's snapshot, and how many entities it has left out. */
+export interface Compacted {
+  readonly snapshot: SnapshotRecord
+  readonly skipped: number
+}
+
+/** So many are named in the log; the rest are only counted. */
+const MOST_LOGGED_SKIPS = 100
+
+/** Hands over the last snapshot's records and then the feed since, a page at a time. */
+const readInput = Effect.fnUntraced(
+  function*<E>(store: Repositories, stream: StreamRecord, onUnfoldable: OnUnfoldable, consume: Consume<E>) {
+    const keyed = Effect.fnUntraced(function*(items: ReadonlyArray<PageItem>) {
+      const keyless = items.filter(({ header }) => header.key === undefined)
+      for (const { header } of keyless) yield* onUnfoldable(noKey(header.contentId))
+      yield* consume(keyless.length === 0 ? items : items.filter(({ header }) => header.key !== undefined))
+      yield* yieldToEventLoop
+    })
+    const base = stream.snapshot
+    if (base?.boundary) {
+      for (let part = 0; part < base.parts; part++) {
+        const page = yield* readPart(store, stream, base.id, part)
+        yield* keyed(yield* parseStored(page, base.boundary, snapshotHeaderDecoder()))
+      }
+    }
+    for (let offset = base?.offset ?? 0; offset < tailOf(stream);) {
+      const entities = yield* readFrom(store, stream, offset)
+      yield* keyed(
+        entities.map(({ body, header }) => ({ header, body, epochMillis: millisOfMicros(header.lastModified) }))
+      )
+      offset += entities.length
+    }
+  }
+)
+
+/** About what the input would take in memory. */
+const inputBytes = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
+  let bytes = stream.snapshot?.bytes ?? 0
+  for (let offset = stream.snapshot?.offset ?? 0; offset < tailOf(stream);) {
+    const page = yield* pageAtOffset(store, stream, offset)
+    bytes += page.bytes + page.count * BYTES_PER_ENTITY
+    offset = page.firstOffset + page.count
+  }
+  return bytes
+})
+
+const foldInto = Effect.fnUntraced(
+  function*(
+    store: Repositories,
+    options: FoldOptions,
+    stream: StreamRecord,
+    position: DraftOptions,
+    onUnfoldable: OnUnfoldable,
+    write: (items: Iterable<PageItem>) => Effect.Effect<void, RepositoryError>
+  ) {
+    const bufferBytes = options.foldBufferBytes ?? 8 * 1024 * 1024
+    const fold = (read: (consume: Consume<FoldError>) => Effect.Effect<void, FoldFailure>) =>
+      Effect.suspend(() => {
+        const records = new FoldedRecords(options, bufferBytes, onUnfoldable)
+        return Effect.flatMap(read((items) => records.apply(items)), () => write(records.values()))
+      })
+    const count = Math.min(Math.ceil((yield* inputBytes(store, stream)) / bufferBytes), MOST_PARTITIONS)
+    if (count <= 1) return yield* fold((consume) => readInput(store, stream, onUnfoldable, consume))
+    yield* withDraft(store, stream, position, (scratch) =>
+      Effect.gen(function*() {
+        // Waiting pieces are bare bytes, so twice as many fit, and the store's cost is by the piece.
+        const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
+        yield* readInput(store, stream, onUnfoldable, partitions.add)
+        for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
+      }))
+  }
+)
+
+const compactOnce = Effect.fnUntraced(
+  function*(store: Repositories, options: CompactRequest, stream: StreamRecord, position: DraftOptions) {
+    const base = stream.snapshot
+    if (base && base.boundary === undefined) {
+      return yield* new FoldError({
+        reason: "OpaqueSnapshot",
+        detail: "the latest snapshot is a blob, not pages of records"
+      })
+    }
+    const isCurrent = base?.offset === position.offset
+    if (isCurrent && !options.skipUnfoldable) return { snapshot: base, skipped: 0 }
+    let skipped = 0
+    const skip: OnUnfoldable = ({ contentId = "", detail }) =>
+      ++skipped > MOST_LOGGED_SKIPS ? Effect.succeed(undefined) : Effect.as(
+        Effect.logWarning(`Compacting ${quoted(stream.name)} leaves out ${quoted(contentId)}: ${printable(detail)}`),
+        undefined
+      )
+    const decide = (current: StreamRecord) =>
+      current.snapshot?.id === base?.id ? Effect.succeed(isCurrent && skipped === 0 ? base : undefined) : Effect.fail(
+        new StreamError({ stream: stream.name, reason: "Conflict", detail: "another snapshot was published meanwhile" })
+      )
+    const snapshot = yield* withDraft(store, stream, position, (draft) =>
+      Effect.gen(function*() {
+        const pages = makePageCutter(draft, options)
+        yield* foldInto(store, options, stream, position, options.skipUnfoldable ? skip : Effect.fail, pages.write)
+        return yield* publishDraft(store, stream.name, yield* pages.finish, options, decide, () => skipped > 0)
+      }))
+    return { snapshot, skipped }
+  }
+)
+
+const ATTEMPTS = 5
+
+/** Folds the last snapshot and the feed since into a snapshot of all that has been published. Writers are not held up. */
+export const compact = (
+  store: Repositories,
+  options: CompactRequest,
+  name: string
+): Effect.Effect<Compacted, FoldFailure> =>
+  Effect.suspend(() => {
+    let mustCover: number | undefined
+    return Effect.gen(function*() {
+      // Another node's snapshot, which made the last attempt fail, may be all that was asked for.
+      const { snapshot } = yield* requireStream(store, name)
+      if (snapshot?.boundary && mustCover !== undefined && snapshot.offset >= mustCover) return { snapshot, skipped: 0 }
+      const { position, stream } = yield* markPosition(store, options, name)
+      mustCover ??= position.offset
+      return yield* compactOnce(store, options, stream, position)
+    }).pipe(Effect.retry({
+      times: ATTEMPTS - 1,
+      while: (error) => error._tag === "StreamError" && (error.reason === "Conflict" || error.reason === "Gone")
+    }))
+  }).pipe(Effect.withSpan("Compaction.run", { attributes: { stream: name }, captureStackTrace: false }))

@@ -1,0 +1,163 @@
+import * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { encodeUtf8, randomToken, toHex, totalLength } from "../../internal/bytes.js"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { type RepositoryError, StreamError } from "../../model/errors.js"
+import { SnapshotId } from "../../model/ids.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import type { SnapshotRecord, StreamRecord } from "../../storage/storedRecords.js"
+import { withStream } from "../append/commit.js"
+import type { GraceOptions } from "../LogOptions.js"
+import { newestMark } from "../read/history.js"
+import { trimmed } from "../read/logReads.js"
+import { saveStream, streamNotFound } from "../streams/streamRecords.js"
+
+/** A draft that shows no sign of life for this long was left by a crash, and is removed. */
+const LEASE_MILLIS = 60 * 60 * 1000
+
+/** A snapshot that is being written and that nobody can see. */
+export interface Draft {
+  readonly record: () => SnapshotRecord
+  /** Stores the next parts, in one commit where the store has them, and returns the number of the first. */
+  readonly addParts: (parts: ReadonlyArray<Uint8Array>) => Effect.Effect<number, RepositoryError>
+}
+
+/** What a snapshot is of. */
+export type DraftOptions = Pick<SnapshotRecord, "offset" | "createdAt" | "contentType" | "boundary">
+
+/** SHA-256 in hexadecimal. */
+export const sha256 = (bytes: Uint8Array): Effect.Effect<string> =>
+  Effect.promise(async () => toHex(new Uint8Array(await crypto.subtle.digest("SHA-256", bytes))))
+
+/** A digest of a content type and the digests of the content's parts. */
+export const digestOf = (contentType: string, parts: ReadonlyArray<string>): Effect.Effect<string> =>
+  sha256(encodeUtf8([contentType, ...parts].join("\n")))
+
+const conflict = (stream: StreamRecord, detail: string) =>
+  new StreamError({ stream: stream.name, reason: "Conflict", detail })
+
+const storedState = (store: Repositories, { id, stream }: SnapshotRecord) =>
+  Effect.map(store.snapshots.list(stream), (all) => all.find((snapshot) => snapshot.id === id))
+
+/**
+ * Removes a snapshot, unless it is the visible one or `keep` objects to its stored state. It is marked first, under
+ * the lock, so that it cannot be published half removed.
+ */
+export const discardSnapshot = (
+  store: Repositories,
+  snapshot: SnapshotRecord,
+  keep: (stored: SnapshotRecord) => boolean
+): Effect.Effect<void, RepositoryError> => {
+  const streamNow = Effect.map(store.streams.getById(snapshot.stream), Option.getOrUndefined)
+  const mark = Effect.gen(function*() {
+    const stream = yield* streamNow
+    if (stream?.snapshot?.id === snapshot.id && !stream.deleted) {
+      return yield* Effect.as(store.snapshots.save(stream.snapshot), false)
+    }
+    const stored = yield* storedState(store, snapshot)
+    if (stored && keep(stored)) return false
+    return yield* Effect.as(store.snapshots.save({ ...snapshot, state: "Discarded", expiresAt: 0 }), true)
+  })
+  return streamNow.pipe(
+    Effect.flatMap((stream) => stream ? store.coordinator.exclusive([stream.name])(mark) : mark),
+    Effect.flatMap((isMarked) => isMarked ? store.snapshots.remove(snapshot.id) : Effect.void)
+  )
+}
+
+/** Runs `use` with a new draft, and removes the draft afterwards unless it was published. */
+export const withDraft = <A, E, R>(
+  store: Repositories,
+  stream: StreamRecord,
+  options: DraftOptions,
+  use: (draft: Draft) => Effect.Effect<A, E, R>
+): Effect.Effect<A, E | RepositoryError, R> =>
+  Effect.flatMap(Clock.currentTimeMillis, (startedAt) => {
+    const id = SnapshotId(randomToken())
+    let expiresAt = startedAt + LEASE_MILLIS
+    let parts = 0, bytes = 0
+    const record = (): SnapshotRecord => (
+      { ...options, id, stream: stream.id, state: "Writing", expiresAt, digest: id, parts, bytes }
+    )
+    // Only a draft that is still there is renewed, so publishing notices one that was swept.
+    const renew = Effect.flatMap(
+      Clock.currentTimeMillis,
+      (now) =>
+        expiresAt - now > LEASE_MILLIS * 0.9 ? Effect.void : store.coordinator.exclusive([stream.name])(
+          Effect.flatMap(storedState(store, record()), (stored) => {
+            expiresAt = now + LEASE_MILLIS
+            return stored?.state === "Writing" ? store.snapshots.save(record()) : Effect.void
+          })
+        )
+    )
+    const addParts = (added: ReadonlyArray<Uint8Array>) =>
+      Effect.suspend(() => {
+        const first = parts
+        parts += added.length
+        bytes += totalLength(added)
+        const save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
+        // A section that locks no stream is just a transaction.
+        return Effect.uninterruptible(Effect.zipRight(renew, store.coordinator.exclusive([])(save))).pipe(
+          Effect.zipRight(yieldToEventLoop),
+          Effect.as(first)
+        )
+      })
+    return Effect.uninterruptible(store.snapshots.save(record())).pipe(
+      Effect.zipRight(Effect.suspend(() => use({ record, addParts }))),
+      // If this fails too, the sweeper finishes the job when the lease ends.
+      Effect.ensuring(
+        Effect.ignore(Effect.suspend(() => discardSnapshot(store, record(), ({ state }) => state === "Superseded")))
+      )
+    )
+  })
+
+/** Fails unless a snapshot at this offset may become the stream's latest. */
+export const checkSnapshotOffset = (
+  stream: StreamRecord,
+  offset: number,
+  tail: number
+): Effect.Effect<void, StreamError> => {
+  if (offset < stream.retainedOffset) return Effect.fail(trimmed(stream))
+  if (offset > tail) return Effect.fail(conflict(stream, "the snapshot's offset is past the end of the stream"))
+  if (offset < (stream.snapshot?.offset ?? 0)) return Effect.fail(conflict(stream, "a later snapshot is published"))
+  return Effect.void
+}
+
+/**
+ * Makes a draft the stream's latest snapshot. `decide` sees the stream under its lock; it may fail, or return a
+ * snapshot to keep instead. `isNewStart` says whether the draft holds what the feed does not explain, so that replicas
+ * have to load it.
+ */
+export const publishDraft = <E>(
+  store: Repositories,
+  name: string,
+  draft: SnapshotRecord,
+  options: GraceOptions,
+  decide: (stream: StreamRecord) => Effect.Effect<SnapshotRecord | undefined, E>,
+  isNewStart: (latest: SnapshotRecord | undefined) => boolean = () => false
+): Effect.Effect<SnapshotRecord, E | StreamError | RepositoryError> =>
+  withStream(store, name, (stream) =>
+    Effect.uninterruptible(Effect.gen(function*() {
+      if (stream.id !== draft.stream) return yield* streamNotFound(name)
+      const kept = yield* decide(stream)
+      if (kept) return kept
+      if ((yield* storedState(store, draft))?.state !== "Writing") {
+        return yield* conflict(stream, "the snapshot made no progress for an hour and was removed")
+      }
+      if (stream.snapshot) {
+        const grace = Math.min(Duration.toMillis(options.snapshotGrace ?? "1 hour"), 1e15)
+        const expiresAt = Math.ceil((yield* Clock.currentTimeMillis) + grace)
+        yield* store.snapshots.save({ ...stream.snapshot, state: "Superseded", expiresAt })
+      }
+      const snapshot: SnapshotRecord = {
+        ...draft,
+        state: "Visible",
+        expiresAt: undefined,
+        generation: isNewStart(stream.snapshot) ? draft.id : stream.snapshot?.generation,
+        isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
+        history: newestMark(stream)
+      }
+      yield* saveStream(store, { ...stream, snapshot })
+      return snapshot
+    })))

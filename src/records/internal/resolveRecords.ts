@@ -1,0 +1,52 @@
+import * as Effect from "effect/Effect"
+import type { Entity, FeedEntity, FeedEntityHeader, SnapshotEntityHeader } from "../../model/Entity.js"
+import type { BodyError, FoldError } from "../../model/errors.js"
+import { loadBodies, type MemoryBody } from "../../model/internal/bodyMemory.js"
+import type { RecordOptions } from "../RecordOptions.js"
+import { applyPatch, noKey, settled } from "./applyPatch.js"
+
+type Keyed = Entity<FeedEntityHeader | SnapshotEntityHeader>
+
+const keysOf = (
+  { keyOf }: RecordOptions,
+  entities: ReadonlyArray<Keyed>
+): Effect.Effect<ReadonlyArray<string>, FoldError> => {
+  const keys = entities.map(({ header }) => header.key)
+  if (keys.every((key) => key !== undefined)) return Effect.succeed(keys)
+  return Effect.forEach(entities, (entity) => {
+    const { header } = entity
+    const contentId = "contentId" in header ? header.contentId : undefined
+    if (header.key !== undefined) return Effect.succeed(header.key)
+    return keyOf ? Effect.mapError(keyOf(entity), (cause) => noKey(contentId, cause)) : Effect.fail(noKey(contentId))
+  })
+}
+
+/** A snapshot's entities, by key. */
+export const resolveRecords = (
+  options: RecordOptions,
+  entities: ReadonlyArray<Entity<SnapshotEntityHeader>>
+): Effect.Effect<ReadonlyMap<string, MemoryBody>, FoldError | BodyError> =>
+  Effect.zipWith(keysOf(options, entities), loadBodies(entities), (keys, loaded) => {
+    const records = new Map<string, MemoryBody>()
+    loaded.forEach(({ body }, index) => records.set(keys[index]!, body))
+    return records
+  })
+
+/** What each record that a batch touches is afterwards; undefined if deleted. `load` is asked only for patched keys. */
+export const resolveChanges = Effect.fnUntraced(function*<E, R>(
+  options: RecordOptions,
+  changes: ReadonlyArray<FeedEntity>,
+  load: (keys: ReadonlyArray<string>) => Effect.Effect<Pick<ReadonlyMap<string, MemoryBody>, "get">, E, R>
+) {
+  const keys = yield* keysOf(options, changes)
+  const before = yield* load(keys.filter((_, index) => changes[index]!.header.operation === "PATCH"))
+  const after = new Map<string, MemoryBody | undefined>()
+  let index = 0
+  for (const { body, header: { contentId, operation } } of yield* loadBodies(changes)) {
+    const key = keys[index++]!
+    if (operation !== "PATCH") after.set(key, operation === "PUT" ? body : undefined)
+    else after.set(key, yield* applyPatch(options, contentId, after.has(key) ? after.get(key) : before.get(key), body))
+  }
+  for (const [key, body] of after) if (body) after.set(key, settled(body))
+  return after
+})

@@ -1,0 +1,63 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Metric from "effect/Metric"
+import { LONG_POLL_SECONDS } from "../../consumer/feed/feedReader.js"
+import { printableUrl } from "../../internal/safeText.js"
+import { Metrics } from "../../model/Metrics.js"
+import type { ReplicaStatus } from "../ReplicatorTypes.js"
+
+/** A follower that has heard nothing for this long has missed the answer to its long poll. */
+const OVERDUE_MILLIS = (LONG_POLL_SECONDS + 5) * 1000
+const REPORT_EVERY = "1 second"
+
+/** Keeps a run's status and its lag metric, until the scope closes. */
+export const makeMonitor = Effect.fnUntraced(
+  function*(feed: string, onStatus: ((status: ReplicaStatus) => Effect.Effect<unknown>) | undefined) {
+    const gauge = Metric.tagged(Metrics.lagSeconds, "source", printableUrl(feed))
+    const startedAt = yield* Clock.currentTimeMillis
+    const isBehind = Effect.unsafeMakeLatch(true)
+    let state: ReplicaStatus["state"] = "loading", problem: string | undefined
+    /** The copy is known to hold all that the source had at this time. */
+    let freshAt: number | undefined
+
+    const report = Effect.flatMap(Clock.currentTimeMillis, (now) => {
+      const lagSeconds = state === "live" ? 0 : Math.max(0, now - (freshAt ?? startedAt)) / 1000
+      return Effect.zipRight(Metric.set(gauge, lagSeconds), onStatus?.({ state, lagSeconds, problem }) ?? Effect.void)
+    })
+    const enter = (next: typeof state, why?: string) =>
+      Effect.suspend(() => {
+        if (state === next && problem === why) return Effect.void
+        state = next
+        problem = why
+        if (next === "live") isBehind.unsafeClose()
+        else isBehind.unsafeOpen()
+        return Effect.asVoid(report)
+      })
+    const watch = Effect.gen(function*() {
+      const left = (freshAt ?? startedAt) + OVERDUE_MILLIS - (yield* Clock.currentTimeMillis)
+      if (state === "live" && left > 0) return yield* Effect.raceFirst(Effect.sleep(left), isBehind.await)
+      yield* state === "live" ? enter("disconnected", "the source has not confirmed its head in time") : report
+      yield* Effect.sleep(REPORT_EVERY)
+    })
+    yield* Effect.forkScoped(Effect.interruptible(Effect.forever(watch)))
+
+    return {
+      /** A snapshot is being loaded. */
+      loading: enter("loading"),
+      /** Changes up to this time have arrived. A live follower stays live while they are recent. */
+      arrived: (epochMillis: number | undefined) =>
+        Effect.suspend(() => {
+          if (epochMillis === undefined || epochMillis <= (freshAt ?? -Infinity)) {
+            return state === "disconnected" ? enter("loading") : Effect.void
+          }
+          freshAt = epochMillis
+          return state === "live" ? Effect.void : state === "loading" ? Effect.asVoid(report) : enter("loading")
+        }),
+      atHead: Effect.flatMap(Clock.currentTimeMillis, (now) => {
+        freshAt = now
+        return enter("live")
+      }),
+      failed: (why: string) => enter("disconnected", why)
+    }
+  }
+)

@@ -1,0 +1,101 @@
+import type { SqlClient } from "@effect/sql/SqlClient"
+import { SqlError } from "@effect/sql/SqlError"
+import * as Effect from "effect/Effect"
+import type { Checkpoint } from "../../model/Checkpoint.js"
+import type { FeedEntity } from "../../model/Entity.js"
+import type { MemoryBody } from "../../model/internal/bodyMemory.js"
+import { resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
+import type { RecordOptions } from "../../records/RecordOptions.js"
+import { repositoryError } from "../../storage/sql/Database.js"
+import type { ReplicaSink } from "../ReplicaSink.js"
+import { withInternals } from "../run/sinkInternals.js"
+import type { SqlSinkError } from "../SqlSinkTypes.js"
+import { replicaState } from "./replicaState.js"
+import { recordTable } from "./replicaTables.js"
+import { packBatch, unpackBatch } from "./stagedBatches.js"
+
+/** Records by key; undefined for one that is deleted. */
+export type Records = ReadonlyMap<string, MemoryBody | undefined>
+
+/** The table that a SQL sink keeps its records in. Every operation runs in the sink's transaction. */
+export interface SinkTable<E, R> {
+  readonly load: (keys: ReadonlyArray<string>) => Effect.Effect<ReadonlyMap<string, MemoryBody>, E | SqlError, R>
+  readonly write: (records: Records) => Effect.Effect<void, E | SqlError, R>
+  /** Makes the table equal to the staging table. */
+  readonly replace: Effect.Effect<unknown, E | SqlError, R>
+  readonly afterChanges: (changes: ReadonlyArray<FeedEntity>, records: Records) => Effect.Effect<unknown, E, R>
+}
+
+const isTransient = (error: unknown) => error instanceof SqlError && repositoryError(error).reason === "Unavailable"
+
+/** A sink on a table `name`, with `name_staging` and `name_state` beside it. */
+export const makeSqlSink = <E, R>(
+  sql: SqlClient,
+  name: string,
+  table: SinkTable<E, R>,
+  options: RecordOptions
+): ReplicaSink<E | SqlSinkError, R> => {
+  const staging = recordTable(sql, `${name}_staging`), state = replicaState(sql, name)
+  /** The checkpoints of the batches that wait in the staging table, which has them under their index. */
+  let unfinished: ReadonlyArray<Checkpoint> = []
+  const forgetUnfinished = <A, E2, R2>(step: Effect.Effect<A, E2, R2>) => Effect.tap(step, () => void (unfinished = []))
+
+  const resolve = (changes: ReadonlyArray<FeedEntity>) => resolveChanges(options, changes, table.load)
+
+  const writeInOrder = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>) {
+    const all = new Map<string, MemoryBody | undefined>()
+    for (const change of changes) {
+      const records = yield* Effect.tap(resolve([change]), table.write)
+      records.forEach((body, key) => all.set(key, body))
+    }
+    return all
+  })
+
+  /** Writes only each key's last value. If a constraint of the user's refuses that, it takes the source's own steps. */
+  const finish = (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) => {
+    let wasRefused = false
+    const writeLast = (batch: ReadonlyArray<FeedEntity>) =>
+      Effect.tap(
+        resolve(batch),
+        (records) =>
+          Effect.tapError(
+            table.write(records),
+            (error) => Effect.sync(() => wasRefused = error instanceof SqlError && !isTransient(error))
+          )
+      )
+    const attempt = (write: (batch: ReadonlyArray<FeedEntity>) => Effect.Effect<Records, E | SqlSinkError, R>) => {
+      const apply = (batch: ReadonlyArray<FeedEntity>) =>
+        Effect.flatMap(write(batch), (records) => table.afterChanges(batch, records))
+      return state.step(
+        checkpoint,
+        Effect.gen(function*() {
+          for (const [index, reached] of unfinished.entries()) {
+            yield* apply(yield* unpackBatch((yield* staging.load([String(index)])).get(String(index)), reached))
+          }
+          if (unfinished.length > 0) yield* staging.clear
+          yield* apply(changes)
+        })
+      )
+    }
+    return attempt(writeLast).pipe(Effect.catchIf(() => wasRefused, () => attempt(writeInOrder)), forgetUnfinished)
+  }
+
+  const keepAside = (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) =>
+    packBatch(changes).pipe(
+      Effect.flatMap((packed) => state.step(undefined, staging.write(new Map([[String(unfinished.length), packed]])))),
+      Effect.tap(() => void (unfinished = [...unfinished, checkpoint])),
+      Effect.asVoid
+    )
+
+  const sink: ReplicaSink<E | SqlSinkError, R> = {
+    checkpoint: state.claim(staging.clear).pipe(forgetUnfinished),
+    beginSnapshot: state.step(undefined, staging.clear).pipe(forgetUnfinished),
+    addRecords: (entities) =>
+      Effect.flatMap(resolveRecords(options, entities), (records) => state.step(undefined, staging.write(records))),
+    commitSnapshot: (checkpoint) => state.step(checkpoint, Effect.zipRight(table.replace, staging.clear)),
+    applyChanges: (changes, checkpoint) =>
+      Effect.suspend(() => checkpoint.midTransaction ? keepAside(changes, checkpoint) : finish(changes, checkpoint)),
+    isTransient
+  }
+  return withInternals(sink, { peek: state.peek, restate: (checkpoint) => state.step(checkpoint, Effect.void) })
+}

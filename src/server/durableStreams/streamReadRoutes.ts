@@ -1,0 +1,93 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Random from "effect/Random"
+import { generationOf, newestMark } from "../../log/read/history.js"
+import { pageAtOffset, trimmed } from "../../log/read/logReads.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
+import { countOf } from "../../model/internal/offsetCounts.js"
+import { Offset } from "../../model/Offset.js"
+import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { Header } from "../../wire/protocol.js"
+import { badRequest, flag } from "../exchange/Answer.js"
+import {
+  conditionally,
+  type Exchange,
+  feedIdOf,
+  type Handler,
+  positionHeaders,
+  streamToRead
+} from "../exchange/Exchange.js"
+import { longPoll } from "../exchange/longPoll.js"
+import { readTag } from "../exchange/preconditions.js"
+import { messagesFrom, readEvents } from "./eventStream.js"
+import { CURSOR_JITTER, joinMessages, nextCursor } from "./messageFormats.js"
+
+/** `HEAD S`. */
+export const headStream: Handler = ({ name, server }) =>
+  Effect.map(requireStream(server.store, name), (stream) => {
+    const { expiresAt, snapshot, ttlSeconds } = stream
+    return {
+      status: 200,
+      headers: {
+        "content-type": stream.contentType,
+        etag: readTag(stream, tailOf(stream), undefined),
+        [Header.nextOffset]: Offset.fromCount(tailOf(stream)),
+        [Header.closed]: flag(stream.closed),
+        [Header.ttl]: ttlSeconds?.toString(),
+        [Header.expiresAt]: ttlSeconds === undefined && expiresAt !== undefined
+          ? new Date(expiresAt).toISOString()
+          : undefined,
+        [Header.retainedOffset]: Offset.fromCount(stream.retainedOffset),
+        [Header.snapshotOffset]: snapshot && Offset.fromCount(snapshot.offset),
+        [Header.snapshotDigest]: snapshot?.digest,
+        [Header.feedId]: feedIdOf(stream),
+        [Header.feedHistory]: newestMark(stream),
+        [Header.feedGeneration]: generationOf(stream),
+        [Header.feedRevision]: String(stream.revision)
+      }
+    }
+  })
+
+/** The messages from an offset to the end of their page. */
+const readOnce = Effect.fnUntraced(
+  function*(exchange: Exchange, stream: StreamRecord, offset: number, cursor: string | undefined) {
+    const { query, server } = exchange
+    const tail = tailOf(stream)
+    const page = offset < tail ? yield* pageAtOffset(server.store, stream, offset) : undefined
+    const next = page ? page.firstOffset + page.count : tail
+    const position = { ...positionHeaders(stream, next, tail), [Header.cursor]: cursor }
+    if (!page && cursor !== undefined) return { status: 204, headers: position }
+    const isNow = query.get("offset") === "now"
+    const headers = {
+      ...position,
+      "content-type": stream.contentType,
+      // The same URL may belong to a new stream tomorrow, so a cache has to ask.
+      "cache-control": isNow ? "no-store" : server.caching.revalidate,
+      etag: isNow ? undefined : readTag(stream, offset, page)
+    }
+    const body = page
+      ? messagesFrom(server, stream, page, offset)
+      : Effect.sync(() => joinMessages(stream.contentType, []))
+    return yield* conditionally(exchange, { headers }, body)
+  }
+)
+
+/** `GET S`: a catch-up read, a long poll or an event stream. */
+export const getStream: Handler = Effect.fnUntraced(function*(exchange) {
+  const { query } = exchange
+  const live = query.get("live"), [token = "-1", ...more] = query.getAll("offset")
+  if (live !== null && live !== "long-poll" && live !== "sse") return yield* badRequest("live is long-poll or sse")
+  const stream = yield* streamToRead(exchange)
+  if (live !== null && !query.has("offset")) return yield* badRequest("a live read needs an offset")
+  const offset = token === "-1" ? 0 : token === "now" ? tailOf(stream) : countOf(token)
+  if (offset === undefined || more.length > 0) return yield* badRequest("give one offset: 20 digits, -1 or now")
+  if (offset > tailOf(stream)) return yield* badRequest("the offset is past the end of the stream")
+  if (offset < stream.retainedOffset) return yield* trimmed(stream)
+  if (live === null) return yield* readOnce(exchange, stream, offset, undefined)
+
+  const jitter = yield* Random.nextIntBetween(1, CURSOR_JITTER + 1)
+  const cursor = nextCursor(yield* Clock.currentTimeMillis, query.get("cursor"), jitter)
+  return live === "sse"
+    ? yield* readEvents(exchange, stream, offset, cursor)
+    : yield* readOnce(exchange, yield* longPoll(exchange, stream, offset), offset, cursor)
+})

@@ -1,0 +1,84 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { Outcome } from "../../log/append/appender.js"
+import type { Append } from "../../log/append/appendRules.js"
+import type { FoldOptions } from "../../log/LogOptions.js"
+import { touchStream } from "../../log/streams/streamLifecycle.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
+import type { RepositoryError } from "../../model/errors.js"
+import { Offset } from "../../model/Offset.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
+import { Header } from "../../wire/protocol.js"
+import type { ServerSettings } from "../internal/serverSettings.js"
+import { type Answer, type AnswerHeaders, type Failure, flag } from "./Answer.js"
+import type { RequestCompaction } from "./compactionJobs.js"
+import type { LiveReaders } from "./liveReaders.js"
+import type { RenderCache } from "./renderCache.js"
+import type { Hold } from "./uploadBudget.js"
+
+/** What all requests to one router share. */
+export interface Server {
+  readonly store: Repositories
+  readonly settings: ServerSettings
+  readonly options: FoldOptions
+  readonly append: (stream: string, append: Append) => Effect.Effect<Outcome, RepositoryError>
+  readonly live: LiveReaders
+  readonly cache: RenderCache
+  readonly compact: RequestCompaction
+  readonly uploads: Effect.Effect<Hold, never, Scope.Scope>
+  readonly isStandby: boolean
+  readonly wakeSweeper: () => void
+  /** `Cache-Control` for what never changes, and for what must be revalidated. */
+  readonly caching: { readonly forever: string; readonly revalidate: string }
+}
+
+/** One request to a stream. */
+export interface Exchange {
+  readonly server: Server
+  readonly request: HttpServerRequest
+  readonly isHead: boolean
+  /** `bucket/stream`. */
+  readonly name: string
+  /** The stream's public URL. */
+  readonly url: string
+  /** The path's segments after the route's word. */
+  readonly params: ReadonlyArray<string>
+  readonly query: URLSearchParams
+}
+
+/** Answers one route. Its scope closes once the response has been sent. */
+export type Handler = (exchange: Exchange) => Effect.Effect<Answer, Failure, Scope.Scope>
+
+/** The stream's ID as clients see it. */
+export const feedIdOf = (stream: StreamRecord): string => stream.id.toString(36)
+
+/** The headers that say where a reader of a stream now stands. */
+export const positionHeaders = (stream: StreamRecord, next: number, tail: number): AnswerHeaders => ({
+  [Header.feedId]: feedIdOf(stream),
+  [Header.nextOffset]: Offset.fromCount(next),
+  [Header.upToDate]: flag(next === tail),
+  [Header.closed]: flag(next === tail && stream.closed)
+})
+
+/** Answers 304 if the client has `headers.etag`, and otherwise 200 with the body, which a HEAD does not load. */
+export const conditionally = <E>(
+  { isHead, request }: Exchange,
+  answer: Omit<Answer, "status" | "body">,
+  body: Effect.Effect<Answer["body"], E>
+): Effect.Effect<Answer, E> => {
+  const tags = request.headers["if-none-match"]?.split(",").map((tag) => tag.trim().replace(/^W\//, ""))
+  if (tags?.some((tag) => tag === "*" || tag === answer.headers?.["etag"])) {
+    return Effect.succeed({ ...answer, status: 304, headers: { ...answer.headers, "content-length": undefined } })
+  }
+  return isHead
+    ? Effect.succeed({ ...answer, status: 200 })
+    : Effect.map(body, (loaded) => ({ ...answer, status: 200, body: loaded }))
+}
+
+/** The stream that a read is for. A GET renews its sliding expiry. */
+export const streamToRead = (
+  { isHead, name, server: { isStandby, store } }: Exchange
+): Effect.Effect<StreamRecord, Failure> =>
+  Effect.tap(requireStream(store, name), (stream) => isHead || isStandby ? Effect.void : touchStream(store, stream))

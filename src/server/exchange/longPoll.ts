@@ -1,0 +1,47 @@
+import * as Effect from "effect/Effect"
+import { checkMark, newestMark } from "../../log/read/history.js"
+import { streamNotFound } from "../../log/streams/streamRecords.js"
+import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { Header } from "../../wire/protocol.js"
+import { badRequest, Refusal } from "./Answer.js"
+import { type Exchange, feedIdOf, type Server } from "./Exchange.js"
+
+const LONGEST_WAIT_SECONDS = 60
+
+/** The refusal of a position that a restore, a new generation or a new stream has made meaningless. */
+export const notInHistory = (stream: StreamRecord): Refusal =>
+  new Refusal({
+    status: 409,
+    detail: "this position is not in the stream's history",
+    headers: { [Header.feedId]: feedIdOf(stream) }
+  })
+
+/** Fails if a stream has lost entities that it had while a reader began to wait. */
+export const checkContinues = Effect.fnUntraced(function*(server: Server, before: StreamRecord, now: StreamRecord) {
+  const mark = newestMark(before)
+  if (mark === undefined || mark === newestMark(now)) return
+  // All readers that were woken together share the answer.
+  const [isLost] = yield* server.cache(
+    `continues ${mark} ${newestMark(now)}`,
+    () => Effect.map(checkMark(server.store, now, mark), (verdict) => Uint8Array.of(Number(verdict === "Other")))
+  )
+  if (isLost) return yield* notInHistory(now)
+})
+
+/** Waits until the stream has something after `offset`, has changed, or the poll's time is up; gives its record then. */
+export const longPoll = Effect.fnUntraced(function*({ query, server }: Exchange, stream: StreamRecord, offset: number) {
+  const timeout = query.get("timeout")
+  if (timeout !== null && !/^\d+(\.\d+)?$/.test(timeout)) return yield* badRequest("timeout is a number of seconds")
+  if (offset < tailOf(stream) || stream.closed) return stream
+  const millis = timeout === null
+    ? server.settings.longPollMillis
+    : Math.min(Number(timeout), LONGEST_WAIT_SECONDS) * 1000
+  const awaitChange = yield* server.live.join(stream, millis)
+  for (let seen = stream;;) {
+    const changed = (yield* awaitChange(seen)) ?? (yield* streamNotFound(stream.name))
+    yield* checkContinues(server, seen, changed)
+    // A new generation is news only to a reader that has named one.
+    if (changed === seen || offset < tailOf(changed) || changed.closed || query.has("generation")) return changed
+    seen = changed
+  }
+})

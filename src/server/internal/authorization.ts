@@ -1,0 +1,78 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
+import { Refusal } from "../exchange/Answer.js"
+import type { Access, ServerOptions } from "../ServerOptions.js"
+
+/** Whether a host name or address is this machine's own. */
+export const isLoopback = (host: string): boolean => /^(localhost|\[?::1\]?|(::ffff:)?127(\.\d{1,3}){3})$/i.test(host)
+
+/** Takes the same time wherever the first difference lies. */
+const matches = (given: string | undefined, token: Redacted.Redacted<string> | undefined): boolean => {
+  if (given === undefined || token === undefined) return false
+  const secret = Redacted.value(token)
+  let difference = given.length ^ secret.length
+  for (let index = 0; index < given.length; index++) {
+    difference |= given.charCodeAt(index) ^ secret.charCodeAt(index % secret.length)
+  }
+  return difference === 0
+}
+
+/** A proxy or a web page on this machine would lend its address to anyone. */
+const isLocalClient = ({ headers, remoteAddress }: HttpServerRequest, corsOrigins: ReadonlyArray<string> = []) => {
+  const { origin } = headers
+  return Option.exists(remoteAddress, isLoopback)
+    && headers["forwarded"] === undefined && headers["x-forwarded-for"] === undefined
+    && (origin === undefined || corsOrigins.includes(origin))
+}
+
+const hostNameOf = (url: string) => URL.canParse(url) ? new URL(url).hostname : undefined
+
+/** Whether a request's `Host` is an address, or a name that the server has been given. */
+export const hostCheck = (allowed: ReadonlyArray<string> | undefined, baseUrl = "") => {
+  const names = new Set(["localhost", hostNameOf(baseUrl), ...allowed?.map((name) => name.toLowerCase()) ?? []])
+  return ({ headers }: HttpServerRequest): boolean => {
+    if (allowed === undefined) return true
+    const name = hostNameOf(`http://${headers["host"] ?? "localhost"}`)
+    return name !== undefined && (names.has(name) || /^[\d.]+$|^\[/.test(name))
+  }
+}
+
+const refuse = (status: 401 | 403, detail: string) =>
+  Effect.fail(new Refusal({ status, detail, headers: { "www-authenticate": status === 401 ? "Bearer" : undefined } }))
+
+/** Fails with 401 or 403 unless a request may do what it wants. */
+export const makeGuard = <R>(options: ServerOptions<R>) => {
+  const { anonymousWrites = "loopback", authorize, corsOrigins, readToken, writeToken } = options
+  const isAllowedHost = hostCheck(options.allowedHosts, options.baseUrl)
+  return (access: Access): Effect.Effect<void, Refusal, R> => {
+    const { kind, request } = access
+    const credentials = request.headers["authorization"]
+    if (authorize) {
+      return Effect.flatMap(
+        authorize(access),
+        (isAllowed) =>
+          isAllowed ? Effect.void : refuse(credentials === undefined ? 401 : 403, `this ${kind} is not allowed`)
+      )
+    }
+    const bearer = /^bearer +(.+)$/i.exec(credentials ?? "")?.[1]
+    if (matches(bearer, writeToken)) return Effect.void
+    if (!matches(bearer, readToken) && !isAllowedHost(request)) {
+      return refuse(403, "this Host is not the server's own; name it in baseUrl (--base-url), or send a token")
+    }
+    if (kind === "read") {
+      return !readToken || matches(bearer, readToken) ? Effect.void : refuse(401, "reads need a valid bearer token")
+    }
+    if (writeToken) {
+      return matches(bearer, readToken)
+        ? refuse(403, "this token only reads")
+        : refuse(401, "writes need a valid bearer token")
+    }
+    const isAllowed = anonymousWrites === "always"
+      || (anonymousWrites === "loopback" && isLocalClient(request, corsOrigins))
+    return isAllowed
+      ? Effect.void
+      : refuse(403, "writes from other machines and from web pages need a write token to be set")
+  }
+}

@@ -1,0 +1,66 @@
+import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+import * as HttpClient from "@effect/platform/HttpClient"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import { makeHttp, withReply } from "../../http/internal/Http.js"
+import { checkMark } from "../../log/read/history.js"
+import { findStream } from "../../log/streams/streamRecords.js"
+import { Header } from "../../wire/protocol.js"
+import { type Answer, Refusal } from "../exchange/Answer.js"
+import { type Exchange, feedIdOf, type Handler } from "../exchange/Exchange.js"
+import { RETRY_SOON } from "../exchange/responses.js"
+import { pathOf, type Target } from "./requestTarget.js"
+
+const LEADER_TIMEOUT = "3 seconds"
+
+const unreachable = () =>
+  new Refusal({
+    status: 503,
+    detail: "this standby cannot reach its leader to check that it is up to date",
+    headers: RETRY_SOON
+  })
+
+/** Wraps the routes of a node whose store is a read-only copy of the leader's, and may be behind. */
+export const makeStandby = Effect.fnUntraced(function*(leader: string) {
+  const client = yield* Effect.serviceOption(HttpClient.HttpClient)
+  const httpFor = yield* Effect.provide(
+    makeHttp({ idleTimeout: LEADER_TIMEOUT, maxRedirects: 0 }),
+    Option.match(client, { onSome: Layer.succeed(HttpClient.HttpClient), onNone: () => FetchHttpClient.layer })
+  )
+  const http = httpFor()
+
+  /** Whether this node has all that the leader had when it was asked, which is after the request arrived. */
+  const isFresh = Effect.fnUntraced(function*({ name, request, server }: Exchange) {
+    const { headers, status } = yield* withReply(
+      http.open({
+        url: leader + pathOf(name),
+        method: "HEAD",
+        headers: { authorization: request.headers["authorization"] }
+      }),
+      Effect.succeed
+    ).pipe(Effect.mapError(unreachable))
+    if (status >= 500) return yield* unreachable()
+    const local = yield* findStream(server.store, name)
+    // A read renews a sliding expiry, which only the leader can write.
+    if (local === undefined || local.ttlSeconds !== undefined) return local === undefined && status === 404
+    const mark = headers[Header.feedHistory]
+    return headers[Header.feedId] === feedIdOf(local) && local.revision >= Number(headers[Header.feedRevision])
+      // After a failover, a copy of the old leader can have a higher revision and other entities.
+      && (mark === undefined || (yield* checkMark(server.store, local, mark)) !== "Other")
+  })
+
+  return (target: Target, isWrite: boolean, handler: Handler): Handler =>
+    Effect.fnUntraced(function*(exchange) {
+      const search = exchange.query.size > 0 ? `?${exchange.query}` : ""
+      const path = [pathOf(target.name), ...target.rest.map(encodeURIComponent)].join("/")
+      const toLeader: Answer = { status: 307, headers: { location: leader + path + search } }
+      if (isWrite) return toLeader
+      if (target.isPage) {
+        // A sealed page is the same on every node, for good.
+        const local = Option.getOrUndefined(yield* Effect.option(handler(exchange)))
+        if (local?.headers?.["cache-control"] === exchange.server.caching.forever) return local
+      }
+      return (yield* isFresh(exchange)) ? yield* handler(exchange) : toLeader
+    })
+})

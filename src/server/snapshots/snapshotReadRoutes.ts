@@ -1,0 +1,179 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import { encodeUtf8 } from "../../internal/bytes.js"
+import { newestMark } from "../../log/read/history.js"
+import { pageAtOffset, readPage } from "../../log/read/logReads.js"
+import { digestOf } from "../../log/snapshots/snapshotDraft.js"
+import { readPart } from "../../log/snapshots/snapshotPages.js"
+import { OCTET_STREAM } from "../../model/Body.js"
+import { requireCount } from "../../model/internal/offsetCounts.js"
+import { Offset } from "../../model/Offset.js"
+import { endOf, type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
+import { writeEntity } from "../../wire/entities/entityWriter.js"
+import { formatHttpDate } from "../../wire/headers/httpDates.js"
+import { multipartType } from "../../wire/headers/mediaType.js"
+import { FIRST_GENERATION } from "../../wire/marks.js"
+import { MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
+import { Header } from "../../wire/protocol.js"
+import { type AnswerHeaders, badRequest, Refusal } from "../exchange/Answer.js"
+import {
+  conditionally,
+  type Exchange,
+  feedIdOf,
+  type Handler,
+  positionHeaders,
+  streamToRead
+} from "../exchange/Exchange.js"
+
+/** A 404 for a snapshot. */
+export const noSnapshot = (): Refusal => new Refusal({ status: 404, detail: "there is no such snapshot" })
+
+/** A snapshot's own URL. */
+export const snapshotUrl = ({ url }: Exchange, { offset }: SnapshotRecord): string =>
+  `${url}/snapshot/${Offset.fromCount(offset)}`
+
+/** The headers that say where a snapshot stands. The contract has both flags on every answer, so false is spelt out. */
+export const snapshotHeaders = (stream: StreamRecord, { digest, offset }: SnapshotRecord): AnswerHeaders => ({
+  [Header.feedId]: feedIdOf(stream),
+  [Header.snapshotOffset]: Offset.fromCount(offset),
+  [Header.snapshotDigest]: digest,
+  [Header.nextOffset]: Offset.fromCount(offset),
+  [Header.upToDate]: String(offset === tailOf(stream)),
+  [Header.closed]: String(offset === tailOf(stream) && stream.closed)
+})
+
+/** The latest snapshot at the path's offset that passes a test: the visible one, or one in its grace period. */
+const findSnapshot = Effect.fnUntraced(function*(exchange: Exchange, test: (snapshot: SnapshotRecord) => boolean) {
+  const offset = yield* requireCount(exchange.params[0]!)
+  const stream = yield* streamToRead(exchange)
+  const isWanted = (snapshot: SnapshotRecord) => snapshot.offset === offset && test(snapshot)
+  if (stream.snapshot && isWanted(stream.snapshot)) return { stream, snapshot: stream.snapshot }
+  const now = yield* Clock.currentTimeMillis
+  const [snapshot] = (yield* exchange.server.store.snapshots.list(stream.id))
+    .filter((stored) => stored.state === "Superseded" && (stored.expiresAt ?? 0) > now && isWanted(stored))
+    .toSorted((a, b) => (b.expiresAt ?? 0) - (a.expiresAt ?? 0))
+  return snapshot ? { stream, snapshot } : yield* noSnapshot()
+})
+
+/** A snapshot from format 1 has no mark of its own, but it belongs to the history that the stream has now. */
+const historyOf = (stream: StreamRecord, { fingerprint, history }: SnapshotRecord) =>
+  fingerprint === undefined ? history ?? newestMark(stream) : history
+
+/** The index is written anew for each request, so that its URLs follow the server's present address. */
+const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord): Uint8Array =>
+  encodeUtf8(JSON.stringify({
+    id: snapshot.id,
+    createdAt: new Date(snapshot.createdAt).toISOString(),
+    offset: Offset.fromCount(snapshot.offset),
+    feedId: feedIdOf(stream),
+    generation: snapshot.generation ?? FIRST_GENERATION,
+    history: historyOf(stream, snapshot),
+    pages: Array.from(
+      { length: snapshot.parts },
+      (_, part) => `${snapshotUrl(exchange, snapshot)}/${snapshot.id}-${part}`
+    )
+  }))
+
+/** A part is read once for all who are being sent it, but does not push feed pages out of the cache. */
+const partOf = ({ server: { cache, store } }: Exchange, stream: StreamRecord, { id }: SnapshotRecord, part: number) =>
+  cache(`part ${id} ${part}`, () => readPart(store, stream, id, part), { keep: false })
+
+const contentOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord) =>
+  snapshot.boundary === undefined
+    ? Stream.fromIterable(Array.from({ length: snapshot.parts }, (_, part) => part)).pipe(
+      Stream.rechunk(1),
+      Stream.mapEffect((part) => partOf(exchange, stream, snapshot, part))
+    )
+    : Stream.make(indexOf(exchange, stream, snapshot))
+
+/** The ETag of a snapshot's index or blob. */
+export const snapshotTag = ({ url }: Exchange, stream: StreamRecord, snapshot: SnapshotRecord): Effect.Effect<string> =>
+  Effect.map(
+    digestOf(url, [...Object.values(snapshotHeaders(stream, snapshot)), historyOf(stream, snapshot)].map(String)),
+    (version) => `"${version.slice(0, 32)}"`
+  )
+
+/** `GET S/snapshot`. */
+export const getLatestSnapshot: Handler = (exchange) =>
+  Effect.flatMap(streamToRead(exchange), (stream) =>
+    stream.snapshot
+      ? Effect.succeed({
+        status: 307,
+        headers: { ...snapshotHeaders(stream, stream.snapshot), location: snapshotUrl(exchange, stream.snapshot) }
+      })
+      : Effect.fail(noSnapshot()))
+
+/** `GET S/snapshot/{offset}`. A `SnapshotProducer` may replace what is at an offset, so this is always revalidated. */
+export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
+  const { snapshot, stream } = yield* findSnapshot(exchange, () => true)
+  const index = snapshot.boundary === undefined ? undefined : indexOf(exchange, stream, snapshot)
+  const headers = {
+    ...snapshotHeaders(stream, snapshot),
+    "content-type": snapshot.contentType,
+    "content-length": String(index?.length ?? snapshot.bytes),
+    "cache-control": exchange.server.caching.revalidate,
+    etag: yield* snapshotTag(exchange, stream, snapshot)
+  }
+  return yield* conditionally(exchange, { headers }, Effect.succeed(index ?? contentOf(exchange, stream, snapshot)))
+})
+
+/** `GET S/snapshot/{offset}/{page}`. A page's name holds its snapshot's ID, so it never changes. */
+export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
+  const { params, server: { caching } } = exchange
+  const [, id, number] = /^(\w+)-(0|[1-9]\d{0,14})$/.exec(params[1]!) ?? []
+  const part = Number(number)
+  const { snapshot, stream } = yield* findSnapshot(exchange, (stored) => stored.id === id && part < stored.parts)
+  if (snapshot.boundary === undefined) return yield* noSnapshot()
+  const headers = {
+    "content-type": multipartType(snapshot.boundary),
+    "last-modified": formatHttpDate(snapshot.createdAt),
+    "cache-control": caching.forever,
+    etag: `"${snapshot.id}-${part}"`
+  }
+  const body = Effect.catchTag(partOf(exchange, stream, snapshot, part), "StreamError", noSnapshot)
+  return yield* conditionally(exchange, { headers }, body)
+})
+
+/** `GET S/bootstrap`: the snapshot and every later message, a part or a page at a time. */
+export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
+  if (exchange.query.has("live")) {
+    return yield* badRequest("a bootstrap cannot be live; read on from its Stream-Next-Offset")
+  }
+  const stream = yield* streamToRead(exchange)
+  const { snapshot } = stream, tail = tailOf(stream)
+  const { cache, store } = exchange.server
+  // Both were drawn after the bodies that they cover, and readers with one boundary can share what is rendered.
+  const boundary = (yield* digestOf("bootstrap", [newestMark(stream) ?? "", snapshot?.id ?? ""])).slice(0, 32)
+  const writer = new MultipartWriter(boundary)
+  writer.startPart(`Content-Type: ${snapshot?.contentType ?? OCTET_STREAM}\r\n`)
+  const messagesAt = Effect.fnUntraced(function*(offset: number) {
+    const page = yield* pageAtOffset(store, stream, offset)
+    const render = () =>
+      Effect.map(readPage(store, stream, page, offset), (entities) => {
+        const parts = new MultipartWriter(boundary).resume()
+        for (const { body } of entities) writeEntity(parts, { extraHeaders: NO_HEADERS }, undefined, body)
+        return parts.take()
+      })
+    return [yield* cache(`bootstrap ${boundary} ${offset}`, render, { keep: false }), endOf(page)] as const
+  })
+  const messages = Stream.unfoldEffect(
+    snapshot?.offset ?? 0,
+    (offset) => offset === tail ? Effect.succeedNone : Effect.asSome(messagesAt(offset))
+  )
+  return {
+    status: 200,
+    headers: {
+      ...positionHeaders(stream, tail, tail),
+      "content-type": multipartType(writer.boundary),
+      [Header.snapshotOffset]: snapshot ? Offset.fromCount(snapshot.offset) : "-1"
+    },
+    // A failure leaves the closing delimiter out, which is how a client knows.
+    body: Stream.make(writer.take()).pipe(
+      Stream.concat(snapshot ? contentOf(exchange, stream, snapshot) : Stream.empty),
+      Stream.concat(messages),
+      Stream.concat(Stream.sync(() => writer.close()))
+    )
+  }
+})

@@ -1,0 +1,70 @@
+import * as PgClient from "@effect/sql-pg/PgClient"
+import type * as SqlClient from "@effect/sql/SqlClient"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { quoted } from "../internal/safeText.js"
+import { RepositoryError } from "../model/errors.js"
+import { offerBlindPublish } from "./internal/blindPublish.js"
+import { postgresClientLayer } from "./postgres/postgresClient.js"
+import { makePostgresCoordinator } from "./postgres/postgresCoordinator.js"
+import { numberedPlaceholders, postgresDialect } from "./postgres/postgresDialect.js"
+import { listen } from "./postgres/postgresListener.js"
+import { makeSockets, type Sockets } from "./postgres/postgresSockets.js"
+import { FeedEntityRepository } from "./repositories.js"
+import { makeDatabase } from "./sql/Database.js"
+import { openSqlStore } from "./sql/sqlStore.js"
+import type { Store } from "./Store.js"
+
+/** Where in a database the store lives. */
+export interface PostgresStoreOptions {
+  /** The schema of its tables: lower-case letters, digits and underscores. Defaults to `datareplication`. */
+  readonly schema?: string | undefined
+}
+
+// Each statement must see what the lock's last holder committed, whatever the database's default isolation. The
+// time-outs free the locks of a node that is frozen but not dead, and the commit is synced even if the default is not.
+const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED;
+  SET LOCAL lock_timeout = '60s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
+  SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`
+
+const make = Effect.fnUntraced(function*(
+  { schema = "datareplication" }: PostgresStoreOptions,
+  own?: { readonly config: PgClient.PgClientConfig; readonly sockets: Sockets }
+) {
+  if (!/^[a-z_][a-z0-9_]{0,46}$/.test(schema)) {
+    return yield* new RepositoryError({
+      reason: "Failed",
+      detail: `the schema ${quoted(schema)} must be up to 47 lower-case letters, digits and underscores`
+    })
+  }
+  const client = yield* PgClient.PgClient
+  const database = makeDatabase(client, { begin: BEGIN, placeholders: numberedPlaceholders })
+  const { blindPublish, coordinator, ...events } = makePostgresCoordinator(database, schema)
+  const context = yield* openSqlStore(database, postgresDialect(database, schema), coordinator)
+  offerBlindPublish(Context.get(context, FeedEntityRepository).append, blindPublish)
+  const notify = (payload: string) => database.run("SELECT pg_notify(?, ?)", [events.channel, payload])
+  yield* Effect.forkScoped(
+    Effect.interruptible(listen({ config: own?.config ?? client.config, sockets: own?.sockets, notify, ...events }))
+  )
+  return context
+})
+
+const layerFromClient = (options: PostgresStoreOptions = {}): Layer.Layer<Store, RepositoryError, PgClient.PgClient> =>
+  Layer.scopedContext(make(options))
+
+/** A store in PostgreSQL, which any number of processes can share. */
+export const PostgresStore = {
+  /** Connects with `PgClient`'s options. It also provides the `SqlClient`, whose transactions `publish` joins. */
+  layer: (
+    options: PgClient.PgClientConfig & PostgresStoreOptions
+  ): Layer.Layer<Store | SqlClient.SqlClient | PgClient.PgClient, RepositoryError> =>
+    Layer.suspend(() => {
+      const sockets = makeSockets()
+      const config = { ...options, stream: options.stream ?? sockets.open }
+      return Layer.provideMerge(Layer.scopedContext(make(options, { config, sockets })), postgresClientLayer(config))
+    }),
+
+  /** Uses your own client. Noticing a database that has gone silent is then up to that client. */
+  layerFromClient
+}

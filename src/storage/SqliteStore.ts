@@ -1,0 +1,88 @@
+import * as SqliteClient from "@effect/sql-sqlite-node/SqliteClient"
+import type * as SqlClient from "@effect/sql/SqlClient"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type { RepositoryError } from "../model/errors.js"
+import { makeBroadcast } from "./internal/broadcast.js"
+import { type Database, makeDatabase, repositoryError } from "./sql/Database.js"
+import { openSqlStore } from "./sql/sqlStore.js"
+import { sqliteClientLayer, whileBusy, writerQueueOf } from "./sqlite/sqliteClient.js"
+import { sqliteDialect } from "./sqlite/sqliteDialect.js"
+import { beginAsWriter } from "./sqlite/sqliteLocks.js"
+import { watchOtherProcesses } from "./sqlite/sqliteWatcher.js"
+import type { Store } from "./Store.js"
+import type { Section } from "./StoreCoordinator.js"
+
+const configure = Effect.fnUntraced(function*(database: Database) {
+  if ((yield* database.rows("SELECT 1 FROM sqlite_master LIMIT 1")).length === 0) {
+    // Only an empty file can be given larger pages, which commit faster, and be told to shrink when data goes.
+    // Another process may be doing the same just now.
+    const statements = [
+      "PRAGMA journal_mode = DELETE",
+      "PRAGMA page_size = 16384",
+      "PRAGMA auto_vacuum = FULL",
+      "VACUUM"
+    ]
+    yield* Effect.ignore(Effect.forEach(statements, (statement) => database.rows(statement)))
+  }
+  yield* database.rows("PRAGMA journal_mode = WAL")
+  // The driver's default in WAL mode is NORMAL, which can lose the last commits when the power fails.
+  yield* database.rows("PRAGMA synchronous = FULL")
+  yield* database.rows("PRAGMA fullfsync = ON")
+  yield* database.rows(`PRAGMA journal_size_limit = ${32 * 1024 * 1024}`)
+})
+
+/**
+ * Other fibers may be writing in a user's transaction, and rolling back to a savepoint would undo their work too. So
+ * there the sections only take turns, and a write that fails is undone by its journal.
+ */
+const makeSection = (database: Database): Section => {
+  const turns = Effect.unsafeMakeSemaphore(1)
+  // A transaction that did not start as a writer can become one only until another process commits after its first read.
+  const becomeWriter = database.run("DELETE FROM datareplication_format WHERE 0")
+  return (effect) =>
+    Effect.flatMap(
+      database.inUserTransaction,
+      (isShared) =>
+        isShared ? turns.withPermits(1)(Effect.zipRight(becomeWriter, effect)) : database.transaction(effect)
+    )
+}
+
+const make = Effect.gen(function*() {
+  const client = yield* SqliteClient.SqliteClient
+  const [timeout] = yield* Effect.mapError(client`PRAGMA busy_timeout`.values, repositoryError)
+  const reader = makeDatabase(client, {
+    begin: beginAsWriter(client, writerQueueOf(client), Number(timeout?.[0])),
+    placeholders: (statement) => statement
+  })
+  // Every write goes through a transaction, which is what waits for the lock.
+  const database: Database = { ...reader, run: (...statement) => reader.transaction(reader.run(...statement)) }
+  const { announce, emit, subscribe } = makeBroadcast()
+  const section = makeSection(database)
+  yield* Effect.retry(configure(database), whileBusy)
+  // A listener that is woken inside a user's transaction waits for the one connection, and so for the commit.
+  const context = yield* openSqlStore(database, sqliteDialect(database), {
+    transactional: true,
+    sharesTransaction: database.inUserTransaction,
+    singleWriter: true,
+    exclusive: (streams) => (effect) => Effect.ensuring(section(effect), announce("Changed", streams)),
+    publishing: (stream) => (effect) => Effect.ensuring(section(effect), announce("Published", [stream])),
+    subscribe
+  })
+  yield* watchOtherProcesses(database, () => emit({ _tag: "Unknown" }))
+  return context
+})
+
+const layerFromClient: Layer.Layer<Store, RepositoryError, SqliteClient.SqliteClient> = Layer.scopedContext(make)
+
+/** A store in a SQLite file, in WAL mode and synced before a write is acknowledged. */
+export const SqliteStore = {
+  /** Opens or creates the file. It also provides the `SqlClient`, whose transactions start as writers and which `publish` joins. */
+  layer: (options: {
+    readonly filename: string
+  }): Layer.Layer<Store | SqlClient.SqlClient | SqliteClient.SqliteClient, RepositoryError> =>
+    Layer.provideMerge(Layer.fresh(layerFromClient), sqliteClientLayer(options.filename)),
+
+  /** Uses your own client, and sets it to WAL mode with full syncing. */
+  layerFromClient
+}

@@ -1,0 +1,100 @@
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import { randomToken } from "../../internal/bytes.js"
+import type { RepositoryError } from "../../model/errors.js"
+import type { BlindPublish } from "../internal/blindPublish.js"
+import { makeBroadcast } from "../internal/broadcast.js"
+import { isImpatient } from "../internal/impatience.js"
+import type { Repositories } from "../internal/storeServices.js"
+import type { Database } from "../sql/Database.js"
+import { insertParameters, insertStatement, isPublishing, lockKey, tableIn } from "./postgresDialect.js"
+
+// Each stream has two advisory locks. Its writers take turns at `Changed`. Publishers share `Published`, and closing or
+// deleting the stream takes that alone. Locks end with their transaction, and a notification goes out at the commit.
+
+type Event = "Changed" | "Published"
+
+/** Stands for the node in a notification that the node itself must hear. */
+const ANY_NODE = "-"
+const IMPATIENT_WAIT = "100ms"
+
+/** Locks and events for a store in this schema. */
+export const makePostgresCoordinator = (database: Database, schema: string) => {
+  const { announce, emit, subscribe } = makeBroadcast()
+  const channel = `datareplication_${schema}`, node = randomToken()
+  const lockName = (event: Event, stream: string) => `${schema} ${event} ${stream}`
+
+  /** Runs in a transaction. `enter` gives the parameters that take a stream's lock and announce the event. */
+  const section = <A, E, R>(
+    event: Event,
+    streams: ReadonlyArray<string>,
+    use: (enter: (stream: string) => Array<string>, isJoined: boolean) => Effect.Effect<A, E, R>
+  ): Effect.Effect<A, E | RepositoryError, R> =>
+    Effect.flatMap(database.inUserTransaction, (isJoined) => {
+      const from = isJoined ? ANY_NODE : node
+      const work = database.transaction(
+        use((stream) => [lockName(event, stream), channel, `${from} ${event} ${stream}`], isJoined)
+      )
+      // Also after a failure, which may have come after the commit: this node ignores its own notification.
+      return Effect.ensuring(work, announce(event, isJoined && event === "Published" ? [] : streams))
+    })
+
+  const exclusive: Repositories["coordinator"]["exclusive"] = (streams, closing = []) => (effect) =>
+    section(
+      "Changed",
+      streams,
+      Effect.fnUntraced(function*(enter, isJoined) {
+        for (const stream of closing.toSorted()) {
+          yield* database.run(`SELECT pg_advisory_xact_lock(${lockKey("?")})`, [lockName("Published", stream)])
+        }
+        const limit = !isJoined && (yield* FiberRef.get(isImpatient))
+          ? `set_config('lock_timeout', '${IMPATIENT_WAIT}', true), `
+          : ""
+        for (const stream of streams.toSorted()) {
+          yield* database.run(`SELECT ${limit}pg_advisory_xact_lock(${lockKey("?")}), pg_notify(?, ?)`, enter(stream))
+        }
+        return yield* effect
+      })
+    )
+
+  // The row lock fails a REPEATABLE READ transaction whose snapshot still shows a stream that has been closed since.
+  const admit = (
+    condition: string
+  ) => `SELECT id FROM (SELECT pg_advisory_xact_lock_shared(${lockKey("?")}), pg_notify(?, ?)) AS entered
+    CROSS JOIN ${tableIn(schema, "open_stream")} AS open WHERE name = ? ${condition} FOR KEY SHARE OF open`
+
+  const publishing: Repositories["coordinator"]["publishing"] = (stream) => (effect) =>
+    section(
+      "Published",
+      [stream],
+      (enter) =>
+        Effect.zipRight(database.run(admit(""), [...enter(stream), stream]), Effect.locally(effect, isPublishing, true))
+    )
+
+  // Whether a stream has expired is for its record and the node's clock to say.
+  const publish = `WITH admitted AS MATERIALIZED (${admit("AND NOT expires")}),
+    stored AS (${insertStatement(schema, "admitted", "next")}) SELECT 1 FROM admitted`
+
+  const blindPublish: BlindPublish = (stream, entities) =>
+    section(
+      "Published",
+      [stream],
+      Effect.fnUntraced(function*(enter) {
+        for (const parameters of insertParameters(entities)) {
+          if ((yield* database.rows(publish, [...enter(stream), stream, ...parameters])).length === 0) return false
+        }
+        return true
+      }, Effect.uninterruptible)
+    )
+
+  return {
+    coordinator: { transactional: true, singleWriter: false, exclusive, publishing, subscribe },
+    blindPublish,
+    channel,
+    onPayload: (payload: string) => {
+      const [, from, event, stream = ""] = /^(\S+) (Changed|Published) (.*)$/s.exec(payload) ?? []
+      if (from !== node && (event === "Changed" || event === "Published")) emit({ _tag: event, stream })
+    },
+    onGap: () => emit({ _tag: "Unknown" })
+  }
+}

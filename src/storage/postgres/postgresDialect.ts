@@ -1,0 +1,150 @@
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import type { Loaded } from "../../model/internal/bodyMemory.js"
+import type { Database } from "../sql/Database.js"
+import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
+import type { StoredEntity } from "../storedRecords.js"
+
+/** Keeps one statement's parameter far below the 1 GB that PostgreSQL takes. */
+const MOST_BYTES_PER_STATEMENT = 32 * 1024 * 1024
+
+/** Turns `?` into `$1`, `$2` and so on. No statement of ours has a question mark in a string. */
+export const numberedPlaceholders = (statement: string): string => {
+  let count = 0
+  return statement.replaceAll("?", () => `$${++count}`)
+}
+
+/** SQL for the 64-bit key of an advisory lock with the given name. */
+export const lockKey = (name: string): string => `hashtextextended(${name}, 0)`
+
+function* bySize(entities: ReadonlyArray<Loaded<StoredEntity>>) {
+  for (let start = 0, end = 0; start < entities.length; start = end) {
+    for (let bytes = 0; end < entities.length && bytes < MOST_BYTES_PER_STATEMENT; end++) {
+      bytes += entities[end]!.body.contentLength
+    }
+    yield entities.slice(start, end)
+  }
+}
+
+/** An array literal of integers, which the driver would otherwise quote one by one. */
+const integers = (values: ReadonlyArray<number>) => `{${values.join(",")}}`
+
+/** Set within a publisher's section, whose entities are ordered by their arrival and not by any node's clock. */
+export const isPublishing = FiberRef.unsafeMake(false)
+
+/** A table's name. `schema` is a plain lower-case name. */
+export const tableIn = (schema: string, name: string): string => `"${schema}".datareplication_${name}`
+
+/**
+ * An INSERT of a batch, whose parameters come from `insertParameters`. `target` selects the stream's `id`, or nothing.
+ * The bodies travel as one binary parameter; an array of them would be sent as hexadecimal text.
+ */
+export const insertStatement = (
+  schema: string,
+  target: string,
+  arrival: "next" | "none"
+): string => `INSERT INTO ${tableIn(schema, "entity")} (${ENTITY_COLUMNS}, arrival)
+    SELECT target.id, ${UNASSIGNED}, v.id, time, length, operation, type, key, headers,
+      substring(?::bytea FROM start FOR length), ${
+        arrival === "next" ? `nextval('${tableIn(schema, "arrival")}')` : "NULL"
+      }
+    FROM unnest(?::text[], ?::bigint[], ?::int[], ?::int[], ?::text[], ?::text[], ?::text[], ?::text[])
+      AS v(id, time, start, length, operation, type, key, headers), ${target} AS target
+    ON CONFLICT DO NOTHING`
+
+/** The parameters of each `insertStatement` that these entities take. */
+export function* insertParameters(entities: ReadonlyArray<Loaded<StoredEntity>>): Generator<Array<unknown>> {
+  for (const batch of bySize(entities)) {
+    let next = 1
+    yield [
+      Buffer.concat(batch.map(({ body }) => body.bytes())),
+      batch.map(({ header }) => header.contentId),
+      integers(batch.map(({ header }) => header.lastModified)),
+      integers(batch.map(({ body }) => (next += body.contentLength) - body.contentLength)),
+      integers(batch.map(({ body }) => body.contentLength)),
+      `{${batch.map(({ header }) => header.operation).join(",")}}`,
+      batch.map(({ body }) => body.contentType),
+      batch.map(({ header }) => header.key ?? null),
+      batch.map(headersColumn)
+    ]
+  }
+}
+
+/** PostgreSQL's SQL. */
+export const postgresDialect = (database: Database, schema: string): Dialect => {
+  const table = (name: string) => tableIn(schema, name)
+  const entity = table("entity"), open = table("open_stream")
+  const inserting = (arrival: "next" | "none") => insertStatement(schema, "(SELECT ?::bigint AS id)", arrival)
+  const [insertPublished, insertOther] = [inserting("next"), inserting("none")]
+  // Without a join: the planner misjudges a young stream's size, and would then read all of it for every batch.
+  const withIds = `ctid = ANY (ARRAY(
+    SELECT (SELECT ctid FROM ${entity} WHERE stream = ? AND content_id = id) FROM json_array_elements_text(?::json) AS id))`
+  const update = `UPDATE ${entity} SET (page, last_modified, original_last_modified) = (
+      SELECT (place -> 0)::bigint, (place -> 1)::bigint, (place -> 2)::bigint
+      FROM jsonb_extract_path(?::jsonb, content_id) AS place)
+    WHERE ${withIds}`
+
+  return {
+    table,
+    index: (name) => `datareplication_${name}`,
+    types: { integer: "BIGINT", text: `TEXT COLLATE "C"`, bytes: "BYTEA" },
+    // Reads the catalog itself: `to_regclass` may answer from a cache that is older than the migration lock.
+    isInstalled: database.rows(
+      "SELECT 1 FROM pg_catalog.pg_tables WHERE schemaname = ? AND tablename = 'datareplication_format'",
+      [schema]
+    ).pipe(Effect.map((rows) => rows.length > 0)),
+    beginMigration: Effect.gen(function*() {
+      yield* database.run(`SELECT pg_advisory_xact_lock(${lockKey("?")})`, [`${schema} migration`])
+      // IF NOT EXISTS would ask for the right to create schemas even when an administrator has made this one.
+      const existing = yield* database.rows("SELECT 1 FROM pg_catalog.pg_namespace WHERE nspname = ?", [schema])
+      if (existing.length === 0) yield* database.run(`CREATE SCHEMA "${schema}"`)
+    }),
+    requireFormat: [
+      `ALTER TABLE ${table("stream")} ADD CONSTRAINT "the store has a newer format; upgrade effect-datareplication"
+       CHECK (format IS NOT NULL) NOT VALID`
+    ],
+    withIds,
+    outboxTables: [
+      // A row for each stream that takes entities. It changes only when the stream is closed or deleted, so a publisher
+      // can lock it at any isolation level without conflicting with assignment.
+      `CREATE TABLE ${open} (id BIGINT PRIMARY KEY, name TEXT COLLATE "C" NOT NULL UNIQUE, expires BOOLEAN NOT NULL)`,
+      `INSERT INTO ${open} SELECT id, name, record LIKE '%"expiresAt":%'
+       FROM ${table("stream")} WHERE name IS NOT NULL AND record LIKE '%"closed":false%'`,
+      // The default numbers what a publisher of format 1 stores, too.
+      `CREATE SEQUENCE ${table("arrival")}`,
+      `GRANT USAGE ON SEQUENCE ${table("arrival")} TO PUBLIC`,
+      `ALTER TABLE ${entity} ADD COLUMN arrival BIGINT, ALTER COLUMN arrival SET DEFAULT nextval('${
+        table("arrival")
+      }')`,
+      `CREATE INDEX datareplication_entity_backlog ON ${entity} (stream, arrival NULLS FIRST, last_modified)
+       WHERE page = ${UNASSIGNED}`
+    ],
+    backlogOrder: "arrival NULLS FIRST, last_modified, content_id",
+    saveStream: ({ closed, deleted, expiresAt, id, name }, statement, parameters) =>
+      closed || deleted
+        ? database.run(`WITH saved AS (${statement}) DELETE FROM ${open} WHERE id = ?`, [...parameters, id])
+        : database.run(`WITH saved AS (${statement}) INSERT INTO ${open} VALUES (?, ?, ?) ON CONFLICT DO NOTHING`, [
+          ...parameters,
+          id,
+          name,
+          expiresAt !== undefined
+        ]),
+    insertEntities: (stream, entities) =>
+      Effect.flatMap(FiberRef.get(isPublishing), (isPublished) =>
+        Effect.forEach(
+          insertParameters(entities),
+          (parameters) => database.run(isPublished ? insertPublished : insertOther, [...parameters, stream]),
+          { discard: true }
+        )),
+    updateAssignments: (stream, assignments) => {
+      const places = assignments.map((
+        { contentId, lastModified, originalLastModified: original, pageId = UNASSIGNED }
+      ) => `${JSON.stringify(contentId)}:[${pageId},${lastModified}${original === undefined ? "" : `,${original}`}]`)
+      return database.run(update, [
+        `{${places.join(",")}}`,
+        stream,
+        JSON.stringify(assignments.map((each) => each.contentId))
+      ])
+    }
+  }
+}

@@ -1,0 +1,161 @@
+import * as Arr from "effect/Array"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
+import type * as Schema from "effect/Schema"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { RepositoryError } from "../../model/errors.js"
+import { PageId } from "../../model/ids.js"
+import { describeIssue } from "../../model/internal/bodyJson.js"
+import type { Repositories } from "../internal/storeServices.js"
+import { type PageRecord, SnapshotRecord, StreamRecord } from "../storedRecords.js"
+import type { Database, Row } from "./Database.js"
+import type { Dialect } from "./Dialect.js"
+import { MIGRATIONS } from "./migrations.js"
+
+/** An INSERT that replaces the row with the same first `keys` columns. */
+const upsert = (
+  table: string,
+  keys: number,
+  columns: ReadonlyArray<string>
+) => `INSERT INTO ${table} (${columns.join(", ")}) VALUES (${columns.map(() => "?").join(", ")})
+   ON CONFLICT (${columns.slice(0, keys).join(", ")})
+   DO UPDATE SET ${columns.slice(keys).map((column) => `${column} = excluded.${column}`).join(", ")}`
+
+/** Selects from a table whose `record` column holds JSON. */
+const recordsOf = <A>(database: Database, table: string, schema: Schema.Schema<A, string>) => {
+  const decode = ParseResult.decodeUnknownEither(schema)
+  const damaged = (issue: ParseResult.ParseIssue) =>
+    new RepositoryError({ reason: "Failed", detail: `a record in ${table} is damaged: ${describeIssue(issue)}` })
+  return (where: string, ...parameters: ReadonlyArray<unknown>) =>
+    Effect.flatMap(
+      database.rows(`SELECT record FROM ${table} WHERE ${where}`, parameters),
+      Effect.forEach(([record]) => Effect.mapError(decode(record), damaged))
+    )
+}
+
+const PAGE_COLUMNS = ["id", "first_offset", "count", "bytes", "last_modified", "boundary"]
+
+const pageOf = ([id, firstOffset, count, bytes, lastModified, boundary]: Row): PageRecord => ({
+  id: PageId(Number(id)),
+  firstOffset: Number(firstOffset),
+  count: Number(count),
+  bytes: Number(bytes),
+  lastModified: Number(lastModified),
+  boundary: String(boundary)
+})
+
+/** The page repository, on SQL. */
+export const makeSqlPages = (database: Database, dialect: Dialect): Repositories["pages"] => {
+  const table = dialect.table("page"), marks = dialect.table("mark")
+  const saveMark = upsert(marks, 2, ["stream", "end_offset", "mark"])
+  const save = upsert(table, 2, ["stream", ...PAGE_COLUMNS])
+  const first = (rest: string) => (stream: number, value: number) =>
+    database.rows(`SELECT ${PAGE_COLUMNS.join(", ")} FROM ${table} WHERE stream = ? AND ${rest} LIMIT 1`, [
+      stream,
+      value
+    ])
+      .pipe(Effect.map((rows) => Option.map(Arr.head(rows), pageOf)))
+  return {
+    get: first("id = ?"),
+    findByOffset: first("first_offset <= ? ORDER BY first_offset DESC"),
+    findByTime: first("last_modified >= ? ORDER BY last_modified"),
+    save: (stream, pages) =>
+      Effect.forEach(
+        pages,
+        (page) =>
+          database.run(save, [
+            stream,
+            page.id,
+            page.firstOffset,
+            page.count,
+            page.bytes,
+            page.lastModified,
+            page.boundary
+          ]),
+        {
+          discard: true
+        }
+      ),
+    remove: (stream, page) => database.run(`DELETE FROM ${table} WHERE stream = ? AND id = ?`, [stream, page]),
+    saveMark: (stream, offset, mark) => database.run(saveMark, [stream, offset, mark]),
+    getMark: (stream, offset) =>
+      database.rows<readonly [string]>(`SELECT mark FROM ${marks} WHERE stream = ? AND end_offset = ?`, [
+        stream,
+        offset
+      ])
+        .pipe(Effect.map((rows) => Option.fromNullable(rows[0]?.[0]))),
+    removeMarks: (stream, from, to) =>
+      database.run(`DELETE FROM ${marks} WHERE stream = ? AND end_offset BETWEEN ? AND ?`, [stream, from, to])
+  }
+}
+
+/** The stream repository, on SQL. */
+export const makeSqlStreams = (database: Database, dialect: Dialect): Repositories["streams"] => {
+  const table = dialect.table("stream"), writers = dialect.table("writer")
+  const select = recordsOf(database, table, StreamRecord)
+  const save = upsert(table, 1, ["id", "name", "sweep_at", "format", "record"])
+  const saveWriter = upsert(writers, 2, ["stream", "id", "epoch", "seq"])
+  return {
+    get: (name) => Effect.map(select("name = ?", name), Arr.head),
+    getById: (id) => Effect.map(select("id = ?", id), Arr.head),
+    list: (after, limit) => select("id > ? ORDER BY id LIMIT ?", after, limit),
+    listDue: (now, limit) => select("sweep_at <= ? ORDER BY sweep_at LIMIT ?", now, limit),
+    save: (stream) =>
+      dialect.saveStream(stream, save, [
+        stream.id,
+        stream.deleted ? null : stream.name,
+        stream.sweepAt ?? null,
+        MIGRATIONS.length,
+        JSON.stringify(stream)
+      ]),
+    remove: (id) =>
+      Effect.zipRight(
+        database.run(`DELETE FROM ${writers} WHERE stream = ?`, [id]),
+        database.run(`DELETE FROM ${table} WHERE id = ?`, [id])
+      ),
+    getWriter: (stream, id) =>
+      database.rows(`SELECT epoch, seq FROM ${writers} WHERE stream = ? AND id = ?`, [stream, id]).pipe(
+        Effect.map((rows) =>
+          Option.map(Arr.head(rows), ([epoch, seq]) => ({ id, epoch: Number(epoch), seq: Number(seq) }))
+        )
+      ),
+    saveWriter: (stream, { epoch, id, seq }) => database.run(saveWriter, [stream, id, epoch, seq]),
+    removeWriter: (stream, id) => database.run(`DELETE FROM ${writers} WHERE stream = ? AND id = ?`, [stream, id])
+  }
+}
+
+/** Parts go about this much at a time, so that removing a large snapshot makes neither a large log nor a long stall. */
+const BYTES_PER_DELETE = 16 * 1024 * 1024
+
+/** The snapshot repository, on SQL. */
+export const makeSqlSnapshots = (database: Database, dialect: Dialect): Repositories["snapshots"] => {
+  const table = dialect.table("snapshot"), parts = dialect.table("snapshot_part")
+  const select = recordsOf(database, table, SnapshotRecord)
+  const save = upsert(table, 1, ["id", "stream", "expires_at", "record"])
+  const removeParts = Effect.fnUntraced(function*(id: string) {
+    for (let limit = 16;; yield* yieldToEventLoop) {
+      const removed = yield* database.transaction(database.rows(
+        `DELETE FROM ${parts} WHERE snapshot = ? AND part > (SELECT max(part) FROM ${parts} WHERE snapshot = ?) - ?
+         RETURNING length(bytes)`,
+        [id, id, limit]
+      ))
+      if (removed.length === 0) return
+      const average = removed.reduce((sum, [length]) => sum + Number(length), 1) / removed.length
+      limit = Math.min(Math.ceil(BYTES_PER_DELETE / average), limit * 4)
+    }
+  })
+  return {
+    list: (stream) => select("stream = ?", stream),
+    listDue: (now, limit) => select("expires_at <= ? ORDER BY expires_at LIMIT ?", now, limit),
+    save: (snapshot) =>
+      database.run(save, [snapshot.id, snapshot.stream, snapshot.expiresAt ?? null, JSON.stringify(snapshot)]),
+    remove: (id) => Effect.zipRight(removeParts(id), database.run(`DELETE FROM ${table} WHERE id = ?`, [id])),
+    getPart: (id, part) =>
+      database.rows<readonly [Uint8Array]>(`SELECT bytes FROM ${parts} WHERE snapshot = ? AND part = ?`, [id, part])
+        .pipe(
+          Effect.map((rows) => Option.fromNullable(rows[0]?.[0]))
+        ),
+    savePart: (id, part, bytes) => database.run(`INSERT INTO ${parts} VALUES (?, ?, ?)`, [id, part, bytes])
+  }
+}

@@ -1,0 +1,96 @@
+import * as Effect from "effect/Effect"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import type { Database } from "../sql/Database.js"
+import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
+import type { PageAssignment } from "../storedRecords.js"
+
+const ENTITY = "datareplication_entity"
+const MOST_ROWS_PER_STATEMENT = 256
+const ROWS_BETWEEN_PAUSES = 16 * MOST_ROWS_PER_STATEMENT
+
+/**
+ * Runs a statement with a `VALUES` list over all items. Row counts are powers of two, so that a few prepared
+ * statements serve every batch size.
+ */
+const bulkStatement = (row: string, statement: (values: string) => string) => {
+  const statements = new Map<number, string>()
+  const statementFor = (rows: number) => {
+    if (!statements.has(rows)) statements.set(rows, statement(Array.from({ length: rows }, () => row).join(",")))
+    return statements.get(rows)!
+  }
+  return <Item, E>(
+    items: ReadonlyArray<Item>,
+    bind: (item: Item, parameters: Array<unknown>) => void,
+    run: (statement: string, parameters: Array<unknown>) => Effect.Effect<unknown, E>
+  ): Effect.Effect<void, E> =>
+    Effect.gen(function*() {
+      for (let at = 0; at < items.length;) {
+        const rows = Math.min(MOST_ROWS_PER_STATEMENT, 2 ** Math.floor(Math.log2(items.length - at)))
+        const parameters: Array<unknown> = []
+        for (const end = at + rows; at < end; at++) bind(items[at]!, parameters)
+        yield* run(statementFor(rows), parameters)
+        if (at % ROWS_BETWEEN_PAUSES === 0) yield* yieldToEventLoop
+      }
+    })
+}
+
+// OR FAIL spares SQLite a journal for undoing each statement, since the transaction around them is undone as a whole.
+// In a user's transaction only the statement may be undone, which takes that journal.
+const inserting = (onError: "FAIL" | "ABORT") =>
+  bulkStatement(
+    `(?,${UNASSIGNED},?,?,?,?,?,?,?,?)`,
+    (values) => `INSERT OR ${onError} INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
+  )
+const [insertOwn, insertShared] = [inserting("FAIL"), inserting("ABORT")]
+
+const update = bulkStatement(
+  "(?,?,?,?,?)",
+  (
+    values
+  ) => `UPDATE OR FAIL ${ENTITY} SET page = v.column3, last_modified = v.column4, original_last_modified = v.column5
+   FROM (VALUES ${values}) AS v WHERE stream = v.column1 AND content_id = v.column2`
+)
+
+/** SQLite's SQL. Tables share the user's namespace, so they carry a prefix. */
+export const sqliteDialect = (database: Database): Dialect => ({
+  table: (name) => `datareplication_${name}`,
+  index: (name) => `datareplication_${name}`,
+  types: { integer: "INTEGER", text: "TEXT", bytes: "BLOB" },
+  isInstalled: Effect.map(
+    database.rows("SELECT 1 FROM sqlite_master WHERE name = 'datareplication_format'"),
+    (rows) => rows.length > 0
+  ),
+  // The transaction holds the only write lock already.
+  beginMigration: Effect.void,
+  requireFormat: [
+    `CREATE TRIGGER datareplication_stream_format BEFORE INSERT ON datareplication_stream WHEN NEW.format IS NULL
+     BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
+  ],
+  withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
+  insertEntities: (stream, entities) =>
+    Effect.flatMap(
+      database.inUserTransaction,
+      (isShared) =>
+        (isShared ? insertShared : insertOwn)(entities, (entity, parameters) => {
+          const { body, header } = entity
+          parameters.push(
+            stream,
+            header.contentId,
+            header.lastModified,
+            body.contentLength,
+            header.operation,
+            body.contentType,
+            header.key ?? null,
+            headersColumn(entity),
+            body.bytes()
+          )
+        }, database.run)
+    ),
+  saveStream: (_, statement, parameters) => database.run(statement, parameters),
+  backlogOrder: "last_modified, content_id",
+  outboxTables: [],
+  updateAssignments: (stream, assignments) =>
+    update(assignments, ({ contentId, lastModified, originalLastModified, pageId }: PageAssignment, parameters) => {
+      parameters.push(stream, contentId, pageId ?? UNASSIGNED, lastModified, originalLastModified ?? null)
+    }, database.run)
+})

@@ -1,0 +1,159 @@
+import { copyBytes, decodeRange, EMPTY, searchable } from "../../internal/bytes.js"
+import { quoted } from "../../internal/safeText.js"
+import { WireError } from "../WireError.js"
+
+const LF = 10, CR = 13, SPACE = 32, TAB = 9, COLON = 58
+
+/** The characters of a header name (RFC 9110's token). */
+export const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/
+
+// Names are compared for every entity; a literal compares by identity where a decoded string would not.
+const COMMON_NAMES = new Map(
+  ["content-type", "content-length", "content-id", "last-modified", "operation-type", "entity-key"]
+    .map((name) => [name, name])
+)
+
+/** The headers of one part. The object is reused for the next part, so read it at once. */
+export interface PartHeaders {
+  readonly count: number
+  /** In lower case. */
+  readonly names: ReadonlyArray<string>
+  readonly values: ReadonlyArray<string>
+}
+
+/** A line of the part before, kept because the same line of the next part is mostly the same. */
+interface SeenLine {
+  source: DataView
+  start: number
+  /** With the line end. */
+  length: number
+  /** With the colon. */
+  nameLength: number
+  name: string
+  value: string
+}
+
+/** Reads the header block of one part after another, in whatever pieces the bytes arrive. */
+export class HeaderBlock implements PartHeaders {
+  count = 0
+  readonly names: Array<string> = []
+  readonly values: Array<string> = []
+  /** Whether the blank line that ended the block was a bare LF. */
+  endedWithBareLf = false
+  private size = 0
+  private partialLine: Array<Uint8Array> = []
+  private readonly seen: Array<SeenLine> = []
+  private chunk = EMPTY
+  private words = new DataView(EMPTY.buffer)
+
+  constructor(private readonly maxBytes: number) {}
+
+  /** Starts the next block. */
+  reset(): void {
+    this.count = 0
+    this.size = 0
+  }
+
+  /** Reads from `from` on. Returns where the body starts, or -1 if the block goes on in the next chunk. */
+  read(bytes: Uint8Array, from: number): number {
+    let at = from
+    if (this.partialLine.length > 0) {
+      const end = bytes.indexOf(LF, at) + 1
+      if (end === 0) return this.keep(bytes, at)
+      this.grow(end - at)
+      const line = searchable(copyBytes([...this.partialLine, bytes.subarray(at, end)]))
+      this.partialLine = []
+      if (this.readLine(line, 0, line.length, 0)) return end
+      at = end
+    }
+    const words = this.wordsOf(bytes)
+    while (at < bytes.length) {
+      const seen = this.seen[this.count]
+      const shared = seen === undefined ? 0 : sharedLength(seen, words, at, bytes.length)
+      if (shared > 0 && shared === seen!.length) {
+        this.grow(shared)
+        this.add(seen!)
+        at += shared
+        continue
+      }
+      let end = at + shared
+      while (end < bytes.length && bytes[end] !== LF) end++
+      if (end++ === bytes.length) return this.keep(bytes, at)
+      this.grow(end - at)
+      if (this.readLine(bytes, at, end, shared)) return end
+      at = end
+    }
+    return -1
+  }
+
+  /** A chunk in the form that lets lines be compared four bytes at a time. */
+  private wordsOf(bytes: Uint8Array): DataView {
+    if (bytes !== this.chunk) this.words = new DataView((this.chunk = bytes).buffer, bytes.byteOffset, bytes.length)
+    return this.words
+  }
+
+  private keep(bytes: Uint8Array, at: number): -1 {
+    this.grow(bytes.length - at)
+    this.partialLine.push(bytes.subarray(at))
+    return -1
+  }
+
+  private grow(length: number): void {
+    if ((this.size += length) > this.maxBytes) {
+      throw new WireError("a header block", { name: "maxHeaderBytes", max: this.maxBytes })
+    }
+  }
+
+  private add(line: SeenLine): void {
+    this.names[this.count] = line.name
+    this.values[this.count++] = line.value
+  }
+
+  /** Takes one whole line, of which `shared` bytes equal the line seen before. True if it ends the block. */
+  private readLine(bytes: Uint8Array, start: number, end: number, shared: number): boolean {
+    const first = bytes[start]
+    if (end - start === 1 || (end - start === 2 && first === CR)) {
+      this.endedWithBareLf = first === LF
+      return true
+    }
+    if ((first === SPACE || first === TAB) && this.count > 0) {
+      const more = trimmed(bytes, start, end), last = this.count - 1
+      if (more !== "") this.values[last] += this.values[last] === "" ? more : ` ${more}`
+      return false
+    }
+    const line = this.seen[this.count] ??= { source: this.words, start, length: 0, nameLength: 0, name: "", value: "" }
+    if (shared === 0 || shared < line.nameLength) {
+      let colon = start
+      while (colon < end && bytes[colon] !== COLON) colon++
+      const name = trimmed(bytes, start, colon).toLowerCase()
+      if (colon === end || !HEADER_NAME.test(name)) {
+        throw new WireError(`${quoted(trimmed(bytes, start, end))} is not a header line`)
+      }
+      line.name = COMMON_NAMES.get(name) ?? name
+      line.nameLength = colon + 1 - start
+    }
+    line.source = this.wordsOf(bytes)
+    line.start = start
+    line.length = end - start
+    line.value = trimmed(bytes, start + line.nameLength, end)
+    this.add(line)
+    return false
+  }
+}
+
+const sharedLength = ({ length, source, start }: SeenLine, words: DataView, at: number, end: number): number => {
+  const most = Math.min(length, end - at)
+  let shared = 0
+  while (shared + 4 <= most && words.getInt32(at + shared, true) === source.getInt32(start + shared, true)) shared += 4
+  while (shared < most && words.getUint8(at + shared) === source.getUint8(start + shared)) shared++
+  return shared
+}
+
+const isBlank = (byte: number | undefined) => byte === SPACE || byte === LF || byte === CR || byte === TAB
+
+const trimmed = (bytes: Uint8Array, from: number, to: number): string => {
+  let start = from, end = to
+  while (start < end && isBlank(bytes[start])) start++
+  while (end > start && isBlank(bytes[end - 1])) end--
+  return decodeRange(bytes, start, end)
+}
