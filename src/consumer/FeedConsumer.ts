@@ -39,7 +39,22 @@ const make = (options: FeedConsumerOptions) =>
       streamPages: (url, start) => feedPages(httpFor(url), url, start)
     }))
 
-/** Reads feeds from any datareplication.io producer, oldest entity first. */
+/**
+ * Reads feeds from any datareplication.io producer, oldest entity first.
+ *
+ * @example
+ * ```ts
+ * import { FetchHttpClient } from "@effect/platform"
+ * import { Console, Effect, Layer, Stream } from "effect"
+ * import { FeedConsumer, StartFrom } from "effect-datareplication"
+ *
+ * const url = "http://127.0.0.1:4437/shop/products/feed"
+ * export const logKeys = FeedConsumer.streamEntities(url, StartFrom.beginning, { follow: true }).pipe(
+ *   Stream.runForEach(({ header }) => Console.log(header.key)),
+ *   Effect.provide(Layer.provide(FeedConsumer.layer(), FetchHttpClient.layer))
+ * )
+ * ```
+ */
 export class FeedConsumer extends Context.Tag("effect-datareplication/FeedConsumer")<
   FeedConsumer,
   {

@@ -107,7 +107,20 @@ const make = Effect.fnUntraced(function*(options: SnapshotConsumerOptions) {
   })
 })
 
-/** Reads snapshots from any datareplication.io producer: first the index, then its pages. */
+/**
+ * Reads snapshots from any datareplication.io producer: first the index, then its pages.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Stream } from "effect"
+ * import { SnapshotConsumer } from "effect-datareplication"
+ *
+ * export const countRecords = Effect.gen(function*() {
+ *   const index = yield* SnapshotConsumer.loadSnapshotIndex("http://127.0.0.1:4437/shop/products/snapshot")
+ *   return yield* Stream.runCount(SnapshotConsumer.streamEntities(index))
+ * })
+ * ```
+ */
 export class SnapshotConsumer extends Context.Tag("effect-datareplication/SnapshotConsumer")<
   SnapshotConsumer,
   {

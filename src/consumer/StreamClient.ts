@@ -101,7 +101,21 @@ const make = (options: ClientOptions) =>
         )
     }))
 
-/** A Durable Streams client, with Ursula's snapshots. Every `url` is that of a stream: `…/bucket/stream`. */
+/**
+ * A Durable Streams client, with Ursula's snapshots. Every `url` is that of a stream: `…/bucket/stream`.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { Body, StreamClient } from "effect-datareplication"
+ *
+ * const url = "http://127.0.0.1:4437/demo/hello"
+ * export const greet = Effect.gen(function*() {
+ *   yield* StreamClient.create(url, { contentType: "text/plain" })
+ *   return yield* StreamClient.append(url, Body.fromUtf8("hello"))
+ * })
+ * ```
+ */
 export class StreamClient extends Context.Tag("effect-datareplication/StreamClient")<
   StreamClient,
   {
@@ -134,7 +148,7 @@ export class StreamClient extends Context.Tag("effect-datareplication/StreamClie
   /** Appends a body, and returns the offset after it. On a JSON stream, an array is one message per element. */
   static readonly append = Effect.serviceFunctionEffect(this, (client) => client.append)
 
-  /** Closes a stream for good, and returns its final offset. */
+  /** Closes a stream permanently, and returns its final offset. */
   static readonly close = Effect.serviceFunctionEffect(this, (client) => client.close)
 
   /** Deletes a stream, if it exists. */

@@ -118,6 +118,14 @@ const plan = Effect.fnUntraced(function*(http: Http, reply: Reply, emit: Emit<Fi
 /**
  * Walks anyone's feed or snapshot and reports each departure from the datareplication.io spec. It fails only if `url`
  * itself cannot be read. It keeps every content ID of a feed in memory.
+ *
+ * @example
+ * ```ts
+ * import { Console, Stream } from "effect"
+ * import { verify } from "effect-datareplication"
+ *
+ * export const report = Stream.runForEach(verify("http://127.0.0.1:4437/shop/products/feed"), Console.log)
+ * ```
  */
 export const verify = (
   url: string,

@@ -33,7 +33,7 @@ export const makeWorkers = <Key>(
         if (exit._tag === "Success") continue
         if (failures === FAILURES_BEFORE_WARNING) yield* Effect.logWarning(`${what} failed: ${summarize(exit.cause)}`)
         isDue.set(key, true)
-        // Real time, because a test's clock does not mend a database.
+        // Real time, because a test's clock does not bring a database back.
         yield* Effect.withClock(
           Effect.sleep(Math.min(FIRST_RETRY_MILLIS * 2 ** (failures - 1), LONGEST_RETRY_MILLIS)),
           Clock.make()

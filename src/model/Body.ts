@@ -27,7 +27,18 @@ export interface Body {
   readonly stream: Stream.Stream<Uint8Array, BodyError>
 }
 
-/** Makes and reads bodies. */
+/**
+ * Makes and reads bodies.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Schema } from "effect"
+ * import { Body } from "effect-datareplication"
+ *
+ * const Price = Schema.Struct({ cents: Schema.Number })
+ * export const roundTrip = Effect.flatMap(Body.fromJson(Price)({ cents: 400 }), Body.toJson(Price))
+ * ```
+ */
 export const Body = {
   /** A body over a copy of `bytes`. The type defaults to `application/octet-stream`. */
   fromBytes: (bytes: Uint8Array, contentType: string = OCTET_STREAM): Body =>

@@ -87,7 +87,19 @@ const naming = ({ header }: Decodable) => (error: BodyError) =>
     cause: error.cause
   })
 
-/** Operators on streams of entities. */
+/**
+ * Operators on streams of entities.
+ *
+ * @example
+ * ```ts
+ * import { Schema } from "effect"
+ * import { Entity, FeedConsumer, StartFrom } from "effect-datareplication"
+ *
+ * export const prices = FeedConsumer.streamEntities("http://127.0.0.1:4437/shop/prices/feed", StartFrom.beginning).pipe(
+ *   Entity.decodeJson(Schema.Struct({ cents: Schema.Number }))
+ * )
+ * ```
+ */
 export const Entity = {
   /**
    * Adds each body's JSON, decoded with a schema, as `value`. It works a chunk at a time, and the entities before a

@@ -114,7 +114,18 @@ const runOnSchedule = Effect.fnUntraced(function*(options: ScheduledCompactionOp
   }
 })
 
-/** Makes snapshots from a feed's own entities, by `Entity-Key`: PUT replaces, DELETE removes and PATCH merges. */
+/**
+ * Makes snapshots from a feed's own entities, by `Entity-Key`: PUT replaces, DELETE removes and PATCH merges.
+ *
+ * @example
+ * ```ts
+ * import { Schedule } from "effect"
+ * import { Compaction } from "effect-datareplication"
+ *
+ * export const once = Compaction.run("shop/products", { trim: true })
+ * export const hourly = Compaction.layer({ schedule: Schedule.spaced("1 hour"), trim: true })
+ * ```
+ */
 export const Compaction = {
   /**
    * Folds the latest snapshot and the feed since then into a new snapshot, while publishing goes on. An entity that

@@ -45,6 +45,17 @@ const make = Effect.fnUntraced(function*(options: FeedProducerOptions) {
 /**
  * Publishes to one stream's feed, in two steps: `publish` stores an entity, and `assignPages` gives it its place and
  * so shows it to consumers. The first can be part of your own transaction; the second can run anywhere.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { Body, FeedProducer, MemoryStore } from "effect-datareplication"
+ *
+ * export const announce = FeedProducer.publish({ key: "tea", body: Body.fromUtf8("green") }).pipe(
+ *   Effect.provide(FeedProducer.layerAssigning({ stream: "shop/products" })),
+ *   Effect.provide(MemoryStore.layer)
+ * )
+ * ```
  */
 export class FeedProducer extends Context.Tag("effect-datareplication/FeedProducer")<
   FeedProducer,

@@ -82,7 +82,19 @@ const make = Effect.fnUntraced(function*(options: SnapshotProducerOptions) {
   return SnapshotProducer.of({ produce })
 })
 
-/** Publishes snapshots of one stream from records that you supply. */
+/**
+ * Publishes snapshots of one stream from records that you supply.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Stream } from "effect"
+ * import { Body, SnapshotProducer } from "effect-datareplication"
+ *
+ * export const snapshot = SnapshotProducer.produce(Stream.make({ key: "tea", body: Body.fromUtf8("green") })).pipe(
+ *   Effect.provide(SnapshotProducer.layer({ stream: "shop/products" }))
+ * )
+ * ```
+ */
 export class SnapshotProducer extends Context.Tag("effect-datareplication/SnapshotProducer")<
   SnapshotProducer,
   {

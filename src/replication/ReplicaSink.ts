@@ -92,7 +92,22 @@ const makeMemory = (options: RecordOptions): MemorySink => {
   return withInternals(sink, { peek, restate: (checkpoint) => Effect.sync(() => void (stored = checkpoint)) })
 }
 
-/** Makes sinks. The SQL one is `SqlSink`, in `effect-datareplication/sql`. */
+/**
+ * Makes sinks. The SQL one is `SqlSink`, in `effect-datareplication/sql`.
+ *
+ * @example
+ * ```ts
+ * import { Console } from "effect"
+ * import { ReplicaSink } from "effect-datareplication"
+ *
+ * export const logger = ReplicaSink.atLeastOnce({
+ *   key: "products",
+ *   onReset: Console.log("starting again"),
+ *   onRecords: (records) => Console.log(records.length, "records"),
+ *   onChanges: (changes) => Console.log(changes.length, "changes")
+ * })
+ * ```
+ */
 export const ReplicaSink = {
   /** An empty replica in memory. Readers never see half a snapshot or half a transaction. */
   memory: (options: RecordOptions = {}): Effect.Effect<MemorySink> => Effect.sync(() => makeMemory(options)),

@@ -30,6 +30,18 @@ const make = (options: ReplicatorOptions) =>
 /**
  * Keeps an exact copy of a source. It loads the latest snapshot and goes on from exactly there, resumes from a
  * checkpoint, and loads a snapshot again when a checkpoint's history is gone.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { ReplicaSink, Replicator } from "effect-datareplication"
+ *
+ * export const copy = Effect.gen(function*() {
+ *   const replica = yield* ReplicaSink.memory()
+ *   yield* Replicator.run("http://127.0.0.1:4437/shop/products", replica)
+ *   return yield* replica.get("tea")
+ * })
+ * ```
  */
 export class Replicator extends Context.Tag("effect-datareplication/Replicator")<
   Replicator,

@@ -48,7 +48,21 @@ const make = Effect.fnUntraced(function*<E, R>(options: SqlSinkOptions<E, R>) {
   }, options)
 })
 
-/** A replica in a SQL table. Whole transactions of the source, their checkpoint and your own statements commit together. */
+/**
+ * A replica in a SQL table. Whole transactions of the source, their checkpoint and your own statements commit together.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { Replicator } from "effect-datareplication"
+ * import { SqlSink } from "effect-datareplication/sql"
+ *
+ * export const follow = Effect.flatMap(
+ *   SqlSink.make({ table: "products" }),
+ *   (sink) => Replicator.run("http://127.0.0.1:4437/shop/products", sink, { follow: true })
+ * )
+ * ```
+ */
 export const SqlSink = {
   /** A sink on the `SqlClient` that you provide. It creates its tables on SQLite and PostgreSQL. */
   make: <E = never, R = never>(

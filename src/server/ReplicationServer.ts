@@ -8,7 +8,22 @@ import type { Store } from "../storage/Store.js"
 import { makeApp } from "./internal/app.js"
 import type { ServerOptions } from "./ServerOptions.js"
 
-/** Serves every stream of a store, as datareplication.io feeds and snapshots and as Durable Streams. */
+/**
+ * Serves every stream of a store, as datareplication.io feeds and snapshots and as Durable Streams.
+ *
+ * @example
+ * ```ts
+ * import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
+ * import { Layer } from "effect"
+ * import { MemoryStore } from "effect-datareplication"
+ * import { ReplicationServer } from "effect-datareplication/server"
+ * import { createServer } from "node:http"
+ *
+ * export const server = ReplicationServer.layer({ assignPages: true }).pipe(
+ *   Layer.provide([MemoryStore.layer, NodeHttpServer.layer(createServer, { host: "127.0.0.1", port: 4437 })])
+ * )
+ * ```
+ */
 export const ReplicationServer = {
   /**
    * The routes, to mount in your own app. While the scope is open, expired and trimmed data is removed in the

@@ -53,7 +53,19 @@ const make = Effect.fnUntraced(function*(
 const layerFromClient = (options: PostgresStoreOptions = {}): Layer.Layer<Store, RepositoryError, PgClient.PgClient> =>
   Layer.scopedContext(make(options))
 
-/** A store in PostgreSQL, which any number of processes can share. */
+/**
+ * A store in PostgreSQL, which any number of processes can share.
+ *
+ * @example
+ * ```ts
+ * import { Config, Effect, Layer } from "effect"
+ * import { PostgresStore } from "effect-datareplication/postgres"
+ *
+ * export const store = Layer.unwrapEffect(
+ *   Effect.map(Config.redacted("DATABASE_URL"), (url) => PostgresStore.layer({ url }))
+ * )
+ * ```
+ */
 export const PostgresStore = {
   /** Connects with `PgClient`'s options. It also provides the `SqlClient`, whose transactions `publish` joins. */
   layer: (

@@ -75,7 +75,21 @@ const make = Effect.gen(function*() {
 
 const layerFromClient: Layer.Layer<Store, RepositoryError, SqliteClient.SqliteClient> = Layer.scopedContext(make)
 
-/** A store in a SQLite file, in WAL mode and synced before a write is acknowledged. */
+/**
+ * A store in a SQLite file, in WAL mode and synced before a write is acknowledged.
+ *
+ * @example
+ * ```ts
+ * import { Layer } from "effect"
+ * import { FeedProducer } from "effect-datareplication"
+ * import { SqliteStore } from "effect-datareplication/sqlite"
+ *
+ * export const outbox = Layer.provideMerge(
+ *   FeedProducer.layerAssigning({ stream: "shop/orders" }),
+ *   SqliteStore.layer({ filename: "shop.db" })
+ * )
+ * ```
+ */
 export const SqliteStore = {
   /** Opens or creates the file. It also provides the `SqlClient`, whose transactions start as writers and which `publish` joins. */
   layer: (options: {

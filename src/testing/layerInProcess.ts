@@ -30,6 +30,15 @@ const bodyOf = ({ body }: HttpClientRequest): Effect.Effect<RequestInit["body"]>
 /**
  * An `HttpClient` that the real server answers, from the store that you provide, with no socket. Any origin works, such
  * as `http://test/bucket/stream`. Both sides share your `Clock`, so `TestClock` drives them.
+ *
+ * @example
+ * ```ts
+ * import { Layer } from "effect"
+ * import { MemoryStore, Replicator } from "effect-datareplication"
+ * import { layerInProcess } from "effect-datareplication/testing"
+ *
+ * export const testLayer = Replicator.layer().pipe(Layer.provide(layerInProcess()), Layer.provideMerge(MemoryStore.layer))
+ * ```
  */
 export const layerInProcess = (options: ServerOptions = {}): Layer.Layer<HttpClient.HttpClient, InvalidInput, Store> =>
   Layer.scoped(

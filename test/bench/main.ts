@@ -27,7 +27,7 @@ for (const name of named.length > 0 ? named : Object.keys(PARTS)) {
   const part = PARTS[name]
   if (!part) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`)
   const measured = await part()
-  console.log(`${comparisonTable(measured)}\n`)
+  console.log(`${comparisonTable(measured, true)}\n`)
   rows.push(...measured)
 }
 if (named.length === 0) writeComparison(rows)

@@ -16,9 +16,10 @@ export const table = (lines: ReadonlyArray<ReadonlyArray<string>>): string =>
 const withSpread = ({ least, median, most }: Figures) => `${figure(median)} (${figure(least)}–${figure(most)})`
 const fallsShort = ({ ratio, target = 0 }: Row) => ratio < target
 
-export const comparisonTable = (rows: ReadonlyArray<Row>): string =>
+/** Our own targets are for the console. The manual gives only figures. */
+export const comparisonTable = (rows: ReadonlyArray<Row>, withTargets = false): string =>
   table([
-    ["Work", "Unit", "Ours", "Beside", "Theirs", "Ratio", "Target"],
+    ["Work", "Unit", "Ours", "Beside", "Theirs", "Ratio", ...withTargets ? ["Target"] : []],
     ...rows.map((row) => [
       row.work,
       row.unit,
@@ -26,11 +27,11 @@ export const comparisonTable = (rows: ReadonlyArray<Row>): string =>
       row.peer.name,
       withSpread(row.peer),
       `${row.ratio.toFixed(2)}×`,
-      row.target === undefined ? "none" : `${row.target}×${fallsShort(row) ? ", **short**" : ""}`
+      ...withTargets ? [row.target === undefined ? "none" : `${row.target}×${fallsShort(row) ? ", short" : ""}`] : []
     ])
   ])
 
-/** Bars on a logarithmic axis, from the line where both are equally fast, with a mark at each target. */
+/** Bars on a logarithmic axis, from the line where both are equally fast. */
 const chart = (rows: ReadonlyArray<Row>) => {
   const [width, left, rowHeight, top] = [900, 440, 26, 44], height = top + rows.length * rowHeight + 30
   const x = (ratio: number) => Math.round(left + (Math.log2(Math.min(Math.max(ratio, 0.125), 32)) + 3) * 50)
@@ -44,14 +45,13 @@ const chart = (rows: ReadonlyArray<Row>) => {
       row.work.replaceAll("`", "")
     } / ${row.peer.name}</text>`
       + `<rect x="${Math.min(end, x(1))}" y="${y}" width="${Math.abs(end - x(1))}" height="18" `
-      + `fill="${fallsShort(row) ? "#d9822b" : "#2b7bba"}"/>`
-      + (row.target ? `<path d="M${x(row.target)} ${y - 2}v22" stroke="#000" stroke-width="2"/>` : "")
+      + `fill="#2b7bba"/>`
       + `<text x="${width - 8}" y="${y + 13}" text-anchor="end">${row.ratio.toFixed(2)}×</text>`
   })
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="12">`,
     `<rect width="${width}" height="${height}" fill="#fff"/>`,
-    `<text x="12" y="22" font-size="14">Our speed over each peer's. A black mark is the target; orange falls short of it.</text>`,
+    `<text x="12" y="22" font-size="14">Our speed over each peer's.</text>`,
     ...axis,
     ...bars,
     "</svg>\n"

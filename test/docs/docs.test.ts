@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync
 import { basename, dirname, join } from "node:path"
 import { afterAll, beforeAll, expect, inject, it } from "vitest"
 import { Child, CLI, listening, ROOT, type Served } from "../support/processes.js"
-import { examplesIn } from "./examples.js"
+import { examplesIn, tsdocExamples } from "./examples.js"
 
 const PAGES = [
   "README.md",
@@ -33,6 +33,9 @@ afterAll(async () => {
 })
 
 it("every example compiles against the built package", async () => {
+  const inTsdoc = tsdocExamples()
+  expect(inTsdoc.length).toBeGreaterThan(15)
+  inTsdoc.forEach((code, index) => writeFileSync(join(WORK, `tsdoc-${index}.ts`), code))
   const compilerOptions = {
     noEmit: true,
     declaration: false,
@@ -67,6 +70,14 @@ it.for(["SQLite", "PostgreSQL"])("the outbox example runs on %s", async (kind) =
     stdout: "Orders: first\nFeed: first\n",
     stderr: ""
   })
+})
+
+it("every source file that the manual names exists", () => {
+  const named = Array.from(
+    readFileSync(join(ROOT, "docs/architecture.md"), "utf8").matchAll(/`(\w+\/[\w/]+\.ts)`/g),
+    ([, path = ""]) => path
+  )
+  expect([named.length > 10, named.filter((path) => !existsSync(join(ROOT, "src", path)))]).toEqual([true, []])
 })
 
 it("every link between pages leads somewhere", () => {

@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs"
+import { readdirSync, readFileSync } from "node:fs"
 import { join } from "node:path"
 import { ROOT } from "../support/processes.js"
 
@@ -14,3 +14,13 @@ export const examplesIn = (page: string): Array<Example> =>
     code,
     prints: Array.from(code.matchAll(/\/\/ => (.*\n)/g), ([, line]) => line).join("")
   }))
+
+/** The `@example` blocks of the source's TSDoc. They are compiled, but not run. */
+export const tsdocExamples = (): Array<string> =>
+  readdirSync(join(ROOT, "src"), { recursive: true, encoding: "utf8" }).filter((name) => name.endsWith(".ts")).flatMap(
+    (name) =>
+      Array.from(
+        readFileSync(join(ROOT, "src", name), "utf8").matchAll(/\* @example\n *\* ```ts\n([^]*?) *\* ```/g),
+        ([, code = ""]) => code.replace(/^ *\* ?/gm, "")
+      )
+  )

@@ -92,7 +92,7 @@ const publish = (url: string, input: InputOptions, client: ClientOptions) => {
   }
 
   return Effect.gen(function*() {
-    // A file can be read twice, so a bad one is refused whole and can simply be given again once it is mended.
+    // A file can be read twice, so a bad one is refused whole and can simply be given again once corrected.
     const isFile = yield* Effect.try(() => input.file !== undefined && statSync(input.file).isFile()).pipe(
       Effect.orElseSucceed(() => true)
     )

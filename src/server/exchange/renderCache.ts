@@ -7,7 +7,7 @@ import type { RepositoryError, StreamError } from "../../model/errors.js"
 type Rendering = Effect.Effect<Uint8Array, StreamError | RepositoryError>
 
 /**
- * Renders once for all who ask. A key must name the content for good, as a page's boundary does, so an entry cannot go
+ * Renders once for all who ask. A key must always name the same content, as a page's boundary does, so an entry cannot go
  * stale; whether it may still be served is decided from the store on every request.
  */
 export type RenderCache = (key: string, render: () => Rendering, options?: { readonly keep: boolean }) => Rendering

@@ -37,7 +37,7 @@ const blockOf = (id: number) => Math.floor(id / BLOCK_PAGES)
 const blockMark = (store: Repositories, stream: StreamRecord, id: number) =>
   Effect.map(pageById(store, stream, PageId(Math.min((blockOf(id) + 1) * BLOCK_PAGES, stream.newestPage!.id))), markOf)
 
-/** The names that a page's response links to, and whether it holds for good. `asked` is a mark of this history. */
+/** The names that a page's response links to, and whether it can be cached. `asked` is a mark of this history. */
 export const namesAround = Effect.fnUntraced(
   function*(store: Repositories, stream: StreamRecord, page: PageRecord, asked: string | undefined) {
     const { id } = page, reach = parseMark(asked)?.end ?? 0

@@ -57,7 +57,7 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
       const toLeader: Answer = { status: 307, headers: { location: leader + path + search } }
       if (isWrite) return toLeader
       if (target.isPage) {
-        // A sealed page is the same on every node, for good.
+        // A sealed page is the same on every node, and never changes.
         const local = Option.getOrUndefined(yield* Effect.option(handler(exchange)))
         if (local?.headers?.["cache-control"] === exchange.server.caching.forever) return local
       }
