@@ -6,6 +6,7 @@ export { Entity } from "./model/Entity.js"
 export type {
   Change,
   Decoded,
+  DecodeOptions,
   ExtraHeaders,
   FeedEntity,
   FeedEntityHeader,
@@ -24,6 +25,7 @@ export {
   InvalidInput,
   LimitExceeded,
   PageFormatError,
+  RecordError,
   RepositoryError,
   SnapshotIndexError,
   StreamError
@@ -37,6 +39,7 @@ export type { FeedPageHeader, Page, PageEvent, SnapshotPageHeader, StreamingPage
 export { SnapshotIndex } from "./model/SnapshotIndex.js"
 export type { SnapshotIndexEncoded } from "./model/SnapshotIndex.js"
 export { StartFrom } from "./model/StartFrom.js"
+export type { TableDescription } from "./model/TableDescription.js"
 
 export { FeedConsumer } from "./consumer/FeedConsumer.js"
 export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/FeedConsumer.js"
@@ -94,3 +97,15 @@ export type {
   ReplicatorOptions,
   RunOptions
 } from "./replication/ReplicatorTypes.js"
+
+export { Collection } from "./collection/Collection.js"
+export type { CollectionService } from "./collection/Collection.js"
+export type {
+  CollectionError,
+  CollectionOptions,
+  CollectionPublisher,
+  CollectionPublisherOptions,
+  CollectionReplica,
+  CollectionReplicaOptions,
+  RecordChange
+} from "./collection/CollectionTypes.js"

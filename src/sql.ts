@@ -1,3 +1,6 @@
+export { SqlCollection } from "./collection/SqlCollection.js"
+export type { SqlCollectionOptions } from "./collection/SqlCollection.js"
 export { SqlSink } from "./replication/SqlSink.js"
 export type { SqlSinkOptions } from "./replication/SqlSink.js"
+export type { ColumnSinkOptions } from "./replication/SqlSink.js"
 export type { ReplicaDifference, SqlSinkError } from "./replication/SqlSinkTypes.js"

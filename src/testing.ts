@@ -1,3 +1,4 @@
+export { layerCollection } from "./testing/layerCollection.js"
 export { layerInProcess } from "./testing/layerInProcess.js"
 export { repositoryContract } from "./testing/repositoryContract.js"
 export type { ContractCase } from "./testing/repositoryContract.js"

@@ -40,9 +40,11 @@ export const decodeRange = (bytes: Uint8Array, start = 0, end = bytes.length): s
     : lenientDecoder.decode(view(bytes, start, end))
 
 /** Text, or undefined if the bytes are not valid UTF-8. */
-export const decodeStrict = (bytes: Uint8Array): string | undefined => {
+export const decodeStrict = (bytes: Uint8Array, start = 0, end = bytes.length): string | undefined => {
+  // Lenient decoding is several times faster, and leaves a replacement character wherever it has mended something.
+  const text = decodeRange(bytes, start, end)
   try {
-    return strictDecoder.decode(bytes)
+    return text.includes("\ufffd") ? strictDecoder.decode(view(bytes, start, end)) : text
   } catch {
     return undefined
   }

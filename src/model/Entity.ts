@@ -78,6 +78,12 @@ export type Decoded<E, A> = E & {
   readonly value: E extends Entity<{ readonly operation: Operation }> ? A | undefined : A
 }
 
+/** How `Entity.decodeJson` treats a PATCH, whose body is not a whole record. */
+export interface DecodeOptions<P, R = never> {
+  /** The schema of a patch, or `"skip"` to leave its `value` undefined. Defaults to the record's schema. */
+  readonly patch?: JsonSchema<P, R> | "skip" | undefined
+}
+
 type Decodable = Entity<{ readonly operation?: Operation; readonly contentId?: string; readonly extraHeaders: object }>
 
 const naming = ({ header }: Decodable) => (error: BodyError) =>
@@ -105,14 +111,20 @@ export const Entity = {
    * Adds each body's JSON, decoded with a schema, as `value`. It works a chunk at a time, and the entities before a
    * bad one are still emitted.
    */
-  decodeJson: <A, R>(schema: JsonSchema<A, R>) => {
-    const decode = jsonDecoder(schema)
-    const valueOf = ({ body, header }: Decodable): Effect.Effect<A | undefined, BodyError, R> => {
-      if (header.operation === "DELETE") return Either.right(undefined)
+  decodeJson: <A, R, P = never, R2 = never>(schema: JsonSchema<A, R>, options: DecodeOptions<P, R2> = {}) => {
+    const whole = jsonDecoder(schema), { patch } = options
+    const partial = patch === undefined ? whole : patch === "skip" ? undefined : jsonDecoder(patch)
+    const valueOf = (
+      { body, header: { operation } }: Decodable
+    ): Effect.Effect<A | P | undefined, BodyError, R | R2> => {
+      const decode: ((body: MemoryBody) => Effect.Effect<A | P, BodyError, R | R2>) | undefined = operation === "PATCH"
+        ? partial
+        : whole
+      if (operation === "DELETE" || decode === undefined) return Either.right(undefined)
       return body instanceof MemoryBody ? decode(body) : Effect.flatMap(loadBody(body), decode)
     }
     const decodeChunk = Effect.fnUntraced(function*<E extends Decodable>(chunk: Chunk.Chunk<E>) {
-      const decoded: Array<Decoded<E, A>> = []
+      const decoded: Array<Decoded<E, A | P>> = []
       for (const entity of chunk) {
         const pending = valueOf(entity)
         const result = ParseResult.eitherOrUndefined(pending) ?? (yield* Effect.either(pending))
@@ -120,13 +132,13 @@ export const Entity = {
           return Stream.concat(Stream.fromIterable(decoded), Stream.fail(naming(entity)(result.left)))
         }
         // The compiler cannot tie the conditional type to the DELETE check above.
-        decoded.push({ ...entity, value: result.right } as Decoded<E, A>)
+        decoded.push({ ...entity, value: result.right } as Decoded<E, A | P>)
       }
       return Stream.fromChunk(Chunk.unsafeFromArray(decoded))
     })
     return <E extends Decodable, E1, R1>(
       entities: Stream.Stream<E, E1, R1>
-    ): Stream.Stream<Decoded<E, A>, E1 | BodyError, R | R1> =>
+    ): Stream.Stream<Decoded<E, A | P>, E1 | BodyError, R | R1 | R2> =>
       Stream.flatMap(Stream.chunks(entities), (chunk) => Stream.unwrap(decodeChunk(chunk)))
   }
 }

@@ -178,3 +178,15 @@ export class FoldError extends Data.TaggedError("FoldError")<{
     return `${subject}: ${printable(this.detail)}${remedy}`
   }
 }
+
+/** A record of a collection does not match the replica's schema. */
+export class RecordError extends Data.TaggedError("RecordError")<{
+  readonly stream: string
+  readonly key: string
+  readonly detail: string
+  readonly cause?: unknown
+}> {
+  override get message(): string {
+    return `the record ${quoted(this.key)} of ${quoted(this.stream)}: ${printable(this.detail)}`
+  }
+}

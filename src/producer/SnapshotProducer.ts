@@ -1,15 +1,10 @@
-import * as Chunk from "effect/Chunk"
-import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Stream from "effect/Stream"
-import { assignPages } from "../log/append/assignPages.js"
-import { sweepSnapshots } from "../log/cleanup/sweep.js"
+import type * as Stream from "effect/Stream"
 import type { EntityLimitOptions, GraceOptions, PageLimitOptions, StreamOptions } from "../log/LogOptions.js"
 import { type PublishedSnapshot, publishedSnapshot } from "../log/PublishedSnapshot.js"
-import { checkSnapshotOffset, publishDraft, withDraft } from "../log/snapshots/snapshotDraft.js"
-import { makePageCutter, markPosition } from "../log/snapshots/snapshotPages.js"
+import { produceSnapshot } from "../log/snapshots/produceSnapshot.js"
 import { ensureStream } from "../log/streams/streamLifecycle.js"
 import type { NewRecord } from "../model/Entity.js"
 import type { InvalidInput, RepositoryError } from "../model/errors.js"
@@ -17,8 +12,6 @@ import { requireCount } from "../model/internal/offsetCounts.js"
 import type { Offset } from "../model/Offset.js"
 import { repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
-import { type SnapshotRecord, tailOf } from "../storage/storedRecords.js"
-import { checkChanges, entityLimits, normalHeaders } from "../wire/entities/entityCheck.js"
 import type { PublishError } from "./FeedProducer.js"
 
 /** The stream that a `SnapshotProducer` writes to, and its limits. */
@@ -32,52 +25,14 @@ export interface ProduceOptions {
   readonly reset?: boolean | undefined
 }
 
-/** Whether a snapshot of the user's own records may hold something that a replica cannot get from the feed. */
-const isUnexplained = (snapshot: SnapshotRecord, latest: SnapshotRecord | undefined) =>
-  !latest?.isSeeded || (latest.offset === snapshot.offset && latest.fingerprint !== snapshot.fingerprint)
-
 const make = Effect.fnUntraced(function*(options: SnapshotProducerOptions) {
   const store = yield* repositories
-  const name = options.stream
-  const limits = entityLimits(options)
   yield* ensureStream(store, options)
 
   const produce = Effect.fnUntraced(function*<E, R>(records: Stream.Stream<NewRecord, E, R>, at: ProduceOptions = {}) {
-    const given = at.offset === undefined ? undefined : yield* requireCount(at.offset)
-    yield* sweepSnapshots(store)
-    const { position, stream } = yield* markPosition(store, options, name, given)
-    const now = yield* Clock.currentTimeMillis
-    return yield* withDraft(store, stream, position, (draft) =>
-      Effect.gen(function*() {
-        const pages = makePageCutter(draft, options)
-        yield* Stream.runForEachChunk(
-          records,
-          (chunk) =>
-            Effect.flatMap(
-              checkChanges(Chunk.toReadonlyArray(chunk), limits, "snapshot"),
-              (checked) =>
-                pages.write(checked.map(({ body, extraHeaders, key, lastModified }) => ({
-                  header: { key, extraHeaders: normalHeaders(extraHeaders) },
-                  epochMillis: Math.min(lastModified?.epochMillis ?? now, now),
-                  body
-                })))
-            )
-        )
-        const snapshot = yield* pages.finish
-        // The records may hold changes that were published during the read, which the snapshot's mark has to cover.
-        yield* assignPages(store, options, name)
-        return publishedSnapshot(
-          yield* publishDraft(
-            store,
-            name,
-            { ...snapshot, isSeeded: true },
-            options,
-            (current) => Effect.as(checkSnapshotOffset(current, position.offset, tailOf(current)), undefined),
-            (latest) => at.reset === true || isUnexplained(snapshot, latest)
-          )
-        )
-      }))
-  }, Effect.withSpan("SnapshotProducer.produce", { attributes: { stream: name } }))
+    const offset = at.offset === undefined ? undefined : yield* requireCount(at.offset)
+    return publishedSnapshot(yield* produceSnapshot(store, options, records, { offset, reset: at.reset }))
+  }, Effect.withSpan("SnapshotProducer.produce", { attributes: { stream: options.stream } }))
 
   return SnapshotProducer.of({ produce })
 })

@@ -4,6 +4,7 @@ import type { SnapshotReadOptions } from "../consumer/SnapshotConsumer.js"
 import type { Checkpoint } from "../model/Checkpoint.js"
 import type { Entity, FeedEntity, SnapshotEntityHeader } from "../model/Entity.js"
 import type { FeedError, SnapshotIndexError } from "../model/errors.js"
+import type { TableDescription } from "../model/TableDescription.js"
 
 /** The URL of a stream on this library's server, or the index and feed of any datareplication.io producer. */
 export type ReplicaSource = string | { readonly index: string; readonly feed: string }
@@ -15,6 +16,8 @@ export type ReplicaEvent =
     readonly pages: number
     /** Where in the feed the snapshot stands. Do not store it before the snapshot is whole. */
     readonly position?: Checkpoint
+    /** The columns and key of a stream that is captured from a table. */
+    readonly table?: TableDescription | undefined
   }
   | { readonly _tag: "Records"; readonly entities: ReadonlyArray<Entity<SnapshotEntityHeader>> }
   | { readonly _tag: "SnapshotLoaded"; readonly checkpoint: Checkpoint }

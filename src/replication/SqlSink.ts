@@ -4,7 +4,9 @@ import * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
 import type { Body } from "../model/Body.js"
 import type { FeedEntity } from "../model/Entity.js"
+import type { InvalidInput } from "../model/errors.js"
 import type { RecordOptions } from "../records/RecordOptions.js"
+import { makeColumnSink } from "./columns/columnSink.js"
 import type { ReplicaSink } from "./ReplicaSink.js"
 import type { Replicator } from "./Replicator.js"
 import type { ReplicationError } from "./ReplicatorTypes.js"
@@ -28,6 +30,13 @@ export interface SqlSinkOptions<E = never, R = never> extends RecordOptions {
   readonly onSnapshot?:
     | ((records: Stream.Stream<readonly [key: string, body: Body], SqlError>) => Effect.Effect<unknown, E, R>)
     | undefined
+}
+
+/** The table of a replica in real columns. */
+export interface ColumnSinkOptions {
+  readonly table: string
+  /** The columns of a record's key, in order. Defaults to what a captured stream says, or else the primary key. */
+  readonly key?: ReadonlyArray<string> | undefined
 }
 
 const make = Effect.fnUntraced(function*<E, R>(options: SqlSinkOptions<E, R>) {
@@ -68,6 +77,15 @@ export const SqlSink = {
   make: <E = never, R = never>(
     options: SqlSinkOptions<E, R> = {}
   ): Effect.Effect<ReplicaSink<E | SqlSinkError, R>, SqlError, SqlClient> => make(options),
+
+  /**
+   * A sink on SQLite or PostgreSQL that writes each record's fields to the columns of the same names in your own table.
+   * For a captured stream it creates the table, and adds the columns that the source gains.
+   */
+  columns: (
+    options: ColumnSinkOptions
+  ): Effect.Effect<ReplicaSink<SqlSinkError | InvalidInput>, SqlError | InvalidInput, SqlClient> =>
+    makeColumnSink(options.table, options.key),
 
   /**
    * Compares a replica on SQLite or PostgreSQL with a stream of this library's server, at one offset, while both are

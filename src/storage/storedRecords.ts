@@ -113,6 +113,8 @@ export interface StreamRecord {
   readonly keepUntil?: number | undefined
   readonly retainedOffset: number
   readonly snapshot?: SnapshotRecord | undefined
+  /** Set until the stream's seed is published, with who is making it and until when, in epoch milliseconds. */
+  readonly seeding?: { readonly owner: string; readonly until: number } | undefined
   readonly journal?: Journal | undefined
 }
 
@@ -173,6 +175,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   keepUntil: optional(Count),
   retainedOffset: Count,
   snapshot: optional(Snapshot),
+  seeding: optional(Schema.Struct({ owner: Text, until: Count })),
   journal: optional(Schema.Struct({
     lastPage: Page,
     appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),

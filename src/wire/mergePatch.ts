@@ -4,6 +4,7 @@ import {
   CLOSE_ARRAY,
   CLOSE_OBJECT,
   isJson,
+  type Member,
   OPEN_ARRAY,
   OPEN_OBJECT,
   scanString,
@@ -82,10 +83,14 @@ const parse = (json: Uint8Array, from: number, depth: number): readonly [Node, e
   return [{ members, written: json.subarray(from, end) }, end]
 }
 
+const objectToChange = (target: Node | undefined): ObjectNode =>
+  target && "members" in target
+    ? Object.assign(target, { written: undefined })
+    : { members: new Map(), written: undefined }
+
 const merge = (target: Node | undefined, patch: Uint8Array, from: number): readonly [Node, end: number] => {
   if (patch[from] !== OPEN_OBJECT) return parse(patch, from, 0)
-  const node: ObjectNode = target && "members" in target ? target : { members: new Map(), written: undefined }
-  node.written = undefined
+  const node = objectToChange(target)
   const end = eachMember(patch, from, (name, at) => {
     const key = stringValue(name)
     const [value, after] = merge(node.members.get(key)?.value, patch, at)
@@ -124,6 +129,14 @@ export class MergeTarget {
   apply(patch: Uint8Array): this {
     const from = skipSpace(patch, 0)
     this.root = patch[from] === OPEN_OBJECT ? merge(this.root, patch, from)[0] : patch
+    return this
+  }
+
+  /** Replaces and removes members of the top level. */
+  update(set: ReadonlyArray<Member>, unset: ReadonlyArray<string>): this {
+    const node = this.root = objectToChange(this.root)
+    for (const name of unset) node.members.delete(name)
+    for (const { name, value } of set) node.members.set(stringValue(name), { name, value: parse(value, 0, 1)[0] })
     return this
   }
 

@@ -1,10 +1,10 @@
 import * as OldSchema from "@effect/schema/Schema"
 import { describe, expect, expectTypeOf, it } from "@effect/vitest"
-import { Body, Checkpoint, ContentId, Entity, SnapshotIndex } from "effect-datareplication"
+import { Body, Checkpoint, ContentId, Entity, type JsonSchema, SnapshotIndex } from "effect-datareplication"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
-import { beforeFailure, collect, json } from "../support/data.js"
+import { beforeFailure, collect, json, patch, put } from "../support/data.js"
 
 const own = (contentLength: number): Body => (
   { contentLength, contentType: "x/own", stream: Stream.make(Uint8Array.of(104), Uint8Array.of(105)) }
@@ -131,4 +131,15 @@ it("a checkpoint stored by this release is read back", () => {
   ]
   const schema = Schema.parseJson(Checkpoint)
   expect(stored.map((text) => Schema.encodeSync(schema)(Schema.decodeSync(schema)(text)))).toEqual(stored)
+})
+
+it("decodeJson gives a patch its own schema, or leaves it undecoded", async () => {
+  const whole = Schema.Struct({ a: Schema.Number, b: Schema.Number })
+  const entities = Stream.make(put("k", `{"a":1,"b":2}`), patch("k", `{"b":3}`)).pipe(
+    Stream.map(({ body, operation = "PUT" }) => ({ body, header: { operation, extraHeaders: {} } }))
+  )
+  const values = (patches: JsonSchema<Partial<typeof whole.Type>> | "skip") =>
+    Effect.runPromise(collect(Stream.map(Entity.decodeJson(whole, { patch: patches })(entities), ({ value }) => value)))
+  expect(await values(Schema.partialWith(whole, { exact: true }))).toEqual([{ a: 1, b: 2 }, { b: 3 }])
+  expect(await values("skip")).toEqual([{ a: 1, b: 2 }, undefined])
 })

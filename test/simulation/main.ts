@@ -16,7 +16,7 @@ const MUTATIONS: Record<string, ReadonlyArray<string>> = {
   "a first snapshot starts a generation": ["!latest?.isSeeded ||", "latest !== undefined &&"],
   "a replaced snapshot starts a generation": ["latest.fingerprint !== snapshot.fingerprint", "false"],
   "an equal snapshot starts none": ["latest.fingerprint !== snapshot.fingerprint", "true"],
-  "reset starts a generation": ["at.reset === true", "false"],
+  "reset starts a generation": ["reset || isUnexplained", "isUnexplained"],
   "a grown page's mark is saved": ["if (shown && !stagedPage &&", "if (false &&"],
   "the mark at a trim is kept": ["firstPage > stream.firstPage\n", "false\n"],
   "a snapshot has a mark": ["history: historyOf(stream, snapshot),", ""],

@@ -1,3 +1,4 @@
+import Sqlite from "better-sqlite3"
 import { MemoryStore, RepositoryError, type Store } from "effect-datareplication"
 import { PostgresStore } from "effect-datareplication/postgres"
 import { SqliteStore } from "effect-datareplication/sqlite"
@@ -67,4 +68,17 @@ export const perRecordStore = (store: Repositories, intercept: Intercept): Layer
     )
   ])
   return Layer.succeedContext(storeContext(Object.fromEntries(wrapped)))
+}
+
+/** Runs one statement on a SQLite file or at a postgres:// URL, as another program would. */
+export const onDatabase = async (place: string, statement: string): Promise<Array<Record<string, unknown>>> => {
+  if (place.startsWith("postgres:")) return query(place, statement)
+  const database = new Sqlite(place, { timeout: 30_000 })
+  try {
+    if (/^(SELECT|PRAGMA)/.test(statement)) return database.prepare<[], Record<string, unknown>>(statement).all()
+    database.exec(statement)
+    return []
+  } finally {
+    database.close()
+  }
 }

@@ -3,8 +3,11 @@ import * as Options from "@effect/cli/Options"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
+import { InvalidInput } from "../../model/errors.js"
+import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
+import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { clientFlags, streamUrl, tableFlag, toggle } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
@@ -43,17 +46,39 @@ const makeProgress = Effect.gen(function*() {
 })
 
 /** `replicate`. */
-export const replicateCommand = Command.make("replicate", {
-  url: streamUrl,
-  into: Options.text("into").pipe(Options.withDescription("Required: the SQLite file. It is created if need be.")),
-  table: tableFlag,
-  follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
-  rebind: toggle("rebind", "Replace the table's content even if it is a copy of another stream."),
-  client: clientFlags
-}, ({ client, follow, into, rebind, table, url }) =>
-  withReplicaDatabase(into, ({ SqlSink }) =>
-    Effect.gen(function*() {
-      yield* Replicator.run(url, yield* SqlSink.make({ table }), { follow, rebind, ...yield* makeProgress })
-    })).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))).pipe(
-    Command.withDescription("Keep a SQLite table (key, content_type, body) equal to a stream.")
-  )
+export const replicateCommand = Command.make(
+  "replicate",
+  {
+    url: streamUrl,
+    into: Options.text("into").pipe(
+      Options.withDescription("Required: a SQLite file, which is created if need be, or a postgres:// URL.")
+    ),
+    table: tableFlag,
+    columns: toggle(
+      "columns",
+      "Write each field to the column of its name in --table, which a captured stream creates."
+    ),
+    key: Options.text("key").pipe(
+      Options.withDescription(
+        "With --columns, a column of the key. Can be repeated, in order. Default: the primary key."
+      ),
+      Options.repeated
+    ),
+    follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
+    rebind: toggle("rebind", "Replace the table's content even if it is a copy of another stream."),
+    client: clientFlags
+  },
+  ({ client, columns, follow, into, key, rebind, table, url }) =>
+    withReplicaDatabase(into, ({ SqlSink }) =>
+      Effect.gen(function*() {
+        if (columns ? table === undefined : key.length > 0) {
+          return yield* new InvalidInput({ detail: columns ? "--columns needs --table" : "--key needs --columns" })
+        }
+        const sink: ReplicaSink<SqlSinkError | InvalidInput> = columns && table !== undefined
+          ? yield* SqlSink.columns({ table, key: key.length > 0 ? key : undefined })
+          : yield* SqlSink.make({ table })
+        yield* Replicator.run(url, sink, { follow, rebind, ...yield* makeProgress })
+      })).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))
+).pipe(
+  Command.withDescription("Keep a table in SQLite or PostgreSQL equal to a stream.")
+)

@@ -8,6 +8,7 @@ import { verify } from "../../consumer/verify.js"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
+import { isFileName } from "../internal/databasePlace.js"
 import { clientFlags, optional, tableFlag, urlArgument } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { jsonLine, print } from "../internal/terminal.js"
@@ -29,7 +30,7 @@ export const verifyCommand = Command.make("verify", {
   url: urlArgument("URL", "A feed or a snapshot index; with --replica, a stream."),
   replica: optional(
     Options.text("replica"),
-    "Compare this SQLite replica with the stream, and print the keys that differ."
+    "Compare the replica in this database with the stream, and print the keys that differ."
   ),
   table: tableFlag,
   client: clientFlags
@@ -42,7 +43,9 @@ export const verifyCommand = Command.make("verify", {
         (found) => new SpecViolation({ message: `${found} departure${found === 1 ? "" : "s"} from the spec` })
       )
     }
-    if (!existsSync(replica)) return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
+    if (isFileName(replica) && !existsSync(replica)) {
+      return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
+    }
     yield* withReplicaDatabase(replica, ({ SqlSink }) =>
       printFindings(
         SqlSink.verify(url, { table }),

@@ -1,15 +1,27 @@
+import type { SqlClient } from "@effect/sql/SqlClient"
 import * as Effect from "effect/Effect"
-import { InvalidInput } from "../../model/errors.js"
-import { isFileName } from "./databasePlace.js"
+import type * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
+import { InvalidInput, type RepositoryError } from "../../model/errors.js"
+import { isFileName, isPostgresUrl } from "./databasePlace.js"
+
+const clientFor = (place: string): Effect.Effect<Layer.Layer<SqlClient, RepositoryError>, InvalidInput> => {
+  if (isPostgresUrl(place)) {
+    return Effect.promise(async () =>
+      (await import("../../storage/postgres/postgresClient.js")).postgresClientLayer({ url: Redacted.make(place) })
+    )
+  }
+  return place === ":memory:" || isFileName(place)
+    ? Effect.promise(async () => (await import("../../storage/sqlite/sqliteClient.js")).sqliteClientLayer(place))
+    : Effect.fail(new InvalidInput({ detail: "a replica is a SQLite file's name or a postgres:// URL" }))
+}
 
 /** Runs `use` on a replica's database. The driver is loaded here, so that the other commands start without it. */
 export const withReplicaDatabase = <A, E, R>(
-  file: string,
+  place: string,
   use: (module: typeof import("../../sql.js")) => Effect.Effect<A, E, R>
 ) =>
   Effect.flatMap(
-    file !== ":memory:" && !isFileName(file)
-      ? Effect.fail(new InvalidInput({ detail: "a replica is a SQLite file's name" }))
-      : Effect.promise(() => Promise.all([import("../../sql.js"), import("../../storage/sqlite/sqliteClient.js")])),
-    ([module, { sqliteClientLayer }]) => Effect.provide(use(module), sqliteClientLayer(file))
+    Effect.zip(Effect.promise(() => import("../../sql.js")), clientFor(place)),
+    ([module, client]) => Effect.provide(use(module), client)
   )

@@ -102,6 +102,13 @@ const compactOnce = Effect.fnUntraced(
         detail: "the latest snapshot is a blob, not pages of records"
       })
     }
+    if (stream.seeding) {
+      return yield* new StreamError({
+        stream: stream.name,
+        reason: "Conflict",
+        detail: "the stream has not been seeded yet"
+      })
+    }
     const isCurrent = base?.offset === position.offset
     if (isCurrent && !options.skipUnfoldable) return { snapshot: base, skipped: 0 }
     let skipped = 0

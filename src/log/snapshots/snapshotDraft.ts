@@ -158,6 +158,6 @@ export const publishDraft = <E>(
         isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
         history: newestMark(stream)
       }
-      yield* saveStream(store, { ...stream, snapshot })
+      yield* saveStream(store, { ...stream, snapshot, seeding: draft.isSeeded ? undefined : stream.seeding })
       return snapshot
     })))

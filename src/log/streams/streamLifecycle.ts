@@ -49,14 +49,16 @@ export const createStream = <E = never>(
   }))
 
 /** Makes sure that a producer's stream exists and holds no half-made write. */
-export const ensureStream = Effect.fnUntraced(function*(store: Repositories, options: StreamOptions) {
-  const { contentType = JSON_TYPE, stream: name } = options
-  yield* checkStreamName(name)
-  const problem = contentTypeProblem(contentType)
-  if (problem !== undefined) return yield* new InvalidInput({ detail: problem })
-  const existing = yield* findStream(store, name)
-  if (!existing || existing.journal) yield* createStream(store, name, { contentType })
-})
+export const ensureStream = Effect.fnUntraced(
+  function*(store: Repositories, options: StreamOptions, seeding?: StreamRecord["seeding"]) {
+    const { contentType = JSON_TYPE, stream: name } = options
+    yield* checkStreamName(name)
+    const problem = contentTypeProblem(contentType)
+    if (problem !== undefined) return yield* new InvalidInput({ detail: problem })
+    const existing = yield* findStream(store, name)
+    if (!existing || existing.journal) yield* createStream(store, name, { contentType, seeding })
+  }
+)
 
 /** Frees a stream's name, once the transactions that have published to it have ended. The sweeper removes its data. */
 export const deleteStream = <E>(

@@ -3,7 +3,6 @@ import * as Either from "effect/Either"
 import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
 import type * as SchemaAST from "effect/SchemaAST"
-import { decodeStrict } from "../../internal/bytes.js"
 import { describe } from "../../internal/safeText.js"
 import { BodyError } from "../errors.js"
 import type { JsonSchema } from "../JsonSchema.js"
@@ -32,17 +31,20 @@ export const schemaError = (issue: ParseResult.ParseIssue): BodyError =>
 /** The body as text. */
 export const textOf = (body: MemoryBody): Either.Either<string, BodyError> =>
   Either.fromNullable(
-    decodeStrict(body.bytes()),
+    body.text(),
     () => new BodyError({ reason: "InvalidUtf8", detail: "the body is not valid UTF-8" })
   )
 
 /** The body as a JSON value. RFC 8259 lets a reader ignore a byte-order mark. */
-export const jsonOf = (body: MemoryBody): Either.Either<unknown, BodyError> =>
-  Either.flatMap(textOf(body), (text) =>
-    Either.try({
-      try: (): unknown => JSON.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text),
-      catch: (cause) => new BodyError({ reason: "InvalidJson", detail: `the body is not JSON: ${describe(cause)}` })
-    }))
+export const jsonOf = (body: MemoryBody): Either.Either<unknown, BodyError> => {
+  const text = body.text()
+  if (text === undefined) return textOf(body)
+  try {
+    return Either.right(JSON.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text))
+  } catch (cause) {
+    return Either.left(new BodyError({ reason: "InvalidJson", detail: `the body is not JSON: ${describe(cause)}` }))
+  }
+}
 
 /** A decoder whose result is a plain `Either` unless the schema itself runs effects. */
 export const jsonDecoder = <A, R>(schema: JsonSchema<A, R>): (body: MemoryBody) => Effect.Effect<A, BodyError, R> => {

@@ -1,7 +1,7 @@
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { copyBytes, encodeUtf8, joinBytes, totalLength, utf8Length, view } from "../../internal/bytes.js"
+import { copyBytes, decodeStrict, encodeUtf8, joinBytes, totalLength, utf8Length, view } from "../../internal/bytes.js"
 import { BodyError } from "../errors.js"
 
 /** The shape of `Body`, which is built on this module and so cannot be imported here. */
@@ -34,6 +34,11 @@ export abstract class MemoryBody implements AnyBody {
     return joinBytes(this.pieces())
   }
 
+  /** The text, or undefined if the bytes are not valid UTF-8. */
+  text(): string | undefined {
+    return decodeStrict(this.bytes())
+  }
+
   get stream(): Stream.Stream<Uint8Array> {
     return Stream.suspend(() => Stream.fromIteratorSucceed(copies(this.pieces()), 1))
   }
@@ -52,6 +57,10 @@ export class RangeBody extends MemoryBody {
 
   pieces(): ReadonlyArray<Uint8Array> {
     return [this.bytes()]
+  }
+
+  override text(): string | undefined {
+    return decodeStrict(this.#source, this.#start, this.#start + this.contentLength)
   }
 
   override bytes(): Uint8Array {

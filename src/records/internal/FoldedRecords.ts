@@ -75,6 +75,7 @@ export class FoldedRecords {
     const isNearLimit = current && mostBytesOf(current.body) + patch.contentLength > CLIENT_LIMITS.maxEntityBytes
     const target = isNearLimit ? settled(current.body) : current?.body
     return Effect.flatMap(applyPatch(this.options, contentId, target, this.kept(patch)), (body) => {
+      if (body === undefined) return Effect.void
       const allowed = Math.max(CLIENT_LIMITS.maxEntityBytes, isNearLimit ? current.body.contentLength : 0)
       if (mostBytesOf(body) > allowed && body.contentLength > allowed) return tooLarge(item, "maxEntityBytes")
       this.records.set(key, { header, epochMillis, body })

@@ -5,6 +5,7 @@ import { JSON_TYPE } from "../../model/Body.js"
 import { FoldError } from "../../model/errors.js"
 import { loadBody, MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 import { contentTypeProblem } from "../../wire/entities/entityCheck.js"
+import { FIELD_UPDATE, parseFieldUpdate } from "../../wire/fieldUpdate.js"
 import { essenceOf } from "../../wire/headers/mediaType.js"
 import { isJson } from "../../wire/jsonScanner.js"
 import { isMergePatch, mergePatchProblem, MergeTarget } from "../../wire/mergePatch.js"
@@ -35,8 +36,8 @@ class MergingBody extends MemoryBody {
     return [this.#written ??= this.#target.bytes()]
   }
 
-  merge(patch: Uint8Array): this {
-    this.#target.apply(patch)
+  change(patch: Uint8Array, apply: (target: MergeTarget) => unknown): this {
+    apply(this.#target)
     this.#written = undefined
     this.mostBytes += patch.length
     return this
@@ -52,7 +53,7 @@ export const mostBytesOf = (body: MemoryBody): number =>
   body instanceof MergingBody ? body.mostBytes : body.contentLength
 
 /**
- * The record's body after a PATCH. A result that is passed back as `current` may be changed in place, which keeps a
+ * The record's body after a PATCH; undefined if an update found no record. A result that is passed back as `current` may be changed in place, which keeps a
  * run of patches linear, so use `settled` before handing one on.
  */
 export const applyPatch = (
@@ -60,7 +61,7 @@ export const applyPatch = (
   contentId: string | undefined,
   current: MemoryBody | undefined,
   patch: MemoryBody
-): Effect.Effect<MemoryBody, FoldError> => {
+): Effect.Effect<MemoryBody | undefined, FoldError> => {
   const badPatch = (cause: unknown) => new FoldError({ reason: "BadPatch", contentId, detail: describe(cause) })
   const patcher = patchers[essenceOf(patch.contentType) ?? ""]
   if (patcher) {
@@ -74,13 +75,19 @@ export const applyPatch = (
     )
   }
   const bytes = patch.bytes()
+  const target = () => current instanceof MergingBody ? current : new MergingBody(current)
+  if (essenceOf(patch.contentType) === FIELD_UPDATE) {
+    const update = parseFieldUpdate(bytes)
+    if (!update) return Effect.fail(badPatch("the update is malformed"))
+    return Effect.sync(() => current && target().change(bytes, (json) => json.update(update.set, update.unset)))
+  }
   if (!isMergePatch(patch.contentType, bytes)) {
     const detail = `no patcher for ${quoted(patch.contentType)}; add one to the patchers option`
     return Effect.fail(new FoldError({ reason: "UnknownPatchType", contentId, detail }))
   }
   const problem = mergePatchProblem(bytes)
   if (problem !== undefined) return Effect.fail(badPatch(problem))
-  return Effect.sync(() => (current instanceof MergingBody ? current : new MergingBody(current)).merge(bytes))
+  return Effect.sync(() => target().change(bytes, (json) => json.apply(bytes)))
 }
 
 /** The error for an entity that names no record. */

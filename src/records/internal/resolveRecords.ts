@@ -21,16 +21,23 @@ const keysOf = (
   })
 }
 
+/** Each of a snapshot's entities as its key and its body. */
+export const keyedBodies = (
+  options: RecordOptions,
+  entities: ReadonlyArray<Entity<SnapshotEntityHeader>>
+): Effect.Effect<ReadonlyArray<readonly [string, MemoryBody]>, FoldError | BodyError> =>
+  Effect.zipWith(
+    keysOf(options, entities),
+    loadBodies(entities),
+    (keys, loaded) => loaded.map(({ body }, index) => [keys[index]!, body])
+  )
+
 /** A snapshot's entities, by key. */
 export const resolveRecords = (
   options: RecordOptions,
   entities: ReadonlyArray<Entity<SnapshotEntityHeader>>
 ): Effect.Effect<ReadonlyMap<string, MemoryBody>, FoldError | BodyError> =>
-  Effect.zipWith(keysOf(options, entities), loadBodies(entities), (keys, loaded) => {
-    const records = new Map<string, MemoryBody>()
-    loaded.forEach(({ body }, index) => records.set(keys[index]!, body))
-    return records
-  })
+  Effect.map(keyedBodies(options, entities), (bodies) => new Map(bodies))
 
 /** What each record that a batch touches is afterwards; undefined if deleted. `load` is asked only for patched keys. */
 export const resolveChanges = Effect.fnUntraced(function*<E, R>(
@@ -50,3 +57,17 @@ export const resolveChanges = Effect.fnUntraced(function*<E, R>(
   for (const [key, body] of after) if (body) after.set(key, settled(body))
   return after
 })
+
+/** Cuts changes into runs in which no key comes twice, so that resolving each in turn passes over no value. */
+export const distinctRuns = (changes: ReadonlyArray<FeedEntity>): ReadonlyArray<ReadonlyArray<FeedEntity>> => {
+  const runs: Array<Array<FeedEntity>> = [], keys = new Set<string | undefined>()
+  for (const change of changes) {
+    if (runs.length === 0 || keys.has(change.header.key)) {
+      runs.push([])
+      keys.clear()
+    }
+    keys.add(change.header.key)
+    runs.at(-1)!.push(change)
+  }
+  return runs
+}

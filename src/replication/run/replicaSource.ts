@@ -10,6 +10,7 @@ import { quoted } from "../../internal/safeText.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { HttpError, PageError, SnapshotIndexError } from "../../model/errors.js"
 import { countOf } from "../../model/internal/offsetCounts.js"
+import { TableDescription } from "../../model/TableDescription.js"
 import { FIRST_GENERATION } from "../../wire/marks.js"
 import { Header, under } from "../../wire/protocol.js"
 import type { ReplicaSource } from "../ReplicatorTypes.js"
@@ -45,6 +46,7 @@ export const checkBinding = (
 export interface Snapshot {
   readonly pages: ReadonlyArray<string>
   readonly checkpoint: Checkpoint
+  readonly table?: TableDescription | undefined
 }
 
 /** What this library's server adds to an index. In the body, no proxy changes it. */
@@ -75,7 +77,8 @@ export const findSnapshot = (
       const count = typeof offset === "string" ? countOf(offset) : undefined
       const position = Option.getOrUndefined(decodePosition(found))
       if (position && count !== undefined && pathOf(index).replace(/snapshot$/, "feed") === pathOf(feed)) {
-        return { pages, checkpoint: { _tag: "Offset", count, ...position } } satisfies Snapshot
+        const table = Option.getOrUndefined(Schema.decodeUnknownOption(TableDescription)(found["table"]))
+        return { pages, checkpoint: { _tag: "Offset", count, ...position }, table } satisfies Snapshot
       }
       return isStream
         ? yield* atOffset(pages, reply.headers[Header.feedId], count ?? countOf(reply.headers[Header.snapshotOffset]))

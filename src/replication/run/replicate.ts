@@ -87,13 +87,13 @@ export const replicate = Effect.fnUntraced(function*(
   const latest = retrier(findSnapshot(http, source))
   const loads = new Loads()
 
-  const loadPages = Effect.fnUntraced(function*({ checkpoint, pages }: Snapshot) {
+  const loadPages = Effect.fnUntraced(function*({ checkpoint, pages, table }: Snapshot) {
     const records = batchRecords<Entity<SnapshotEntityHeader>>((entities) =>
       Effect.zipRight(monitor.loading, emit([{ _tag: "Records", entities }]))
     )
     yield* Effect.zipRight(
       monitor.loading,
-      emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint }])
+      emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint, ...table && { table } }])
     )
     // A page that has gone is no refusal to wait out: its snapshot has a successor.
     const readPage = (url: string) =>

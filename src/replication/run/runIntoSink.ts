@@ -40,7 +40,7 @@ const applyEvent = <E, R>(sink: ReplicaSink<E, R>, event: ReplicaEvent): Effect.
     Effect.withSpan(`Replicator.${event._tag}`, { attributes: { entities }, captureStackTrace: false })
   switch (event._tag) {
     case "SnapshotStarted":
-      return sink.beginSnapshot
+      return Effect.zipRight(internalsOf(sink)?.describe?.(event.table) ?? Effect.void, sink.beginSnapshot)
     case "Records":
       return sink.addRecords(event.entities).pipe(spanned(event.entities.length))
     case "SnapshotLoaded":

@@ -1,11 +1,14 @@
 import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type { Checkpoint } from "../../model/Checkpoint.js"
+import type { TableDescription } from "../../model/TableDescription.js"
 
 /** What a built-in sink tells the replicator. The object also identifies the replica. */
 export interface SinkInternals<E, R> {
   /** The checkpoint, without taking the replica over from a run that is under way. */
   readonly peek: Effect.Effect<Option.Option<Checkpoint>, E, R>
+  /** Is told what the source says about its table, before a snapshot is loaded. */
+  readonly describe?: ((table: TableDescription | undefined) => Effect.Effect<void, E, R>) | undefined
   /** Stores a checkpoint at the same position, and runs none of the user's handlers. */
   readonly restate: (checkpoint: Checkpoint) => Effect.Effect<void, E, R>
 }

@@ -65,6 +65,11 @@ export const recordTable = (sql: SqlClient, name: string) => {
       )
         .pipe(Effect.map((chunks) => new Map(recordsOf(chunks.flat())))),
 
+    /** Every record, a page at a time, in no order that may be relied on. */
+    get pages() {
+      return Stream.map(Stream.chunks(this.all), Chunk.toReadonlyArray).pipe(Stream.filter(({ length }) => length > 0))
+    },
+
     /** Every record, in the order of the keys. */
     all: Stream.paginateChunkEffect(
       undefined,

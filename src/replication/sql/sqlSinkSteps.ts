@@ -4,7 +4,8 @@ import * as Effect from "effect/Effect"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
-import { resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
+import type { TableDescription } from "../../model/TableDescription.js"
+import { distinctRuns, resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
 import type { RecordOptions } from "../../records/RecordOptions.js"
 import { repositoryError } from "../../storage/sql/Database.js"
 import type { ReplicaSink } from "../ReplicaSink.js"
@@ -21,12 +22,21 @@ export type Records = ReadonlyMap<string, MemoryBody | undefined>
 export interface SinkTable<E, R> {
   readonly load: (keys: ReadonlyArray<string>) => Effect.Effect<ReadonlyMap<string, MemoryBody>, E | SqlError, R>
   readonly write: (records: Records) => Effect.Effect<void, E | SqlError, R>
+  /** Runs at the start of each try at a commit. An earlier try may have been rolled back. */
+  readonly begin?: Effect.Effect<unknown, E | SqlError, R>
+  /** Whether every value that a record takes has to be written, and not only its last. */
+  readonly wantsEveryValue?: () => boolean
+  /** Is told what the source says about its table, before a snapshot is loaded. */
+  readonly describe?: (table: TableDescription | undefined) => Effect.Effect<void, E | SqlError, R>
   /** Makes the table equal to the staging table. */
   readonly replace: Effect.Effect<unknown, E | SqlError, R>
   readonly afterChanges: (changes: ReadonlyArray<FeedEntity>, records: Records) => Effect.Effect<unknown, E, R>
 }
 
 const isTransient = (error: unknown) => error instanceof SqlError && repositoryError(error).reason === "Unavailable"
+
+/** Whether the database has refused a statement for what it does, as a constraint would. */
+export const isRefusedBySql = (error: unknown): boolean => error instanceof SqlError && !isTransient(error)
 
 /** A sink on a table `name`, with `name_staging` and `name_state` beside it. */
 export const makeSqlSink = <E, R>(
@@ -60,7 +70,7 @@ export const makeSqlSink = <E, R>(
         (records) =>
           Effect.tapError(
             table.write(records),
-            (error) => Effect.sync(() => wasRefused = error instanceof SqlError && !isTransient(error))
+            (error) => Effect.sync(() => wasRefused = isRefusedBySql(error))
           )
       )
     const attempt = (write: (batch: ReadonlyArray<FeedEntity>) => Effect.Effect<Records, E | SqlSinkError, R>) => {
@@ -69,11 +79,12 @@ export const makeSqlSink = <E, R>(
       return state.step(
         checkpoint,
         Effect.gen(function*() {
+          yield* table.begin ?? Effect.void
           for (const [index, reached] of unfinished.entries()) {
             yield* apply(yield* unpackBatch((yield* staging.load([String(index)])).get(String(index)), reached))
           }
           if (unfinished.length > 0) yield* staging.clear
-          yield* apply(changes)
+          yield* Effect.forEach(table.wantsEveryValue?.() ? distinctRuns(changes) : [changes], apply)
         })
       )
     }
@@ -92,10 +103,15 @@ export const makeSqlSink = <E, R>(
     beginSnapshot: state.step(undefined, staging.clear).pipe(forgetUnfinished),
     addRecords: (entities) =>
       Effect.flatMap(resolveRecords(options, entities), (records) => state.step(undefined, staging.write(records))),
-    commitSnapshot: (checkpoint) => state.step(checkpoint, Effect.zipRight(table.replace, staging.clear)),
+    commitSnapshot: (checkpoint) =>
+      state.step(checkpoint, Effect.all([table.begin ?? Effect.void, table.replace, staging.clear])),
     applyChanges: (changes, checkpoint) =>
       Effect.suspend(() => checkpoint.midTransaction ? keepAside(changes, checkpoint) : finish(changes, checkpoint)),
     isTransient
   }
-  return withInternals(sink, { peek: state.peek, restate: (checkpoint) => state.step(checkpoint, Effect.void) })
+  return withInternals<typeof sink, E | SqlSinkError, R>(sink, {
+    peek: state.peek,
+    describe: table.describe,
+    restate: (checkpoint) => state.step(checkpoint, Effect.void)
+  })
 }

@@ -12,10 +12,11 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
 import type { ServerSettings } from "../internal/serverSettings.js"
-import { type Answer, type AnswerHeaders, type Failure, flag } from "./Answer.js"
+import { type Answer, type AnswerHeaders, type Failure, flag, Refusal } from "./Answer.js"
 import type { RequestCompaction } from "./compactionJobs.js"
 import type { LiveReaders } from "./liveReaders.js"
 import type { RenderCache } from "./renderCache.js"
+import { RETRY_SOON } from "./responses.js"
 import type { Hold } from "./uploadBudget.js"
 
 /** What all requests to one router share. */
@@ -76,6 +77,12 @@ export const conditionally = <E>(
     ? Effect.succeed({ ...answer, status: 200 })
     : Effect.map(body, (loaded) => ({ ...answer, status: 200, body: loaded }))
 }
+
+/** Keeps a new replica from taking a stream that waits for its seed for an empty one. */
+export const requireSeeded = ({ seeding }: StreamRecord): Effect.Effect<void, Refusal> =>
+  seeding
+    ? new Refusal({ status: 503, detail: "the stream has not been seeded yet", headers: RETRY_SOON })
+    : Effect.void
 
 /** The stream that a read is for. A GET renews its sliding expiry. */
 export const streamToRead = (

@@ -8,6 +8,7 @@ import { pageAtOffset, pageAtTime, pageById, readPage } from "../../log/read/log
 import type { Change } from "../../model/Entity.js"
 import { requireCount } from "../../model/internal/offsetCounts.js"
 import { Offset } from "../../model/Offset.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { checkChanges } from "../../wire/entities/entityCheck.js"
 import { feedHeaderDecoder } from "../../wire/entities/entityHeaders.js"
@@ -94,13 +95,21 @@ const follows = ({ server: { cache, store } }: Exchange, stream: StreamRecord, o
     return decodeRange(stored) === contentId
   }).pipe(Effect.catchTag("StreamError", () => Effect.succeed(true)))
 
+/** Whether a stream has the ID, the generation and the mark that a query names. */
+export const isInHistory = Effect.fnUntraced(
+  function*(store: Repositories, stream: StreamRecord, query: URLSearchParams) {
+    const history = query.get("history")
+    const holds = (name: string, actual: string) => (query.get(name) ?? actual) === actual
+    return holds("id", feedIdOf(stream)) && holds("generation", generationOf(stream))
+      && (history === null || (yield* checkMark(store, stream, history)) !== "Other")
+  }
+)
+
 /** Refuses a reader whose position is not in the stream as it is now. */
 const checkPosition = Effect.fnUntraced(function*(exchange: Exchange, stream: StreamRecord, offset: number) {
   const { query, server: { store } } = exchange
-  const after = query.get("after"), history = query.get("history")
-  const holds = (name: string, actual: string) => (query.get(name) ?? actual) === actual
-  const isSame = holds("id", feedIdOf(stream)) && holds("generation", generationOf(stream)) && offset <= tailOf(stream)
-    && (history === null || (yield* checkMark(store, stream, history)) !== "Other")
+  const after = query.get("after")
+  const isSame = offset <= tailOf(stream) && (yield* isInHistory(store, stream, query))
     && (after === null || offset === 0 || (yield* follows(exchange, stream, offset, after)))
   if (!isSame) return yield* notInHistory(stream)
 })

@@ -4,6 +4,7 @@ import { postStream, putStream, removeStream } from "../durableStreams/streamWri
 import { Refusal } from "../exchange/Answer.js"
 import type { Handler } from "../exchange/Exchange.js"
 import { getFeed, getFeedPage, postFeed } from "../feeds/feedRoutes.js"
+import { getPosition } from "../feeds/positionRoute.js"
 import { getBootstrap, getLatestSnapshot, getSnapshot, getSnapshotPage } from "../snapshots/snapshotReadRoutes.js"
 import { deleteSnapshot, postSnapshot, putRetention, putSnapshot } from "../snapshots/snapshotWriteRoutes.js"
 
@@ -18,6 +19,7 @@ const ROUTES = new Map<string, Readonly<Record<string, Handler>>>([
   ["snapshot/*", { ...read(getSnapshot), PUT: putSnapshot, DELETE: deleteSnapshot }],
   ["snapshot/*/*", read(getSnapshotPage)],
   ["retention/*", { PUT: putRetention }],
+  ["position", read(getPosition)],
   ["bootstrap", read(getBootstrap)]
 ])
 

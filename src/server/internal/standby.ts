@@ -50,12 +50,23 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
       && (mark === undefined || (yield* checkMark(server.store, local, mark)) !== "Other")
   })
 
+  /** Only the leader can assign. It is asked from here, so that a client needs no way to it and no trust in it. */
+  const fromLeader = ({ request }: Exchange, path: string) =>
+    withReply(
+      http.open({ url: leader + path, headers: { authorization: request.headers["authorization"] } }),
+      (reply) =>
+        Effect.map(reply.bytes("maxIndexBytes"), (body): Answer => (
+          { status: reply.status, headers: { "content-type": reply.headers["content-type"] }, body }
+        ))
+    ).pipe(Effect.mapError(unreachable))
+
   return (target: Target, isWrite: boolean, handler: Handler): Handler =>
     Effect.fnUntraced(function*(exchange) {
       const search = exchange.query.size > 0 ? `?${exchange.query}` : ""
       const path = [pathOf(target.name), ...target.rest.map(encodeURIComponent)].join("/")
       const toLeader: Answer = { status: 307, headers: { location: leader + path + search } }
       if (isWrite) return toLeader
+      if (target.route === "position") return yield* fromLeader(exchange, path + search)
       if (target.isPage) {
         // A sealed page is the same on every node, and never changes.
         const local = Option.getOrUndefined(yield* Effect.option(handler(exchange)))

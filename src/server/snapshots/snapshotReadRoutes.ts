@@ -24,6 +24,7 @@ import {
   feedIdOf,
   type Handler,
   positionHeaders,
+  requireSeeded,
   streamToRead
 } from "../exchange/Exchange.js"
 
@@ -97,7 +98,7 @@ export const snapshotTag = ({ url }: Exchange, stream: StreamRecord, snapshot: S
 
 /** `GET S/snapshot`. */
 export const getLatestSnapshot: Handler = (exchange) =>
-  Effect.flatMap(streamToRead(exchange), (stream) =>
+  Effect.flatMap(Effect.tap(streamToRead(exchange), requireSeeded), (stream) =>
     stream.snapshot
       ? Effect.succeed({
         status: 307,

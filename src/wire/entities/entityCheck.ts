@@ -5,6 +5,7 @@ import type { Change, ExtraHeaders } from "../../model/Entity.js"
 import { type BodyError, InvalidInput, LimitExceeded } from "../../model/errors.js"
 import { ContentId } from "../../model/ids.js"
 import { loadBodies, type Loaded } from "../../model/internal/bodyMemory.js"
+import { FIELD_UPDATE, parseFieldUpdate } from "../fieldUpdate.js"
 import { essenceOf } from "../headers/mediaType.js"
 import { isMergePatch, mergePatchProblem } from "../mergePatch.js"
 import { HEADER_NAME } from "../multipart/HeaderBlock.js"
@@ -82,11 +83,16 @@ const headerBytesOver = ({ body, contentId, extraHeaders = NO_HEADERS, key = "" 
   return utf8Length(headerLines({ contentId: id, key, extraHeaders, operation: "DELETE" }, 0, body)) + 48 > max
 }
 
-/** A merge patch that no record could take would stop every compaction and sink. */
+const patchProblem = (contentType: string, patch: Uint8Array) => {
+  if (essenceOf(contentType) === FIELD_UPDATE) return parseFieldUpdate(patch) ? undefined : "the update is malformed"
+  return isMergePatch(contentType, patch) ? mergePatchProblem(patch) : undefined
+}
+
+/** A patch that no record could take would stop every compaction and sink. */
 const checkPatches = (changes: ReadonlyArray<Loaded<Change>>): Effect.Effect<void, InvalidInput> => {
   for (const [index, { body, operation }] of changes.entries()) {
     const patch = operation === "PATCH" ? body.bytes() : undefined
-    const problem = patch && isMergePatch(body.contentType, patch) ? mergePatchProblem(patch) : undefined
+    const problem = patch && patchProblem(body.contentType, patch)
     if (problem) {
       return Effect.fail(new InvalidInput({ detail: `entity ${index + 1} of ${changes.length}: ${problem}` }))
     }

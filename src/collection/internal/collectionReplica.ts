@@ -1,0 +1,154 @@
+import * as Clock from "effect/Clock"
+import * as Deferred from "effect/Deferred"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import * as PubSub from "effect/PubSub"
+import * as Schedule from "effect/Schedule"
+import * as Stream from "effect/Stream"
+import { backoff } from "../../http/internal/clientSettings.js"
+import { makeHttp } from "../../http/internal/Http.js"
+import { networkError } from "../../http/internal/Reply.js"
+import { quoted } from "../../internal/safeText.js"
+import type { Checkpoint } from "../../model/Checkpoint.js"
+import type { RecordError } from "../../model/errors.js"
+import type { ReplicaSink } from "../../replication/ReplicaSink.js"
+import { Replicator } from "../../replication/Replicator.js"
+import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
+import { under } from "../../wire/protocol.js"
+import type {
+  CollectionError,
+  CollectionOptions,
+  CollectionReplica,
+  CollectionReplicaOptions
+} from "../CollectionTypes.js"
+import { ChangeHub } from "./ChangeHub.js"
+import { makeAwaitFresh, Progress } from "./freshness.js"
+import { makeRecordCodec, type RecordCodec } from "./recordCodec.js"
+
+/** Where a collection's replica keeps its records. */
+export interface RecordHolder<A, E = never> {
+  readonly sink: ReplicaSink<CollectionError | E>
+  readonly get: (key: string) => Effect.Effect<Option.Option<A>, CollectionError | E>
+  readonly entries: Effect.Effect<Iterable<readonly [string, A]>, CollectionError | E>
+  /** Runs when the replica has caught up, before anyone is told so. */
+  readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
+  /** The checkpoint of what it holds from an earlier run. */
+  readonly stored?: Checkpoint | undefined
+}
+
+/** What a holder is made from. */
+export interface HolderParts<A, K extends keyof A> {
+  readonly codec: RecordCodec<A, K>
+  readonly hub: ChangeHub<A>
+  /** Fails, unless the user has a handler. */
+  readonly onInvalid: (error: RecordError) => Effect.Effect<unknown, RecordError>
+}
+
+const isNotDeployed = (error: CollectionError) => error._tag === "HttpError" && error.status === 404
+
+/** A replica that has caught up, or that may serve what it has stored, and that follows until the scope closes. */
+export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends keyof A, R, R2, R3, E>(
+  collection: CollectionOptions<string, A, K, R>,
+  serverUrl: string,
+  { allowStale = false, maxLag, onInvalid, ...options }: CollectionReplicaOptions<R2> & {
+    readonly allowStale?: boolean | undefined
+  },
+  makeHolder: (parts: HolderParts<A, K>) => Effect.Effect<RecordHolder<A, E>, CollectionError | E, R3>,
+  /** Turns a failure of the holder's into one of the service's. */
+  translate: (error: CollectionError | E) => CollectionError
+) {
+  const url = under(serverUrl, collection.stream.split("/").map(encodeURIComponent).join("/"))
+  const codec = yield* makeRecordCodec(collection), context = yield* Effect.context<R2>()
+  const hub = new ChangeHub<A>(), progress = new Progress()
+  const holder = yield* makeHolder({
+    codec,
+    hub,
+    onInvalid: onInvalid ? (error) => Effect.provide(onInvalid(error), context) : Effect.fail
+  }).pipe(Effect.mapError(translate))
+  progress.checkpoint = holder.stored
+  const status = yield* PubSub.sliding<ReplicaStatus>(16)
+  const [ready, ended] = [yield* Deferred.make<void, CollectionError>(), yield* Deferred.make<void, CollectionError>()]
+  let hasCaughtUp = false, lastProblem: string | undefined
+
+  const report = Effect.fnUntraced(function*(next: ReplicaStatus) {
+    progress.reported(next)
+    yield* PubSub.publish(status, next)
+    if (next.state !== "disconnected" || hasCaughtUp) return
+    if (allowStale && holder.stored) yield* Deferred.succeed(ready, undefined)
+    else if (next.problem !== lastProblem) {
+      yield* Effect.logInfo(`Waiting for ${quoted(collection.stream)}: ${next.problem}`)
+    }
+    lastProblem = next.problem
+  })
+  const onEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
+    if (event._tag === "UpToDate") {
+      yield* holder.onUpToDate ?? Effect.void
+      hasCaughtUp = true
+      yield* Deferred.succeed(ready, undefined)
+    }
+    progress.took(event)
+  })
+  const startedAt = yield* Clock.currentTimeMillis
+  const whileNotDeployed = Schedule.tapInput(
+    backoff,
+    ({ message }: CollectionError) =>
+      Effect.flatMap(
+        Clock.currentTimeMillis,
+        (now) => report({ state: "disconnected", lagSeconds: (now - startedAt) / 1000, problem: message })
+      )
+  )
+  yield* Replicator.run(url, holder.sink, { follow: true, onEvent, onStatus: report }).pipe(
+    Effect.mapError(translate),
+    Effect.retry(
+      Schedule.intersect(
+        Schedule.recurWhile((error: CollectionError) => !hasCaughtUp && isNotDeployed(error)),
+        whileNotDeployed
+      )
+    ),
+    Effect.provide(Layer.fresh(Replicator.layer(options))),
+    Effect.tapError((error) =>
+      hasCaughtUp
+        ? Effect.logError(`The replica of ${quoted(collection.stream)} has stopped: ${error.message}`)
+        : Effect.void
+    ),
+    Effect.interruptible,
+    Effect.onExit((exit) => Effect.zipRight(Deferred.done(ended, exit), Deferred.done(ready, exit))),
+    Effect.ignore,
+    Effect.forkScoped
+  )
+  yield* Effect.interruptible(Deferred.await(ready))
+
+  const mostLagSeconds = Duration.toSeconds(maxLag ?? Duration.infinity)
+  const whileSound = <B>(reading: Effect.Effect<B, CollectionError | E>) =>
+    Effect.flatMap(Deferred.poll(ended), (end) => {
+      const { lagSeconds, problem = "it is catching up" } = progress.status
+      const read = Effect.mapError(reading, translate)
+      if (Option.isSome(end)) return Effect.zipRight(end.value, read)
+      return lagSeconds > mostLagSeconds
+        ? networkError(url, `the replica is ${lagSeconds} s behind (maxLag): ${problem}`)
+        : read
+    })
+  const awaitFresh = yield* makeAwaitFresh((yield* makeHttp(options))(url), url, progress)
+
+  return {
+    get: (key) => whileSound(Effect.flatMap(Effect.suspend(() => codec.keyOf(key)), holder.get)),
+    values: whileSound(Effect.map(holder.entries, (entries) => Array.from(entries, ([, value]) => value))),
+    changes: hub.subscribe(whileSound(holder.entries), Deferred.await(ended)),
+    status: Stream.unwrapScoped(
+      Effect.map(
+        PubSub.subscribe(status),
+        (later) => Stream.concat(Stream.make(progress.status), Stream.fromQueue(later))
+      )
+    ).pipe(Stream.interruptWhenDeferred(ended)),
+    awaitFresh: Effect.flatMap(
+      Deferred.poll(ended),
+      Option.match({
+        // A follower ends without a failure only once it holds all of a closed stream.
+        onSome: (end) => end,
+        onNone: () => Effect.raceFirst(awaitFresh, Deferred.await(ended))
+      })
+    )
+  } satisfies CollectionReplica<A, K>
+})

@@ -1,0 +1,104 @@
+import * as Clock from "effect/Clock"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as FiberId from "effect/FiberId"
+import * as Schema from "effect/Schema"
+import { exchange } from "../../consumer/stream/writeRequests.js"
+import type { Http } from "../../http/internal/Http.js"
+import { formatError, networkError } from "../../http/internal/Reply.js"
+import { decodeRange, randomToken } from "../../internal/bytes.js"
+import { makeWorkers } from "../../internal/workers.js"
+import type { Checkpoint } from "../../model/Checkpoint.js"
+import type { PageError } from "../../model/errors.js"
+import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
+import { FIRST_GENERATION } from "../../wire/marks.js"
+import { under, withQuery } from "../../wire/protocol.js"
+
+/** A call gives up once it has waited this long and the follower is disconnected. */
+const LONGEST_OUTAGE_MILLIS = 30_000
+
+const decodePosition = Schema.decodeUnknown(
+  Schema.parseJson(Schema.Struct({ offset: Schema.String, continues: Schema.Boolean }))
+)
+
+/** How far a replica has got. */
+export class Progress {
+  checkpoint: Checkpoint | undefined
+  /** Counts snapshots, after each of which an offset may mean something else. */
+  loads = 0
+  status: ReplicaStatus = { state: "loading", lagSeconds: 0 }
+  readonly moved = Effect.unsafeMakeLatch()
+
+  get count(): number {
+    return this.checkpoint?._tag === "Offset" ? this.checkpoint.count : 0
+  }
+
+  /** Notes an event that the sink has taken. */
+  took(event: ReplicaEvent): void {
+    if (event._tag === "SnapshotLoaded") this.loads++
+    if ("checkpoint" in event && !event.checkpoint.midTransaction) this.checkpoint = event.checkpoint
+    this.moved.unsafeOpen()
+  }
+
+  /** Notes a new status. */
+  reported(status: ReplicaStatus): void {
+    this.status = status
+    this.moved.unsafeOpen()
+  }
+}
+
+/** Asks where the source is now, and whether a checkpoint is on the way there. The nonce gets past any cache. */
+const askPosition = (http: Http, url: string, checkpoint: Checkpoint | undefined) => {
+  const at = checkpoint?._tag === "Offset" ? checkpoint : undefined
+  const query = {
+    id: at?.feedId ?? "",
+    generation: at?.generation ?? FIRST_GENERATION,
+    history: at?.history,
+    nonce: randomToken()
+  }
+  return exchange(
+    http,
+    { url: withQuery(under(url, "position"), query) },
+    (reply) =>
+      Effect.flatMap(
+        reply.bytes("maxIndexBytes"),
+        (bytes) =>
+          Effect.orElseFail(decodePosition(decodeRange(bytes)), () => formatError(reply.url, "it is not a position"))
+      )
+  )
+}
+
+/** Gives `awaitFresh`. Calls that arrive before a request is sent share it; a later one could not rely on its answer. */
+export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: string, progress: Progress) {
+  const until = Effect.fnUntraced(function*(isReached: () => boolean) {
+    const deadline = (yield* Clock.currentTimeMillis) + LONGEST_OUTAGE_MILLIS
+    for (progress.moved.unsafeClose(); !isReached(); progress.moved.unsafeClose()) {
+      yield* progress.moved.await
+      const now = yield* Clock.currentTimeMillis, { problem = "", state } = progress.status
+      if (state === "disconnected" && now > deadline) {
+        return yield* networkError(url, `the replica is disconnected: ${problem}`)
+      }
+    }
+  })
+  const catchUp = Effect.gen(function*() {
+    while (true) {
+      const { checkpoint, loads } = progress
+      const { continues, offset } = yield* askPosition(http, url, checkpoint)
+      yield* until(() => progress.loads !== loads || (continues && progress.count >= Number(offset)))
+      if (progress.loads === loads) return
+    }
+  })
+
+  let next: Deferred.Deferred<void, PageError> | undefined
+  const start = yield* makeWorkers<void>("Awaiting a fresh replica", () =>
+    Effect.suspend(() => {
+      const round = next
+      next = undefined
+      return round ? Effect.intoDeferred(catchUp, round) : Effect.void
+    }))
+  return Effect.suspend(() => {
+    const round = next ??= Deferred.unsafeMake(FiberId.none)
+    start()
+    return Deferred.await(round)
+  })
+})

@@ -1,0 +1,174 @@
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import * as ParseResult from "effect/ParseResult"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+import * as SchemaAST from "effect/SchemaAST"
+import { describe, quoted } from "../../internal/safeText.js"
+import { checkStreamName } from "../../log/streams/streamName.js"
+import { JSON_TYPE } from "../../model/Body.js"
+import { InvalidInput, RecordError } from "../../model/errors.js"
+import { adoptSchema, describeIssue, jsonOf } from "../../model/internal/bodyJson.js"
+import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
+import { keyOfValues } from "../../records/internal/recordKeys.js"
+import { FIELD_UPDATE } from "../../wire/fieldUpdate.js"
+import type { CollectionOptions, Update } from "../CollectionTypes.js"
+
+/** A field of a record's JSON. */
+export interface JsonField {
+  readonly name: string
+  readonly type: SchemaAST.AST
+  readonly isOptional: boolean
+}
+
+type Encoded<A> = Effect.Effect<A, InvalidInput>
+
+/** A collection's values to JSON and back. Results are plain `Either`s unless the schema itself runs effects. */
+export interface RecordCodec<A, K extends keyof A> {
+  readonly fields: ReadonlyArray<JsonField>
+  /** The names of the key's fields in the JSON. */
+  readonly keyNames: ReadonlyArray<string>
+  readonly keyOf: (key: Pick<A, K>) => Encoded<string>
+  readonly encode: (value: A) => Encoded<{ readonly key: string; readonly body: MemoryBody }>
+  readonly encodeJson: (value: A) => Encoded<Readonly<Record<string, unknown>>>
+  readonly encodeUpdate: (fields: Update<A, K>) => Encoded<MemoryBody>
+  readonly decode: (key: string, json: unknown) => Effect.Effect<A, RecordError>
+  readonly decodeBody: (key: string, body: MemoryBody) => Effect.Effect<A, RecordError>
+}
+
+/** The struct inside a filter or a class. */
+const structOf = (ast: SchemaAST.AST): SchemaAST.AST => {
+  if (ast._tag === "Refinement") return structOf(ast.from)
+  if (ast._tag === "Suspend") return structOf(ast.f())
+  return ast._tag === "Transformation" && ast.to._tag === "Declaration" ? structOf(ast.from) : ast
+}
+
+const fieldsOf = (ast: SchemaAST.AST): ReadonlyArray<JsonField> =>
+  SchemaAST.getPropertySignatures(SchemaAST.encodedAST(ast)).map(({ isOptional, name, type }) => ({
+    name: String(name),
+    type,
+    isOptional
+  }))
+
+/** JSON would turn these into something else without a word. */
+const refuseInexact = (_: string, value: unknown) => {
+  if (typeof value === "number" && !Number.isFinite(value)) throw new Error(`JSON has no ${value}`)
+  if (value instanceof Map || value instanceof Set) throw new Error("JSON has no Map or Set")
+  return value
+}
+
+/** Like `Effect.flatMap`, but an `Either` stays one. */
+const andThen = <A, B, E>(first: Effect.Effect<A, E>, next: (value: A) => Effect.Effect<B, E>): Effect.Effect<B, E> => {
+  const known = ParseResult.eitherOrUndefined(first)
+  return known === undefined
+    ? Effect.flatMap(first, next)
+    : Either.isLeft(known)
+    ? Either.left(known.left)
+    : next(known.right)
+}
+
+const build = <A, K extends keyof A, R>(
+  { key, schema, stream }: CollectionOptions<string, A, K, R>,
+  context: Context.Context<R>
+): RecordCodec<A, K> => {
+  const { ast } = adoptSchema(schema), struct = structOf(ast)
+  const keyFields: ReadonlyArray<PropertyKey> = typeof key === "object" ? key : [key]
+  const refuse = (detail: string) => new InvalidInput({ detail: `a record of ${quoted(stream)}: ${detail}` })
+  const withContext = <B, E>(parsed: Effect.Effect<B, E, R>) =>
+    ParseResult.eitherOrUndefined(parsed) ?? Effect.provide(parsed, context)
+  const encoderOf = (part: SchemaAST.AST) => {
+    const encode = ParseResult.encodeUnknown(Schema.make<unknown, Readonly<Record<string, unknown>>, R>(part))
+    return (value: unknown) => withContext(ParseResult.mapError(encode(value), (issue) => refuse(describeIssue(issue))))
+  }
+  const jsonText = (json: unknown) =>
+    Either.try({ try: () => JSON.stringify(json, refuseInexact), catch: (cause) => refuse(describe(cause)) })
+
+  const keyNames = keyFields.map((field) => fieldsOf(SchemaAST.pick(struct, [field]))[0]!.name)
+  const keyIn = (json: Readonly<Record<string, unknown>>): Encoded<string> => {
+    const bad = keyNames.find((name) =>
+      !(Predicate.isString(json[name]) || Predicate.isBoolean(json[name]) || Number.isFinite(json[name]))
+    )
+    return bad === undefined
+      ? Either.right(keyOfValues(keyNames.map((name) => JSON.stringify(json[name]))))
+      : Either.left(refuse(`the key field ${quoted(bad)} must encode to a string, a number or a boolean`))
+  }
+  const encodeKey = encoderOf(SchemaAST.pick(struct, keyFields)), encodeValue = encoderOf(ast)
+
+  const updatable = new Map(
+    SchemaAST.getPropertySignatures(SchemaAST.typeAST(struct)).filter(({ name }) => !keyFields.includes(name)).map(
+      ({ isOptional, name }) => {
+        const part = SchemaAST.pick(struct, [name])
+        return [name, { encode: encoderOf(part), isOptional, jsonName: fieldsOf(part)[0]!.name }]
+      }
+    )
+  )
+
+  const parse = ParseResult.decodeUnknown(Schema.make<A, unknown, R>(ast))
+  const decode: RecordCodec<A, K>["decode"] = (recordKey, json) => {
+    const parsed = parse(json), known = ParseResult.eitherOrUndefined(parsed)
+    // The cast drops an error type that a Right does not have, and spares every record a copy.
+    if (known?._tag === "Right") return known as Either.Either<A, never>
+    return withContext(
+      ParseResult.mapError(
+        parsed,
+        (issue) =>
+          new RecordError({
+            stream,
+            key: recordKey,
+            detail: describeIssue(issue),
+            cause: ParseResult.parseError(issue)
+          })
+      )
+    )
+  }
+
+  return {
+    fields: fieldsOf(struct),
+    keyNames,
+    keyOf: (given) => andThen(encodeKey(given), keyIn),
+    encode: (value) =>
+      andThen(
+        encodeValue(value),
+        (json) =>
+          andThen(
+            keyIn(json),
+            (recordKey) =>
+              Either.map(jsonText(json), (text) => ({ key: recordKey, body: new TextBody(text, JSON_TYPE) }))
+          )
+      ),
+    encodeJson: encodeValue,
+    encodeUpdate: Effect.fnUntraced(function*(fields) {
+      const set: Record<string, unknown> = Object.create(null), unset: Array<string> = []
+      for (const [name, value] of Object.entries(fields)) {
+        const field = updatable.get(name)
+        if (!field) return yield* refuse(`${quoted(name)} is not a field that can be updated`)
+        const json = value === undefined && field.isOptional
+          ? undefined
+          : (yield* field.encode({ [name]: value }))[field.jsonName]
+        if (json === undefined) unset.push(field.jsonName)
+        else set[field.jsonName] = json
+      }
+      return new TextBody(yield* jsonText(unset.length > 0 ? { set, unset } : { set }), FIELD_UPDATE)
+    }),
+    decode,
+    decodeBody: (recordKey, body) => {
+      const json = jsonOf(body)
+      return Either.isRight(json)
+        ? decode(recordKey, json.right)
+        : Either.left(new RecordError({ stream, key: recordKey, detail: json.left.detail }))
+    }
+  }
+}
+
+/** A collection's codec. It fails if the schema has no such key fields. */
+export const makeRecordCodec = <A, K extends keyof A, R>(
+  options: CollectionOptions<string, A, K, R>
+): Effect.Effect<RecordCodec<A, K>, InvalidInput, R> =>
+  Effect.tryMap(Effect.zipRight(checkStreamName(options.stream), Effect.context<R>()), {
+    try: (context) => build(options, context),
+    catch: (cause) =>
+      new InvalidInput({
+        detail: `the schema of ${quoted(options.stream)} must be a struct with its key: ${describe(cause)}`
+      })
+  })

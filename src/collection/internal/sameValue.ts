@@ -1,0 +1,39 @@
+import * as Equal from "effect/Equal"
+import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
+import type { RecordChange } from "../CollectionTypes.js"
+
+const contentOf = (value: object): object =>
+  value instanceof Date
+    ? [value.getTime()]
+    : Predicate.isIterable(value) && !Array.isArray(value)
+    ? Array.from(value)
+    : value
+
+/** Whether two decoded values have the same content. A schema's own equivalence compares unknown parts by identity. */
+export const sameValue = (a: unknown, b: unknown): boolean => {
+  if (Object.is(a, b)) return true
+  if (!Predicate.isObject(a) || !Predicate.isObject(b) || Object.getPrototypeOf(a) !== Object.getPrototypeOf(b)) {
+    return false
+  }
+  if (Equal.isEqual(a) && Equal.equals(a, b)) return true
+  const [left, right] = [Object.entries(contentOf(a)), new Map(Object.entries(contentOf(b)))]
+  // An object of a class with no fields to see, such as a URL, is what it prints as.
+  if (left.length === 0 && Object.getPrototypeOf(a) !== null && String(a) !== String(b)) return false
+  return left.length === right.size
+    && left.every(([name, value]) => right.has(name) && sameValue(value, right.get(name)))
+}
+
+/** The change from one value to another, if they differ. Undefined stands for no record. */
+export const changeOf = <A>(key: string, before: A | undefined, after: A | undefined): ReadonlyArray<RecordChange<A>> =>
+  sameValue(before, after) ? [] : [{ key, before: Option.fromNullable(before), after: Option.fromNullable(after) }]
+
+/** Adds later changes to each record's net change. One that ends where it began is dropped. */
+export const addToNet = <A>(net: Map<string, RecordChange<A>>, changes: Iterable<RecordChange<A>>): typeof net => {
+  for (const { after, before, key } of changes) {
+    const [change] = changeOf(key, Option.getOrUndefined(net.get(key)?.before ?? before), Option.getOrUndefined(after))
+    if (change) net.set(key, change)
+    else net.delete(key)
+  }
+  return net
+}

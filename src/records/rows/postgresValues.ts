@@ -1,0 +1,108 @@
+import { decodeRange, encodeUtf8 } from "../../internal/bytes.js"
+import type { ColumnDescription, ColumnKind } from "../../model/TableDescription.js"
+import { scanTo } from "../../wire/headers/headerParameters.js"
+import { OPEN_ARRAY, splitMessages } from "../../wire/jsonScanner.js"
+import { bytesOfBase64, embeddedJson, textOfLiteral, unescapedValue } from "./rowJson.js"
+
+// Between PostgreSQL's text for a value, with ISO dates, and its JSON.
+
+const TIMESTAMP = /^(\d{4}-\d\d-\d\d) ([\d:.]+)([+-]\d\d(?::\d\d)?)?$/
+
+const scalarJson = (kind: ColumnKind, text: string): string => {
+  switch (kind) {
+    case "integer":
+      return text
+    case "float":
+      return /\d$/.test(text) ? text : `"${text}"`
+    case "boolean":
+      return text === "t" ? "true" : "false"
+    case "bytes":
+      return `"${Buffer.from(text.slice(2), "hex").toString("base64")}"`
+    case "timestamp":
+    case "timestamptz": {
+      // Infinities and years outside 1 to 9999 stay as PostgreSQL writes them.
+      const [, date, time, zone = ""] = TIMESTAMP.exec(text) ?? []
+      if (date) return `"${date}T${time}${zone === "+00" ? "Z" : zone.length === 3 ? `${zone}:00` : zone}"`
+    }
+  }
+  return JSON.stringify(text)
+}
+
+/** Reads a quoted item of an array or a row from its opening quote, and gives its text and its end. */
+const readQuoted = (text: string, from: number): readonly [string, number] => {
+  const special = /["\\]/g
+  let item = "", at = from + 1
+  for (special.lastIndex = at; special.test(text); special.lastIndex = at) {
+    const found = special.lastIndex - 1
+    item += text.slice(at, found)
+    if (text[found] === '"' && text[found + 1] !== '"') return [item, found + 1]
+    item += text[found + 1]
+    at = found + 2
+  }
+  return [item, text.length]
+}
+
+const arrayJson = (kind: ColumnKind, text: string): string => {
+  let json = ""
+  for (let at = 0; at < text.length;) {
+    const character = text[at]!
+    if ("{},".includes(character)) {
+      json += character === "{" ? "[" : character === "}" ? "]" : ","
+      at++
+    } else if (character === '"') {
+      const [item, end] = readQuoted(text, at)
+      json += scalarJson(kind, item)
+      at = end
+    } else {
+      const item = text.slice(at, at = scanTo(text, at, ",}"))
+      json += item === "NULL" ? "null" : scalarJson(kind, item)
+    }
+  }
+  return json
+}
+
+/** A value's JSON. An array whose first index is not 1 stays a string, since JSON could not say so. */
+export const jsonOfPostgres = ({ isArray, kind }: ColumnDescription, text: string): string => {
+  if (isArray) return text.startsWith("{") ? arrayJson(kind, text) : JSON.stringify(text)
+  return kind === "json" ? embeddedJson(text) : scalarJson(kind, text)
+}
+
+/** The fields of a row's text, such as `(1,"a b",)`. Undefined stands for NULL. */
+export const fieldsOfRow = (text: string): Array<string | undefined> => {
+  const fields: Array<string | undefined> = []
+  for (let at = 1; at < text.length; at++) {
+    if (text[at] === '"') {
+      const [field, end] = readQuoted(text, at)
+      fields.push(field)
+      at = end
+    } else {
+      const comma = text.indexOf(",", at)
+      fields.push(text.slice(at, at = comma < 0 ? text.length - 1 : comma) || undefined)
+    }
+  }
+  return fields
+}
+
+const scalarText = (kind: ColumnKind, json: string): string => {
+  if (!json.startsWith('"')) return json
+  return kind === "bytes" ? `\\x${bytesOfBase64(textOfLiteral(json)).toString("hex")}` : textOfLiteral(json)
+}
+
+const arrayText = (kind: ColumnKind, json: Uint8Array): string => {
+  const items = splitMessages(json)!.map((item) => {
+    if (item[0] === OPEN_ARRAY) return arrayText(kind, item)
+    const text = decodeRange(item)
+    return text === "null" ? "NULL" : `"${scalarText(kind, text).replace(/["\\]/g, "\\$&")}"`
+  })
+  return `{${items.join(",")}}`
+}
+
+/** The text that PostgreSQL takes for a value's JSON, or null for NULL. */
+export const postgresOfJson = ({ isArray, kind }: ColumnDescription, json: string | undefined): string | null => {
+  if (json === undefined || (json === "null" && (kind !== "json" || isArray))) return null
+  const escaped = unescapedValue(json)
+  if (escaped?.isBlob) return `\\x${bytesOfBase64(escaped.text).toString("hex")}`
+  if (escaped) return kind === "bytes" ? `\\x${Buffer.from(escaped.text).toString("hex")}` : escaped.text
+  if (isArray) return json.startsWith("[") ? arrayText(kind, encodeUtf8(json)) : scalarText("text", json)
+  return kind === "json" ? json : scalarText(kind, json)
+}
