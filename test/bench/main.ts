@@ -1,5 +1,6 @@
 // Usage: npm run bench [-- PART...]. With no part named, it runs them all and rewrites the performance page.
 import { JavaPeer, PEER_MISSING, peerClassPath } from "../interop/javaPeer.js"
+import { benchCollection } from "./collection.js"
 import type { Row } from "./measure.js"
 import { benchReads } from "./reads.js"
 import { benchReplicate } from "./replicate.js"
@@ -18,7 +19,8 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   postgres: benchPostgresWrites,
   streams: benchStreams,
   page: benchSealedPage,
-  replicate: benchReplicate
+  replicate: benchReplicate,
+  collection: benchCollection
 }
 
 const named = process.argv.slice(2)

@@ -63,6 +63,14 @@ it("the quick start makes an equal copy", async () => {
   })
 })
 
+it("the shop's two services run, and its test passes", async () => {
+  const [shop, tested] = await Promise.all(
+    ["main.ts", "checkout.test.ts"].map((name) => run(join(ROOT, "docs/examples/shop", name)))
+  )
+  expect(shop).toEqual({ code: 0, stdout: "Green tea: 400 cents\nCoffee: 650 cents\n", stderr: "" })
+  expect(tested).toMatchObject({ code: 0, stdout: expect.stringMatching(/pass 1/) })
+})
+
 it.for(["SQLite", "PostgreSQL"])("the outbox example runs on %s", async (kind) => {
   const env = { DATABASE_URL: kind === "SQLite" ? "" : inject("databaseUrl") }
   expect(await run(join(ROOT, "docs/examples/outbox.ts"), env)).toEqual({

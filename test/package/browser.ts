@@ -53,11 +53,17 @@ try {
   await page.goto(`http://127.0.0.1:${(site.address() as AddressInfo).port}`)
   await page.addScriptTag({ content: outputFiles[0]!.text })
   const result = page.evaluate(`readStream(${JSON.stringify(url)})`)
-  await Promise.race([result, until(() => logged.includes(`saw ${records[4]}`))])
+  const collection = page.evaluate(`followCollection(${JSON.stringify(server.url)})`)
+  await Promise.race([
+    result,
+    collection,
+    until(() => logged.includes(`saw ${records[4]}`) && logged.includes("changes"))
+  ])
   await write(["publish", url, "--key", "id"], records[5])
   await fetch(url, { method: "POST", headers: { authorization: "Bearer write", "stream-closed": "true" } })
   deepStrictEqual(await result, { followed: records, keys: [..."123456"] })
-  console.log("browser: 1 passed, 0 failed")
+  deepStrictEqual(await collection, { sizes: [5, 1], last: { id: 6, name: "ü" } })
+  console.log("browser: 2 passed, 0 failed")
 } finally {
   await Promise.all([browser.close(), server.child.stop(), site.close()])
 }
