@@ -1,3 +1,5 @@
+export { TableCapture } from "./capture/TableCapture.js"
+export type { InstalledCapture, TableCaptureOptions } from "./capture/TableCapture.js"
 export { SqlCollection } from "./collection/SqlCollection.js"
 export type { SqlCollectionOptions } from "./collection/SqlCollection.js"
 export { SqlSink } from "./replication/SqlSink.js"

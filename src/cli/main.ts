@@ -13,6 +13,7 @@ import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
 import { setFlagsFromString } from "node:v8"
 import { describe, escapeControls, printable } from "../internal/safeText.js"
+import { captureCommand } from "./commands/captureCommand.js"
 import { compactCommand } from "./commands/compactCommand.js"
 import { feedCommand, snapshotCommand } from "./commands/printCommands.js"
 import { publishCommand } from "./commands/publishCommand.js"
@@ -28,6 +29,7 @@ const { version }: { version: string } = createRequire(import.meta.url)("../../p
 const cli = Command.make("datareplication").pipe(
   Command.withSubcommands([
     serveCommand,
+    captureCommand,
     Command.provide(publishCommand, httpClientLayer),
     Command.provide(feedCommand, httpClientLayer),
     Command.provide(snapshotCommand, httpClientLayer),
@@ -81,6 +83,7 @@ for (const output of [process.stdout, process.stderr]) output.on("error", () => 
 
 const help = helpFor(process.argv.slice(2), () => [
   helpOf(serveCommand),
+  helpOf(captureCommand),
   helpOf(publishCommand),
   helpOf(feedCommand),
   helpOf(snapshotCommand),

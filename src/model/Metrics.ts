@@ -19,6 +19,14 @@ export const Metrics = {
   lagSeconds: Metric.gauge("datareplication_lag_seconds", {
     description: "Time since the replica was known to be current"
   }),
+  /** A captured table's changes that are not in its stream yet, up to a million. Labelled by `stream`. */
+  captureBacklog: Metric.gauge("datareplication_capture_backlog", {
+    description: "Captured changes that are not in their stream yet"
+  }),
+  /** 1 while a captured stream is stopped or is being seeded, and otherwise 0. Labelled by `stream`. */
+  captureTrouble: Metric.gauge("datareplication_capture_trouble", {
+    description: "Whether a captured stream is stopped"
+  }),
   /** Requests that the server has answered. Labelled by `status`. */
   requests: counter("http_requests", "Requests answered"),
   /** Readers that wait on the server for new entities. */

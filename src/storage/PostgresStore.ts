@@ -1,17 +1,15 @@
 import * as PgClient from "@effect/sql-pg/PgClient"
 import type * as SqlClient from "@effect/sql/SqlClient"
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { quoted } from "../internal/safeText.js"
 import { RepositoryError } from "../model/errors.js"
-import { offerBlindPublish } from "./internal/blindPublish.js"
+import { postgresCapture } from "./captures/postgresCapture.js"
 import { postgresClientLayer } from "./postgres/postgresClient.js"
 import { makePostgresCoordinator } from "./postgres/postgresCoordinator.js"
 import { numberedPlaceholders, postgresDialect } from "./postgres/postgresDialect.js"
 import { listen } from "./postgres/postgresListener.js"
 import { makeSockets, type Sockets } from "./postgres/postgresSockets.js"
-import { FeedEntityRepository } from "./repositories.js"
 import { makeDatabase } from "./sql/Database.js"
 import { openSqlStore } from "./sql/sqlStore.js"
 import type { Store } from "./Store.js"
@@ -28,6 +26,8 @@ const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED;
   SET LOCAL lock_timeout = '60s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
   SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`
 
+const BEGIN_STABLE = "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL statement_timeout = 0"
+
 const make = Effect.fnUntraced(function*(
   { schema = "datareplication" }: PostgresStoreOptions,
   own?: { readonly config: PgClient.PgClientConfig; readonly sockets: Sockets }
@@ -41,8 +41,12 @@ const make = Effect.fnUntraced(function*(
   const client = yield* PgClient.PgClient
   const database = makeDatabase(client, { begin: BEGIN, placeholders: numberedPlaceholders })
   const { blindPublish, coordinator, ...events } = makePostgresCoordinator(database, schema)
-  const context = yield* openSqlStore(database, postgresDialect(database, schema), coordinator)
-  offerBlindPublish(Context.get(context, FeedEntityRepository).append, blindPublish)
+  const stable = makeDatabase(client, { begin: BEGIN_STABLE, placeholders: numberedPlaceholders })
+  const capture = postgresCapture(database, stable, schema)
+  const context = yield* openSqlStore(database, postgresDialect(database, schema), coordinator, {
+    blindPublish,
+    capture
+  })
   const notify = (payload: string) => database.run("SELECT pg_notify(?, ?)", [events.channel, payload])
   yield* Effect.forkScoped(
     Effect.interruptible(listen({ config: own?.config ?? client.config, sockets: own?.sockets, notify, ...events }))

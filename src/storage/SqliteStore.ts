@@ -1,8 +1,10 @@
 import * as SqliteClient from "@effect/sql-sqlite-node/SqliteClient"
 import type * as SqlClient from "@effect/sql/SqlClient"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { RepositoryError } from "../model/errors.js"
+import { sqliteCapture } from "./captures/sqliteCapture.js"
 import { makeBroadcast } from "./internal/broadcast.js"
 import { type Database, makeDatabase, repositoryError } from "./sql/Database.js"
 import { openSqlStore } from "./sql/sqlStore.js"
@@ -48,6 +50,18 @@ const makeSection = (database: Database): Section => {
     )
 }
 
+/** Another connection to the file, which sees one moment from its first read on while the store's own goes on writing. */
+const openReader = Effect.fnUntraced(function*(database: Database) {
+  const [main] = yield* database.rows<readonly [number, string, string]>("PRAGMA database_list")
+  if (!main?.[2]) return undefined
+  const client = Context.get(
+    yield* Effect.orDie(Layer.build(SqliteClient.layer({ filename: main[2], readonly: true, disableWAL: true }))),
+    SqliteClient.SqliteClient
+  )
+  const { verbatim } = makeDatabase(client, { begin: "BEGIN", placeholders: (statement) => statement })
+  return yield* Effect.as(verbatim("BEGIN"), verbatim)
+})
+
 const make = Effect.gen(function*() {
   const client = yield* SqliteClient.SqliteClient
   const [timeout] = yield* Effect.mapError(client`PRAGMA busy_timeout`.values, repositoryError)
@@ -61,14 +75,19 @@ const make = Effect.gen(function*() {
   const section = makeSection(database)
   yield* Effect.retry(configure(database), whileBusy)
   // A listener that is woken inside a user's transaction waits for the one connection, and so for the commit.
-  const context = yield* openSqlStore(database, sqliteDialect(database), {
-    transactional: true,
-    sharesTransaction: database.inUserTransaction,
-    singleWriter: true,
-    exclusive: (streams) => (effect) => Effect.ensuring(section(effect), announce("Changed", streams)),
-    publishing: (stream) => (effect) => Effect.ensuring(section(effect), announce("Published", [stream])),
-    subscribe
-  })
+  const context = yield* openSqlStore(
+    database,
+    sqliteDialect(database),
+    {
+      transactional: true,
+      sharesTransaction: database.inUserTransaction,
+      singleWriter: true,
+      exclusive: (streams) => (effect) => Effect.ensuring(section(effect), announce("Changed", streams)),
+      publishing: (stream) => (effect) => Effect.ensuring(section(effect), announce("Published", [stream])),
+      subscribe
+    },
+    { capture: sqliteCapture(database, openReader(database)) }
+  )
   yield* watchOtherProcesses(database, () => emit({ _tag: "Unknown" }))
   return context
 })

@@ -1,6 +1,7 @@
 import * as Schema from "effect/Schema"
 import type { Entity, ExtraHeaders, Operation } from "../model/Entity.js"
 import { ContentId, PageId, SnapshotId, StreamId } from "../model/ids.js"
+import { TableDescription } from "../model/TableDescription.js"
 
 /** An entity's headers as they are stored. */
 export interface StoredEntityHeader {
@@ -72,6 +73,8 @@ export interface SnapshotRecord {
   readonly history?: string | undefined
   /** Equal for snapshots with the same records, whatever their order and times. */
   readonly fingerprint?: string | undefined
+  /** The table that the records are captured from. */
+  readonly table?: TableDescription | undefined
 }
 
 /** How to undo a write that did not reach its commit. Only stores without transactions ever hold one. */
@@ -115,6 +118,10 @@ export interface StreamRecord {
   readonly snapshot?: SnapshotRecord | undefined
   /** Set until the stream's seed is published, with who is making it and until when, in epoch milliseconds. */
   readonly seeding?: { readonly owner: string; readonly until: number } | undefined
+  /** Whether its entities come from a table's triggers, and from nowhere else. */
+  readonly isCaptured?: boolean | undefined
+  /** Why it is not equal to its table. It is not served until it has been seeded again. */
+  readonly trouble?: string | undefined
   readonly journal?: Journal | undefined
 }
 
@@ -147,7 +154,8 @@ const Snapshot = Schema.Struct({
   generation: optional(Text),
   isSeeded: optional(Flag),
   history: optional(Text),
-  fingerprint: optional(Text)
+  fingerprint: optional(Text),
+  table: optional(TableDescription)
 })
 
 /** Encodes a snapshot record as JSON text, which is how a repository should keep it. */
@@ -176,6 +184,8 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   retainedOffset: Count,
   snapshot: optional(Snapshot),
   seeding: optional(Schema.Struct({ owner: Text, until: Count })),
+  isCaptured: optional(Flag),
+  trouble: optional(Text),
   journal: optional(Schema.Struct({
     lastPage: Page,
     appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),

@@ -1,5 +1,6 @@
 // Usage: npm run bench [-- PART...]. With no part named, it runs them all and rewrites the performance page.
 import { JavaPeer, PEER_MISSING, peerClassPath } from "../interop/javaPeer.js"
+import { benchCapture } from "./capture.js"
 import { benchCollection } from "./collection.js"
 import type { Row } from "./measure.js"
 import { benchReads } from "./reads.js"
@@ -20,7 +21,8 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   streams: benchStreams,
   page: benchSealedPage,
   replicate: benchReplicate,
-  collection: benchCollection
+  collection: benchCollection,
+  capture: benchCapture
 }
 
 const named = process.argv.slice(2)

@@ -43,6 +43,35 @@ export const rate = (amount: number, expected: number, work: () => Promise<numbe
   return amount / taken
 }
 
+const figuresOf = (name: string, values: ReadonlyArray<number>): Figures => ({
+  name,
+  median: median(values),
+  least: Math.min(...values),
+  most: Math.max(...values)
+})
+
+/** A row from the figures of each run. */
+export const rowOf = (
+  work: string,
+  unit: string,
+  values: ReadonlyArray<number>,
+  other: { readonly name: string; readonly target?: number; readonly values: ReadonlyArray<number> },
+  better: "higher" | "lower" = "higher"
+): Row => {
+  const ours = figuresOf("ours", values), peer = figuresOf(other.name, other.values)
+  return {
+    work,
+    unit,
+    ours,
+    peer,
+    ratio: better === "higher" ? ours.median / peer.median : peer.median / ours.median,
+    target: other.target
+  }
+}
+
+/** `BENCH_RUNS` lowers the number of runs, for a quick look. */
+export const runsOr = (usual: number): number => Math.min(usual, Number(process.env["BENCH_RUNS"] ?? usual))
+
 /** Runs ours and its peers in turn, so that a noisy moment hits all alike. */
 export const compare = async (
   work: string,
@@ -52,18 +81,13 @@ export const compare = async (
   { better = "higher", runs = 7, warmUps = 2 }: { better?: "higher" | "lower"; runs?: number; warmUps?: number } = {}
 ): Promise<Array<Row>> => {
   const contenders = [{ name: "ours", run: ours }, ...peers].map((each) => ({ ...each, values: new Array<number>() }))
-  for (let round = 0; round < warmUps + runs; round++) {
+  for (let round = 0; round < warmUps + runsOr(runs); round++) {
     for (const { run, values } of contenders) {
       await sleep(SETTLE_MILLIS)
       const value = await run()
       if (round >= warmUps) values.push(value)
     }
   }
-  const [own, ...others] = contenders.map(({ name, values }) => (
-    { name, median: median(values), least: Math.min(...values), most: Math.max(...values) }
-  ))
-  return others.map((peer, index) => {
-    const ratio = better === "higher" ? own!.median / peer.median : peer.median / own!.median
-    return { work, unit, ours: own!, peer, ratio, target: peers[index]!.target }
-  })
+  const [own, ...others] = contenders
+  return others.map((peer) => rowOf(work, unit, own!.values, peer, better))
 }

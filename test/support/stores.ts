@@ -75,7 +75,7 @@ export const onDatabase = async (place: string, statement: string): Promise<Arra
   if (place.startsWith("postgres:")) return query(place, statement)
   const database = new Sqlite(place, { timeout: 30_000 })
   try {
-    if (/^(SELECT|PRAGMA)/.test(statement)) return database.prepare<[], Record<string, unknown>>(statement).all()
+    if (statement.startsWith("SELECT")) return database.prepare<[], Record<string, unknown>>(statement).all()
     database.exec(statement)
     return []
   } finally {

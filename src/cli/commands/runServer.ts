@@ -18,30 +18,12 @@ import { Compaction } from "../../producer/Compaction.js"
 import { makeApp } from "../../server/internal/app.js"
 import { isLoopback } from "../../server/internal/authorization.js"
 import { serverSettings } from "../../server/internal/serverSettings.js"
-import { MemoryStore } from "../../storage/MemoryStore.js"
-import type { Store } from "../../storage/Store.js"
-import { isFileName, isPostgresUrl } from "../internal/databasePlace.js"
+import { storeLayer } from "../internal/storeLayer.js"
 import { IoError, print } from "../internal/terminal.js"
 import type { ServeFlags } from "./serveFlags.js"
 
 /** Longer than the minute for which common proxies keep a connection, so that they close it first. */
 const KEEP_ALIVE_MILLIS = 65_000
-
-const storeLayer = (store: Redacted.Redacted<string>): Layer.Layer<Store, RepositoryError | InvalidInput> => {
-  const place = Redacted.value(store)
-  if (place === "memory") return MemoryStore.layer
-  if (isPostgresUrl(place)) {
-    return Layer.unwrapEffect(
-      Effect.promise(async () => (await import("../../postgres.js")).PostgresStore.layer({ url: store }))
-    )
-  }
-  if (!isFileName(place)) {
-    return Layer.fail(new InvalidInput({ detail: "--store takes memory, a file name or a postgres:// URL" }))
-  }
-  return Layer.unwrapEffect(
-    Effect.promise(async () => (await import("../../sqlite.js")).SqliteStore.layer({ filename: place }))
-  )
-}
 
 const withPrefix = (url: string | undefined, prefix: string) => {
   const base = url?.replace(/\/$/, "")

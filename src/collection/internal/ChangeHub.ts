@@ -70,13 +70,13 @@ export class ChangeHub<A> {
         onFailure: (error) => Effect.fail(Option.some(error)),
         onSuccess: () => Effect.fail(Option.none())
       })
-      const next = Effect.suspend(() => {
+      const next: Effect.Effect<Chunk.Chunk<Batch<A>>, Option.Option<E>> = Effect.suspend(() => {
         const batches = backlog.take()
         return batches.length > 0
           ? Effect.succeed(Chunk.unsafeFromArray(batches))
           : Effect.flatMap(
             Effect.raceFirst(backlog.hasNews.await, Effect.exit(ended)),
-            (exit) => exit && backlog.isEmpty ? end : Effect.succeed(Chunk.empty<Batch<A>>())
+            (exit) => exit && backlog.isEmpty ? end : next
           )
       })
       return Stream.concat(Stream.make(first), Stream.repeatEffectChunkOption(next))

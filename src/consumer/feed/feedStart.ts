@@ -57,13 +57,20 @@ export interface Probe {
 /** Makes a function that loads headers by HEAD, or by GET once the server has refused HEAD. */
 export const makeProber = ({ http, retry }: Pick<FeedSource, "http" | "retry">) => {
   let method: "HEAD" | "GET" = "HEAD"
-  const probe = (url: string): Effect.Effect<Probe, PageError> =>
-    withReply(Effect.suspend(() => http.open({ url, method })), (reply) =>
+  const probe = (url: string, given?: "GET"): Effect.Effect<Probe, PageError> =>
+    withReply(Effect.suspend(() => http.open({ url, method: given ?? method })), (reply) =>
       Effect.gen(function*() {
         // 403 is how a store that signs URLs for GET refuses HEAD.
         if (method === "HEAD" && [403, 405, 501].includes(reply.status)) {
           method = "GET"
           return yield* probe(url)
+        }
+        // Only a GET brings the line of text that says why.
+        if (
+          !given && method === "HEAD" && [404, 503].includes(reply.status)
+          && reply.headers["content-type"]?.startsWith("text/plain")
+        ) {
+          return yield* probe(url, "GET")
         }
         yield* reply.expectOk
         if (reply.status === 204) return { headers: reply.headers, page: undefined }

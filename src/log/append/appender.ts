@@ -10,7 +10,7 @@ import type { RepositoryError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { endOf, lastPageOf, type StoredEntity, type WriterRecord } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
-import { findStream } from "../streams/streamRecords.js"
+import { findStream, IS_CAPTURED } from "../streams/streamRecords.js"
 import { type Append, type AppendState, judge, type Verdict } from "./appendRules.js"
 import { commit, recover, stageBacklog } from "./commit.js"
 import { chosenIds, stamp } from "./stampChanges.js"
@@ -27,6 +27,13 @@ const applyAppends = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, name: string, appends: ReadonlyArray<Append>) {
     const found = yield* findStream(store, name)
     if (!found) return appends.map((): Outcome => ({ verdict: { _tag: "NotFound" }, tail: 0, closed: false }))
+    if (found.isCaptured) {
+      return appends.map((): Outcome => ({
+        verdict: { _tag: "Conflict", detail: IS_CAPTURED },
+        tail: 0,
+        closed: false
+      }))
+    }
     // What was published before goes first.
     const { pending, stream } = yield* stageBacklog(store, limits, yield* recover(store, found))
     const lastPage = lastPageOf(stream), placed = (lastPage ? endOf(lastPage) : 0) + pending.length

@@ -5,6 +5,7 @@ import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import { Metrics } from "../../model/Metrics.js"
+import { shortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import {
   endOf,
@@ -15,6 +16,7 @@ import {
   type StreamRecord,
   type WriterRecord
 } from "../../storage/storedRecords.js"
+import { takeCaptured } from "../captures/captureBacklog.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { markOf } from "../read/history.js"
 import { requireStream, saveStream, touched } from "../streams/streamRecords.js"
@@ -27,16 +29,32 @@ export const ASSIGN_BATCH = 10_000
 export interface Backlog {
   /** Entities that are stored and have no page. */
   readonly pending: ReadonlyArray<PageAssignment>
+  /** Entities to store, which follow those. */
+  readonly fresh?: ReadonlyArray<StoredEntity>
   /** Whether more follow, which may belong to the same transaction. */
   readonly hasMore?: boolean
+  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "trouble">>
 }
 
-/** As much of the backlog as one commit takes. One read sees a transaction whole or not at all. */
+/** As much of the backlog as one commit takes, which has to follow. One read sees a transaction whole or not at all. */
 export const readBacklog = (store: Repositories, stream: StreamRecord): Effect.Effect<Backlog, RepositoryError> =>
-  Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({
-    pending: found.slice(0, ASSIGN_BATCH),
-    hasMore: found.length > ASSIGN_BATCH
-  }))
+  stream.isCaptured
+    ? Effect.map(takeCaptured(store, stream), (taken) => ({ pending: [], ...taken }))
+    : Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({
+      pending: found.slice(0, ASSIGN_BATCH),
+      hasMore: found.length > ASSIGN_BATCH
+    }))
+
+/** Commits a backlog, unless that would change nothing. */
+export const commitBacklog = (
+  store: Repositories,
+  limits: PageLimitOptions,
+  stream: StreamRecord,
+  backlog: Backlog
+): Effect.Effect<StreamRecord, RepositoryError> =>
+  backlog.pending.length > 0 || backlog.fresh?.length || backlog.update || stream.stagedPage
+    ? commit(store, limits, stream, backlog)
+    : Effect.succeed(stream)
 
 /** Whether what a failed section has written stays unless it is undone. */
 const needsUndo = ({ coordinator }: Repositories): Effect.Effect<boolean> =>
@@ -44,10 +62,7 @@ const needsUndo = ({ coordinator }: Repositories): Effect.Effect<boolean> =>
 
 /** Everything that is saved together. */
 export interface Commit extends Backlog {
-  /** Entities to store, which follow those. */
-  readonly fresh?: ReadonlyArray<StoredEntity>
   readonly writers?: ReadonlyArray<{ readonly before: WriterRecord | undefined; readonly after: WriterRecord }>
-  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted">>
 }
 
 const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
@@ -85,8 +100,12 @@ export const commit = Effect.fnUntraced(function*(
     // Readers hold the mark that this page is about to lose. It stays true even if this commit is undone.
     yield* store.pages.saveMark?.(stream.id, endOf(shown), markOf(shown)) ?? Effect.void
   }
-  if (fresh.length > 0) yield* store.entities.append(stream.id, fresh)
-  if (plan) yield* store.entities.savePageAssignments(stream.id, plan.assignments)
+  const { appendPlaced } = shortCutsOf(store), places = plan?.assignments ?? []
+  if (fresh.length > 0) {
+    yield* appendPlaced?.(stream.id, fresh, places.slice(pending.length)) ?? store.entities.append(stream.id, fresh)
+  }
+  const moves = appendPlaced ? places.slice(0, pending.length) : places
+  if (moves.length > 0) yield* store.entities.savePageAssignments(stream.id, moves)
   if (plan?.sealed.length) yield* store.pages.save(stream.id, plan.sealed)
   for (const { after } of writers) yield* store.streams.saveWriter(stream.id, after)
 
@@ -110,7 +129,7 @@ export const stageBacklog = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, from: StreamRecord) {
     for (let stream = from;; yield* yieldToEventLoop) {
       const backlog = yield* readBacklog(store, stream)
-      if (!backlog.hasMore) return { stream, pending: backlog.pending }
+      if (!backlog.hasMore) return { stream, ...backlog }
       stream = yield* commit(store, limits, stream, backlog)
     }
   }
@@ -124,8 +143,7 @@ export const placeBacklog = (
 ): Effect.Effect<StreamRecord, RepositoryError> =>
   Effect.flatMap(
     stageBacklog(store, limits, from),
-    ({ pending, stream }) =>
-      pending.length > 0 || stream.stagedPage ? commit(store, limits, stream, { pending }) : Effect.succeed(stream)
+    ({ stream, ...backlog }) => commitBacklog(store, limits, stream, backlog)
   )
 
 const unassigned = (assignment: PageAssignment): PageAssignment => ({

@@ -5,10 +5,10 @@ import type { Change } from "../../model/Entity.js"
 import { StreamError } from "../../model/errors.js"
 import type { ContentId, StreamId } from "../../model/ids.js"
 import { loadBodies } from "../../model/internal/bodyMemory.js"
-import { blindPublishOf } from "../../storage/internal/blindPublish.js"
+import { shortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StoredEntity } from "../../storage/storedRecords.js"
-import { requireStream } from "../streams/streamRecords.js"
+import { refuseIfCaptured, requireStream } from "../streams/streamRecords.js"
 import { chosenIds, stamp } from "./stampChanges.js"
 
 const idsOf = (entities: ReadonlyArray<StoredEntity>) => entities.map(({ header }) => header.contentId)
@@ -23,7 +23,7 @@ const idsFor = (changes: ReadonlyArray<Change>, entities: ReadonlyArray<StoredEn
 
 /** Stores checked changes in a stream, with no place yet, and gives their content IDs. */
 export const makePublisher = (store: Repositories, name: string) => {
-  const { coordinator } = store, blindPublish = blindPublishOf(store)
+  const { coordinator } = store, { blindPublish } = shortCutsOf(store)
   let lastTime = -1
 
   const stamped = (changes: ReadonlyArray<Change>, after: number, known: Set<ContentId>) =>
@@ -45,6 +45,7 @@ export const makePublisher = (store: Repositories, name: string) => {
   const afterReading = Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
     const stream = yield* requireStream(store, name)
     if (stream.closed) return yield* new StreamError({ stream: name, reason: "Closed", detail: "the stream is closed" })
+    yield* refuseIfCaptured(stream)
     const chosen = chosenIds(changes)
     const known = new Set(chosen.length > 0 ? yield* store.index.findKnown(stream.id, chosen) : [])
     // Whatever another process has committed comes first, whichever of the two clocks is ahead.

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { NewRecord } from "../../model/Entity.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
+import type { TableDescription } from "../../model/TableDescription.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { checkChanges, entityLimits, normalHeaders } from "../../wire/entities/entityCheck.js"
@@ -23,6 +24,7 @@ export interface Production<E> {
   /** Defaults to the feed's end just before the records are read. */
   readonly offset?: number | undefined
   readonly reset?: boolean | undefined
+  readonly table?: TableDescription
   /** Sees the stream under its lock, and may refuse. */
   readonly check?: (stream: StreamRecord) => Effect.Effect<void, E>
 }
@@ -32,7 +34,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
   store: Repositories,
   options: StreamOptions & PageLimitOptions & EntityLimitOptions & GraceOptions,
   records: Stream.Stream<NewRecord, E, R>,
-  { check = () => Effect.void, offset, reset = false }: Production<E2>
+  { check = () => Effect.void, offset, reset = false, table }: Production<E2>
 ) {
   const name = options.stream, limits = entityLimits(options)
   yield* sweepSnapshots(store)
@@ -63,7 +65,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
             (checked) => pages.write(checked.map(itemOf))
           )
       )
-      const snapshot = { ...yield* pages.finish, isSeeded: true }
+      const snapshot = { ...yield* pages.finish, isSeeded: true, table }
       // The records may hold changes that were published during the read, which the snapshot's mark has to cover.
       yield* assignPages(store, options, name)
       return yield* publishDraft(

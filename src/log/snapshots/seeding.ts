@@ -11,8 +11,6 @@ import { requireStream, saveStream } from "../streams/streamRecords.js"
 // at a time holds a lease on making the seed. A lock would hold a transaction open for as long as the user's seed runs.
 
 const LEASE_MILLIS = 15_000
-/** Says that a seed is due, and that nobody is making it. */
-export const UNSEEDED = { owner: "", until: 0 }
 
 /** Whose turn it is: nobody's, because there is nothing to do; ours; or another's, for so many milliseconds more. */
 type Turn = "Done" | "Ours" | number

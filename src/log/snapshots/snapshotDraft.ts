@@ -12,7 +12,7 @@ import { withStream } from "../append/commit.js"
 import type { GraceOptions } from "../LogOptions.js"
 import { newestMark } from "../read/history.js"
 import { trimmed } from "../read/logReads.js"
-import { saveStream, streamNotFound } from "../streams/streamRecords.js"
+import { refuseIfCaptured, saveStream, streamNotFound } from "../streams/streamRecords.js"
 
 /** A draft that shows no sign of life for this long was left by a crash, and is removed. */
 const LEASE_MILLIS = 60 * 60 * 1000
@@ -140,6 +140,7 @@ export const publishDraft = <E>(
   withStream(store, name, (stream) =>
     Effect.uninterruptible(Effect.gen(function*() {
       if (stream.id !== draft.stream) return yield* streamNotFound(name)
+      if (draft.isSeeded ? !draft.table : !draft.boundary) yield* refuseIfCaptured(stream)
       const kept = yield* decide(stream)
       if (kept) return kept
       if ((yield* storedState(store, draft))?.state !== "Writing") {
@@ -156,8 +157,9 @@ export const publishDraft = <E>(
         expiresAt: undefined,
         generation: isNewStart(stream.snapshot) ? draft.id : stream.snapshot?.generation,
         isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
+        table: draft.isSeeded ? draft.table : stream.snapshot?.table,
         history: newestMark(stream)
       }
-      yield* saveStream(store, { ...stream, snapshot, seeding: draft.isSeeded ? undefined : stream.seeding })
+      yield* saveStream(store, { ...stream, snapshot, ...draft.isSeeded && { seeding: undefined, trouble: undefined } })
       return snapshot
     })))

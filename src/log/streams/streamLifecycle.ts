@@ -11,7 +11,15 @@ import { commit, recover, withStream } from "../append/commit.js"
 import { stamp } from "../append/stampChanges.js"
 import type { PageLimitOptions, StreamOptions } from "../LogOptions.js"
 import { checkStreamName } from "./streamName.js"
-import { findStream, isExpired, newStream, saveStream, type StreamConfig, touched } from "./streamRecords.js"
+import {
+  findStream,
+  isExpired,
+  newStream,
+  refuseIfCaptured,
+  saveStream,
+  type StreamConfig,
+  touched
+} from "./streamRecords.js"
 
 /** What a new stream starts with. */
 export interface InitialContent {
@@ -70,7 +78,12 @@ export const deleteStream = <E>(
     withStream(
       store,
       name,
-      (stream) => Effect.zipRight(check(stream), saveStream(store, { ...stream, deleted: true })),
+      (stream) =>
+        Effect.all([
+          check(stream),
+          refuseIfCaptured(stream),
+          Effect.suspend(() => saveStream(store, { ...stream, deleted: true }))
+        ]),
       { isClosing: true }
     )
   )

@@ -5,7 +5,7 @@ import { randomToken } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { valuesOfKey } from "../../records/internal/recordKeys.js"
-import { rowWriter } from "../../records/rows/rowJson.js"
+import { rowWriter, unescapedValue } from "../../records/rows/rowJson.js"
 import type { Row } from "../../storage/sql/Database.js"
 import { quoteName, quoteTable, type TableColumn } from "../../storage/sql/userTables.js"
 import type { ColumnDialect } from "./columnDialect.js"
@@ -66,16 +66,25 @@ export const makeColumnTable = (
       (results) => results.flat(2)
     )
 
-  const keyValues = (text: string) => {
-    const values = valuesOfKey(text, key.length)
-    if (!values) throw new Error(`the key ${quoted(text)} is not an array of ${key.length} values`)
-    // A key of one value does not say whether that is text, and a column without a type does not either.
-    return key.length === 1 && key[0]!.kind === "any" && /^-?\d+(\.\d+)?$/.test(text)
-      ? [text]
-      : key.length === 1 && key[0]!.kind === "boolean" && /^(true|false)$/.test(text)
-      ? [text]
-      : values
+  /** The values that a key may stand for. One of a single value does not say whether that is text, nor does every column. */
+  const spellingsOf = (text: string): ReadonlyArray<ReadonlyArray<string> | undefined> => {
+    const kind = key.length === 1 ? key[0]!.kind : undefined
+    if ((kind === "boolean" && /^(true|false)$/.test(text)) || kind === "json" || (kind && key[0]!.isArray)) {
+      return [[text]]
+    }
+    const mayBeBare = (kind === "any" && /^-?\d+(\.\d+)?(e[+-]\d+)?$/.test(text)) || (kind && unescapedValue(text))
+    return !mayBeBare ? [valuesOfKey(text, key.length)] : kind === "any" ? [[text], valuesOfKey(text, 1)] : [[text]]
   }
+  const overKeys = (keys: ReadonlyArray<string>, statement: string, { isLabelled = false } = {}) =>
+    over(
+      isLabelled ? [...key, LABEL] : key,
+      keys.flatMap((text) => spellingsOf(text).map((values) => ({ text, values }))),
+      ({ text, values }) => {
+        if (!values) throw new Error(`the key ${quoted(text)} is not an array of ${key.length} values`)
+        return isLabelled ? [...values, JSON.stringify(text)] : values
+      },
+      statement
+    )
 
   const given = (column: TableColumn) => `v.c${keyFirst.indexOf(column)}`
   const keyNames = key.map((column) => quoteName(column.name)).join(", ")
@@ -100,12 +109,9 @@ export const makeColumnTable = (
 
     /** The rows with these keys, as JSON. */
     read: (keys: ReadonlyArray<string>): Effect.Effect<ReadonlyMap<string, string>, Failure> =>
-      over(
-        [...key, LABEL],
-        keys,
-        (text) => [...keyValues(text), JSON.stringify(text)],
-        `SELECT ${selected}, v.c${key.length} FROM v JOIN ${table} AS t ON ${sameKey}`
-      ).pipe(Effect.map((rows) => new Map(rows.map((cells) => [String(cells.at(-1)), jsonOfRow(cells)])))),
+      overKeys(keys, `SELECT ${selected}, v.c${key.length} FROM v JOIN ${table} AS t ON ${sameKey}`, {
+        isLabelled: true
+      }).pipe(Effect.map((rows) => new Map(rows.map((cells) => [String(cells.at(-1)), jsonOfRow(cells)])))),
 
     /** Adds the rows that are missing, and updates those that differ. `areNew` spares looking for the second kind. */
     write: (rows: ReadonlyArray<RowValues>, areNew = false) =>
@@ -118,7 +124,7 @@ export const makeColumnTable = (
       ),
 
     remove: (keys: ReadonlyArray<string>) =>
-      over(key, keys, keyValues, `DELETE FROM ${table} WHERE (${keyNames}) IN (SELECT * FROM v)`),
+      overKeys(keys, `DELETE FROM ${table} WHERE (${keyNames}) IN (SELECT * FROM v)`),
 
     /** Makes a temporary table of keys, to find the rows that have none of them. Use it within one transaction. */
     keySet: Effect.gen(function*() {
@@ -127,7 +133,7 @@ export const makeColumnTable = (
       yield* query(`CREATE TEMPORARY TABLE ${set} AS SELECT ${aliased} FROM ${table} AS t WHERE false`)
       const outside = `FROM ${table} AS t WHERE NOT EXISTS (SELECT 1 FROM ${set} AS v WHERE ${sameKey})`
       return {
-        add: (keys: ReadonlyArray<string>) => over(key, keys, keyValues, `INSERT INTO ${set} SELECT * FROM v`),
+        add: (keys: ReadonlyArray<string>) => overKeys(keys, `INSERT INTO ${set} SELECT * FROM v`),
         seal: query(`CREATE INDEX ${set}_key ON ${set} (${names})`),
         rowsOutside: Effect.map(query(`SELECT ${selected} ${outside}`), (rows) => rows.map(jsonOfRow)),
         removeOutside: query(`DELETE ${outside}`),

@@ -79,13 +79,20 @@ export const conditionally = <E>(
 }
 
 /** Keeps a new replica from taking a stream that waits for its seed for an empty one. */
-export const requireSeeded = ({ seeding }: StreamRecord): Effect.Effect<void, Refusal> =>
+export const requireSeeded = ({ seeding, trouble }: StreamRecord): Effect.Effect<void, Refusal> =>
   seeding
-    ? new Refusal({ status: 503, detail: "the stream has not been seeded yet", headers: RETRY_SOON })
+    ? new Refusal({ status: 503, detail: trouble ?? "the stream has not been seeded yet", headers: RETRY_SOON })
     : Effect.void
+
+/** Keeps every reader from taking a stream that has stopped following its table for a current one. */
+export const requireSound = (stream: StreamRecord): Effect.Effect<void, Refusal> =>
+  stream.trouble === undefined ? Effect.void : requireSeeded(stream)
 
 /** The stream that a read is for. A GET renews its sliding expiry. */
 export const streamToRead = (
   { isHead, name, server: { isStandby, store } }: Exchange
 ): Effect.Effect<StreamRecord, Failure> =>
-  Effect.tap(requireStream(store, name), (stream) => isHead || isStandby ? Effect.void : touchStream(store, stream))
+  Effect.tap(
+    requireStream(store, name),
+    (stream) => isHead || isStandby || stream.trouble !== undefined ? requireSound(stream) : touchStream(store, stream)
+  )

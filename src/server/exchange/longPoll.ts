@@ -4,7 +4,7 @@ import { streamNotFound } from "../../log/streams/streamRecords.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
 import { badRequest, Refusal } from "./Answer.js"
-import { type Exchange, feedIdOf, type Server } from "./Exchange.js"
+import { type Exchange, feedIdOf, requireSound, type Server } from "./Exchange.js"
 
 const LONGEST_WAIT_SECONDS = 60
 
@@ -16,8 +16,9 @@ export const notInHistory = (stream: StreamRecord): Refusal =>
     headers: { [Header.feedId]: feedIdOf(stream) }
   })
 
-/** Fails if a stream has lost entities that it had while a reader began to wait. */
+/** Fails if a stream has stopped, or has lost entities, since a reader began to wait. */
 export const checkContinues = Effect.fnUntraced(function*(server: Server, before: StreamRecord, now: StreamRecord) {
+  yield* requireSound(now)
   const mark = newestMark(before)
   if (mark === undefined || mark === newestMark(now)) return
   // All readers that were woken together share the answer.

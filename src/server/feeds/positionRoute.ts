@@ -16,12 +16,13 @@ import { isInHistory } from "./feedRoutes.js"
 export const getPosition: Handler = Effect.fnUntraced(function*(exchange) {
   const { name, query, server: { options, store } } = exchange
   const found = yield* Effect.tap(requireStream(store, name), requireSeeded)
-  const hasBacklog = Option.isSome(yield* store.index.newestUnassigned(found.id))
+  const hasBacklog = found.isCaptured || Option.isSome(yield* store.index.newestUnassigned(found.id))
   // Only a record that is read after the backlog is known to hold what has left the backlog.
   let stream = yield* requireStream(store, name)
   if (hasBacklog || stream.journal) {
     stream = yield* Effect.zipRight(assignPages(store, options, name), requireStream(store, name))
   }
+  yield* requireSeeded(stream)
   const position = { offset: Offset.fromCount(tailOf(stream)), continues: yield* isInHistory(store, stream, query) }
   return { status: 200, headers: { "content-type": JSON_TYPE }, body: encodeUtf8(JSON.stringify(position)) }
 })

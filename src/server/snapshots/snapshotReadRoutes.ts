@@ -71,6 +71,7 @@ const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRec
     feedId: feedIdOf(stream),
     generation: snapshot.generation ?? FIRST_GENERATION,
     history: historyOf(stream, snapshot),
+    table: snapshot.table,
     pages: Array.from(
       { length: snapshot.parts },
       (_, part) => `${snapshotUrl(exchange, snapshot)}/${snapshot.id}-${part}`

@@ -3,7 +3,7 @@ import * as FiberRef from "effect/FiberRef"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
 import type { Database } from "../sql/Database.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
-import type { StoredEntity } from "../storedRecords.js"
+import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 
 /** Keeps one statement's parameter far below the 1 GB that PostgreSQL takes. */
 const MOST_BYTES_PER_STATEMENT = 32 * 1024 * 1024
@@ -22,7 +22,7 @@ function* bySize(entities: ReadonlyArray<Loaded<StoredEntity>>) {
     for (let bytes = 0; end < entities.length && bytes < MOST_BYTES_PER_STATEMENT; end++) {
       bytes += entities[end]!.body.contentLength
     }
-    yield entities.slice(start, end)
+    yield [start, end] as const
   }
 }
 
@@ -44,22 +44,27 @@ export const insertStatement = (
   target: string,
   arrival: "next" | "none"
 ): string => `INSERT INTO ${tableIn(schema, "entity")} (${ENTITY_COLUMNS}, arrival)
-    SELECT target.id, ${UNASSIGNED}, v.id, time, length, operation, type, key, headers,
+    SELECT target.id, page, v.id, time, length, operation, type, key, headers,
       substring(?::bytea FROM start FOR length), ${
         arrival === "next" ? `nextval('${tableIn(schema, "arrival")}')` : "NULL"
       }
-    FROM unnest(?::text[], ?::bigint[], ?::int[], ?::int[], ?::text[], ?::text[], ?::text[], ?::text[])
-      AS v(id, time, start, length, operation, type, key, headers), ${target} AS target
+    FROM unnest(?::text[], ?::bigint[], ?::bigint[], ?::int[], ?::int[], ?::text[], ?::text[], ?::text[], ?::text[])
+      AS v(id, page, time, start, length, operation, type, key, headers), ${target} AS target
     ON CONFLICT DO NOTHING`
 
 /** The parameters of each `insertStatement` that these entities take. */
-export function* insertParameters(entities: ReadonlyArray<Loaded<StoredEntity>>): Generator<Array<unknown>> {
-  for (const batch of bySize(entities)) {
+export function* insertParameters(
+  entities: ReadonlyArray<Loaded<StoredEntity>>,
+  places?: ReadonlyArray<PageAssignment>
+): Generator<Array<unknown>> {
+  for (const [start, end] of bySize(entities)) {
+    const batch = entities.slice(start, end), placed = places?.slice(start, end)
     let next = 1
     yield [
       Buffer.concat(batch.map(({ body }) => body.bytes())),
       batch.map(({ header }) => header.contentId),
-      integers(batch.map(({ header }) => header.lastModified)),
+      integers(batch.map((_, index) => placed?.[index]!.pageId ?? UNASSIGNED)),
+      integers(batch.map(({ header }, index) => (placed?.[index] ?? header).lastModified)),
       integers(batch.map(({ body }) => (next += body.contentLength) - body.contentLength)),
       integers(batch.map(({ body }) => body.contentLength)),
       `{${batch.map(({ header }) => header.operation).join(",")}}`,
@@ -120,8 +125,8 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
        WHERE page = ${UNASSIGNED}`
     ],
     backlogOrder: "arrival NULLS FIRST, last_modified, content_id",
-    saveStream: ({ closed, deleted, expiresAt, id, name }, statement, parameters) =>
-      closed || deleted
+    saveStream: ({ closed, deleted, expiresAt, id, isCaptured, name }, statement, parameters) =>
+      closed || deleted || isCaptured
         ? database.run(`WITH saved AS (${statement}) DELETE FROM ${open} WHERE id = ?`, [...parameters, id])
         : database.run(`WITH saved AS (${statement}) INSERT INTO ${open} VALUES (?, ?, ?) ON CONFLICT DO NOTHING`, [
           ...parameters,
@@ -129,10 +134,10 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
           name,
           expiresAt !== undefined
         ]),
-    insertEntities: (stream, entities) =>
+    insertEntities: (stream, entities, places) =>
       Effect.flatMap(FiberRef.get(isPublishing), (isPublished) =>
         Effect.forEach(
-          insertParameters(entities),
+          insertParameters(entities, places),
           (parameters) => database.run(isPublished ? insertPublished : insertOther, [...parameters, stream]),
           { discard: true }
         )),

@@ -19,6 +19,8 @@ export interface Database {
     statement: string,
     parameters?: ReadonlyArray<unknown>
   ) => Effect.Effect<ReadonlyArray<Columns>, RepositoryError>
+  /** Like `rows`, with the database's own placeholders, for a statement that holds names or text of the user's. */
+  readonly verbatim: Database["rows"]
   /** Runs one statement for its effect. */
   readonly run: (statement: string, parameters?: ReadonlyArray<unknown>) => Effect.Effect<void, RepositoryError>
   /** Joins the current transaction, or starts one. */
@@ -61,10 +63,10 @@ export const makeDatabase = (
 
   const execute = (connection: Connection, statement: string, parameters: ReadonlyArray<unknown> = []) =>
     Effect.uninterruptible(
-      Effect.mapError(connection.executeValues(options.placeholders(statement), parameters), repositoryError)
+      Effect.mapError(connection.executeValues(statement, parameters), repositoryError)
     )
 
-  const rows = <Columns extends Row = Row>(statement: string, parameters?: ReadonlyArray<unknown>) =>
+  const verbatim = <Columns extends Row = Row>(statement: string, parameters?: ReadonlyArray<unknown>) =>
     Effect.flatMap(current, (transaction) =>
       Option.isSome(transaction)
         ? execute(transaction.value[0], statement, parameters)
@@ -72,6 +74,8 @@ export const makeDatabase = (
         : Effect.scoped(
           Effect.flatMap(reserve, (connection) => execute(connection, statement, parameters))
         )) as Effect.Effect<ReadonlyArray<Columns>, RepositoryError>
+
+  const rows: Database["rows"] = (statement, parameters) => verbatim(options.placeholders(statement), parameters)
 
   const { begin } = options
   const started = typeof begin === "string" ? reserve : Effect.mapError(begin, repositoryError)
@@ -93,6 +97,7 @@ export const makeDatabase = (
 
   return {
     rows,
+    verbatim,
     run: (statement, parameters) => Effect.asVoid(rows(statement, parameters)),
     transaction: (effect) =>
       Effect.flatMap(current, (outer) => Option.isSome(outer) ? effect : inNewTransaction(effect)),

@@ -5,7 +5,16 @@ import type { Loaded } from "../../model/internal/bodyMemory.js"
 import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
 
 /** The tables of a store. */
-export type TableName = "format" | "stream" | "writer" | "entity" | "page" | "mark" | "snapshot" | "snapshot_part"
+export type TableName =
+  | "format"
+  | "stream"
+  | "writer"
+  | "entity"
+  | "page"
+  | "mark"
+  | "snapshot"
+  | "snapshot_part"
+  | "capture"
 
 /** The page of an entity that has none. Unlike NULL it lets PostgreSQL read the index in order. */
 export const UNASSIGNED = -1
@@ -44,7 +53,11 @@ export interface Dialect {
   readonly saveStream: (stream: StreamRecord, statement: string, parameters: ReadonlyArray<unknown>) => Write
   /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */
   readonly withIds: string
-  /** Inserts unassigned entities, and skips content IDs that the stream holds. */
-  readonly insertEntities: (stream: StreamId, entities: ReadonlyArray<Loaded<StoredEntity>>) => Write
+  /** Inserts entities, at their `places` or else unassigned, and skips content IDs that the stream holds. */
+  readonly insertEntities: (
+    stream: StreamId,
+    entities: ReadonlyArray<Loaded<StoredEntity>>,
+    places?: ReadonlyArray<PageAssignment>
+  ) => Write
   readonly updateAssignments: (stream: StreamId, assignments: ReadonlyArray<PageAssignment>) => Write
 }

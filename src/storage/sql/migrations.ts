@@ -33,7 +33,8 @@ const version1: Migration = ({ index, table, types: { bytes, integer, text } }) 
     snapshot ${text} NOT NULL, part ${integer} NOT NULL, bytes ${bytes} NOT NULL, PRIMARY KEY (snapshot, part))`
 ]
 
-const version2: Migration = ({ outboxTables, requireFormat, table, types: { integer } }) => [
+const version2: Migration = ({ outboxTables, requireFormat, table, types: { integer, text } }) => [
+  `CREATE TABLE ${table("capture")} (stream ${text} PRIMARY KEY, record TEXT NOT NULL)`,
   `CREATE TABLE ${table("mark")} (
     stream ${integer} NOT NULL, end_offset ${integer} NOT NULL, mark TEXT NOT NULL, PRIMARY KEY (stream, end_offset))`,
   // A node of version 1 that is still running would drop the fields that it does not know from a stream's record.

@@ -14,7 +14,7 @@ import type { Dialect } from "./Dialect.js"
 import { MIGRATIONS } from "./migrations.js"
 
 /** An INSERT that replaces the row with the same first `keys` columns. */
-const upsert = (
+export const upsert = (
   table: string,
   keys: number,
   columns: ReadonlyArray<string>
@@ -23,7 +23,7 @@ const upsert = (
    DO UPDATE SET ${columns.slice(keys).map((column) => `${column} = excluded.${column}`).join(", ")}`
 
 /** Selects from a table whose `record` column holds JSON. */
-const recordsOf = <A>(database: Database, table: string, schema: Schema.Schema<A, string>) => {
+export const recordsOf = <A>(database: Database, table: string, schema: Schema.Schema<A, string>) => {
   const decode = ParseResult.decodeUnknownEither(schema)
   const damaged = (issue: ParseResult.ParseIssue) =>
     new RepositoryError({ reason: "Failed", detail: `a record in ${table} is damaged: ${describeIssue(issue)}` })

@@ -1,8 +1,10 @@
-import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { RepositoryError } from "../../model/errors.js"
+import { loadBodies } from "../../model/internal/bodyMemory.js"
+import { makeCaptureSource } from "../captures/captureRegistry.js"
+import { type CaptureDialect, offerCaptures } from "../captures/CaptureSource.js"
+import { type BlindPublish, offerShortCuts } from "../internal/shortCuts.js"
 import { type Repositories, storeContext } from "../internal/storeServices.js"
-import type { Store } from "../Store.js"
 import { type Database, repositoryError } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
 import { migrate } from "./migrations.js"
@@ -10,21 +12,31 @@ import { makeSqlEntities } from "./sqlEntities.js"
 import { makeSqlPages, makeSqlSnapshots, makeSqlStreams } from "./sqlMetadata.js"
 
 /** Migrates a database and gives the store on it. */
-export const openSqlStore = (
+export const openSqlStore = Effect.fnUntraced(function*(
   database: Database,
   dialect: Dialect,
-  coordinator: Repositories["coordinator"]
-): Effect.Effect<Context.Context<Store>, RepositoryError> =>
-  Effect.as(
-    migrate(database, dialect),
-    storeContext({
-      ...makeSqlEntities(database, dialect),
-      pages: makeSqlPages(database, dialect),
-      streams: makeSqlStreams(database, dialect),
-      snapshots: makeSqlSnapshots(database, dialect),
-      coordinator
-    })
-  )
+  coordinator: Repositories["coordinator"],
+  own: { readonly capture: CaptureDialect; readonly blindPublish?: BlindPublish }
+) {
+  yield* migrate(database, dialect)
+  const store: Repositories = {
+    ...makeSqlEntities(database, dialect),
+    pages: makeSqlPages(database, dialect),
+    streams: makeSqlStreams(database, dialect),
+    snapshots: makeSqlSnapshots(database, dialect),
+    coordinator
+  }
+  offerShortCuts(store, {
+    blindPublish: own.blindPublish,
+    appendPlaced: (stream, entities, places) =>
+      Effect.flatMap(
+        Effect.mapError(loadBodies(entities), repositoryError),
+        (loaded) => dialect.insertEntities(stream, loaded, places)
+      )
+  })
+  offerCaptures(coordinator, makeCaptureSource(database, dialect.table("capture"), own.capture))
+  return storeContext(store)
+})
 
 /** The error for a database that cannot be opened. It has no cause, which might hold the connection string. */
 export const openError = (what: string) => (error: unknown): RepositoryError => {

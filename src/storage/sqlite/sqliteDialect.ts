@@ -20,14 +20,14 @@ const bulkStatement = (row: string, statement: (values: string) => string) => {
   }
   return <Item, E>(
     items: ReadonlyArray<Item>,
-    bind: (item: Item, parameters: Array<unknown>) => void,
+    bind: (item: Item, parameters: Array<unknown>, index: number) => void,
     run: (statement: string, parameters: Array<unknown>) => Effect.Effect<unknown, E>
   ): Effect.Effect<void, E> =>
     Effect.gen(function*() {
       for (let at = 0; at < items.length;) {
         const rows = Math.min(MOST_ROWS_PER_STATEMENT, 2 ** Math.floor(Math.log2(items.length - at)))
         const parameters: Array<unknown> = []
-        for (const end = at + rows; at < end; at++) bind(items[at]!, parameters)
+        for (const end = at + rows; at < end; at++) bind(items[at]!, parameters, at)
         yield* run(statementFor(rows), parameters)
         if (at % ROWS_BETWEEN_PAUSES === 0) yield* yieldToEventLoop
       }
@@ -38,7 +38,7 @@ const bulkStatement = (row: string, statement: (values: string) => string) => {
 // In a user's transaction only the statement may be undone, which takes that journal.
 const inserting = (onError: "FAIL" | "ABORT") =>
   bulkStatement(
-    `(?,${UNASSIGNED},?,?,?,?,?,?,?,?)`,
+    "(?,?,?,?,?,?,?,?,?,?)",
     (values) => `INSERT OR ${onError} INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
   )
 const [insertOwn, insertShared] = [inserting("FAIL"), inserting("ABORT")]
@@ -67,16 +67,17 @@ export const sqliteDialect = (database: Database): Dialect => ({
      BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
   ],
   withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
-  insertEntities: (stream, entities) =>
+  insertEntities: (stream, entities, places) =>
     Effect.flatMap(
       database.inUserTransaction,
       (isShared) =>
-        (isShared ? insertShared : insertOwn)(entities, (entity, parameters) => {
+        (isShared ? insertShared : insertOwn)(entities, (entity, parameters, index) => {
           const { body, header } = entity
           parameters.push(
             stream,
+            places?.[index]!.pageId ?? UNASSIGNED,
             header.contentId,
-            header.lastModified,
+            (places?.[index] ?? header).lastModified,
             body.contentLength,
             header.operation,
             body.contentType,

@@ -1,0 +1,51 @@
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { makeWorkers } from "../../internal/workers.js"
+import type { StreamId } from "../../model/ids.js"
+import { isImpatient } from "../../storage/internal/impatience.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { carryCaptures } from "../captures/carryCaptures.js"
+import type { PageLimitOptions } from "../LogOptions.js"
+import { assignPages } from "./assignPages.js"
+import { ASSIGN_BATCH } from "./commit.js"
+
+/** A publisher of format 1 can commit into a stream that has been deleted and cleared away since. */
+const removeOrphans = (store: Repositories, id: StreamId) =>
+  Effect.flatMap(
+    store.entities.getUnassigned(id, ASSIGN_BATCH),
+    (orphans) => store.index.remove(id, orphans.map(({ contentId }) => contentId))
+  )
+
+/** Leaves most of a pool's connections to requests. */
+const STREAMS_AT_A_TIME = 4
+
+/** Assigns what is published to one stream or to any, and what is captured, until the scope closes. No stream waits for another. */
+export const assignInBackground = Effect.fnUntraced(
+  function*(store: Repositories, limits: PageLimitOptions, only?: string) {
+    const turns = yield* Effect.makeSemaphore(STREAMS_AT_A_TIME)
+    const assign = yield* makeWorkers("Assigning pages", (name: string) =>
+      assignPages(store, limits, name).pipe(
+        Effect.catchTag("StreamError", () => Effect.void),
+        Effect.locally(isImpatient, true),
+        turns.withPermits(1)
+      ))
+    const lookAt = Effect.fnUntraced(function*(name: string) {
+      const stream = Option.getOrUndefined(yield* store.streams.get(name))
+      if (stream && (stream.journal || Option.isSome(yield* store.index.newestUnassigned(stream.id)))) assign(name)
+    })
+    const lookAtAll = Effect.gen(function*() {
+      for (const id of yield* store.index.streamsWithUnassigned) {
+        const stream = yield* store.streams.getById(id)
+        if (Option.isNone(stream)) yield* removeOrphans(store, id)
+        else assign(stream.value.name)
+      }
+    })
+    const look = yield* makeWorkers<void>("Assigning pages", () => only === undefined ? lookAtAll : lookAt(only))
+    yield* store.coordinator.subscribe((event) => {
+      if (event._tag === "Unknown") look()
+      else if (event._tag === "Published" && (only ?? event.stream) === event.stream) assign(event.stream)
+    })
+    look()
+    yield* carryCaptures(store, assign)
+  }
+)

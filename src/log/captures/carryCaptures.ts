@@ -1,0 +1,103 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Metric from "effect/Metric"
+import { printable, quoted } from "../../internal/safeText.js"
+import { makeWorkers } from "../../internal/workers.js"
+import { Metrics } from "../../model/Metrics.js"
+import { type Capture, capturesOf, type CaptureSource } from "../../storage/captures/CaptureSource.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { findStream } from "../streams/streamRecords.js"
+import { hasDrifted, tableProblem } from "./captureBacklog.js"
+import { CAPTURES, isBeingSeeded, repairCapture, reportTrouble } from "./installCapture.js"
+import { seedCapture } from "./seedCapture.js"
+
+// Triggers cannot wake us without a cost to the user's commits, so the pending tables are polled.
+const BUSY_POLL_MILLIS = 20, IDLE_POLL_MILLIS = 100, IDLE_AFTER_MILLIS = 10_000
+/** How often the catalog is looked at, for what no trigger sees. */
+const CHECK_MILLIS = 1000
+const FIRST_REPAIR_PAUSE = 2000, LONGEST_REPAIR_PAUSE = 10 * 60_000
+
+/** Gives the function that checks a capture, and seeds its stream again if that can mend it. */
+const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: string) => void) => {
+  const logged = new Map<string, string | undefined>(), failed = new Map<string, { until: number; pause: number }>()
+
+  const repair = Effect.fnUntraced(function*(name: string) {
+    const startedAt = Date.now(), { pause = FIRST_REPAIR_PAUSE / 2, until = 0 } = failed.get(name) ?? {}
+    if (startedAt < until) return
+    const result = yield* Effect.either(
+      Effect.whenEffect(seedCapture(store, source, name), repairCapture(store, source, name))
+    )
+    if (result._tag === "Right") return void failed.delete(name)
+    // A table that cannot be read must not be read over and over.
+    const next = Math.max(Math.min(pause * 2, LONGEST_REPAIR_PAUSE), 10 * (Date.now() - startedAt))
+    failed.set(name, { pause: next, until: Date.now() + next })
+    yield* reportTrouble(store, source, name, result.left.message)
+  })
+
+  return Effect.fnUntraced(function*(name: string) {
+    const capture = yield* source.get(name), stream = yield* findStream(store, name)
+    const backlog = capture ? yield* source.backlog(capture) : 0, trouble = capture && stream?.trouble
+    yield* Metric.set(Metric.tagged(Metrics.captureBacklog, "stream", name), backlog)
+    yield* Metric.set(Metric.tagged(Metrics.captureTrouble, "stream", name), trouble ? 1 : 0)
+    if (!capture || !stream || isBeingSeeded(stream, Date.now())) return
+    if (trouble && trouble !== logged.get(name)) {
+      yield* Effect.logWarning(`The capture ${quoted(name)} has stopped: ${printable(trouble)}`)
+    }
+    logged.set(name, trouble)
+    const signature = yield* source.signature(capture)
+    if (!stream.seeding) {
+      failed.delete(name)
+      // A transaction that a dead process has staged may have left no pending row.
+      return hasDrifted(capture, signature) || stream.stagedPage ? assign(name) : undefined
+    }
+    // Whoever has disabled or dropped the triggers has a reason, so they are not put back.
+    if (signature) return yield* repair(name)
+    const missing = tableProblem(capture, signature)!
+    if (backlog > 0 || trouble !== missing) yield* reportTrouble(store, source, name, missing)
+  })
+}
+
+/** Has each captured stream assigned when its table changes, until the scope closes. With no capture, it sleeps. */
+export const carryCaptures = Effect.fnUntraced(function*(store: Repositories, assign: (name: string) => void) {
+  const source = capturesOf(store)
+  if (!source) return
+  const watch = Effect.gen(function*() {
+    const isListStale = Effect.unsafeMakeLatch(true),
+      check = yield* makeWorkers("Checking a capture", makeChecker(store, source, assign))
+    let captures: ReadonlyArray<Capture> = [], checkedAt = 0, activeAt = 0, mustList = true
+    yield* store.coordinator.subscribe((event) => {
+      if (event._tag !== "Unknown" && event.stream !== CAPTURES) return
+      mustList = true
+      isListStale.unsafeOpen()
+    })
+    const look = Effect.gen(function*() {
+      const isCheckDue = Date.now() - checkedAt >= CHECK_MILLIS, before = captures
+      if (mustList) {
+        mustList = false
+        isListStale.unsafeClose()
+        captures = yield* source.list
+        for (const { stream } of before) if (!captures.some((capture) => capture.stream === stream)) check(stream)
+      }
+      if (isCheckDue) {
+        checkedAt = Date.now()
+        for (const { stream } of captures) check(stream)
+      }
+      for (const { stream } of yield* source.withBacklog(captures)) {
+        activeAt = Date.now()
+        if (!(yield* findStream(store, stream))?.seeding) assign(stream)
+      }
+    })
+    while (true) {
+      if (yield* Effect.isFailure(look)) mustList = true
+      if (captures.length === 0 && !mustList) yield* isListStale.await
+      else yield* Effect.sleep(Date.now() - activeAt < IDLE_AFTER_MILLIS ? BUSY_POLL_MILLIS : IDLE_POLL_MILLIS)
+    }
+  })
+  // Real time, because a test's clock does not move those who write to the table.
+  yield* Effect.scoped(watch).pipe(
+    source.watcher.withPermits(1),
+    Effect.withClock(Clock.make()),
+    Effect.interruptible,
+    Effect.forkScoped
+  )
+})

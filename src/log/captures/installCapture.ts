@@ -1,0 +1,96 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { randomToken } from "../../internal/bytes.js"
+import { quoted } from "../../internal/safeText.js"
+import { JSON_TYPE } from "../../model/Body.js"
+import { StreamError } from "../../model/errors.js"
+import { aboutTable } from "../../storage/captures/capturedRows.js"
+import type { CaptureDefinition, CaptureSource } from "../../storage/captures/CaptureSource.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
+import { placeBacklog, withStream } from "../append/commit.js"
+import { createStream } from "../streams/streamLifecycle.js"
+import { requireStream, saveStream, UNSEEDED } from "../streams/streamRecords.js"
+
+/** Stands among a section's streams when the list of captures changes. No stream has a name without a slash. */
+export const CAPTURES = "captures"
+
+const changingCaptures = (store: Repositories, name: string) => store.coordinator.exclusive([CAPTURES, name], [name])
+
+/** Whether some process holds the lease on a stream's seed. */
+export const isBeingSeeded = ({ seeding }: StreamRecord, now: number): boolean => (seeding?.until ?? 0) > now
+
+/** Installs the triggers, and makes the stream wait for a seed. A seed that is under way loses its lease. */
+const reinstall = Effect.fnUntraced(
+  function*(
+    store: Repositories,
+    source: CaptureSource,
+    stream: StreamRecord,
+    id: string,
+    definition: CaptureDefinition
+  ) {
+    const installed = { ...definition, id, description: yield* source.install(id, definition) }
+    yield* source.save({ ...installed, signature: (yield* source.signature(installed))! })
+    const trouble = aboutTable(definition, "is being read into the stream").detail
+    yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, trouble })
+  }
+)
+
+/** Makes a capture as defined, unless it is so already and in good order. True if the stream now needs a seed. */
+export const defineCapture = (store: Repositories, source: CaptureSource, definition: CaptureDefinition) =>
+  changingCaptures(store, definition.stream)(Effect.gen(function*() {
+    const name = definition.stream, before = yield* source.get(name)
+    const conflict = (detail: string) =>
+      new StreamError({ stream: name, reason: "Conflict", detail: `${detail}; name another with --stream` })
+    const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
+    if (before && (before.schema !== definition.schema || before.table !== definition.table)) {
+      return yield* conflict(`the stream is captured from the table ${quoted(before.table)}`)
+    }
+    if (!before) {
+      const hasContent = lastPageOf(stream) || stream.snapshot
+        || Option.isSome(yield* store.index.newestUnassigned(stream.id))
+      if (hasContent && !stream.snapshot?.table) {
+        return yield* conflict("the stream has other content, which a capture would replace")
+      }
+      if (stream.closed || stream.expiresAt !== undefined) return yield* conflict("the stream is closed, or expires")
+    }
+    const isSame = before && before.where === definition.where
+      && JSON.stringify(before.columns?.toSorted()) === JSON.stringify(definition.columns?.toSorted())
+    const placed = before && !isSame ? stream : yield* placeBacklog(store, {}, stream)
+    if (isSame && !placed.seeding) return false
+    return yield* Effect.as(reinstall(store, source, placed, before?.id ?? randomToken().slice(-12), definition), true)
+  }))
+
+/** Installs a troubled capture again, unless someone else is seeing to it. True if the stream now needs a seed. */
+export const repairCapture = (store: Repositories, source: CaptureSource, name: string) =>
+  changingCaptures(store, name)(Effect.gen(function*() {
+    const stream = yield* requireStream(store, name), capture = yield* source.get(name)
+    if (!capture || !stream.seeding || isBeingSeeded(stream, yield* Clock.currentTimeMillis)) return false
+    return yield* Effect.as(reinstall(store, source, stream, capture.id, capture), true)
+  }))
+
+/** Says why a stream has stopped. Its pending rows go, since the seed that it now needs will cover them. */
+export const reportTrouble = (store: Repositories, source: CaptureSource, name: string, trouble: string) =>
+  withStream(
+    store,
+    name,
+    Effect.fnUntraced(function*(stream) {
+      const capture = yield* source.get(name)
+      if (!capture || !stream.seeding || isBeingSeeded(stream, yield* Clock.currentTimeMillis)) return
+      yield* source.discardBacklog(capture)
+      yield* saveStream(store, { ...stream, seeding: UNSEEDED, trouble })
+    })
+  )
+
+/** Carries the last changes, and removes the triggers. The stream stays, as an ordinary one. */
+export const removeCapture = (store: Repositories, source: CaptureSource, name: string) =>
+  changingCaptures(store, name)(Effect.gen(function*() {
+    const capture = yield* source.get(name)
+    if (!capture) return
+    const stream = yield* placeBacklog(store, {}, yield* requireStream(store, name))
+    yield* source.remove(capture)
+    const trouble = stream.trouble
+      && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
+    yield* saveStream(store, { ...stream, isCaptured: undefined, trouble })
+  }))

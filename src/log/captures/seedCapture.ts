@@ -1,0 +1,38 @@
+import * as Effect from "effect/Effect"
+import { bodySize, type Emit, fromBatches } from "../../internal/batchStream.js"
+import type { NewRecord } from "../../model/Entity.js"
+import type { CaptureFailure, CaptureSource } from "../../storage/captures/CaptureSource.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
+import { produceSnapshot } from "../snapshots/produceSnapshot.js"
+import { type HoldsLease, seedOnce } from "../snapshots/seeding.js"
+import { requireStream } from "../streams/streamRecords.js"
+import { reportTrouble } from "./installCapture.js"
+
+/** Publishes a table's rows as its stream's snapshot, unless another process does. Gives their number if this one did. */
+export const seedCapture = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
+  let rows: number | undefined
+  const seed = Effect.fnUntraced(function*(holdsLease: HoldsLease) {
+    const stillOurs = Effect.flatMap(requireStream(store, name), holdsLease), capture = yield* source.get(name)
+    if (!capture) return yield* stillOurs
+    let count = 0, removeCovered: Effect.Effect<void, CaptureFailure> = Effect.void
+    const records = fromBatches(
+      (emit: Emit<NewRecord>) =>
+        source.readRows(capture, stillOurs, (batch) => Effect.tap(emit(batch), () => void (count += batch.length)))
+          .pipe(
+            Effect.map((remove) => void (removeCovered = remove))
+          ),
+      bodySize
+    )
+    const check = (stream: StreamRecord) => Effect.zipRight(holdsLease(stream), Effect.suspend(() => removeCovered))
+    yield* produceSnapshot(store, { stream: name }, records, { check, reset: true, table: capture.description }).pipe(
+      // What has gone wrong for a seed that has been replaced meanwhile is of no interest.
+      Effect.tapError(() => stillOurs)
+    )
+    rows = count
+  })
+  yield* seedOnce(store, name, ({ isCaptured, seeding }) => isCaptured === true && seeding !== undefined, seed).pipe(
+    Effect.tapError(({ message }) => Effect.ignore(reportTrouble(store, source, name, message)))
+  )
+  return rows
+})

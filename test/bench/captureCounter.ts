@@ -1,0 +1,26 @@
+// Captures the table `items`. Prints 0 once it has started, and then how many rows a consumer has had so far.
+import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
+import { Replicator } from "effect-datareplication"
+import { PostgresStore } from "effect-datareplication/postgres"
+import { TableCapture } from "effect-datareplication/sql"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
+import * as Stream from "effect/Stream"
+
+const [database = "", server] = process.argv.slice(2)
+let total = 0
+await Effect.gen(function*() {
+  console.log(total)
+  yield* TableCapture.install("items")
+  yield* Stream.runForEach(
+    Replicator.events(`${server}/public/items`, { follow: true }),
+    (event) => Effect.sync(() => "entities" in event && console.log(total += event.entities.length))
+  )
+}).pipe(
+  Effect.provide([
+    PostgresStore.layer({ url: Redacted.make(database) }),
+    Layer.provide(Replicator.layer(), NodeHttpClient.layerUndici)
+  ]),
+  Effect.runPromise
+)
