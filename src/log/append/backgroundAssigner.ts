@@ -46,6 +46,6 @@ export const assignInBackground = Effect.fnUntraced(
       else if (event._tag === "Published" && (only ?? event.stream) === event.stream) assign(event.stream)
     })
     look()
-    yield* carryCaptures(store, assign)
+    yield* carryCaptures(store, limits)
   }
 )

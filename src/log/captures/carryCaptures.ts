@@ -5,14 +5,19 @@ import { printable, quoted } from "../../internal/safeText.js"
 import { makeWorkers } from "../../internal/workers.js"
 import { Metrics } from "../../model/Metrics.js"
 import { type Capture, capturesOf, type CaptureSource } from "../../storage/captures/CaptureSource.js"
+import { isImpatient } from "../../storage/internal/impatience.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
+import { assignPages } from "../append/assignPages.js"
+import type { PageLimitOptions } from "../LogOptions.js"
 import { findStream } from "../streams/streamRecords.js"
 import { hasDrifted, tableProblem } from "./captureBacklog.js"
-import { CAPTURES, isBeingSeeded, repairCapture, reportTrouble } from "./installCapture.js"
+import { BEING_READ, CAPTURES, isBeingSeeded, repairCapture, reportTrouble } from "./installCapture.js"
 import { seedCapture } from "./seedCapture.js"
 
 // Triggers cannot wake us without a cost to the user's commits, so the pending tables are polled.
 const BUSY_POLL_MILLIS = 20, IDLE_POLL_MILLIS = 100, IDLE_AFTER_MILLIS = 10_000
+/** A move costs about the same for one row as for a hundred, so a busy table's are spaced out. */
+const PAUSE_MILLIS_PER_ROW = 3, LONGEST_PAUSE_MILLIS = 250
 /** How often the catalog is looked at, for what no trigger sees. */
 const CHECK_MILLIS = 1000
 const FIRST_REPAIR_PAUSE = 2000, LONGEST_REPAIR_PAUSE = 10 * 60_000
@@ -39,11 +44,12 @@ const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: 
     const backlog = capture ? yield* source.backlog(capture) : 0, trouble = capture && stream?.trouble
     yield* Metric.set(Metric.tagged(Metrics.captureBacklog, "stream", name), backlog)
     yield* Metric.set(Metric.tagged(Metrics.captureTrouble, "stream", name), trouble ? 1 : 0)
-    if (!capture || !stream || isBeingSeeded(stream, Date.now())) return
-    if (trouble && trouble !== logged.get(name)) {
-      yield* Effect.logWarning(`The capture ${quoted(name)} has stopped: ${printable(trouble)}`)
-    }
+    if (!capture || !stream || isBeingSeeded(stream, Date.now())) return void logged.delete(name)
+    const isNews = trouble !== logged.get(name)
     logged.set(name, trouble)
+    // Whoever has just installed the capture is about to seed it.
+    if (isNews && trouble === BEING_READ) return
+    if (isNews && trouble) yield* Effect.logWarning(`The capture ${quoted(name)} has stopped: ${printable(trouble)}`)
     const signature = yield* source.signature(capture)
     if (!stream.seeding) {
       failed.delete(name)
@@ -58,10 +64,19 @@ const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: 
 }
 
 /** Has each captured stream assigned when its table changes, until the scope closes. With no capture, it sleeps. */
-export const carryCaptures = Effect.fnUntraced(function*(store: Repositories, assign: (name: string) => void) {
+export const carryCaptures = Effect.fnUntraced(function*(store: Repositories, limits: PageLimitOptions) {
   const source = capturesOf(store)
   if (!source) return
   const watch = Effect.gen(function*() {
+    const moving = new Set<string>()
+    const move = yield* makeWorkers("Carrying a capture", (name: string) =>
+      Effect.gen(function*() {
+        const isStopped = (yield* findStream(store, name))?.seeding !== undefined
+        const moved = isStopped ? Infinity : yield* Effect.locally(assignPages(store, limits, name), isImpatient, true)
+        yield* Effect.sleep(Math.min(moved * PAUSE_MILLIS_PER_ROW, LONGEST_PAUSE_MILLIS))
+        moving.delete(name)
+      }).pipe(Effect.catchTag("StreamError", () => Effect.succeed(moving.delete(name)))))
+    const assign = (name: string) => void (moving.add(name) && move(name))
     const isListStale = Effect.unsafeMakeLatch(true),
       check = yield* makeWorkers("Checking a capture", makeChecker(store, source, assign))
     let captures: ReadonlyArray<Capture> = [], checkedAt = 0, activeAt = 0, mustList = true
@@ -82,9 +97,9 @@ export const carryCaptures = Effect.fnUntraced(function*(store: Repositories, as
         checkedAt = Date.now()
         for (const { stream } of captures) check(stream)
       }
-      for (const { stream } of yield* source.withBacklog(captures)) {
+      for (const { stream } of yield* source.withBacklog(captures.filter((capture) => !moving.has(capture.stream)))) {
         activeAt = Date.now()
-        if (!(yield* findStream(store, stream))?.seeding) assign(stream)
+        assign(stream)
       }
     })
     while (true) {

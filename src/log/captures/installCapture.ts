@@ -5,7 +5,6 @@ import { randomToken } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { StreamError } from "../../model/errors.js"
-import { aboutTable } from "../../storage/captures/capturedRows.js"
 import type { CaptureDefinition, CaptureSource } from "../../storage/captures/CaptureSource.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
@@ -15,6 +14,9 @@ import { requireStream, saveStream, UNSEEDED } from "../streams/streamRecords.js
 
 /** Stands among a section's streams when the list of captures changes. No stream has a name without a slash. */
 export const CAPTURES = "captures"
+
+/** Why a stream that is in good order is not served yet. */
+export const BEING_READ = "the table is being read into the stream"
 
 const changingCaptures = (store: Repositories, name: string) => store.coordinator.exclusive([CAPTURES, name], [name])
 
@@ -32,8 +34,8 @@ const reinstall = Effect.fnUntraced(
   ) {
     const installed = { ...definition, id, description: yield* source.install(id, definition) }
     yield* source.save({ ...installed, signature: (yield* source.signature(installed))! })
-    const trouble = aboutTable(definition, "is being read into the stream").detail
-    yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, trouble })
+
+    yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, trouble: BEING_READ })
   }
 )
 

@@ -56,7 +56,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
     stream,
     position,
     Effect.fnUntraced(function*(draft) {
-      const pages = makePageCutter(draft, options)
+      const pages = makePageCutter(draft, options, { isCompared: table === undefined })
       yield* Stream.runForEachChunk(
         records,
         (chunk) =>

@@ -1,11 +1,13 @@
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import { encodeUtf8, randomToken, toHex, totalLength } from "../../internal/bytes.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { type RepositoryError, StreamError } from "../../model/errors.js"
 import { SnapshotId } from "../../model/ids.js"
+import { partShortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { SnapshotRecord, StreamRecord } from "../../storage/storedRecords.js"
 import { withStream } from "../append/commit.js"
@@ -22,6 +24,10 @@ export interface Draft {
   readonly record: () => SnapshotRecord
   /** Stores the next parts, in one commit where the store has them, and returns the number of the first. */
   readonly addParts: (parts: ReadonlyArray<Uint8Array>) => Effect.Effect<number, RepositoryError>
+  /** Starts to store the next part, once the one before is stored, so that the caller can make another meanwhile. */
+  readonly addPage: (page: Uint8Array) => Effect.Effect<void, RepositoryError>
+  /** Waits for the last page. */
+  readonly pagesStored: Effect.Effect<void, RepositoryError>
 }
 
 /** What a snapshot is of. */
@@ -91,20 +97,33 @@ export const withDraft = <A, E, R>(
           })
         )
     )
+    const count = (added: ReadonlyArray<Uint8Array>) => {
+      bytes += totalLength(added)
+      return (parts += added.length) - added.length
+    }
+    // A section that locks no stream is just a transaction.
+    const commit = (save: Effect.Effect<unknown, RepositoryError>) =>
+      Effect.uninterruptible(Effect.zipRight(renew, store.coordinator.exclusive([])(save)))
     const addParts = (added: ReadonlyArray<Uint8Array>) =>
       Effect.suspend(() => {
-        const first = parts
-        parts += added.length
-        bytes += totalLength(added)
-        const save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
-        // A section that locks no stream is just a transaction.
-        return Effect.uninterruptible(Effect.zipRight(renew, store.coordinator.exclusive([])(save))).pipe(
-          Effect.zipRight(yieldToEventLoop),
-          Effect.as(first)
-        )
+        const first = count(added),
+          save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
+        return Effect.as(Effect.zipRight(commit(save), yieldToEventLoop), first)
       })
+
+    let storing: Fiber.Fiber<unknown, RepositoryError> = Fiber.void
+    const pagesStored = Effect.suspend(() => Effect.asVoid(Fiber.join(storing))), shortCuts = partShortCutsOf(store)
+    const addPage = Effect.fnUntraced(function*(page: Uint8Array) {
+      if (!shortCuts) return yield* Effect.asVoid(addParts([page]))
+      yield* pagesStored
+      // A daemon, because the calling fiber may end first. The draft waits for it before it goes.
+      storing = yield* Effect.forkDaemon(Effect.flatMap(shortCuts.preparePart(id, count([page]), page), commit))
+      yield* yieldToEventLoop
+    })
+
     return Effect.uninterruptible(store.snapshots.save(record())).pipe(
-      Effect.zipRight(Effect.suspend(() => use({ record, addParts }))),
+      Effect.zipRight(Effect.suspend(() => use({ record, addParts, addPage, pagesStored }))),
+      Effect.ensuring(Effect.suspend(() => Fiber.await(storing))),
       // If this fails too, the sweeper finishes the job when the lease ends.
       Effect.ensuring(
         Effect.ignore(Effect.suspend(() => discardSnapshot(store, record(), ({ state }) => state === "Superseded")))

@@ -51,8 +51,8 @@ const LARGEST_PAGE_BYTES = 64 * 1024 * 1024
 /** Past this many, pages get the default size. */
 const MANY_PAGES = 20_000
 
-/** Cuts records into pages, and stores each page when it is full. */
-export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
+/** Cuts records into pages, and stores each page when it is full. A snapshot that is never compared needs no real fingerprint. */
+export const makePageCutter = (draft: Draft, limits: PageLimitOptions, { isCompared = true } = {}) => {
   const boundary = draft.record().boundary!
   let writer = new MultipartWriter(boundary), pages = 0
   const page = { count: 0, bytes: 0 }, fingerprint = new Fingerprint()
@@ -62,7 +62,7 @@ export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
     writer = new MultipartWriter(boundary, Math.min(bytes.length + 4096, 4 * 1024 * 1024))
     page.count = page.bytes = 0
     pages++
-    return Effect.asVoid(draft.addParts([bytes]))
+    return draft.addPage(bytes)
   })
   const write = Effect.fnUntraced(function*(items: Iterable<PageItem>) {
     for (const { body, epochMillis, header } of items) {
@@ -70,13 +70,16 @@ export const makePageCutter = (draft: Draft, limits: PageLimitOptions) => {
         yield* flush
       }
       writeEntity(writer, header, epochMillis, body)
-      fingerprint.add(header, body)
+      if (isCompared) fingerprint.add(header, body)
       page.count++
       page.bytes += body.contentLength
     }
   })
   /** Stores the last page, and gives the snapshot. */
-  const finish = Effect.map(flush, (): SnapshotRecord => ({ ...draft.record(), fingerprint: fingerprint.value }))
+  const finish = Effect.map(Effect.zipRight(flush, draft.pagesStored), (): SnapshotRecord => ({
+    ...draft.record(),
+    fingerprint: isCompared ? fingerprint.value : boundary
+  }))
   return { write, finish }
 }
 

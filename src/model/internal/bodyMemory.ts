@@ -99,6 +99,11 @@ export class TextBody extends MemoryBody {
   pieces(): ReadonlyArray<Uint8Array> {
     return [encodeUtf8(this.#text)]
   }
+
+  /** The string, which unlike `text` may have half a surrogate pair. */
+  source(): string {
+    return this.#text
+  }
 }
 
 /** All of `bytes`, not copied. */

@@ -20,6 +20,9 @@ const scalarJson = (kind: ColumnKind, text: string): string => {
       return `"${Buffer.from(text.slice(2), "hex").toString("base64")}"`
     case "timestamp":
     case "timestamptz": {
+      if (kind === "timestamptz" && text[10] === " " && text.endsWith("+00")) {
+        return `"${text.slice(0, 10)}T${text.slice(11, -3)}Z"`
+      }
       // Infinities and years outside 1 to 9999 stay as PostgreSQL writes them.
       const [, date, time, zone = ""] = TIMESTAMP.exec(text) ?? []
       if (date) return `"${date}T${time}${zone === "+00" ? "Z" : zone.length === 3 ? `${zone}:00` : zone}"`

@@ -1,10 +1,9 @@
 import * as Effect from "effect/Effect"
-import { encodeUtf8 } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change, Operation } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
-import { wrapBytes } from "../../model/internal/bodyMemory.js"
+import { TextBody } from "../../model/internal/bodyMemory.js"
 import type { ColumnDescription, TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
 import { rowWriter } from "../../records/rows/rowJson.js"
@@ -94,10 +93,10 @@ export const changeMaker = (capture: Capture, jsonOf: (column: ColumnDescription
       }
       const key = keyOfValues(places.map((place) => values[place]!)),
         problem = keyProblem(key),
-        bytes = encodeUtf8(write(values))
+        body = new TextBody(write(values), JSON_TYPE)
       if (problem !== undefined) throw aboutTable(capture, `has a row that cannot be copied: ${problem}`)
-      if (bytes.length > MOST_ROW_BYTES) throw rowTooLarge(capture)
-      return { operation, key, body: wrapBytes(bytes, JSON_TYPE) }
+      if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(capture)
+      return { operation, key, body }
     }
   }
   return { put: maker(columns, "PUT"), remove: maker(keyColumns, "DELETE") }

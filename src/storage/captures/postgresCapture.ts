@@ -29,7 +29,9 @@ import { qualifiedName, quoteAnyText, rowText, settingsFor, triggerBody } from "
 /** Writers queue behind our wait for the table's lock. It is just long enough for autovacuum to give way. */
 const LOCK_TIMEOUT = "SET LOCAL lock_timeout = '1500ms'"
 /** A seed fetches larger rows one at a time, so that a batch has a bounded size. */
-const SMALL_ROW_BYTES = 4096
+const SMALL_ROW_BYTES = 16 * 1024
+/** Few enough that their objects die young. */
+const FETCHED_ROWS = 1000
 
 const explainRefusal = (error: CaptureFailure): CaptureFailure => {
   const code = error._tag === "RepositoryError" && Predicate.hasProperty(error.cause, "code")
@@ -155,7 +157,7 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
          SELECT CASE WHEN octet_length(image) <= ${SMALL_ROW_BYTES} THEN image ELSE concat_ws(' ', octet_length(image), tableoid, ctid) END
          FROM (SELECT tableoid, ctid, ${image} AS image FROM ${table} WHERE ${filterOf(capture)} OFFSET 0) AS rows`
       )
-      const startFetch = Effect.fork(query<readonly [string]>(`FETCH ${BATCH_ROWS} FROM seed`))
+      const startFetch = Effect.fork(query<readonly [string]>(`FETCH ${FETCHED_ROWS} FROM seed`))
       for (let fetching = yield* startFetch, isLast = false; !isLast;) {
         const texts = (yield* Fiber.join(fetching)).flat(), large = texts.filter((text) => !text.startsWith("("))
         for (const [length, partition, place] of large.map((text) => text.split(" "))) {
@@ -167,7 +169,7 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
             ])).flat()
           )
         }
-        isLast = texts.length < BATCH_ROWS
+        isLast = texts.length < FETCHED_ROWS
         // The database reads on while this batch is converted.
         if (!isLast) fetching = yield* Effect.zipLeft(startFetch, yieldToEventLoop)
         yield* emitRows(texts.filter((text) => text.startsWith("(")))

@@ -1,6 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { RepositoryError } from "../../model/errors.js"
-import type { StreamId } from "../../model/ids.js"
+import type { SnapshotId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 import type { Repositories } from "./storeServices.js"
@@ -36,3 +36,28 @@ export const shortCutsOf = ({ entities }: Repositories): ShortCuts => {
   const [savePageAssignments, shortCuts = {}] = offered.get(entities.append) ?? []
   return savePageAssignments === entities.savePageAssignments ? shortCuts : {}
 }
+
+/** How a built-in store keeps the pages of snapshots compressed. */
+export interface PartShortCuts {
+  /** Compresses a part outside any transaction, and gives the effect that saves it. */
+  readonly preparePart: (
+    id: SnapshotId,
+    part: number,
+    bytes: Uint8Array
+  ) => Effect.Effect<Effect.Effect<void, RepositoryError>>
+  /** A part as it is stored, which is as gzip if it is packed. */
+  readonly storedPart: (
+    id: SnapshotId,
+    part: number
+  ) => Effect.Effect<{ readonly bytes: Uint8Array; readonly isPacked: boolean } | undefined, RepositoryError>
+}
+
+const offeredForParts = new WeakMap<object, PartShortCuts>()
+
+/** Offers short cuts past a snapshot repository. A user who wraps that has it called, as always. */
+export const offerPartShortCuts = ({ snapshots }: Repositories, shortCuts: PartShortCuts): void =>
+  void offeredForParts.set(snapshots, shortCuts)
+
+/** The store's short cuts for parts, if it has them. */
+export const partShortCutsOf = ({ snapshots }: Repositories): PartShortCuts | undefined =>
+  offeredForParts.get(snapshots)

@@ -3,12 +3,11 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import type * as Schema from "effect/Schema"
-import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { RepositoryError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import { describeIssue } from "../../model/internal/bodyJson.js"
 import type { Repositories } from "../internal/storeServices.js"
-import { type PageRecord, SnapshotRecord, StreamRecord } from "../storedRecords.js"
+import { type PageRecord, StreamRecord } from "../storedRecords.js"
 import type { Database, Row } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
 import { MIGRATIONS } from "./migrations.js"
@@ -122,40 +121,5 @@ export const makeSqlStreams = (database: Database, dialect: Dialect): Repositori
       ),
     saveWriter: (stream, { epoch, id, seq }) => database.run(saveWriter, [stream, id, epoch, seq]),
     removeWriter: (stream, id) => database.run(`DELETE FROM ${writers} WHERE stream = ? AND id = ?`, [stream, id])
-  }
-}
-
-/** Parts go about this much at a time, so that removing a large snapshot makes neither a large log nor a long stall. */
-const BYTES_PER_DELETE = 16 * 1024 * 1024
-
-/** The snapshot repository, on SQL. */
-export const makeSqlSnapshots = (database: Database, dialect: Dialect): Repositories["snapshots"] => {
-  const table = dialect.table("snapshot"), parts = dialect.table("snapshot_part")
-  const select = recordsOf(database, table, SnapshotRecord)
-  const save = upsert(table, 1, ["id", "stream", "expires_at", "record"])
-  const removeParts = Effect.fnUntraced(function*(id: string) {
-    for (let limit = 16;; yield* yieldToEventLoop) {
-      const removed = yield* database.transaction(database.rows(
-        `DELETE FROM ${parts} WHERE snapshot = ? AND part > (SELECT max(part) FROM ${parts} WHERE snapshot = ?) - ?
-         RETURNING length(bytes)`,
-        [id, id, limit]
-      ))
-      if (removed.length === 0) return
-      const average = removed.reduce((sum, [length]) => sum + Number(length), 1) / removed.length
-      limit = Math.min(Math.ceil(BYTES_PER_DELETE / average), limit * 4)
-    }
-  })
-  return {
-    list: (stream) => select("stream = ?", stream),
-    listDue: (now, limit) => select("expires_at <= ? ORDER BY expires_at LIMIT ?", now, limit),
-    save: (snapshot) =>
-      database.run(save, [snapshot.id, snapshot.stream, snapshot.expiresAt ?? null, JSON.stringify(snapshot)]),
-    remove: (id) => Effect.zipRight(removeParts(id), database.run(`DELETE FROM ${table} WHERE id = ?`, [id])),
-    getPart: (id, part) =>
-      database.rows<readonly [Uint8Array]>(`SELECT bytes FROM ${parts} WHERE snapshot = ? AND part = ?`, [id, part])
-        .pipe(
-          Effect.map((rows) => Option.fromNullable(rows[0]?.[0]))
-        ),
-    savePart: (id, part, bytes) => database.run(`INSERT INTO ${parts} VALUES (?, ?, ?)`, [id, part, bytes])
   }
 }

@@ -3,13 +3,14 @@ import { RepositoryError } from "../../model/errors.js"
 import { loadBodies } from "../../model/internal/bodyMemory.js"
 import { makeCaptureSource } from "../captures/captureRegistry.js"
 import { type CaptureDialect, offerCaptures } from "../captures/CaptureSource.js"
-import { type BlindPublish, offerShortCuts } from "../internal/shortCuts.js"
+import { type BlindPublish, offerPartShortCuts, offerShortCuts } from "../internal/shortCuts.js"
 import { type Repositories, storeContext } from "../internal/storeServices.js"
 import { type Database, repositoryError } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
 import { migrate } from "./migrations.js"
 import { makeSqlEntities } from "./sqlEntities.js"
-import { makeSqlPages, makeSqlSnapshots, makeSqlStreams } from "./sqlMetadata.js"
+import { makeSqlPages, makeSqlStreams } from "./sqlMetadata.js"
+import { makeSqlSnapshots } from "./sqlSnapshots.js"
 
 /** Migrates a database and gives the store on it. */
 export const openSqlStore = Effect.fnUntraced(function*(
@@ -19,11 +20,12 @@ export const openSqlStore = Effect.fnUntraced(function*(
   own: { readonly capture: CaptureDialect; readonly blindPublish?: BlindPublish }
 ) {
   yield* migrate(database, dialect)
+  const { shortCuts, snapshots } = makeSqlSnapshots(database, dialect)
   const store: Repositories = {
     ...makeSqlEntities(database, dialect),
     pages: makeSqlPages(database, dialect),
     streams: makeSqlStreams(database, dialect),
-    snapshots: makeSqlSnapshots(database, dialect),
+    snapshots,
     coordinator
   }
   offerShortCuts(store, {
@@ -34,6 +36,7 @@ export const openSqlStore = Effect.fnUntraced(function*(
         (loaded) => dialect.insertEntities(stream, loaded, places)
       )
   })
+  offerPartShortCuts(store, shortCuts)
   offerCaptures(coordinator, makeCaptureSource(database, dialect.table("capture"), own.capture))
   return storeContext(store)
 })

@@ -1,5 +1,5 @@
 import type { ExtraHeaders, Operation } from "../../model/Entity.js"
-import type { MemoryBody } from "../../model/internal/bodyMemory.js"
+import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import { formatHttpDate } from "../headers/httpDates.js"
 import type { MultipartWriter } from "../multipart/MultipartWriter.js"
 import { NO_HEADERS } from "./entityHeaders.js"
@@ -36,6 +36,9 @@ export const headerLines = (
   return lines
 }
 
+/** The writer reserves three bytes for each character of a string. */
+const SHORT_TEXT_BYTES = 16 * 1024
+
 /** Writes an entity as the next part of a page. */
 export const writeEntity = (
   writer: MultipartWriter,
@@ -43,6 +46,8 @@ export const writeEntity = (
   epochMillis: number | undefined,
   body: MemoryBody
 ): void => {
-  writer.startPart(headerLines(header, epochMillis, body))
+  const lines = headerLines(header, epochMillis, body)
+  if (body instanceof TextBody && body.contentLength < SHORT_TEXT_BYTES) return writer.startPart(lines, body.source())
+  writer.startPart(lines)
   for (const piece of body.pieces()) writer.bytes(piece)
 }

@@ -29,8 +29,8 @@ export class MultipartWriter {
   }
 
   /** Starts a part. Every line of `headers` ends in CRLF. */
-  startPart(headers: string): void {
-    this.text(`${this.lineBreak}--${this.boundary}\r\n${headers}\r\n`)
+  startPart(headers: string, body = ""): void {
+    this.text(`${this.lineBreak}--${this.boundary}\r\n${headers}\r\n${body}`)
     this.lineBreak = "\r\n"
   }
 
