@@ -12,6 +12,7 @@ import * as Logger from "effect/Logger"
 import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
 import { setFlagsFromString } from "node:v8"
+import { NodeTransport } from "../http/NodeTransport.js"
 import { describe, escapeControls, printable } from "../internal/safeText.js"
 import { captureCommand } from "./commands/captureCommand.js"
 import { compactCommand } from "./commands/compactCommand.js"
@@ -21,10 +22,11 @@ import { replicateCommand } from "./commands/replicateCommand.js"
 import { serveCommand } from "./commands/serveCommand.js"
 import { verifyCommand } from "./commands/verifyCommand.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
-import { httpClientLayer } from "./internal/httpClient.js"
 import { endStatus, OutputClosed, PartlyDone, print, report } from "./internal/terminal.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
+
+const httpClientLayer = NodeTransport.layer()
 
 const cli = Command.make("datareplication").pipe(
   Command.withSubcommands([

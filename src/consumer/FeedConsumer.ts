@@ -20,6 +20,8 @@ export interface FeedConsumerOptions extends ClientOptions {
    * Defaults to every second.
    */
   readonly poll?: Schedule.Schedule<unknown> | undefined
+  /** How many pages are requested ahead of the one that is being read. Their order is kept. Defaults to 8. */
+  readonly networkConcurrency?: number | undefined
 }
 
 /** Whether to stay at the head. */
@@ -35,7 +37,7 @@ const make = (options: FeedConsumerOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>
     FeedConsumer.of({
       streamEntities: (url, start, { follow } = {}) =>
-        fromBatches((emit) => readFeed(httpFor(url), url, start, { follow, poll: options.poll }, emit), bodySize),
+        fromBatches((emit) => readFeed(httpFor(url), url, start, { ...options, follow }, emit), bodySize),
       streamPages: (url, start) => feedPages(httpFor(url), url, start)
     }))
 

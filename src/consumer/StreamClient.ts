@@ -74,7 +74,13 @@ const make = (options: ClientOptions) =>
         Effect.flatMap(payloadOf(blob), (body) =>
           exchange(
             httpFor(url),
-            { url: at(url, "snapshot", offset), method: "PUT", headers: { [Header.snapshotMatch]: match }, body },
+            {
+              url: at(url, "snapshot", offset),
+              method: "PUT",
+              headers: { [Header.snapshotMatch]: match },
+              body,
+              mayPack: true
+            },
             (reply) =>
               Effect.orElseFail(
                 Effect.fromNullable(reply.headers[Header.snapshotDigest]),

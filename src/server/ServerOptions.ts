@@ -49,6 +49,8 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   readonly idleTimeout?: Duration.DurationInput | undefined
   /** How long a long poll waits, unless it has a `timeout` of its own. Defaults to 3 seconds. */
   readonly longPollTimeout?: Duration.DurationInput | undefined
+  /** Lets a shared cache answer all followers at one position with one long poll, unless reads need a token. Defaults to false. */
+  readonly cacheLive?: boolean | undefined
   /** The memory for rendered pages and reads. Defaults to 16 MiB. */
   readonly cacheBytes?: number | undefined
 }

@@ -1,31 +1,14 @@
 import * as HttpApp from "@effect/platform/HttpApp"
 import * as HttpClient from "@effect/platform/HttpClient"
 import { RequestError } from "@effect/platform/HttpClientError"
-import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
 import * as HttpClientResponse from "@effect/platform/HttpClientResponse"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Stream from "effect/Stream"
+import { webBodyOf } from "../http/internal/webBody.js"
 import type { InvalidInput } from "../model/errors.js"
 import { ReplicationServer } from "../server/ReplicationServer.js"
 import type { ServerOptions } from "../server/ServerOptions.js"
 import type { Store } from "../storage/Store.js"
-
-const bodyOf = ({ body }: HttpClientRequest): Effect.Effect<RequestInit["body"]> => {
-  switch (body._tag) {
-    case "Empty":
-      return Effect.succeed(null)
-    case "Uint8Array":
-      return Effect.succeed(body.body)
-    case "Raw":
-      // The platform leaves a raw body untyped, and hands it to fetch as it is.
-      return Effect.succeed(body.body as RequestInit["body"])
-    case "FormData":
-      return Effect.succeed(body.formData)
-    case "Stream":
-      return Stream.toReadableStreamEffect(body.stream)
-  }
-}
 
 /**
  * An `HttpClient` that the real server answers, from the store that you provide, with no socket. Any origin works, such
@@ -47,17 +30,20 @@ export const layerInProcess = (options: ServerOptions = {}): Layer.Layer<HttpCli
       const router = yield* ReplicationServer.router({ anonymousWrites: "always", ...options })
       const handle = HttpApp.toWebHandlerRuntime(yield* Effect.runtime<never>())(router)
       return HttpClient.make((request, url, signal) =>
-        Effect.flatMap(bodyOf(request), (body) =>
+        Effect.flatMap(webBodyOf(request), (body) =>
           Effect.tryPromise({
             try: async () => {
               const init = {
                 method: request.method,
-                headers: request.headers,
+                // Compression would save nothing here, and runs on threads that no test clock waits for.
+                headers: { ...request.headers, "accept-encoding": "identity" },
                 body: body ?? null,
                 signal,
                 duplex: "half" as const
               }
-              return HttpClientResponse.fromWeb(request, await handle(new Request(url, init)))
+              const response = await handle(new Request(url, init))
+              response.headers.delete("accept-encoding")
+              return HttpClientResponse.fromWeb(request, response)
             },
             catch: (cause) => new RequestError({ request, reason: "Transport", cause })
           }))

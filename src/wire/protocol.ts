@@ -53,3 +53,6 @@ export const withQuery = (url: string, parameters: Readonly<Record<string, strin
   }
   return result.href
 }
+
+/** How long a cache may keep the answer to a long poll that followers share. */
+export const SHARED_ANSWER_SECONDS = 3

@@ -1,6 +1,6 @@
 // Captures the table `items`. Prints 0 once it has started, and then how many rows a consumer has had so far.
-import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
 import { Replicator } from "effect-datareplication"
+import { NodeTransport } from "effect-datareplication/node"
 import { PostgresStore } from "effect-datareplication/postgres"
 import { TableCapture } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
@@ -20,7 +20,7 @@ await Effect.gen(function*() {
 }).pipe(
   Effect.provide([
     PostgresStore.layer({ url: Redacted.make(database) }),
-    Layer.provide(Replicator.layer(), NodeHttpClient.layerUndici)
+    Layer.provide(Replicator.layer(), NodeTransport.layer())
   ]),
   Effect.runPromise
 )

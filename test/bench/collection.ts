@@ -1,5 +1,5 @@
-import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
 import { Collection } from "effect-datareplication"
+import { NodeTransport } from "effect-datareplication/node"
 import { SqliteStore } from "effect-datareplication/sqlite"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -48,7 +48,7 @@ export const benchCollection = (): Promise<Array<Row>> =>
     const owner = ManagedRuntime.make(Layer.provide(Items.layerPublisher({ seed }), SqliteStore.layer({ filename })))
     const publisher = await owner.runPromise(Items.Publisher)
     return withServers([serve("--store", filename)], async ({ url }) => {
-      const copy = () => ManagedRuntime.make(Layer.provide(Items.layerReplica(url), NodeHttpClient.layerUndici))
+      const copy = () => ManagedRuntime.make(Layer.provide(Items.layerReplica(url), NodeTransport.layer()))
       const load = async () => {
         const runtime = copy(), speed = ITEMS / await seconds(() => runtime.runPromise(Items.Replica))
         const { length } = await runtime.runPromise(Effect.flatMap(Items.Replica, ({ values }) => values)).finally(() =>

@@ -1,5 +1,5 @@
 // Prints the bytes that a replica of the given server keeps alive, or with no argument those of a plain Map.
-import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
+import { NodeTransport } from "effect-datareplication/node"
 import * as Layer from "effect/Layer"
 import * as ManagedRuntime from "effect/ManagedRuntime"
 import { setFlagsFromString } from "node:v8"
@@ -17,7 +17,7 @@ const liveBytes = () => {
 
 const url = process.argv[2], before = liveBytes()
 const held = url
-  ? await ManagedRuntime.make(Layer.provide(Items.layerReplica(url), NodeHttpClient.layerUndici)).runPromise(
+  ? await ManagedRuntime.make(Layer.provide(Items.layerReplica(url), NodeTransport.layer())).runPromise(
     Items.Replica
   )
   : decodeIntoMap(recordOf)

@@ -1,9 +1,13 @@
 // Usage: npm run bench [-- PART...]. With no part named, it runs them all and rewrites the performance page.
 import { JavaPeer, PEER_MISSING, peerClassPath } from "../interop/javaPeer.js"
 import { benchCapture } from "./capture.js"
+import { benchCities } from "./cities.js"
 import { benchCollection } from "./collection.js"
+import { benchFollowers } from "./followers.js"
 import type { Row } from "./measure.js"
+import { benchOutbox } from "./outbox.js"
 import { benchReads } from "./reads.js"
+import { benchCatchUp, benchStartUp } from "./release.js"
 import { benchReplicate } from "./replicate.js"
 import { comparisonTable, writeComparison } from "./report.js"
 import { benchSealedPage, benchStreams } from "./serving.js"
@@ -22,7 +26,12 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   page: benchSealedPage,
   replicate: benchReplicate,
   collection: benchCollection,
-  capture: benchCapture
+  capture: benchCapture,
+  cities: benchCities,
+  outbox: benchOutbox,
+  followers: benchFollowers,
+  start: benchStartUp,
+  latency: benchCatchUp
 }
 
 const named = process.argv.slice(2)

@@ -2,6 +2,7 @@ import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
 import * as HttpClient from "@effect/platform/HttpClient"
 import { parseMultipart } from "@remix-run/multipart-parser"
 import { FeedConsumer, SnapshotConsumer, StartFrom } from "effect-datareplication"
+import { NodeTransport } from "effect-datareplication/node"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as ManagedRuntime from "effect/ManagedRuntime"
@@ -48,8 +49,11 @@ const parseWithRemix = async (response: IncomingMessage) => {
 
 export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>> => {
   const runtime = ManagedRuntime.make(
-    Layer.provideMerge(
-      Layer.merge(FeedConsumer.layer(), SnapshotConsumer.layer({ networkConcurrency: 4 })),
+    Layer.merge(
+      Layer.provide(
+        Layer.merge(FeedConsumer.layer(), SnapshotConsumer.layer({ networkConcurrency: 4 })),
+        NodeTransport.layer()
+      ),
       NodeHttpClient.layerUndici
     )
   )
@@ -60,7 +64,11 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
     ))
   const inJava = (amount: number, count: number, ...command: Array<string | number>) =>
     java
-      ? [{ name: "Java consumer", target: 4, run: rate(amount, count, async () => Number(await java.ask(...command))) }]
+      ? [{
+        name: "Java consumer",
+        target: command[0] === "count-feed" ? 4.5 : 5,
+        run: rate(amount, count, async () => Number(await java.ask(...command)))
+      }]
       : []
   const drain = (page: string) => Effect.flatMap(HttpClient.get(page), (response) => Stream.runDrain(response.stream))
   const downloadOnly = (amount: number, url: string, concurrency: number) => ({
@@ -76,7 +84,7 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
   const small = await withServers([servedBy("staticServer.ts", String(SMALL), "256")], async ({ url }) => [
     ...await compare("Read a snapshot, 300k × 256 B", "entities/s", rate(SMALL, SMALL, snapshot(url)), [
       ...inJava(SMALL, SMALL, "count-snapshot", `${url}/index`, 4),
-      { ...downloadOnly(SMALL, url, 4), target: 0.45 },
+      { ...downloadOnly(SMALL, url, 4), target: 0.5 },
       {
         name: "@remix-run/multipart-parser",
         target: 1,
@@ -91,7 +99,7 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
         SMALL,
         () => runtime.runPromise(countOf(FeedConsumer.streamEntities(`${url}/feed`, StartFrom.beginning)))
       ),
-      [...inJava(SMALL, SMALL, "count-feed", `${url}/feed`), downloadOnly(SMALL, url, 1)]
+      [...inJava(SMALL, SMALL, "count-feed", `${url}/feed`), { ...downloadOnly(SMALL, url, 1), target: 0.5 }]
     )
   ])
   const large = await withServers(
@@ -99,8 +107,8 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
     ({ url }) =>
       compare("Read a snapshot, 3,000 × 64 KiB", "MB/s", rate(LARGE_MB, LARGE, snapshot(url)), [
         ...inJava(LARGE_MB, LARGE, "count-snapshot", `${url}/index`, 4),
-        { ...downloadOnly(LARGE_MB, url, 4), target: 0.8 },
-        { name: "bare node:http download", run: rate(LARGE_MB, 0, () => download(url, 4, discard)) }
+        downloadOnly(LARGE_MB, url, 4),
+        { name: "bare node:http download", target: 0.7, run: rate(LARGE_MB, 0, () => download(url, 4, discard)) }
       ])
   )
   await runtime.dispose()

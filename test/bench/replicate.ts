@@ -12,7 +12,7 @@ const RECORDS = 1_000_000
 /** The replicator's own batch size. */
 const BATCH = 5000
 
-const rowsIn = (file: string) => {
+export const rowsIn = (file: string) => {
   const database = new Sqlite(file)
   const count = Number(database.prepare("SELECT count(*) FROM replica").pluck().get())
   database.close()

@@ -1,19 +1,13 @@
 import { readFileSync, writeFileSync } from "node:fs"
-import { expect, it } from "vitest"
+import { expect, it, onTestFinished } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
-import { startNginx } from "../support/daemons.js"
+import { startManualNginx } from "../support/daemons.js"
 import { numbers } from "../support/data.js"
-import { freePort, ROOT, runCli, startCli } from "../support/processes.js"
-
-const SITE = /^```nginx\n([^]*?)^```$/m.exec(readFileSync(`${ROOT}docs/deployment.md`, "utf8"))![1]!
+import { freePort, runCli, startCli } from "../support/processes.js"
 
 it("every command works through nginx, configured as the manual says", async () => {
   const origin = await freePort()
-  // Only the addresses and the cache's folder differ.
-  const { folder, port } = await startNginx((listen, home) =>
-    SITE.replace("listen 8080", `listen 127.0.0.1:${listen}`).replace(":4437", `:${origin}`)
-      .replace("/var/cache/nginx/datareplication", `${home}/cache`)
-  )
+  const { folder, port } = await startManualNginx(origin, false, onTestFinished)
   const base = `http://127.0.0.1:${port}`, url = `${base}/shop/items`
   await serveInTest(
     "--store",

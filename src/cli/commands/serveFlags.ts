@@ -33,6 +33,7 @@ export const serveFlags = {
   writeToken: secret("write-token", "DATAREPLICATION_WRITE_TOKEN", "The bearer token that writes need. It reads too."),
   corsOrigins: origins("cors-origin", "An origin whose web pages may use the server. Default: all may read."),
   leader: optional(Options.text("leader"), "The leader's URL, which makes this node a standby on a read-only copy."),
+  cacheLive: toggle("cache-live", "Let a CDN answer all followers at one position with one request."),
   compactEvery: duration("compact-every", "Compact every changed stream this often, such as 10m."),
   trim: toggle("trim", "With --compact-every, drop the history that each snapshot covers."),
   snapshotGrace: duration("snapshot-grace", "How long a superseded snapshot stays readable. Default: 1h."),

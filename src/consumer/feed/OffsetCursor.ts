@@ -54,6 +54,10 @@ export class OffsetCursor {
   private pages: ReadonlyArray<string>
   private hasMoved = false
   private isDoubting = false
+  /** What the last answer has given for a wait that a cache can share. */
+  private invitation: { readonly cursor: string; readonly generation: string } | undefined
+  private isSharing = false
+  private failedShares = 0
 
   constructor(private readonly url: string, start: OffsetStart) {
     this.location = start.location
@@ -80,16 +84,27 @@ export class OffsetCursor {
     return { "cache-control": this.isDoubting ? "no-cache" : undefined }
   }
 
-  /** The request for what lies after the cursor. The server refuses it unless its history is the one that was read. */
-  query(waitSeconds?: number): string {
+  /** How often an answer to a shared request has been set aside. */
+  get sharingFailures(): number {
+    return this.failedShares
+  }
+
+  /**
+   * The request for what lies after the cursor. The server refuses it unless its history is the one that was read. If
+   * the server has invited that, a wait is asked for in the same words by every follower at this position.
+   */
+  query(waitSeconds?: number, mayShare = false): string {
+    const shared = mayShare && waitSeconds !== undefined ? this.invitation : undefined
+    this.isSharing = shared !== undefined
     return withQuery(this.location, {
-      after: this.contentId,
-      generation: this.generation,
+      after: shared && parseMark(this.history)?.end === this.offset ? undefined : this.contentId,
+      cursor: shared?.cursor,
+      generation: this.generation ?? shared?.generation,
       history: this.history,
       id: this.feedId,
       live: waitSeconds === undefined ? undefined : "long-poll",
       offset: Offset.fromCount(this.offset),
-      timeout: waitSeconds?.toString()
+      timeout: shared ? undefined : waitSeconds?.toString()
     })
   }
 
@@ -100,21 +115,25 @@ export class OffsetCursor {
 
   /** Checks that a response continues what has been read. False means that the cursor has to ask again. */
   accept(reply: Reply): Effect.Effect<boolean, FeedError> {
-    if (this.page === undefined) return this.acceptQueried(reply)
+    const { [Header.cursor]: cursor, [Header.feedGeneration]: generation } = reply.headers
+    this.invitation = cursor && generation ? { cursor, generation } : undefined
+    if (this.page === undefined) {
+      return this.isSharing ? Effect.succeed(this.acceptShared(reply)) : this.acceptQueried(reply)
+    }
     const isNext = this.isNextPage(reply)
     if (!isNext) this.forgetPages()
     return Effect.succeed(isNext)
   }
 
-  /** Starts on an accepted page, and gives the URL of the page after it, if it can be known. */
-  enter(reply: Reply, nextLink: string | undefined): string | undefined {
+  /** Starts on an accepted page, and gives the URLs of the pages after it, as far as they are known. */
+  enter(reply: Reply, nextLink: string | undefined): ReadonlyArray<string> {
     const mark = markIn(reply.headers), ahead = reply.headers[Header.feedAhead] ?? ""
     // A snapshot's mark may reach further than the page's, and then says more.
     if (mark && parseMark(mark)!.end >= (parseMark(this.history)?.end ?? 0)) this.history = mark
     if (mark === undefined) this.pages = nextLink === undefined ? [] : [nextLink]
     else if (this.page !== undefined) this.pages = this.pages.slice(1)
     else if (nextLink && AHEAD.test(ahead)) this.pages = ahead.split(" ").map((name) => new URL(name, nextLink).href)
-    return this.page
+    return this.pages
   }
 
   /** Makes the checkpoints of the page that has just been entered. */
@@ -137,6 +156,14 @@ export class OffsetCursor {
 
   private startsHere(headers: Reply["headers"]): boolean {
     return countOf(headers[Header.feedOffset]) === this.offset
+  }
+
+  /** A cache may have given it, so it is taken only if all is well. Anything else is for the server itself to say. */
+  private acceptShared({ headers, isOk }: Reply): boolean {
+    const isGood = isOk && headers[Header.feedId] === this.feedId && this.startsHere(headers)
+      && this.wasChecked(headers)
+    if (!isGood) this.failedShares++
+    return isGood
   }
 
   private acceptQueried(reply: Reply): Effect.Effect<boolean, FeedError> {

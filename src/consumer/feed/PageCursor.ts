@@ -11,8 +11,8 @@ export class PageCursor {
   private polls = 0
   private isDoubting = false
 
-  /** `pagesAhead` is how many later pages a crawl has seen. */
-  constructor(private url: string, private lastId: string | undefined, private pagesAhead = 0) {}
+  /** `crawled` are the later pages that a crawl has seen, newest first. */
+  constructor(private url: string, private lastId: string | undefined, private readonly crawled: Array<string> = []) {}
 
   /** The page to ask for. */
   get page(): string {
@@ -31,7 +31,12 @@ export class PageCursor {
 
   /** Whether this page is known not to be the newest. */
   get expectsNext(): boolean {
-    return this.pagesAhead > 0
+    return this.crawled.length > 0
+  }
+
+  /** Up to `count` pages from `next` on. A crawl's are only a guess, which each page's own link has to confirm. */
+  pagesFrom(next: string | undefined, count: number): ReadonlyArray<string> {
+    return next === undefined ? [] : next === this.crawled.at(-1) ? this.crawled.slice(-count).toReversed() : [next]
   }
 
   /** Whether a link leads back to a page that has been read. */
@@ -62,6 +67,6 @@ export class PageCursor {
     this.url = next
     this.lastId = this.knownTag = undefined
     this.isDoubting = false
-    this.pagesAhead--
+    this.crawled.pop()
   }
 }

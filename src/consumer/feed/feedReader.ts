@@ -12,9 +12,10 @@ import type { FeedError } from "../../model/errors.js"
 import type { FeedPageHeader, StreamingPage } from "../../model/Page.js"
 import type { StartFrom } from "../../model/StartFrom.js"
 import { feedHeaderDecoder } from "../../wire/entities/entityHeaders.js"
-import { Header, isSet } from "../../wire/protocol.js"
+import { Header, isSet, SHARED_ANSWER_SECONDS } from "../../wire/protocol.js"
 import { counted, feedPageHeader, pageSpan } from "../pages/pageReading.js"
 import { makePageOpener } from "../pages/streamingPages.js"
+import { concurrencyOf } from "../snapshot/snapshotReader.js"
 import { Skipper } from "./feedSkipping.js"
 import { type FeedSource, findStart } from "./feedStart.js"
 import { type Arrival, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
@@ -25,6 +26,9 @@ import { makePrefetcher } from "./pagePrefetch.js"
 export const LONG_POLL_SECONDS = 25
 /** A long poll that comes back empty sooner than this was not held. */
 const SHORTEST_HOLD_MILLIS = 1000
+
+/** Longer than a cache keeps the answer to a shared wait. */
+const UNSHARED_MILLIS = 2 * SHARED_ANSWER_SECONDS * 1000
 
 /** What the head of a feed looked like. */
 export interface Head {
@@ -38,6 +42,9 @@ export interface Head {
 export interface FeedRead<E> {
   readonly follow?: boolean | undefined
   readonly poll?: Schedule.Schedule<unknown> | undefined
+  readonly networkConcurrency?: number | undefined
+  /** Whether a history has just been found to be lost, whose answers a cache may still hold. */
+  readonly isAfterLoss?: boolean
   /** Runs each time that the server confirms that nothing follows. */
   readonly onHead?: (head: Head) => Effect.Effect<void, E>
   /** For a read that is part of a longer one. */
@@ -49,7 +56,8 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   http: Http,
   url: string,
   startFrom: StartFrom,
-  { follow = false, onHead, poll = Schedule.spaced("1 second"), retrier }: FeedRead<E>,
+  { follow = false, isAfterLoss, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier }:
+    FeedRead<E>,
   emit: Emit<FeedEntity>
 ) {
   const retry = retrier ?? makeRetrier(http.settings, follow)
@@ -76,11 +84,12 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   }
 
   const { cursor } = start
-  const prefetcher = yield* makePrefetcher(http)
+  const window = concurrencyOf({ networkConcurrency }), prefetcher = yield* makePrefetcher(http, window)
   const visitor: Visitor = {
     http,
     url,
     open: prefetcher.open,
+    window,
     prefetch: prefetcher.start,
     deliver: (entities) => {
       const wanted = skipper.filter(entities)
@@ -89,16 +98,18 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       return counted(emit)(wanted)
     }
   }
-  let isAtHead = false, wasHeld = true
+  let isAtHead = false, unheld = 0, shareFrom = isAfterLoss ? (yield* Clock.currentTimeMillis) + UNSHARED_MILLIS : 0
   const visit = Effect.gen(function*() {
     if (cursor._tag === "Page") return yield* visitPage(visitor, cursor)
     // After a failure the server is asked without waiting, so that its answer ends the outage at once.
     const waitSeconds = isAtHead ? LONG_POLL_SECONDS : undefined
     isAtHead = false
-    const before = cursor.count, askedAt = yield* Clock.currentTimeMillis
-    const arrival = yield* visitOffset(visitor, cursor, waitSeconds)
-    wasHeld = waitSeconds === undefined || cursor.count > before
-      || (yield* Clock.currentTimeMillis) - askedAt >= SHORTEST_HOLD_MILLIS
+    const before = cursor.count, failures = cursor.sharingFailures, askedAt = yield* Clock.currentTimeMillis
+    const arrival = yield* visitOffset(visitor, cursor, waitSeconds, askedAt >= shareFrom),
+      now = yield* Clock.currentTimeMillis
+    if (cursor.sharingFailures > failures) shareFrom = now + UNSHARED_MILLIS
+    if (cursor.count > before || now - askedAt >= SHORTEST_HOLD_MILLIS) unheld = 0
+    else if (waitSeconds !== undefined) unheld++
     return arrival
   })
   const progress = () => cursor._tag === "Page" ? cursor.contentId : cursor.count
@@ -109,7 +120,8 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
     yield* reachHead
     if (!follow || arrival === "End") return
     if (cursor._tag === "Page" && !(yield* waitForPoll)) return
-    if (!wasHeld) yield* Effect.sleep(SHORTEST_HOLD_MILLIS)
+    // A shared wait ends at a fixed time, so one may be short.
+    if (unheld > 1) yield* Effect.sleep(SHORTEST_HOLD_MILLIS)
   }
 }, Effect.scoped)
 

@@ -114,7 +114,8 @@ export const isTrimmedBefore = ({ httpHeaders }: FeedPageHeader) => (error: Page
 /** Walks back to the page after the first that is older than the start, or to the oldest. */
 const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, skip: Skip | undefined) {
   const seen = new Set([entry.self])
-  let page = entry, pagesAhead = 0
+  const pagesAhead: Array<string> = []
+  let page = entry
   while (page.prev !== undefined) {
     if (seen.has(page.prev)) return yield* formatError(page.self, "the prev links form a loop")
     seen.add(page.prev)
@@ -125,8 +126,8 @@ const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, 
     )
     if (!previous) return { page: { ...page, prev: undefined }, pagesAhead }
     if (yield* isOlder(previous, skip)) break
+    pagesAhead.push(page.self)
     page = previous
-    pagesAhead++
   }
   return { page, pagesAhead }
 })
@@ -141,7 +142,11 @@ const offsetStartOf = (url: string, { headers, page }: Probe): Effect.Effect<Off
     : Effect.fail(formatError(url, "one of Feed-Id, Feed-Location and Feed-Offset has been lost on the way"))
 }
 
-const cursorAt = (url: string, probed: Probe, pagesAhead = 0): Effect.Effect<Cursor | undefined, PageError> =>
+const cursorAt = (
+  url: string,
+  probed: Probe,
+  pagesAhead: Array<string> = []
+): Effect.Effect<Cursor | undefined, PageError> =>
   Effect.map(
     offsetStartOf(url, probed),
     (start) =>
@@ -159,7 +164,7 @@ const search = Effect.fnUntraced(function*(source: FeedSource, skip?: Skip) {
   const query = skip ? { since: new Date(skip.since).toISOString() } : { offset: "-1" }
   // The offset says whether there is an older page, where a missing prev link may only have been lost.
   const { page, pagesAhead } = own && own.count > 0
-    ? { page: yield* pageAt(probe, withQuery(own.location, query)), pagesAhead: 0 }
+    ? { page: yield* pageAt(probe, withQuery(own.location, query)), pagesAhead: [] }
     : yield* crawl(probe, entry.page, skip)
   const cursor = yield* cursorAt(source.url, { headers: page.httpHeaders, page }, pagesAhead)
   const isOldest = page.prev === undefined

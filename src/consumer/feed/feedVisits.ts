@@ -22,7 +22,8 @@ export interface Visitor {
   readonly http: Http
   readonly url: string
   readonly open: (call: Call) => Effect.Effect<Reply, PageError>
-  readonly prefetch: (url: string | undefined) => Effect.Effect<void>
+  readonly window: number
+  readonly prefetch: (urls: ReadonlyArray<string>) => Effect.Effect<void>
   readonly deliver: (entities: ReadonlyArray<FeedEntity>) => Effect.Effect<void, FeedError>
 }
 
@@ -51,16 +52,17 @@ const arrivalOf = ({ headers, status }: Reply, hasNext: boolean): Arrival => {
   return isSet(headers[Header.closed]) ? "End" : "Head"
 }
 
-/** Visits this library's server. With `waitSeconds`, the server holds the request until there is news. */
+/** Visits this library's server. With `waitSeconds`, the server, or if it `mayShare` a cache, holds the request until there is news. */
 export const visitOffset = (
   visitor: Visitor,
   cursor: OffsetCursor,
-  waitSeconds?: number
+  waitSeconds?: number,
+  mayShare = false
 ): Effect.Effect<Arrival, FeedError> =>
   Effect.suspend(() =>
     withReply(
       visitor.open({
-        url: cursor.page ?? cursor.query(waitSeconds),
+        url: cursor.page ?? cursor.query(waitSeconds, mayShare),
         headers: cursor.conditions,
         waitMillis: (waitSeconds ?? 0) * 1000
       }),
@@ -108,7 +110,7 @@ export const visitPage = (visitor: Visitor, cursor: PageCursor): Effect.Effect<A
         if (next !== undefined && (next === self || cursor.hasLeft(next))) {
           return yield* formatError(self, "the next links form a loop")
         }
-        yield* visitor.prefetch(next)
+        yield* visitor.prefetch(cursor.pagesFrom(next, visitor.window))
         yield* readPage(visitor, reply, (contentId) => new PageCheckpoint(self, contentId), (entities) => {
           const found = resumeAfter === undefined
             ? -1

@@ -6,41 +6,36 @@ import type { Reply } from "../../http/internal/Reply.js"
 import type { PageError } from "../../model/errors.js"
 
 /**
- * Requests one page ahead. Its body waits in the connection's buffers until its turn, so it can neither overtake the
- * page before nor grow in memory.
+ * Requests up to `window` pages ahead. Their bodies wait in their connections' buffers until their turn, so they can
+ * neither overtake the page before nor grow in memory.
  */
-export const makePrefetcher = Effect.fnUntraced(function*(http: Http) {
-  let ahead: { readonly url: string; readonly fiber: Fiber.Fiber<Reply, PageError> } | undefined
-  const drop = Effect.suspend(() => {
-    const dropped = ahead
-    ahead = undefined
-    return dropped
-      ? Effect.flatMap(
-        Fiber.interrupt(dropped.fiber),
-        (exit) => Exit.isSuccess(exit) ? exit.value.release : Effect.void
-      )
-      : Effect.void
-  })
-  yield* Effect.addFinalizer(() => drop)
-
+export const makePrefetcher = Effect.fnUntraced(function*(http: Http, window: number) {
+  const ahead = new Map<string, Fiber.Fiber<Reply, PageError>>()
+  const dropAllBut = (kept: ReadonlyArray<string>) =>
+    Effect.forEach([...ahead].filter(([url]) => !kept.includes(url)), ([url, fiber]) => {
+      ahead.delete(url)
+      return Effect.flatMap(Fiber.interrupt(fiber), (exit) => Exit.isSuccess(exit) ? exit.value.release : Effect.void)
+    }, { discard: true })
+  yield* Effect.addFinalizer(() => dropAllBut([]))
   return {
-    start: (url: string | undefined): Effect.Effect<void> =>
-      Effect.suspend(() =>
-        url === undefined || url === ahead?.url ? Effect.void : drop.pipe(
-          // A daemon, because it outlives the attempt that starts it; `drop` ends it.
-          Effect.zipRight(Effect.forkDaemon(Effect.interruptible(http.open({ url })))),
-          Effect.map((fiber) => void (ahead = { url, fiber })),
-          Effect.uninterruptible
-        )
-      ),
+    /** Is told the pages that come next, in order. */
+    start: Effect.fnUntraced(function*(urls: ReadonlyArray<string>) {
+      const wanted = urls.slice(0, window)
+      yield* dropAllBut(wanted)
+      // Daemons, because they outlive the attempt that starts them.
+      for (const url of wanted) {
+        if (!ahead.has(url)) ahead.set(url, yield* Effect.forkDaemon(Effect.interruptible(http.open({ url }))))
+      }
+    }, Effect.uninterruptible),
     open: (call: Call): Effect.Effect<Reply, PageError> =>
-      Effect.suspend(() =>
-        ahead?.url === call.url && call.headers?.["cache-control"] === undefined
-          ? Effect.flatMap(Fiber.await(ahead.fiber), (exit) => {
-            ahead = undefined
-            return exit
-          })
-          : http.open(call)
-      )
+      Effect.suspend(() => {
+        const fiber = call.headers?.["cache-control"] === undefined ? ahead.get(call.url) : undefined
+        // Later pages must not keep this request from a client's few connections.
+        if (!fiber) return Effect.zipRight(Effect.uninterruptible(dropAllBut([])), http.open(call))
+        return Effect.flatMap(Fiber.await(fiber), (exit) => {
+          ahead.delete(call.url)
+          return exit
+        })
+      })
   }
 })

@@ -44,7 +44,7 @@ export const readMessages = Effect.fnUntraced(
     const { idleMillis, maxEntityBytes } = http.settings
     const cutter = new MessageCutter(url, maxEntityBytes)
     const state = { offset: from ?? "-1", upToDate: false, closed: false, contentType: OCTET_STREAM }
-    let cursor: string | undefined, feedId: string | undefined
+    let cursor: string | undefined, feedId: string | undefined, wantsIdentity = false
     /** Set when an event stream could not say it exactly, or a cache may have answered. */
     let needsPlainRead = false, isDoubting = false, lastEventError: string | undefined
 
@@ -138,7 +138,10 @@ export const readMessages = Effect.fnUntraced(
       const mode = state.upToDate && !needsPlainRead ? live : undefined
       const call = {
         url: withQuery(url, { cursor: mode && cursor, live: mode, offset: state.offset }),
-        headers: { "accept-encoding": "identity", "cache-control": isDoubting ? "no-cache" : undefined },
+        headers: {
+          "accept-encoding": mode === "sse" || wantsIdentity ? "identity" : "gzip",
+          "cache-control": isDoubting ? "no-cache" : undefined
+        },
         waitMillis: mode && LIVE_WAIT_MILLIS
       }
       return withReply(http.open(call), (reply): Effect.Effect<void, PageError | HistoryGone> => {
@@ -146,6 +149,10 @@ export const readMessages = Effect.fnUntraced(
         const gone = id !== (feedId ??= id) ? "Replaced" : reply.status === 410 ? "Trimmed" : undefined
         isDoubting = gone !== undefined && !isDoubting
         if (gone) return isDoubting ? Effect.void : Effect.fail(historyGone(url, gone))
+        // A payload may itself be gzip, which some clients' answers do not tell from a compressed transfer.
+        if (!wantsIdentity && !reply.isCodingCertain && !isJsonMode(reply.headers["content-type"] ?? "")) {
+          return Effect.sync(() => void (wantsIdentity = true))
+        }
         return Effect.zipRight(
           reply.expectOk,
           mode === "sse" && reply.status !== 204 ? readEvents(reply) : readBody(reply, mode !== undefined)

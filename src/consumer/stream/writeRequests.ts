@@ -72,9 +72,14 @@ export const requestAppend = Effect.fnUntraced(function*(http: Http, url: string
   // The protocol lets the answer to a repeat go without an offset.
   const offsetIn = (reply: Reply) =>
     reply.headers[Header.nextOffset] ? nextOffsetIn(reply) : exchange(http, { url, method: "HEAD" }, nextOffsetIn)
-  return yield* exchange(http, { url, method: "POST", headers, body: yield* payloadOf(body) }, offsetIn, {
-    when: (error) => producer ? error.isTransient : error.status === 429
-  })
+  return yield* exchange(
+    http,
+    { url, method: "POST", headers, body: yield* payloadOf(body), mayPack: true },
+    offsetIn,
+    {
+      when: (error) => producer ? error.isTransient : error.status === 429
+    }
+  )
 })
 
 const writePage = Effect.fnUntraced(function*(http: Http, changes: ReadonlyArray<Change>) {
@@ -98,7 +103,7 @@ export const requestPublish = Effect.fnUntraced(function*(http: Http, url: strin
   if (all.length === 0) return yield* exchange(http, { url, method: "HEAD" }, nextOffsetIn)
   const writer = yield* writePage(http, all)
   const body = { bytes: writer.close(), contentType: multipartType(writer.boundary) }
-  return yield* exchange(http, { url: under(url, "feed"), method: "POST", body }, nextOffsetIn)
+  return yield* exchange(http, { url: under(url, "feed"), method: "POST", body, mayPack: true }, nextOffsetIn)
 })
 
 /** Fails if the server, or a proxy before it, would refuse a change for its size. Nothing is stored. */

@@ -4,6 +4,7 @@ import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
 import * as Redacted from "effect/Redacted"
+import { pack } from "../../internal/gzip.js"
 import { describe, printableUrl, quoted } from "../../internal/safeText.js"
 import { HttpError, LimitExceeded } from "../../model/errors.js"
 import { HEADER_NAME } from "../../wire/multipart/HeaderBlock.js"
@@ -20,6 +21,8 @@ export interface Call {
   /** Undefined values are left out. */
   readonly headers?: Readonly<Record<string, string | undefined>> | undefined
   readonly body?: { readonly bytes: Uint8Array; readonly contentType: string } | undefined
+  /** Lets the body go as gzip to a server that has said that it takes that. */
+  readonly mayPack?: boolean
   /** How much longer than the idle time the server may take to answer. */
   readonly waitMillis?: number | undefined
 }
@@ -49,6 +52,9 @@ export const originOf = (url: string): string | undefined => URL.canParse(url) ?
 /** The error for a request that cannot be sent. */
 export const invalidRequest = (url: string, detail: string) =>
   new HttpError({ reason: "InvalidRequest", url: printableUrl(url), detail })
+
+/** A smaller upload is sent sooner than it is compressed. */
+const PACKED_UPLOAD_BYTES = 16 * 1024
 
 const parseUrl = (url: string, base?: string): Effect.Effect<URL, HttpError> => {
   const parsed = URL.canParse(url, base) ? new URL(url, base) : undefined
@@ -91,7 +97,12 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       })
 
     const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
-      const wanted = { "accept-encoding": "gzip", ...isTrusted && (yield* credentials(url.href)), ...call.headers }
+      // A server may have to render a page to say whether it would compress it.
+      const wanted = {
+        "accept-encoding": call.method === "HEAD" ? "identity" : "gzip",
+        ...isTrusted && (yield* credentials(url.href)),
+        ...call.headers
+      }
       // In a browser this header would need a preflight, which other servers refuse.
       if (IN_BROWSER && "cache-control" in wanted) wanted["cache-control"] = undefined
       const headers = Object.entries(wanted).filter((header): header is [string, string] => header[1] !== undefined)
@@ -123,12 +134,38 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       )
     })
 
+    const takeGzip = new Set<string>()
+    const sendPacked = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
+      const { body } = call,
+        bytes = body && call.mayPack && body.bytes.length >= PACKED_UPLOAD_BYTES && takeGzip.has(url.origin)
+          ? yield* pack(body.bytes, 1)
+          : undefined
+      if (body && bytes) {
+        const reply = yield* send(
+          { ...call, body: { ...body, bytes }, headers: { ...call.headers, "content-encoding": "gzip" } },
+          url,
+          isTrusted
+        )
+        // An older node behind the same address refuses it before it stores anything.
+        if (reply.status !== 415) return reply
+        takeGzip.delete(url.origin)
+        yield* reply.release
+      }
+      const reply = yield* send(call, url, isTrusted)
+      if (reply.headers["accept-encoding"] === "gzip") takeGzip.add(url.origin)
+      return reply
+    })
+
     return (...urls) => {
       const trusted = new Set([...urls, ...options.trustedOrigins ?? []].map(originOf))
       const open = Effect.fnUntraced(function*(call: Call) {
         let url = yield* parseUrl(call.url)
         for (let redirects = 0; redirects <= settings.maxRedirects; redirects++) {
-          const reply = yield* send(call, url, trusted.has(url.origin))
+          const reply = yield* (call.method && call.method !== "GET" ? sendPacked : send)(
+            call,
+            url,
+            trusted.has(url.origin)
+          )
           if (!isRedirect(reply, call.method ?? "GET")) return reply
           yield* reply.release
           url = yield* parseUrl(reply.headers["location"]!, url.href)

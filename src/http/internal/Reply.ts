@@ -1,21 +1,19 @@
-import { isHttpClientError, type ResponseError } from "@effect/platform/HttpClientError"
 import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
-import * as Channel from "effect/Channel"
-import * as Chunk from "effect/Chunk"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
 import * as Stream from "effect/Stream"
 import { decodeRange, joinBytes, totalLength } from "../../internal/bytes.js"
+import type { Take } from "../../internal/gzip.js"
 import { describe, printableUrl, quoted } from "../../internal/safeText.js"
 import { HistoryGone, HttpError, LimitExceeded, type PageError, PageFormatError } from "../../model/errors.js"
 import { Metrics } from "../../model/Metrics.js"
 import { Offset } from "../../model/Offset.js"
 import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { Header, isSet } from "../../wire/protocol.js"
+import { bodySourceOf, ConnectionLost, directBodyOf, gunzip } from "./bodySource.js"
 import type { ClientSettings } from "./clientSettings.js"
-import { gunzip } from "./gunzip.js"
-import { hasDied, isFetched } from "./transportFacts.js"
+import { isFetched } from "./transportFacts.js"
 
 /** Browsers follow redirects, unpack responses and hide headers by themselves. */
 export const IN_BROWSER = "location" in globalThis && !("process" in globalThis)
@@ -86,6 +84,12 @@ export class Reply {
     return known.test(content) ? undefined : `Content-Encoding ${quoted(content)}`
   }
 
+  /** Whether a body that is labelled gzip is known to be, or known not to be, unpacked already. */
+  get isCodingCertain(): boolean {
+    return this.headers["content-encoding"] === undefined || isFetched(this.response)
+      || directBodyOf(this.response) !== undefined
+  }
+
   private get hasBody(): boolean {
     return this.response.request.method !== "HEAD" && this.status !== 204 && this.status !== 304
   }
@@ -94,6 +98,8 @@ export class Reply {
   readonly release: Effect.Effect<void> = Effect.suspend(() => {
     if (!this.isUnread) return Effect.void
     this.isUnread = false
+    const direct = directBodyOf(this.response)
+    if (direct) return Effect.sync(direct.release)
     // Ending its body's stream is the one way to free a response that every HttpClient has.
     const drain = Effect.interruptible(Effect.ignore(Stream.runDrain(this.response.stream)))
     const isEmpty = !this.hasBody || this.headers["content-length"] === "0"
@@ -126,24 +132,17 @@ export class Reply {
         isWaiting = true
         quietSteps = 0
       })
-      const onChunk = (chunk: Chunk.Chunk<Uint8Array>): Effect.Effect<void, E | PageError> => {
-        const chunks = Chunk.toReadonlyArray(chunk)
+      const onChunks: Take<E | PageError> = (chunks) => {
         isWaiting = false
         return (received += totalLength(chunks)) > max ? tooLarge() : Effect.zipRight(consume(chunks), resume)
       }
       const pump = Effect.suspend(() => {
         this.isUnread = false
-        const raw = Stream.suspend((): Stream.Stream<Uint8Array, HttpError | ResponseError> =>
-          hasDied(this.response) ? Stream.fail(lost()) : this.response.stream
-        )
-        const body = encoding.endsWith("gzip") && !isFetched(this.response)
-          ? gunzip(raw, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
-          : raw
-        // Stream.runForEachChunk goes through a Sink, which costs a third more for every chunk.
-        return Channel.runDrain(
-          Channel.mapOutEffect(Stream.toChannel<Uint8Array, PageError | ResponseError, never>(body), onChunk)
-        )
-      }).pipe(Effect.mapError((error) => isHttpClientError(error) ? networkError(url, error) : error))
+        const source = bodySourceOf(this.response)
+        return encoding.endsWith("gzip") && !isFetched(this.response)
+          ? gunzip(source, onChunks, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
+          : source(onChunks)
+      }).pipe(Effect.mapError((error) => error instanceof ConnectionLost ? networkError(url, error.cause) : error))
       const watchdog: Effect.Effect<never, HttpError> = Effect.flatMap(
         Effect.sleep(idleMillis / IDLE_STEPS),
         () => isWaiting && ++quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : watchdog

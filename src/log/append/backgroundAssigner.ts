@@ -1,3 +1,4 @@
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { makeWorkers } from "../../internal/workers.js"
@@ -18,17 +19,32 @@ const removeOrphans = (store: Repositories, id: StreamId) =>
 
 /** Leaves most of a pool's connections to requests. */
 const STREAMS_AT_A_TIME = 4
+/** Transactions that come faster than they are assigned are gathered for a moment, so that many share a commit. */
+const PAUSE_MILLIS_PER_PUBLISH = 2, LONGEST_PAUSE_MILLIS = 50
 
 /** Assigns what is published to one stream or to any, and what is captured, until the scope closes. No stream waits for another. */
 export const assignInBackground = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, only?: string) {
     const turns = yield* Effect.makeSemaphore(STREAMS_AT_A_TIME)
-    const assign = yield* makeWorkers("Assigning pages", (name: string) =>
-      assignPages(store, limits, name).pipe(
-        Effect.catchTag("StreamError", () => Effect.void),
-        Effect.locally(isImpatient, true),
-        turns.withPermits(1)
-      ))
+    const publishes = new Map<string, number>()
+    const assign = yield* makeWorkers(
+      "Assigning pages",
+      Effect.fnUntraced(function*(name: string) {
+        const shared = publishes.get(name) ?? 0
+        publishes.delete(name)
+        yield* assignPages(store, limits, name).pipe(
+          Effect.catchTag("StreamError", () => Effect.void),
+          Effect.locally(isImpatient, true),
+          turns.withPermits(1)
+        )
+        const pause = Math.min(
+          (shared + (publishes.get(name) ?? 0) - 2) * PAUSE_MILLIS_PER_PUBLISH,
+          LONGEST_PAUSE_MILLIS
+        )
+        // Real time, because the load is real. A test's clock would hold back what it publishes next.
+        if (pause > 0) yield* Effect.withClock(Effect.sleep(pause), Clock.make())
+      })
+    )
     const lookAt = Effect.fnUntraced(function*(name: string) {
       const stream = Option.getOrUndefined(yield* store.streams.get(name))
       if (stream && (stream.journal || Option.isSome(yield* store.index.newestUnassigned(stream.id)))) assign(name)
@@ -43,7 +59,10 @@ export const assignInBackground = Effect.fnUntraced(
     const look = yield* makeWorkers<void>("Assigning pages", () => only === undefined ? lookAtAll : lookAt(only))
     yield* store.coordinator.subscribe((event) => {
       if (event._tag === "Unknown") look()
-      else if (event._tag === "Published" && (only ?? event.stream) === event.stream) assign(event.stream)
+      else if (event._tag === "Published" && (only ?? event.stream) === event.stream) {
+        publishes.set(event.stream, (publishes.get(event.stream) ?? 0) + 1)
+        assign(event.stream)
+      }
     })
     look()
     yield* carryCaptures(store, limits)

@@ -11,6 +11,7 @@ import { formatEvent } from "../../wire/sse.js"
 import type { Answer } from "../exchange/Answer.js"
 import { type Exchange, feedIdOf, type Server } from "../exchange/Exchange.js"
 import { checkContinues } from "../exchange/longPoll.js"
+import type { Content } from "../exchange/representations.js"
 import { dataEvent, endsMidCharacter, EVENT_PIECE_BYTES, isBinary, joinMessages } from "./messageFormats.js"
 
 /** The protocol has servers end an event stream about once a minute. */
@@ -19,11 +20,11 @@ const EVENT_STREAM_MILLIS = 60_000
 const MOST_PAGES_JOINED = 8
 
 /** The messages from an offset to the end of their page, rendered once for all their readers. */
-export const messagesFrom = ({ cache, store }: Server, stream: StreamRecord, page: PageRecord, offset: number) =>
-  cache(
-    `messages ${page.boundary} ${offset}`,
-    () => Effect.map(readPage(store, stream, page, offset), (entities) => joinMessages(stream.contentType, entities))
-  )
+export const messagesFrom = ({ store }: Server, stream: StreamRecord, page: PageRecord, offset: number): Content => ({
+  key: `messages ${page.boundary} ${offset}`,
+  render: () =>
+    Effect.map(readPage(store, stream, page, offset), (entities) => joinMessages(stream.contentType, entities))
+})
 
 const controlEvent = (stream: StreamRecord, next: number, cursor: string) => {
   const isAtEnd = next === tailOf(stream), isClosed = isAtEnd && stream.closed
@@ -57,7 +58,7 @@ const wholeCharacters = Effect.fnUntraced(function*({ store }: Server, stream: S
 const eventsAt = Effect.fnUntraced(function*(server: Server, stream: StreamRecord, offset: number, cursor: string) {
   const { contentType } = stream
   const page = yield* pageAtOffset(server.store, stream, offset)
-  const all = yield* messagesFrom(server, stream, page, offset)
+  const { key, render } = messagesFrom(server, stream, page, offset), all = yield* server.cache(key, render)
   const { joined, next } = !isBinary(contentType) && endsMidCharacter(all)
     ? yield* wholeCharacters(server, stream, offset)
     : { joined: all, next: endOf(page) }

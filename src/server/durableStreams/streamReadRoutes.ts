@@ -9,16 +9,11 @@ import { Offset } from "../../model/Offset.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
 import { badRequest, flag } from "../exchange/Answer.js"
-import {
-  conditionally,
-  type Exchange,
-  feedIdOf,
-  type Handler,
-  positionHeaders,
-  streamToRead
-} from "../exchange/Exchange.js"
+import { type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } from "../exchange/Exchange.js"
 import { longPoll } from "../exchange/longPoll.js"
 import { readTag } from "../exchange/preconditions.js"
+import { conditionally, negotiated } from "../exchange/representations.js"
+import { sharedCursor } from "../exchange/sharedPolls.js"
 import { messagesFrom, readEvents } from "./eventStream.js"
 import { CURSOR_JITTER, joinMessages, nextCursor } from "./messageFormats.js"
 
@@ -55,7 +50,10 @@ const readOnce = Effect.fnUntraced(
     const tail = tailOf(stream)
     const page = offset < tail ? yield* pageAtOffset(server.store, stream, offset) : undefined
     const next = page ? page.firstOffset + page.count : tail
-    const position = { ...positionHeaders(stream, next, tail), [Header.cursor]: cursor }
+    const position = {
+      ...positionHeaders(stream, next, tail),
+      [Header.cursor]: (yield* sharedCursor(exchange, stream, next)) ?? cursor
+    }
     if (!page && cursor !== undefined) return { status: 204, headers: position }
     const isNow = query.get("offset") === "now"
     const headers = {
@@ -65,10 +63,9 @@ const readOnce = Effect.fnUntraced(
       "cache-control": isNow ? "no-store" : server.caching.revalidate,
       etag: isNow ? undefined : readTag(stream, offset, page)
     }
-    const body = page
-      ? messagesFrom(server, stream, page, offset)
-      : Effect.sync(() => joinMessages(stream.contentType, []))
-    return yield* conditionally(exchange, { headers }, body)
+    return yield* page
+      ? negotiated(exchange, { headers }, messagesFrom(server, stream, page, offset))
+      : conditionally(exchange, { headers }, Effect.sync(() => joinMessages(stream.contentType, [])))
   }
 )
 

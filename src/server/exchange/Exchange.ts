@@ -30,6 +30,8 @@ export interface Server {
   readonly compact: RequestCompaction
   readonly uploads: Effect.Effect<Hold, never, Scope.Scope>
   readonly isStandby: boolean
+  /** Whether followers may share their long polls through a cache. */
+  readonly isLiveShared: boolean
   readonly wakeSweeper: () => void
   /** `Cache-Control` for what never changes, and for what must be revalidated. */
   readonly caching: { readonly forever: string; readonly revalidate: string }
@@ -62,21 +64,6 @@ export const positionHeaders = (stream: StreamRecord, next: number, tail: number
   [Header.upToDate]: flag(next === tail),
   [Header.closed]: flag(next === tail && stream.closed)
 })
-
-/** Answers 304 if the client has `headers.etag`, and otherwise 200 with the body, which a HEAD does not load. */
-export const conditionally = <E>(
-  { isHead, request }: Exchange,
-  answer: Omit<Answer, "status" | "body">,
-  body: Effect.Effect<Answer["body"], E>
-): Effect.Effect<Answer, E> => {
-  const tags = request.headers["if-none-match"]?.split(",").map((tag) => tag.trim().replace(/^W\//, ""))
-  if (tags?.some((tag) => tag === "*" || tag === answer.headers?.["etag"])) {
-    return Effect.succeed({ ...answer, status: 304, headers: { ...answer.headers, "content-length": undefined } })
-  }
-  return isHead
-    ? Effect.succeed({ ...answer, status: 200 })
-    : Effect.map(body, (loaded) => ({ ...answer, status: 200, body: loaded }))
-}
 
 /** Keeps a new replica from taking a stream that waits for its seed for an empty one. */
 export const requireSeeded = ({ seeding, trouble }: StreamRecord): Effect.Effect<void, Refusal> =>

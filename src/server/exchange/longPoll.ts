@@ -1,3 +1,4 @@
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { checkMark, newestMark } from "../../log/read/history.js"
 import { streamNotFound } from "../../log/streams/streamRecords.js"
@@ -5,6 +6,7 @@ import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
 import { badRequest, Refusal } from "./Answer.js"
 import { type Exchange, feedIdOf, requireSound, type Server } from "./Exchange.js"
+import { sharedWaitMillis } from "./sharedPolls.js"
 
 const LONGEST_WAIT_SECONDS = 60
 
@@ -30,12 +32,13 @@ export const checkContinues = Effect.fnUntraced(function*(server: Server, before
 })
 
 /** Waits until the stream has something after `offset`, has changed, or the poll's time is up; gives its record then. */
-export const longPoll = Effect.fnUntraced(function*({ query, server }: Exchange, stream: StreamRecord, offset: number) {
+export const longPoll = Effect.fnUntraced(function*(exchange: Exchange, stream: StreamRecord, offset: number) {
+  const { query, server } = exchange
   const timeout = query.get("timeout")
   if (timeout !== null && !/^\d+(\.\d+)?$/.test(timeout)) return yield* badRequest("timeout is a number of seconds")
   if (offset < tailOf(stream) || stream.closed) return stream
   const millis = timeout === null
-    ? server.settings.longPollMillis
+    ? sharedWaitMillis(exchange, stream, offset, yield* Clock.currentTimeMillis) ?? server.settings.longPollMillis
     : Math.min(Number(timeout), LONGEST_WAIT_SECONDS) * 1000
   const awaitChange = yield* server.live.join(stream, millis)
   for (let seen = stream;;) {

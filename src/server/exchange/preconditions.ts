@@ -4,6 +4,7 @@ import { newestMark } from "../../log/read/history.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Refusal } from "./Answer.js"
 import { type Exchange, feedIdOf } from "./Exchange.js"
+import { plainTag } from "./representations.js"
 
 const versionOf = (stream: StreamRecord) => newestMark(stream) ?? feedIdOf(stream)
 
@@ -23,7 +24,7 @@ const namesState = (stream: StreamRecord) => (tag: string) =>
 export const preconditionFailed = (): Refusal =>
   new Refusal({ status: 412, detail: "If-Match or If-None-Match does not hold, so nothing was changed" })
 
-const tagsIn = (header: string) => header.split(",").map((tag) => tag.trim())
+const tagsIn = (header: string) => header.split(",").map((tag) => plainTag(tag.trim()))
 
 /** Whether a request's conditions hold for something that has the ETags which pass `isCurrent`, or that is absent. */
 export const conditionsHold = ({ request }: Exchange, isCurrent: ((tag: string) => boolean) | undefined): boolean => {

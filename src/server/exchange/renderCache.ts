@@ -4,7 +4,8 @@ import * as Exit from "effect/Exit"
 import * as FiberId from "effect/FiberId"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 
-type Rendering = Effect.Effect<Uint8Array, StreamError | RepositoryError>
+/** Makes the bytes of a response. */
+export type Rendering = Effect.Effect<Uint8Array, StreamError | RepositoryError>
 
 /**
  * Renders once for all who ask. A key must always name the same content, as a page's boundary does, so an entry cannot go

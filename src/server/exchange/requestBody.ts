@@ -8,6 +8,8 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { EMPTY, joinBytes, totalLength } from "../../internal/bytes.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { type Take, unpacking } from "../../internal/gzip.js"
+import { describe } from "../../internal/safeText.js"
 import { OCTET_STREAM } from "../../model/Body.js"
 import { LimitExceeded } from "../../model/errors.js"
 import { contentTypeProblem } from "../../wire/entities/entityCheck.js"
@@ -18,6 +20,9 @@ import type { Exchange } from "./Exchange.js"
 const SMALL_BODY_BYTES = 64 * 1024
 
 type Limit = "maxRequestBytes" | "maxSnapshotBytes"
+
+/** Tells a client that it may compress its uploads (RFC 7694). */
+export const TAKES_GZIP = { "accept-encoding": "gzip" }
 
 const cutShort = () => badRequest("the request's body was cut short")
 
@@ -72,11 +77,12 @@ export const readBody = Effect.fnUntraced(function*<E>(
   const { request, server } = exchange
   const max = server.settings[limit]
   const tooLarge = () => new LimitExceeded({ limit, max, subject: "the request's body" })
-  if ((request.headers["content-encoding"] ?? "identity").toLowerCase() !== "identity") {
+  const coding = (request.headers["content-encoding"] || "identity").toLowerCase()
+  if (!/^(identity|(x-)?gzip)$/.test(coding)) {
     return yield* new Refusal({
       status: 415,
-      detail: "request bodies cannot be compressed",
-      headers: { "accept-encoding": "identity" }
+      detail: "the only Content-Encoding that is supported is gzip",
+      headers: TAKES_GZIP
     })
   }
   if (!/^(chunked)?$/i.test(request.headers["transfer-encoding"] ?? "")) {
@@ -85,32 +91,41 @@ export const readBody = Effect.fnUntraced(function*<E>(
   const declared = request.headers["content-length"]
   if (Number(declared) > max) return yield* tooLarge()
   if (declared === "0") return
-  const whole = yield* arrivedBody(request, Number(declared))
+  const whole = coding === "identity" && (yield* arrivedBody(request, Number(declared)))
   if (whole) return yield* consume([whole])
   // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
   const pull = yield* Stream.toPull(request.stream)
-  let received = 0, isRefused = false
+  let received = 0, taken = 0, isRefused = false
   yield* Effect.addFinalizer(() => isRefused ? discardRest(pull) : Effect.void)
   // A snapshot goes to the store as it arrives, so it holds no memory to speak of.
   const hold = limit === "maxRequestBytes" ? yield* server.uploads : undefined
   const take = Effect.fnUntraced(function*(chunks: ReadonlyArray<Uint8Array>) {
     const length = totalLength(chunks)
-    if ((received += length) > max) return yield* tooLarge()
+    if ((taken += length) > max) return yield* tooLarge()
     yield* consume(chunks)
     if (hold) {
       yield* Effect.timeoutFail(hold(length), { duration: server.settings.idleMillis, onTimeout: tooManyUploads })
     }
   }, Effect.tapError(() => Effect.sync(() => isRefused = true)))
-  while (true) {
-    const next = yield* Effect.either(pull).pipe(withinIdleTime(exchange))
-    if (next._tag === "Left") {
-      // A web request without a body has no stream at all.
-      const isAbsent = received === 0 && request.headers["transfer-encoding"] === undefined
-      if ((Option.isSome(next.left) && !isAbsent) || received < Number(declared)) return yield* cutShort()
-      return
+  const receive = Effect.fnUntraced(function*<E2>(pass: Take<E2>) {
+    while (true) {
+      const next = yield* Effect.either(pull).pipe(withinIdleTime(exchange))
+      if (next._tag === "Left") {
+        // A web request without a body has no stream at all.
+        const isAbsent = received === 0 && request.headers["transfer-encoding"] === undefined
+        if ((Option.isSome(next.left) && !isAbsent) || received < Number(declared)) return yield* cutShort()
+        return
+      }
+      const chunks = Chunk.toReadonlyArray(next.right)
+      isRefused = (received += totalLength(chunks)) > max
+      yield* isRefused ? tooLarge() : pass(chunks)
     }
-    yield* take(Chunk.toReadonlyArray(next.right))
+  })
+  const damaged = (cause: unknown) => {
+    isRefused = true
+    return badRequest(`the gzip data is damaged: ${describe(cause)}`)
   }
+  yield* coding === "identity" ? receive(take) : unpacking(receive, take, damaged)
 })
 
 /** A request's whole body. */

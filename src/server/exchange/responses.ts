@@ -6,7 +6,7 @@ import { Header } from "../../wire/protocol.js"
 import type { Answer, AnswerHeaders, Failure } from "./Answer.js"
 
 // A browser hides from scripts every response header that is not listed.
-const EXPOSED = ["link", "etag", "location", "retry-after", ...Object.values(Header)].join(", ")
+const EXPOSED = ["link", "etag", "location", "retry-after", "accept-encoding", ...Object.values(Header)].join(", ")
 
 /** The headers of every response, given its request's `Origin`. */
 export const sharedHeaders = (corsOrigins: ReadonlyArray<string> | undefined) => {
@@ -86,6 +86,7 @@ export const toResponse = (
   isHead: boolean
 ): HttpServerResponse.HttpServerResponse => {
   const headers = { ...shared, ...own }
+  if (shared["vary"] && own?.["vary"]) headers["vary"] = `${shared["vary"]}, ${own["vary"]}`
   if (body === undefined && !isHead && status !== 204 && status !== 304) headers["content-length"] = "0"
   const options = { status, headers, contentType: headers["content-type"] }
   const response = body === undefined

@@ -3,6 +3,7 @@ import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import { decodeRange, encodeUtf8 } from "../../internal/bytes.js"
 import { millisOfMicros, parseIsoDate, wholeSecond } from "../../internal/calendar.js"
+import { PACKED_FROM_BYTES } from "../../internal/gzip.js"
 import { checkMark, generationOf, markOf } from "../../log/read/history.js"
 import { pageAtOffset, pageAtTime, pageById, readPage } from "../../log/read/logReads.js"
 import type { Change } from "../../model/Entity.js"
@@ -21,17 +22,12 @@ import { MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { Header } from "../../wire/protocol.js"
 import { type Answer, type AnswerHeaders, badRequest, type Failure, Refusal } from "../exchange/Answer.js"
 import { appendAnswer } from "../exchange/appendAnswer.js"
-import {
-  conditionally,
-  type Exchange,
-  feedIdOf,
-  type Handler,
-  positionHeaders,
-  streamToRead
-} from "../exchange/Exchange.js"
+import { type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } from "../exchange/Exchange.js"
 import { longPoll, notInHistory } from "../exchange/longPoll.js"
 import { preconditionOf } from "../exchange/preconditions.js"
+import { negotiated } from "../exchange/representations.js"
 import { readBody, tooManyEntities } from "../exchange/requestBody.js"
+import { sharedCursor } from "../exchange/sharedPolls.js"
 import { namesAhead, namesAround, parsePageName } from "./pageNames.js"
 
 /** About the size of an entity's header block. */
@@ -44,6 +40,12 @@ const feedHeaders = ({ url }: Exchange, stream: StreamRecord, first: number, nex
   [Header.feedGeneration]: generationOf(stream)
 })
 
+/** Invites a follower to share its next wait. It then leaves out the content ID, so the store has to know its marks. */
+const invitation = (exchange: Exchange, stream: StreamRecord, next: number): Effect.Effect<AnswerHeaders> =>
+  Effect.map(sharedCursor(exchange, stream, next), (cursor) => ({
+    [Header.cursor]: exchange.server.store.pages.getMark && cursor
+  }))
+
 /** A page from an offset within it. `mark` is the one in the page's URL, if it was asked for by a URL of this history. */
 const pageAnswer = Effect.fnUntraced(function*(
   exchange: Exchange,
@@ -51,7 +53,7 @@ const pageAnswer = Effect.fnUntraced(function*(
   page: PageRecord,
   { checked, from = page.firstOffset, mark }: { from?: number; mark?: string | undefined; checked?: AnswerHeaders } = {}
 ) {
-  const { server: { cache, caching, store }, url } = exchange
+  const { server: { caching, store }, url } = exchange
   const { isFixed, ...names } = yield* namesAround(store, stream, page, mark)
   const links = (["self", "prev", "next"] as const).flatMap((relation) =>
     names[relation] === undefined ? [] : formatLink(`${url}/feed/${names[relation]}`, relation)
@@ -70,13 +72,18 @@ const pageAnswer = Effect.fnUntraced(function*(
   const headers = {
     ...feedHeaders(exchange, stream, from, endOf(page)),
     ...checked,
+    ...!isFixed && (yield* invitation(exchange, stream, endOf(page))),
     [Header.feedAhead]: ahead || undefined,
     "content-type": multipartType(boundary),
     "last-modified": formatHttpDate(millisOfMicros(page.lastModified)),
     etag: `"${boundary}-${from}-${state}${ahead && `-${ahead.slice(-32)}`}"`,
     "cache-control": isFixed ? caching.forever : caching.revalidate
   }
-  return yield* conditionally(exchange, { headers, links }, cache(`page ${boundary} ${from}`, render))
+  // Header blocks repeat, so a page with many of them is sure to shrink.
+  const headerBytes = (endOf(page) - from) * HEADER_BYTES,
+    isSmall = headerBytes + (page.bytes / page.count) * (endOf(page) - from) < PACKED_FROM_BYTES
+  const shrinks = isSmall ? false : headerBytes > Math.max(page.bytes, 8 * PACKED_FROM_BYTES) ? true : undefined
+  return yield* negotiated(exchange, { headers, links }, { key: `page ${boundary} ${from}`, render, shrinks })
 })
 
 const nothingAfter = (exchange: Exchange, stream: StreamRecord, checked?: AnswerHeaders): Answer => ({
@@ -123,7 +130,9 @@ const fromOffset = Effect.fnUntraced(function*(exchange: Exchange, found: Stream
   if (generationOf(stream) !== generationOf(found)) yield* checkPosition(exchange, stream, offset)
   // A mark that has passed the check is well formed, and so is safe in a header.
   const checked = { [Header.feedHistory]: query.get("history") ?? undefined }
-  if (offset === tailOf(stream)) return nothingAfter(exchange, stream, checked)
+  if (offset === tailOf(stream)) {
+    return nothingAfter(exchange, stream, { ...checked, ...yield* invitation(exchange, stream, offset) })
+  }
   return yield* pageAnswer(exchange, stream, yield* pageAtOffset(store, stream, offset), { from: offset, checked })
 })
 

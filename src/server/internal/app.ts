@@ -13,6 +13,7 @@ import { makeCompactionJobs } from "../exchange/compactionJobs.js"
 import type { Server } from "../exchange/Exchange.js"
 import { makeLiveReaders } from "../exchange/liveReaders.js"
 import { makeRenderCache } from "../exchange/renderCache.js"
+import { TAKES_GZIP } from "../exchange/requestBody.js"
 import { failureAnswer, preflight, sharedHeaders, textAnswer, toResponse } from "../exchange/responses.js"
 import { makeUploadBudget } from "../exchange/uploadBudget.js"
 import type { ServerOptions } from "../ServerOptions.js"
@@ -47,6 +48,7 @@ const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
     compact: yield* makeCompactionJobs(store, options),
     uploads: makeUploadBudget(settings.maxUploadBytes),
     isStandby,
+    isLiveShared: options.cacheLive === true && !isPrivate,
     wakeSweeper: isStandby ? () => {} : yield* sweepInBackground(store),
     caching: {
       forever: `${isPrivate ? "private" : "public"}, max-age=31536000, immutable`,
@@ -109,7 +111,11 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
         (answered) =>
           Effect.as(
             count(answered.status),
-            toResponse(answered, shared(request.headers["origin"]), request.method === "HEAD")
+            toResponse(
+              answered,
+              { ...shared(request.headers["origin"]), ...request.method !== "GET" && TAKES_GZIP },
+              request.method === "HEAD"
+            )
           )
       )
   ).pipe(Effect.interruptible)

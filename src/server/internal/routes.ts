@@ -3,6 +3,7 @@ import { getStream, headStream } from "../durableStreams/streamReadRoutes.js"
 import { postStream, putStream, removeStream } from "../durableStreams/streamWriteRoutes.js"
 import { Refusal } from "../exchange/Answer.js"
 import type { Handler } from "../exchange/Exchange.js"
+import { sharing } from "../exchange/sharedPolls.js"
 import { getFeed, getFeedPage, postFeed } from "../feeds/feedRoutes.js"
 import { getPosition } from "../feeds/positionRoute.js"
 import { getBootstrap, getLatestSnapshot, getSnapshot, getSnapshotPage } from "../snapshots/snapshotReadRoutes.js"
@@ -12,8 +13,8 @@ const read = (handler: Handler) => ({ GET: handler, HEAD: handler })
 
 // The platform's own matching stops at 100 characters a segment, and ignores case.
 const ROUTES = new Map<string, Readonly<Record<string, Handler>>>([
-  ["", { GET: getStream, HEAD: headStream, PUT: putStream, POST: postStream, DELETE: removeStream }],
-  ["feed", { ...read(getFeed), POST: postFeed }],
+  ["", { GET: sharing(getStream), HEAD: headStream, PUT: putStream, POST: postStream, DELETE: removeStream }],
+  ["feed", { ...read(sharing(getFeed)), POST: postFeed }],
   ["feed/*", read(getFeedPage)],
   ["snapshot", { ...read(getLatestSnapshot), POST: postSnapshot }],
   ["snapshot/*", { ...read(getSnapshot), PUT: putSnapshot, DELETE: deleteSnapshot }],

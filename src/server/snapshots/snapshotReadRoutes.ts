@@ -3,12 +3,13 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { newestMark } from "../../log/read/history.js"
-import { pageAtOffset, readPage } from "../../log/read/logReads.js"
+import { pageAtOffset, readPage, trimmed } from "../../log/read/logReads.js"
 import { digestOf } from "../../log/snapshots/snapshotDraft.js"
 import { readPart } from "../../log/snapshots/snapshotPages.js"
 import { OCTET_STREAM } from "../../model/Body.js"
 import { requireCount } from "../../model/internal/offsetCounts.js"
 import { Offset } from "../../model/Offset.js"
+import { partShortCutsOf } from "../../storage/internal/shortCuts.js"
 import { endOf, type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import { writeEntity } from "../../wire/entities/entityWriter.js"
@@ -19,7 +20,6 @@ import { MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { Header } from "../../wire/protocol.js"
 import { type AnswerHeaders, badRequest, Refusal } from "../exchange/Answer.js"
 import {
-  conditionally,
   type Exchange,
   feedIdOf,
   type Handler,
@@ -27,6 +27,7 @@ import {
   requireSeeded,
   streamToRead
 } from "../exchange/Exchange.js"
+import { conditionally, negotiated } from "../exchange/representations.js"
 
 /** A 404 for a snapshot. */
 export const noSnapshot = (): Refusal => new Refusal({ status: 404, detail: "there is no such snapshot" })
@@ -118,12 +119,18 @@ export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
     "cache-control": exchange.server.caching.revalidate,
     etag: yield* snapshotTag(exchange, stream, snapshot)
   }
-  return yield* conditionally(exchange, { headers }, Effect.succeed(index ?? contentOf(exchange, stream, snapshot)))
+  return yield* index
+    ? negotiated(
+      exchange,
+      { headers },
+      { key: `index ${headers.etag}`, render: () => Effect.succeed(index), keep: false }
+    )
+    : conditionally(exchange, { headers }, Effect.succeed(contentOf(exchange, stream, snapshot)))
 })
 
 /** `GET S/snapshot/{offset}/{page}`. A page's name holds its snapshot's ID, so it never changes. */
 export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
-  const { params, server: { caching } } = exchange
+  const { params, server: { caching, store } } = exchange
   const [, id, number] = /^(\w+)-(0|[1-9]\d{0,14})$/.exec(params[1]!) ?? []
   const part = Number(number)
   const { snapshot, stream } = yield* findSnapshot(exchange, (stored) => stored.id === id && part < stored.parts)
@@ -134,8 +141,18 @@ export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
     "cache-control": caching.forever,
     etag: `"${snapshot.id}-${part}"`
   }
-  const body = Effect.catchTag(partOf(exchange, stream, snapshot, part), "StreamError", noSnapshot)
-  return yield* conditionally(exchange, { headers }, body)
+  const render = () => readPart(store, stream, snapshot.id, part), shortCuts = partShortCutsOf(store)
+  const stored = shortCuts
+    && (() =>
+      Effect.flatMap(
+        shortCuts.storedPart(snapshot.id, part),
+        (found) => found ? Effect.succeed(found) : trimmed(stream)
+      ))
+  return yield* Effect.catchTag(
+    negotiated(exchange, { headers }, { key: `part ${snapshot.id} ${part}`, render, stored, keep: false }),
+    "StreamError",
+    noSnapshot
+  )
 })
 
 /** `GET S/bootstrap`: the snapshot and every later message, a part or a page at a time. */

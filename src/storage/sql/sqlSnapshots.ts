@@ -1,12 +1,23 @@
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { pack, unpack } from "../../internal/gzip.js"
+import { describe } from "../../internal/safeText.js"
+import { RepositoryError } from "../../model/errors.js"
 import type { PartShortCuts } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
 import { SnapshotRecord } from "../storedRecords.js"
 import type { Database } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
-import { pack, packedKey, unpack } from "./packedParts.js"
 import { recordsOf, upsert } from "./sqlMetadata.js"
+
+// A page is stored as gzip. The database then has a fraction of the bytes to write and read, and the server sends them
+// as they are.
+
+/** The key of a snapshot's packed parts. A node of format 1 finds none under it, instead of serving them as pages. */
+const packedKey = (id: string) => `${id}.gz`
+
+const damaged = (cause: unknown) =>
+  new RepositoryError({ reason: "Failed", detail: `a part of a snapshot is damaged: ${describe(cause)}` })
 
 /** Parts go about this much at a time, so that removing a large snapshot makes neither a large log nor a long stall. */
 const BYTES_PER_DELETE = 16 * 1024 * 1024
@@ -41,7 +52,7 @@ export const makeSqlSnapshots = (
     )
   const preparePart: PartShortCuts["preparePart"] = (id, part, bytes) =>
     Effect.map(
-      pack(bytes),
+      pack(bytes, 2),
       (packed) =>
         database.run(`INSERT INTO ${parts} VALUES (?, ?, ?)`, [packed ? packedKey(id) : id, part, packed ?? bytes])
     )
@@ -62,7 +73,7 @@ export const makeSqlSnapshots = (
           !found
             ? Effect.succeedNone
             : found.isPacked
-            ? Effect.asSome(unpack(found.bytes))
+            ? Effect.asSome(unpack(found.bytes, damaged))
             : Effect.succeedSome(found.bytes)
       ),
     savePart: (id, part, bytes) => database.run(`INSERT INTO ${parts} VALUES (?, ?, ?)`, [id, part, bytes])

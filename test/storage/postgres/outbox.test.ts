@@ -10,6 +10,7 @@ import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import * as LogLevel from "effect/LogLevel"
 import * as Redacted from "effect/Redacted"
+import { onTestFinished } from "vitest"
 import { clients } from "../../support/app.js"
 import { serveInTest } from "../../support/cleanup.js"
 import { startPgBouncer } from "../../support/daemons.js"
@@ -135,7 +136,7 @@ it.live("waiting for the pool for longer than the connect time-out is no failure
   ))))
 
 it("behind PgBouncer in transaction mode, an outbox, its assigner and a live reader on another node all work", async () => {
-  const pooled = await startPgBouncer(await scratchDatabase())
+  const pooled = await startPgBouncer(await scratchDatabase(), onTestFinished)
   const { child, url } = await serveInTest("--store", pooled)
   await fetch(`${url}/a/b`, { method: "PUT", headers: { "content-type": "application/json" } })
   const waiting = fetch(`${url}/a/b?offset=-1&live=long-poll&timeout=60`)

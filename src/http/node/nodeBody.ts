@@ -1,0 +1,53 @@
+import * as Effect from "effect/Effect"
+import type { IncomingMessage } from "node:http"
+import type { Take } from "../../internal/gzip.js"
+import { type BodySource, ConnectionLost } from "../internal/bodySource.js"
+
+/** How much of a body is taken from the socket before anyone reads it. */
+const BYTES_AHEAD = 1024 * 1024
+
+/** Gathers a response's bytes as they arrive. Its reader gets what one turn of the event loop has brought in one step. */
+export const nodeBody = (message: IncomingMessage) => {
+  let chunks: Array<Uint8Array> = [],
+    bytes = 0,
+    end: ConnectionLost | "done" | undefined,
+    wake: (() => void) | undefined
+  const notify = () => {
+    if (wake) setImmediate(wake)
+    wake = undefined
+  }
+  const finish = (how: NonNullable<typeof end>) => {
+    end ??= how
+    notify()
+  }
+  message.on("data", (chunk: Uint8Array) => {
+    chunks.push(chunk)
+    if ((bytes += chunk.length) >= BYTES_AHEAD) message.pause()
+    notify()
+  })
+  message.on("end", () => finish("done")).on("error", (error) => finish(new ConnectionLost(error)))
+  message.on("close", () => finish(new ConnectionLost("the connection was lost")))
+
+  /** The next chunks, or none at the end. */
+  const pull: Effect.Effect<ReadonlyArray<Uint8Array>, ConnectionLost> = Effect.suspend(() => {
+    const taken = chunks
+    if (taken.length === 0 && end) return end === "done" ? Effect.succeed(taken) : Effect.fail(end)
+    if (taken.length === 0) {
+      return Effect.zipRight(Effect.async<void>((resume) => void (wake = () => resume(Effect.void))), pull)
+    }
+    chunks = []
+    bytes = 0
+    message.resume()
+    return Effect.succeed(taken)
+  })
+  // A response that has arrived whole keeps its connection for the next request.
+  const release = () => void (message.complete ? message.removeAllListeners("data").resume() : message.destroy())
+  const read: BodySource = <E>(take: Take<E>) => {
+    const loop: Effect.Effect<void, E | ConnectionLost> = Effect.flatMap(
+      pull,
+      (taken) => taken.length === 0 ? Effect.void : Effect.zipRight(take(taken), loop)
+    )
+    return Effect.ensuring(loop, Effect.sync(release))
+  }
+  return { pull, read, release }
+}

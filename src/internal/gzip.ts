@@ -1,0 +1,102 @@
+import * as Effect from "effect/Effect"
+import type * as Zlib from "node:zlib"
+import { copyBytes, joinBytes } from "./bytes.js"
+
+// Node's zlib is used where it exists, since it takes a level and large chunks. Both kinds work off the event loop.
+
+const zlib: typeof Zlib | undefined = globalThis.process?.getBuiltinModule?.("node:zlib")
+
+/** Large enough that a page takes few trips to the thread pool. */
+const chunkSize = 256 * 1024
+/** Fewer bytes fit in a packet as they are. */
+export const PACKED_FROM_BYTES = 1024
+/** A large body is first tried in pieces of this size, so that what will not shrink costs little. */
+const SAMPLE_BYTES = 16 * 1024, SAMPLES = 4
+
+const deflate = (bytes: Uint8Array, level: number): Promise<Uint8Array> =>
+  zlib
+    ? new Promise((resolve, reject) =>
+      zlib.gzip(bytes, { level, chunkSize }, (error, packed) => error ? reject(error) : resolve(packed))
+    )
+    : new Response(new Blob([bytes]).stream().pipeThrough(new CompressionStream("gzip"))).arrayBuffer().then((buffer) =>
+      new Uint8Array(buffer)
+    )
+
+const shrunk = async (bytes: Uint8Array, level: number) => {
+  const packed = await deflate(bytes, level)
+  return packed.length < bytes.length * 0.95 ? packed : undefined
+}
+
+/** Bytes as gzip, in memory of their own, unless that is not worth it. */
+export const pack = (bytes: Uint8Array, level: number): Effect.Effect<Uint8Array | undefined> =>
+  bytes.length < PACKED_FROM_BYTES ? Effect.succeed(undefined) : Effect.promise(async () => {
+    const step = Math.floor(bytes.length / SAMPLES)
+    const sample = () =>
+      copyBytes(
+        Array.from({ length: SAMPLES }, (_, index) => bytes.subarray(index * step, index * step + SAMPLE_BYTES))
+      )
+    const packed = step < 4 * SAMPLE_BYTES || await shrunk(sample(), 1) ? await shrunk(bytes, level) : undefined
+    return packed && copyBytes([packed])
+  })
+
+/** Takes the next pieces of a body. */
+export type Take<E, R = never> = (chunks: ReadonlyArray<Uint8Array>) => Effect.Effect<void, E, R>
+
+interface Inflater {
+  readonly write: (bytes: Uint8Array) => Promise<unknown>
+  readonly end: () => unknown
+  readonly output: AsyncIterator<Uint8Array>
+  readonly abort: () => unknown
+}
+
+const makeInflater = (): Inflater => {
+  if (zlib) {
+    const stream = zlib.createGunzip({ chunkSize }).on("error", () => {})
+    return {
+      write: (bytes) => new Promise((resolve) => stream.write(bytes, resolve)),
+      end: () => stream.end(),
+      output: stream[Symbol.asyncIterator](),
+      abort: () => stream.destroy()
+    }
+  }
+  const { readable, writable } = new DecompressionStream("gzip"),
+    writer = writable.getWriter(),
+    reader = readable.getReader()
+  // A failure shows when the output is read.
+  const quietly = (step: Promise<unknown>) => step.catch(() => {})
+  return {
+    write: (bytes) => quietly(writer.write(bytes)),
+    end: () => quietly(writer.close()),
+    output: { next: () => reader.read().then(({ value }) => ({ done: !value, value })) },
+    abort: () => quietly(reader.cancel())
+  }
+}
+
+/** Unpacks what `source` hands over, no faster than `take` takes it. */
+export const unpacking = <E, E2, E3, R>(
+  source: (take: Take<never>) => Effect.Effect<void, E, R>,
+  take: Take<E2, R>,
+  onDamage: (cause: unknown) => E3
+): Effect.Effect<void, E | E2 | E3, R> =>
+  Effect.acquireUseRelease(Effect.sync(makeInflater), ({ end, output, write }) => {
+    const next = Effect.tryPromise({ try: () => output.next(), catch: onDamage })
+    const drain: Effect.Effect<void, E2 | E3, R> = Effect.flatMap(
+      next,
+      ({ done, value }) => done ? Effect.void : Effect.zipRight(take([value]), drain)
+    )
+    const feed = Effect.zipRight(
+      source((chunks) => Effect.asVoid(Effect.promise(() => write(joinBytes(chunks))))),
+      Effect.sync(end)
+    )
+    return Effect.raceFirst(Effect.interruptible(Effect.zipRight(feed, Effect.never)), Effect.interruptible(drain))
+  }, ({ abort }) => Effect.sync(abort))
+
+/** The reverse of `pack`, for what this library has packed itself. */
+export const unpack = <E>(packed: Uint8Array, onDamage: (cause: unknown) => E): Effect.Effect<Uint8Array, E> =>
+  Effect.suspend(() => {
+    const pieces: Array<Uint8Array> = []
+    return Effect.map(
+      unpacking((take) => take([packed]), (chunks) => Effect.sync(() => void pieces.push(...chunks)), onDamage),
+      () => joinBytes(pieces)
+    )
+  })

@@ -1,0 +1,1 @@
+export { NodeTransport } from "./http/NodeTransport.js"

@@ -1,0 +1,102 @@
+import * as Effect from "effect/Effect"
+import { EMPTY } from "../../internal/bytes.js"
+import { pack } from "../../internal/gzip.js"
+import type { RepositoryError, StreamError } from "../../model/errors.js"
+import type { Answer } from "./Answer.js"
+import type { Exchange } from "./Exchange.js"
+import type { Rendering } from "./renderCache.js"
+
+/** Feed pages are compressed while a reader waits. Higher levels take twice as long for a few percent. */
+const LEVEL = 4
+
+/** A body that never changes, and can be sent as gzip. */
+export interface Content {
+  /** Names it in the render cache. */
+  readonly key: string
+  readonly render: () => Rendering
+  /** Gives it as gzip if the store has it so, and otherwise as it is. */
+  readonly stored?:
+    | (() => Effect.Effect<{ readonly bytes: Uint8Array; readonly isPacked: boolean }, StreamError | RepositoryError>)
+    | undefined
+  /** Whether it is worth compressing, where that is known without rendering it. */
+  readonly shrinks?: boolean | undefined
+  /** False for what should not push feed pages out of the cache. */
+  readonly keep?: boolean
+}
+
+const acceptsGzip = ({ request }: Exchange) => {
+  const weights = new Map(
+    (request.headers["accept-encoding"] ?? "").toLowerCase().split(",").map((
+      item
+    ) => [item.split(";")[0]!.trim(), Number(/;\s*q\s*=\s*([\d.]+)/.exec(item)?.[1] ?? 1)])
+  )
+  return (weights.get("gzip") ?? weights.get("x-gzip") ?? weights.get("*") ?? 0) > 0
+}
+
+/** The ETag of what a compressed response's ETag stands for. */
+export const plainTag = (tag: string): string => tag.replace(/-gzip"$/, '"')
+
+/** The 304 for a request that has `headers.etag`, in either coding. */
+const notModified = ({ request }: Exchange, answer: Omit<Answer, "status" | "body">): Answer | undefined => {
+  const own = answer.headers?.["etag"]
+  const held = request.headers["if-none-match"]?.split(",").map((tag) => tag.trim().replace(/^W\//, "")).find((tag) =>
+    tag === "*" || plainTag(tag) === own
+  )
+  return held === undefined
+    ? undefined
+    : {
+      ...answer,
+      status: 304,
+      headers: { ...answer.headers, etag: held === "*" ? own : held, "content-length": undefined }
+    }
+}
+
+/** Answers 304 if the client has `headers.etag`, and otherwise 200 with the body, which a HEAD does not load. */
+export const conditionally = <E>(
+  exchange: Exchange,
+  answer: Omit<Answer, "status" | "body">,
+  body: Effect.Effect<Answer["body"], E>
+): Effect.Effect<Answer, E> => {
+  const known = notModified(exchange, answer) ?? (exchange.isHead ? { ...answer, status: 200 } : undefined)
+  return known ? Effect.succeed(known) : Effect.map(body, (loaded) => ({ ...answer, status: 200, body: loaded }))
+}
+
+/** Like `conditionally`, but as gzip if the client takes that and the content shrinks. All readers share one compression. */
+export const negotiated = (
+  exchange: Exchange,
+  given: Omit<Answer, "status" | "body">,
+  content: Content
+): Effect.Effect<Answer, StreamError | RepositoryError> => {
+  const { keep = true, key, render, shrinks, stored } = content, { cache } = exchange.server
+  const answer = { ...given, headers: { ...given.headers, vary: "accept-encoding" } },
+    plain = cache(key, render, { keep })
+  if (shrinks === false || !acceptsGzip(exchange) || notModified(exchange, answer)) {
+    return conditionally(exchange, answer, plain)
+  }
+  const asPacked = (body: Uint8Array | undefined): Answer => ({
+    ...answer,
+    status: 200,
+    body: exchange.isHead ? undefined : body,
+    headers: {
+      ...answer.headers,
+      "content-encoding": "gzip",
+      "content-length": body?.length.toString(),
+      etag: given.headers?.["etag"]?.replace(/"$/, '-gzip"')
+    }
+  })
+  if (exchange.isHead && shrinks) return Effect.succeed(asPacked(undefined))
+  let rendered: Uint8Array | undefined
+  const compress = Effect.fnUntraced(function*() {
+    const { bytes, isPacked } = stored
+      ? yield* stored()
+      : { bytes: yield* cache(key, render, { keep: false }), isPacked: false }
+    return isPacked ? bytes : (yield* pack(rendered = bytes, LEVEL)) ?? EMPTY
+  })
+  return Effect.flatMap(
+    cache(`gzip ${key}`, compress, { keep: stored === undefined }),
+    (packed) =>
+      packed.length > 0
+        ? Effect.succeed(asPacked(packed))
+        : conditionally(exchange, answer, cache(key, rendered ? () => Effect.succeed(rendered!) : render, { keep }))
+  )
+}
