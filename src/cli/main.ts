@@ -78,7 +78,7 @@ const stderrLogger = Logger.make(({ date, logLevel, message }) =>
 // Batches of short-lived objects otherwise teach V8 to make them in the old generation, where they cost far more.
 setFlagsFromString("--no-allocation-site-pretenuring")
 // On a large machine V8 lets garbage grow to several times the live heap, which here is mostly code.
-setFlagsFromString("--heap-growing-percent=15")
+setFlagsFromString("--heap-growing-percent=75")
 
 // A failed write is reported to its own callback; without a listener it would also crash the process.
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {})

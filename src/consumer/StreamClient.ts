@@ -20,9 +20,9 @@ import { readBootstrap, readSnapshot, snapshotOffsetIn } from "./stream/streamSn
 import {
   exchange,
   payloadOf,
+  preparePublish,
   requestAppend,
   requestCreate,
-  requestPublish,
   streamInfoIn
 } from "./stream/writeRequests.js"
 import type {
@@ -71,15 +71,14 @@ const make = (options: ClientOptions) =>
         return retrying(http.settings.retry, withReply(open, readSnapshot))
       },
       publishSnapshot: (url, offset, blob, { match } = {}) =>
-        Effect.flatMap(payloadOf(blob), (body) =>
+        Effect.flatMap(payloadOf(httpFor(url), url, blob), (body) =>
           exchange(
             httpFor(url),
             {
               url: at(url, "snapshot", offset),
               method: "PUT",
               headers: { [Header.snapshotMatch]: match },
-              body,
-              mayPack: true
+              body
             },
             (reply) =>
               Effect.orElseFail(
@@ -90,7 +89,8 @@ const make = (options: ClientOptions) =>
       retain: (url, offset) =>
         exchange(httpFor(url), { url: at(url, "retention", offset), method: "PUT" }, () => Effect.void),
       bootstrap: (url) => fromBatches((emit) => readBootstrap(httpFor(url), url, emit)),
-      publish: (url, changes) => requestPublish(httpFor(url), url, changes),
+      publish: (url, changes) =>
+        Effect.flatten(Effect.suspend(() => preparePublish(httpFor(url), url, Array.from(changes)))),
       compact: (url, { onSkipped, skipUnfoldable } = {}) =>
         exchange(
           httpFor(url),

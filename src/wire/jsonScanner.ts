@@ -1,3 +1,5 @@
+import { decodeRange } from "../internal/bytes.js"
+
 // Finds where JSON values start and end without decoding them, so that numbers keep their spelling.
 
 const QUOTE = 34, BACKSLASH = 92, COMMA = 44, COLON = 58, MINUS = 45, PLUS = 43, DOT = 46, ZERO = 48
@@ -189,6 +191,31 @@ export const splitMembers = (bytes: Uint8Array): Array<Member> | undefined => {
     return end
   })
   return isObject ? members : undefined
+}
+
+/** The value of the last member with this name in a valid JSON object, if it is one and has one. */
+export const memberNamed = (bytes: Uint8Array, name: Uint8Array): Uint8Array | undefined => {
+  let from = 0, to = 0
+  eachItem(bytes, OPEN_OBJECT, (at) => {
+    const nameEnd = scanString(bytes, at),
+      start = skipSpace(bytes, skipSpace(bytes, nameEnd) + 1),
+      end = scanValue(bytes, start)
+    let same = 0, isEscaped = false
+    for (let index = at + 1; index < nameEnd - 1; index++) {
+      if (bytes[index] === name[index - at - 1]) same++
+      isEscaped ||= bytes[index] === BACKSLASH
+    }
+    if (
+      isEscaped
+        ? JSON.parse(decodeRange(bytes, at, nameEnd)) === decodeRange(name)
+        : same === name.length && same === nameEnd - at - 2
+    ) {
+      from = start
+      to = end
+    }
+    return end
+  })
+  return to > 0 ? bytes.subarray(from, to) : undefined
 }
 
 /** Valid JSON without the white space between its tokens. */

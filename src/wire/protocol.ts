@@ -29,6 +29,8 @@ export const Header = {
   feedGeneration: "feed-generation",
   /** The exact URLs of the sealed pages that follow, as names under the feed's URL. */
   feedAhead: "feed-ahead",
+  /** When the server made an answer that a cache may share, or the invitation to ask for one, in epoch milliseconds. */
+  feedTime: "feed-time",
   /** How many entities a compaction has left out. */
   feedSkipped: "feed-skipped",
   /** Grows with every change to a stream; a standby compares its own with the leader's. */
@@ -56,3 +58,13 @@ export const withQuery = (url: string, parameters: Readonly<Record<string, strin
 
 /** How long a cache may keep the answer to a long poll that followers share. */
 export const SHARED_ANSWER_SECONDS = 3
+
+/**
+ * Whether an answer with entities was made before the server said, at `headAt`, that there were none. It is then a
+ * cache's, from a history that has been lost.
+ */
+export const isFromLostHistory = (
+  status: number,
+  headers: Readonly<Record<string, string>>,
+  headAt: string | undefined
+): boolean => status === 200 && Number(headers[Header.feedTime]) < Number(headAt)

@@ -12,6 +12,7 @@ import {
   StreamClient,
   verify
 } from "effect-datareplication"
+import { NodeTransport } from "effect-datareplication/node"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
@@ -46,7 +47,8 @@ describe.for(
   [
     ["fetch", FetchHttpClient.layer],
     ["node:http", NodeHttpClient.layer],
-    ["undici", NodeHttpClient.layerUndici]
+    ["undici", NodeHttpClient.layerUndici],
+    ["NodeTransport", NodeTransport.layer()]
   ] as const
 )(
   "on %s",

@@ -3,6 +3,7 @@ import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
 import * as HttpClient from "@effect/platform/HttpClient"
 import { describe, expect, it } from "@effect/vitest"
 import { FeedConsumer, SnapshotConsumer, StartFrom } from "effect-datareplication"
+import { NodeTransport } from "effect-datareplication/node"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
@@ -13,6 +14,7 @@ import * as TestClock from "effect/TestClock"
 import * as Tracer from "effect/Tracer"
 import { inspect } from "node:util"
 import { gzipSync } from "node:zlib"
+import type { Parameters } from "../../src/wire/headers/headerParameters.js"
 import { clients, fetchClients, scriptedServer } from "../support/app.js"
 import { bodiesOf, collect, eventually, readFeed, snapshotEntities } from "../support/data.js"
 import { indexBody, itemsOf, PAGE_TYPE, pageBody, part, plainFeed } from "../support/pages.js"
@@ -25,7 +27,8 @@ describe.for(
   [
     ["fetch", FetchHttpClient.layer],
     ["node:http", NodeHttpClient.layer],
-    ["undici", NodeHttpClient.layerUndici]
+    ["undici", NodeHttpClient.layerUndici],
+    ["NodeTransport", NodeTransport.layer()]
   ] as const
 )("on %s", ([, transport]) => {
   const using = (options?: Parameters<typeof clients>[0]) => Effect.provide(Layer.provide(clients(options), transport))

@@ -106,7 +106,9 @@ const run = Effect.fnUntraced(function*(
   })
 
   for (let step = 0; step < STEPS && problems.length === 0; step++) {
+    advance(10)
     yield* source.act
+    advance(10)
     const kind = random(8)
     if (kind < 2) yield* settle
     else if (kind === 2) yield* Fiber.interruptAll(runs.splice(0))
@@ -130,7 +132,9 @@ export const simulate = (seed: number) =>
     const { advance, clock } = makeVirtualClock()
     return run(seed, disk, advance).pipe(
       Effect.scoped,
-      Effect.provide(Layer.provideMerge(StreamClient.layer(), layerInProcess({ maxPageEntities: 2 }))),
+      Effect.provide(
+        Layer.provideMerge(StreamClient.layer(), layerInProcess({ maxPageEntities: 2, cacheLive: seed % 2 === 1 }))
+      ),
       Effect.provide(disk.context),
       Effect.withClock(clock),
       Effect.withTracerEnabled(false),

@@ -82,20 +82,24 @@ export interface Weather {
 
 const FRAGILE = /^(link|feed-.*|stream-.*)$/
 
-/** A CDN that is never purged, on a network that loses answers, parts of them and headers, and rewrites some. */
+/** A CDN that keeps what it may, live answers too, and is never purged, on a network that loses answers, parts of them and headers, and rewrites some. */
 export const behindCdn = (origin: HttpClient.HttpClient, { oneIn, onHeaderFault, pause, random }: Weather) => {
-  const cache = new Map<string, { status: number; headers: Record<string, string>; body: ArrayBuffer }>()
+  const cache = new Map<string, { status: number; headers: Record<string, string>; body: ArrayBuffer; until: number }>()
   return HttpClient.make((request, url) =>
     Effect.gen(function*() {
       const lost = () => new RequestError({ request, reason: "Transport" })
       yield* pause
       let answer = request.method === "GET" ? cache.get(url.href) : undefined
-      if (!answer) {
+      if (!answer || answer.until <= (yield* Clock.currentTimeMillis)) {
         const response = yield* origin.execute(request)
-        answer = { status: response.status, headers: response.headers, body: yield* response.arrayBuffer }
-        if (request.method === "GET" && /immutable/.test(answer.headers["cache-control"] ?? "")) {
-          cache.set(url.href, answer)
+        const seconds = Number(/max-?age=(\d+)/.exec(response.headers["cache-control"] ?? "")?.[1] ?? 0)
+        answer = {
+          status: response.status,
+          headers: response.headers,
+          body: yield* response.arrayBuffer,
+          until: (yield* Clock.currentTimeMillis) + seconds * 1000
         }
+        if (request.method === "GET") cache.set(url.href, answer)
       }
       yield* pause
       if (oneIn(10)) return yield* lost()

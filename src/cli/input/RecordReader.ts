@@ -1,4 +1,4 @@
-import { decodeRange, decodeStrict, EMPTY, joinBytes } from "../../internal/bytes.js"
+import { decodeRange, decodeStrict, EMPTY, joinBytes, view } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { CLOSE_ARRAY, OPEN_ARRAY, scanValue, skipSpace, withoutSpace } from "../../wire/jsonScanner.js"
 
@@ -22,7 +22,10 @@ type Step = "Next" | "NeedsMore" | InputProblem
 
 const countLines = (bytes: Uint8Array, from: number, to: number) => {
   let lines = 0
-  for (let at = from; at < to; at++) if (bytes[at] === LF || (bytes[at] === CR && bytes[at + 1] !== LF)) lines++
+  for (let at = from; at < to; at++) {
+    const byte = bytes[at]!
+    if (byte <= CR && (byte === LF || (byte === CR && bytes[at + 1] !== LF))) lines++
+  }
   return lines
 }
 
@@ -124,7 +127,7 @@ export class RecordReader {
     if (isLines ? ender !== undefined && ender !== LF && ender !== CR : ender !== COMMA && ender !== CLOSE_ARRAY) {
       return this.unexpected(after, "after this record")
     }
-    const { line } = this, record = bytes.subarray(at, end)
+    const { line } = this, record = view(bytes, at, end)
     this.moveTo(end)
     records.push({ line, bytes: this.line === line ? record : withoutSpace(record) })
     if (isLines) return "Next"

@@ -1,15 +1,15 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { createReadStream } from "node:fs"
-import { decodeRange, EMPTY } from "../../internal/bytes.js"
+import { decodeRange, EMPTY, encodeUtf8, searchable } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change, Operation } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { wrapBytes } from "../../model/internal/bodyMemory.js"
+import { textOfLiteral } from "../../records/rows/rowJson.js"
 import { keyProblem } from "../../wire/entities/entityCheck.js"
-import { splitMembers } from "../../wire/jsonScanner.js"
-import { stringValue } from "../../wire/mergePatch.js"
+import { memberNamed, OPEN_OBJECT } from "../../wire/jsonScanner.js"
 import { IoError } from "../internal/terminal.js"
 import { type InputProblem, RecordReader } from "./RecordReader.js"
 import { Transcoder } from "./Transcoder.js"
@@ -29,16 +29,15 @@ export interface InputChange extends Change {
 }
 
 /** A string's text, or a number as it was typed. */
-const keyIn = (record: Uint8Array, field: string): string | { readonly detail: string } => {
-  const members = splitMembers(record)
-  if (members === undefined) return { detail: `this record is not an object, so it has no key ${quoted(field)}` }
-  const value = members.findLast(({ name }) => stringValue(name) === field)?.value
+const keyIn = (record: Uint8Array, field: string, name: Uint8Array): string | { readonly detail: string } => {
+  if (record[0] !== OPEN_OBJECT) return { detail: `this record is not an object, so it has no key ${quoted(field)}` }
+  const value = memberNamed(record, name)
   if (value === undefined) return { detail: `this record is missing the key ${quoted(field)}` }
-  const typed = decodeRange(value)
+  const typed = decodeRange(searchable(value))
   if (!/^["\d-]/.test(typed)) {
     return { detail: `the key ${quoted(field)} must be a string or a number, not ${quoted(typed)}` }
   }
-  const key = typed.startsWith('"') ? stringValue(value) : typed
+  const key = typed.startsWith('"') ? textOfLiteral(typed) : typed
   const detail = keyProblem(key)
   return detail === undefined ? key : { detail }
 }
@@ -58,14 +57,16 @@ const bytesOf = (file: string | undefined): Stream.Stream<Uint8Array, IoError> =
 export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<InputChange>, InvalidInput | IoError> =>
   Stream.suspend(() => {
     const { file, keyField, operation } = options
-    const transcoder = new Transcoder(), reader = new RecordReader(options.maxRecordBytes)
+    const name = encodeUtf8(keyField ?? ""),
+      transcoder = new Transcoder(),
+      reader = new RecordReader(options.maxRecordBytes)
     const refuse = ({ detail, line }: InputProblem) =>
       Stream.fail(new InvalidInput({ detail: `line ${line}: ${detail}` }))
     const read = (chunk: Uint8Array, isLast: boolean) => {
       const { problem, records } = reader.write(transcoder.write(chunk, isLast), isLast)
       const changes: Array<InputChange> = []
       for (const { bytes, line } of records) {
-        const key = keyField === undefined ? undefined : keyIn(bytes, keyField)
+        const key = keyField === undefined ? undefined : keyIn(bytes, keyField, name)
         if (typeof key === "object") return Stream.concat(Stream.make(changes), refuse({ ...key, line }))
         changes.push({ operation, key, body: wrapBytes(bytes, JSON_TYPE), line })
       }

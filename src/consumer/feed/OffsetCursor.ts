@@ -8,7 +8,7 @@ import { Offset } from "../../model/Offset.js"
 import { OffsetCheckpoint } from "../../wire/entities/plainObjects.js"
 import { boundaryOf } from "../../wire/headers/mediaType.js"
 import { FIRST_GENERATION, parseMark } from "../../wire/marks.js"
-import { Header, withQuery } from "../../wire/protocol.js"
+import { Header, isFromLostHistory, withQuery } from "../../wire/protocol.js"
 
 /** Where an `OffsetCursor` starts. */
 export interface OffsetStart {
@@ -56,6 +56,7 @@ export class OffsetCursor {
   private isDoubting = false
   /** What the last answer has given for a wait that a cache can share. */
   private invitation: { readonly cursor: string; readonly generation: string } | undefined
+  private headAt: string | undefined
   private isSharing = false
   private failedShares = 0
 
@@ -117,9 +118,9 @@ export class OffsetCursor {
   accept(reply: Reply): Effect.Effect<boolean, FeedError> {
     const { [Header.cursor]: cursor, [Header.feedGeneration]: generation } = reply.headers
     this.invitation = cursor && generation ? { cursor, generation } : undefined
-    if (this.page === undefined) {
-      return this.isSharing ? Effect.succeed(this.acceptShared(reply)) : this.acceptQueried(reply)
-    }
+    if (this.page === undefined && this.isSharing) return Effect.succeed(this.acceptShared(reply))
+    this.headAt = reply.headers[Header.feedTime]
+    if (this.page === undefined) return this.acceptQueried(reply)
     const isNext = this.isNextPage(reply)
     if (!isNext) this.forgetPages()
     return Effect.succeed(isNext)
@@ -159,9 +160,9 @@ export class OffsetCursor {
   }
 
   /** A cache may have given it, so it is taken only if all is well. Anything else is for the server itself to say. */
-  private acceptShared({ headers, isOk }: Reply): boolean {
+  private acceptShared({ headers, isOk, status }: Reply): boolean {
     const isGood = isOk && headers[Header.feedId] === this.feedId && this.startsHere(headers)
-      && this.wasChecked(headers)
+      && this.wasChecked(headers) && !isFromLostHistory(status, headers, this.headAt)
     if (!isGood) this.failedShares++
     return isGood
   }

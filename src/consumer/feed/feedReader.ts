@@ -43,8 +43,6 @@ export interface FeedRead<E> {
   readonly follow?: boolean | undefined
   readonly poll?: Schedule.Schedule<unknown> | undefined
   readonly networkConcurrency?: number | undefined
-  /** Whether a history has just been found to be lost, whose answers a cache may still hold. */
-  readonly isAfterLoss?: boolean
   /** Runs each time that the server confirms that nothing follows. */
   readonly onHead?: (head: Head) => Effect.Effect<void, E>
   /** For a read that is part of a longer one. */
@@ -56,8 +54,7 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   http: Http,
   url: string,
   startFrom: StartFrom,
-  { follow = false, isAfterLoss, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier }:
-    FeedRead<E>,
+  { follow = false, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier }: FeedRead<E>,
   emit: Emit<FeedEntity>
 ) {
   const retry = retrier ?? makeRetrier(http.settings, follow)
@@ -98,7 +95,7 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       return counted(emit)(wanted)
     }
   }
-  let isAtHead = false, unheld = 0, shareFrom = isAfterLoss ? (yield* Clock.currentTimeMillis) + UNSHARED_MILLIS : 0
+  let isAtHead = false, unheld = 0, shareFrom = 0
   const visit = Effect.gen(function*() {
     if (cursor._tag === "Page") return yield* visitPage(visitor, cursor)
     // After a failure the server is asked without waiting, so that its answer ends the outage at once.

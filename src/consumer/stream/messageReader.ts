@@ -13,7 +13,7 @@ import type { HistoryGone, PageError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
 import { essenceOf, isJsonMode } from "../../wire/headers/mediaType.js"
 import { isCutShort } from "../../wire/jsonScanner.js"
-import { Header, isSet, withQuery } from "../../wire/protocol.js"
+import { Header, isFromLostHistory, isSet, SHARED_ANSWER_SECONDS, withQuery } from "../../wire/protocol.js"
 import { SseParser } from "../../wire/sse.js"
 import { parseReply } from "../pages/pageReading.js"
 import type { MessageBatch, ReadOptions } from "../StreamClientTypes.js"
@@ -44,7 +44,7 @@ export const readMessages = Effect.fnUntraced(
     const { idleMillis, maxEntityBytes } = http.settings
     const cutter = new MessageCutter(url, maxEntityBytes)
     const state = { offset: from ?? "-1", upToDate: false, closed: false, contentType: OCTET_STREAM }
-    let cursor: string | undefined, feedId: string | undefined, wantsIdentity = false
+    let cursor: string | undefined, feedId: string | undefined, wantsIdentity = false, headAt: string | undefined
     /** Set when an event stream could not say it exactly, or a cache may have answered. */
     let needsPlainRead = false, isDoubting = false, lastEventError: string | undefined
 
@@ -92,6 +92,8 @@ export const readMessages = Effect.fnUntraced(
         return yield* formatError(reply.url, "the read neither moves on nor is up to date")
       }
       yield* advance([payload], { streamNextOffset, streamCursor: headers[Header.cursor], upToDate, streamClosed })
+      // The cache that gave a lost answer needs time to forget it.
+      if (needsPlainRead && live === "long-poll" && upToDate) yield* Effect.sleep(SHARED_ANSWER_SECONDS * 250)
       needsPlainRead = false
     })
 
@@ -145,6 +147,9 @@ export const readMessages = Effect.fnUntraced(
         waitMillis: mode && LIVE_WAIT_MILLIS
       }
       return withReply(http.open(call), (reply): Effect.Effect<void, PageError | HistoryGone> => {
+        needsPlainRead ||= mode === "long-poll" && isFromLostHistory(reply.status, reply.headers, headAt)
+        if (mode === "long-poll" && needsPlainRead) return Effect.void
+        if (!mode) headAt = reply.headers[Header.feedTime]
         const id = reply.headers[Header.feedId] ?? feedId
         const gone = id !== (feedId ??= id) ? "Replaced" : reply.status === 410 ? "Trimmed" : undefined
         isDoubting = gone !== undefined && !isDoubting

@@ -1,19 +1,20 @@
 import * as Clock from "effect/Clock"
 import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
-import { type Call, type Http, withReply } from "../../http/internal/Http.js"
+import { type Call, type Http, type Payload, withReply } from "../../http/internal/Http.js"
 import type { Reply } from "../../http/internal/Reply.js"
 import { retrying, type RetryOptions } from "../../http/internal/retry.js"
 import type { Body } from "../../model/Body.js"
 import type { Change } from "../../model/Entity.js"
 import { type BodyError, InvalidInput, type PageError } from "../../model/errors.js"
 import { loadBody } from "../../model/internal/bodyMemory.js"
+import type { Offset } from "../../model/Offset.js"
 import { checkChanges, contentIdSource, contentTypeProblem, normalHeaders } from "../../wire/entities/entityCheck.js"
 import { writeEntity } from "../../wire/entities/entityWriter.js"
 import { multipartType } from "../../wire/headers/mediaType.js"
 import { freshBoundary, MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { Header, isSet, under, withQuery } from "../../wire/protocol.js"
-import type { AppendOptions, CreateOptions, StreamInfo } from "../StreamClientTypes.js"
+import type { AppendOptions, CreateOptions, StreamInfo, WriteError } from "../StreamClientTypes.js"
 import { nextOffsetIn } from "./messageReader.js"
 import { snapshotOffsetIn } from "./streamSnapshots.js"
 
@@ -40,10 +41,13 @@ export const streamInfoIn = (reply: Reply): Effect.Effect<StreamInfo, PageError>
   }))
 
 /** A body in the form that a request takes. */
-export const payloadOf = (body: Body): Effect.Effect<Call["body"], InvalidInput | BodyError> => {
+export const payloadOf = (http: Http, url: string, body: Body): Effect.Effect<Payload, InvalidInput | BodyError> => {
   const detail = contentTypeProblem(body.contentType)
   return detail === undefined
-    ? Effect.map(loadBody(body), (loaded) => ({ bytes: loaded.bytes(), contentType: body.contentType }))
+    ? Effect.flatMap(
+      loadBody(body),
+      (loaded) => http.packed(url, { bytes: loaded.bytes(), contentType: body.contentType })
+    )
     : Effect.fail(new InvalidInput({ detail }))
 }
 
@@ -74,7 +78,7 @@ export const requestAppend = Effect.fnUntraced(function*(http: Http, url: string
     reply.headers[Header.nextOffset] ? nextOffsetIn(reply) : exchange(http, { url, method: "HEAD" }, nextOffsetIn)
   return yield* exchange(
     http,
-    { url, method: "POST", headers, body: yield* payloadOf(body), mayPack: true },
+    { url, method: "POST", headers, body: yield* payloadOf(http, url, body) },
     offsetIn,
     {
       when: (error) => producer ? error.isTransient : error.status === 429
@@ -85,7 +89,10 @@ export const requestAppend = Effect.fnUntraced(function*(http: Http, url: string
 const writePage = Effect.fnUntraced(function*(http: Http, changes: ReadonlyArray<Change>) {
   const checked = yield* checkChanges(changes, http.settings, "feed")
   const nextId = contentIdSource(yield* Clock.currentTimeMillis)
-  const writer = new MultipartWriter(freshBoundary())
+  const writer = new MultipartWriter(
+    freshBoundary(),
+    checked.reduce((sum, { body }) => sum + body.contentLength + 256, 0)
+  )
   for (const { body, contentId = nextId(), extraHeaders, key, lastModified, operation = "PUT" } of checked) {
     writeEntity(
       writer,
@@ -97,14 +104,20 @@ const writePage = Effect.fnUntraced(function*(http: Http, changes: ReadonlyArray
   return writer
 })
 
-/** Publishes changes as one page. Their IDs are fixed before the first attempt, so a retry stores nothing twice. */
-export const requestPublish = Effect.fnUntraced(function*(http: Http, url: string, changes: Iterable<Change>) {
-  const all = Array.from(changes)
-  if (all.length === 0) return yield* exchange(http, { url, method: "HEAD" }, nextOffsetIn)
-  const writer = yield* writePage(http, all)
-  const body = { bytes: writer.close(), contentType: multipartType(writer.boundary) }
-  return yield* exchange(http, { url: under(url, "feed"), method: "POST", body, mayPack: true }, nextOffsetIn)
-})
+/** Writes changes as one page, and gives the request that publishes it. Their IDs are fixed, so a retry stores nothing twice. */
+export const preparePublish = (
+  http: Http,
+  url: string,
+  changes: ReadonlyArray<Change>
+): Effect.Effect<Effect.Effect<Offset, PageError>, WriteError> =>
+  changes.length === 0
+    ? Effect.succeed(exchange(http, { url, method: "HEAD" }, nextOffsetIn))
+    : writePage(http, changes).pipe(
+      Effect.flatMap((writer) =>
+        http.packed(url, { bytes: writer.close(), contentType: multipartType(writer.boundary) })
+      ),
+      Effect.map((body) => exchange(http, { url: under(url, "feed"), method: "POST", body }, nextOffsetIn))
+    )
 
 /** Fails if the server, or a proxy before it, would refuse a change for its size. Nothing is stored. */
 export const checkSize = Effect.fnUntraced(function*(http: Http, url: string, change: Change) {

@@ -13,6 +13,14 @@ import { type ClientSettings, clientSettings } from "./clientSettings.js"
 import { IN_BROWSER, networkError, Reply, stalledError } from "./Reply.js"
 import { setTransportOptions } from "./transportOptions.js"
 
+/** A request's body. */
+export interface Payload {
+  readonly bytes: Uint8Array
+  readonly contentType: string
+  /** The same as gzip, which is sent instead unless the server refuses it. */
+  readonly packed?: Uint8Array | undefined
+}
+
 /** One request. */
 export interface Call {
   readonly url: string
@@ -20,9 +28,7 @@ export interface Call {
   readonly method?: "GET" | "HEAD" | "PUT" | "POST" | "DELETE"
   /** Undefined values are left out. */
   readonly headers?: Readonly<Record<string, string | undefined>> | undefined
-  readonly body?: { readonly bytes: Uint8Array; readonly contentType: string } | undefined
-  /** Lets the body go as gzip to a server that has said that it takes that. */
-  readonly mayPack?: boolean
+  readonly body?: Payload | undefined
   /** How much longer than the idle time the server may take to answer. */
   readonly waitMillis?: number | undefined
 }
@@ -32,6 +38,8 @@ export interface Http {
   readonly settings: ClientSettings
   /** Follows redirects and gives the last response, whatever its status. The caller must release it. */
   readonly open: (call: Call) => Effect.Effect<Reply, HttpError | LimitExceeded>
+  /** Compresses a body, if that is worth it and the server at this URL has said that it takes gzip. */
+  readonly packed: (url: string, body: Payload) => Effect.Effect<Payload>
 }
 
 /** Gives an `Http` whose credentials go to the origins of these URLs, and to the trusted ones. */
@@ -135,11 +143,12 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
     })
 
     const takeGzip = new Set<string>()
+    const packed: Http["packed"] = (url, body) =>
+      body.bytes.length >= PACKED_UPLOAD_BYTES && takeGzip.has(originOf(url) ?? "")
+        ? Effect.map(pack(body.bytes, 1), (bytes) => ({ ...body, packed: bytes }))
+        : Effect.succeed(body)
     const sendPacked = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
-      const { body } = call,
-        bytes = body && call.mayPack && body.bytes.length >= PACKED_UPLOAD_BYTES && takeGzip.has(url.origin)
-          ? yield* pack(body.bytes, 1)
-          : undefined
+      const { body } = call, bytes = takeGzip.has(url.origin) ? body?.packed : undefined
       if (body && bytes) {
         const reply = yield* send(
           { ...call, body: { ...body, bytes }, headers: { ...call.headers, "content-encoding": "gzip" } },
@@ -173,6 +182,6 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         const subject = `the chain of redirects from ${printableUrl(call.url)}`
         return yield* new LimitExceeded({ limit: "maxRedirects", max: settings.maxRedirects, subject })
       })
-      return { settings, open }
+      return { settings, open, packed }
     }
   })

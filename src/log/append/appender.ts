@@ -37,7 +37,7 @@ const applyAppends = Effect.fnUntraced(
     // What was published before goes first.
     const { pending, stream } = yield* stageBacklog(store, limits, yield* recover(store, found))
     const lastPage = lastPageOf(stream), placed = (lastPage ? endOf(lastPage) : 0) + pending.length
-    const ids = appends.flatMap(({ changes }) => chosenIds(changes))
+    const ids = Arr.flatMap(appends, ({ changes }) => chosenIds(changes))
     const known = new Set(ids.length > 0 ? yield* store.index.findKnown(stream.id, ids) : [])
     const now = yield* Clock.currentTimeMillis
 

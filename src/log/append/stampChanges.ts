@@ -5,7 +5,7 @@ import { contentIdSource, normalHeaders } from "../../wire/entities/entityCheck.
 
 /** The content IDs that the callers chose themselves. Only those can be in the stream already. */
 export const chosenIds = (changes: ReadonlyArray<Change>): Array<ContentId> =>
-  changes.flatMap(({ contentId }) => contentId ?? [])
+  changes.map(({ contentId }) => contentId).filter((id) => id !== undefined)
 
 /**
  * Turns changes into entities whose times rise strictly from `after` (microseconds), so that sorting keeps their order.
@@ -22,8 +22,7 @@ export const stamp = (
   let time = after
   for (const { body, contentId, extraHeaders, key, lastModified, operation = "PUT", userData } of changes) {
     if (contentId !== undefined) {
-      if (known.has(contentId)) continue
-      known.add(contentId)
+      if (known.size === known.add(contentId).size) continue
     }
     // A time in the future would drag every later entity along with it.
     time = Math.max(time + 1, Math.floor(Math.min(lastModified?.epochMillis ?? now, now) * 1000))

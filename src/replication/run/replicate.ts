@@ -117,7 +117,6 @@ export const replicate = Effect.fnUntraced(function*(
       )
     })
 
-  let isAfterLoss = false
   const readFrom = (start: Checkpoint) => {
     const changes = batchChanges((entities, isMidTransaction) => {
       const checkpoint: Checkpoint = {
@@ -141,7 +140,7 @@ export const replicate = Effect.fnUntraced(function*(
       yield* monitor.atHead
       if (hasNews) yield* emit([{ _tag: "UpToDate" }])
     })
-    const read = { ...options, follow, onHead, retrier, isAfterLoss }
+    const read = { ...options, follow, onHead, retrier }
     return readFeed(
       http,
       feed,
@@ -162,6 +161,5 @@ export const replicate = Effect.fnUntraced(function*(
     const needsSnapshot = error._tag === "HistoryGone"
       || (error._tag === "FeedNotOldEnough" && checkpoint !== undefined)
     if (!needsSnapshot || loads.areTooMany) return yield* error
-    isAfterLoss = true
   }
 }, Effect.scoped)

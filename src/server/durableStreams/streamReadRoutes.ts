@@ -13,7 +13,7 @@ import { type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } 
 import { longPoll } from "../exchange/longPoll.js"
 import { readTag } from "../exchange/preconditions.js"
 import { conditionally, negotiated } from "../exchange/representations.js"
-import { sharedCursor } from "../exchange/sharedPolls.js"
+import { invitation } from "../exchange/sharedPolls.js"
 import { messagesFrom, readEvents } from "./eventStream.js"
 import { CURSOR_JITTER, joinMessages, nextCursor } from "./messageFormats.js"
 
@@ -52,7 +52,8 @@ const readOnce = Effect.fnUntraced(
     const next = page ? page.firstOffset + page.count : tail
     const position = {
       ...positionHeaders(stream, next, tail),
-      [Header.cursor]: (yield* sharedCursor(exchange, stream, next)) ?? cursor
+      [Header.cursor]: cursor,
+      ...yield* invitation(exchange, stream, next)
     }
     if (!page && cursor !== undefined) return { status: 204, headers: position }
     const isNow = query.get("offset") === "now"

@@ -1,7 +1,8 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { SHARED_ANSWER_SECONDS } from "../../wire/protocol.js"
+import { Header, SHARED_ANSWER_SECONDS } from "../../wire/protocol.js"
+import type { AnswerHeaders } from "./Answer.js"
 import type { Exchange, Handler } from "./Exchange.js"
 import { failureAnswer } from "./responses.js"
 
@@ -23,15 +24,12 @@ const givenCursor = ({ query, server }: Exchange): number | undefined => {
     : undefined
 }
 
-/** The cursor for a reader that goes on at `offset`, if this server invites sharing. */
-export const sharedCursor = (
-  exchange: Exchange,
-  stream: StreamRecord,
-  offset: number
-): Effect.Effect<string | undefined> =>
-  !exchange.server.isLiveShared ? Effect.succeed(undefined) : Effect.map(Clock.currentTimeMillis, (now) => {
+/** The headers that invite a reader who goes on at `offset` to share its next wait, if this server does that. */
+export const invitation = (exchange: Exchange, stream: StreamRecord, offset: number): Effect.Effect<AnswerHeaders> =>
+  !exchange.server.isLiveShared ? Effect.succeed({}) : Effect.map(Clock.currentTimeMillis, (now) => {
     const echoed = Number(/^\d{1,15}$/.exec(exchange.query.get("cursor") ?? "")?.[0] ?? -1)
-    return String(Math.max(baseOf(stream, offset) + Math.floor(now / INTERVAL_MILLIS), echoed + 1))
+    const cursor = Math.max(baseOf(stream, offset) + Math.floor(now / INTERVAL_MILLIS), echoed + 1)
+    return { [Header.cursor]: String(cursor), [Header.feedTime]: String(now) }
   })
 
 /** How long a shared long poll waits, or undefined if this is none. */

@@ -27,7 +27,7 @@ import { longPoll, notInHistory } from "../exchange/longPoll.js"
 import { preconditionOf } from "../exchange/preconditions.js"
 import { negotiated } from "../exchange/representations.js"
 import { readBody, tooManyEntities } from "../exchange/requestBody.js"
-import { sharedCursor } from "../exchange/sharedPolls.js"
+import { invitation } from "../exchange/sharedPolls.js"
 import { namesAhead, namesAround, parsePageName } from "./pageNames.js"
 
 /** About the size of an entity's header block. */
@@ -40,11 +40,9 @@ const feedHeaders = ({ url }: Exchange, stream: StreamRecord, first: number, nex
   [Header.feedGeneration]: generationOf(stream)
 })
 
-/** Invites a follower to share its next wait. It then leaves out the content ID, so the store has to know its marks. */
-const invitation = (exchange: Exchange, stream: StreamRecord, next: number): Effect.Effect<AnswerHeaders> =>
-  Effect.map(sharedCursor(exchange, stream, next), (cursor) => ({
-    [Header.cursor]: exchange.server.store.pages.getMark && cursor
-  }))
+/** A follower that shares its wait leaves out the content ID, so the store has to know its marks. */
+const feedInvitation: typeof invitation = (exchange, ...place) =>
+  exchange.server.store.pages.getMark ? invitation(exchange, ...place) : Effect.succeed({})
 
 /** A page from an offset within it. `mark` is the one in the page's URL, if it was asked for by a URL of this history. */
 const pageAnswer = Effect.fnUntraced(function*(
@@ -72,7 +70,7 @@ const pageAnswer = Effect.fnUntraced(function*(
   const headers = {
     ...feedHeaders(exchange, stream, from, endOf(page)),
     ...checked,
-    ...!isFixed && (yield* invitation(exchange, stream, endOf(page))),
+    ...!isFixed && (yield* feedInvitation(exchange, stream, endOf(page))),
     [Header.feedAhead]: ahead || undefined,
     "content-type": multipartType(boundary),
     "last-modified": formatHttpDate(millisOfMicros(page.lastModified)),
@@ -131,7 +129,7 @@ const fromOffset = Effect.fnUntraced(function*(exchange: Exchange, found: Stream
   // A mark that has passed the check is well formed, and so is safe in a header.
   const checked = { [Header.feedHistory]: query.get("history") ?? undefined }
   if (offset === tailOf(stream)) {
-    return nothingAfter(exchange, stream, { ...checked, ...yield* invitation(exchange, stream, offset) })
+    return nothingAfter(exchange, stream, { ...checked, ...yield* feedInvitation(exchange, stream, offset) })
   }
   return yield* pageAnswer(exchange, stream, yield* pageAtOffset(store, stream, offset), { from: offset, checked })
 })
@@ -176,10 +174,15 @@ export const postFeed: Handler = Effect.fnUntraced(function*(exchange) {
     return yield* new Refusal({ status: 415, detail: "the body must be multipart, with a boundary" })
   }
   const now = DateTime.unsafeMake(yield* Clock.currentTimeMillis)
-  const parser = new EntityParser(boundary, server.settings, feedHeaderDecoder(now), (header, body) => ({
-    ...header,
-    body
-  }))
+  // Spelt out, because a spread makes objects that are slow to read.
+  const parser = new EntityParser(
+    boundary,
+    server.settings,
+    feedHeaderDecoder(now),
+    ({ contentId, extraHeaders, key, lastModified, operation }, body) => (
+      { contentId, operation, lastModified, key, extraHeaders, body }
+    )
+  )
   const changes: Array<Change> = []
   const collect = ({ error, items }: Parsed<Change>): Effect.Effect<void, Failure> => {
     for (const item of items) changes.push(item)

@@ -7,6 +7,7 @@ import { isImpatient } from "../internal/impatience.js"
 import type { BlindPublish } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
 import type { Database } from "../sql/Database.js"
+import { headersColumn } from "../sql/Dialect.js"
 import { insertParameters, insertStatement, isPublishing, lockKey, tableIn } from "./postgresDialect.js"
 
 // Each stream has two advisory locks. Its writers take turns at `Changed`. Publishers share `Published`, and closing or
@@ -75,11 +76,25 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
   const publish = `WITH admitted AS MATERIALIZED (${admit("AND NOT expires")}),
     stored AS (${insertStatement(schema, "admitted", "next")}) SELECT 1 FROM admitted`
 
+  const publishOne = `SELECT ${tableIn(schema, "publish")}($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)`
   const blindPublish: BlindPublish = (stream, entities) =>
     section(
       "Published",
       [stream],
       Effect.fnUntraced(function*(enter) {
+        if (entities.length === 1) {
+          const entity = entities[0]!, { body, header: { contentId, key = null, lastModified, operation } } = entity
+          const values = [
+            contentId,
+            lastModified,
+            operation,
+            body.contentType,
+            key,
+            headersColumn(entity),
+            body.bytes()
+          ]
+          return (yield* database.verbatim(publishOne, [...enter(stream), stream, ...values]))[0]?.[0] === true
+        }
         for (const parameters of insertParameters(entities)) {
           if ((yield* database.rows(publish, [...enter(stream), stream, ...parameters])).length === 0) return false
         }

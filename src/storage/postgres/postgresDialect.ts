@@ -122,7 +122,26 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
         table("arrival")
       }')`,
       `CREATE INDEX datareplication_entity_backlog ON ${entity} (stream, arrival NULLS FIRST, last_modified)
-       WHERE page = ${UNASSIGNED}`
+       WHERE page = ${UNASSIGNED}`,
+      // Most transactions publish one entity, and planning a statement costs more than running this. Its row lock fails
+      // a transaction whose snapshot still shows a stream that has been closed since.
+      `CREATE FUNCTION ${tableIn(schema, "publish")}(
+         lock_name text, channel text, payload text, stream_name text, id text, micros bigint, operation text, type text, key text, headers text, body bytea)
+       RETURNS boolean LANGUAGE plpgsql AS $$
+       DECLARE target bigint; ignored text;
+       BEGIN
+         ignored := pg_advisory_xact_lock_shared(${lockKey("lock_name")})::text || pg_notify(channel, payload)::text;
+         IF current_setting('transaction_isolation') = 'read committed' THEN
+           INSERT INTO ${entity} (${ENTITY_COLUMNS})
+           SELECT open.id, ${UNASSIGNED}, $5, micros, length($11), $7, type, key, $10, $11 FROM ${open} AS open WHERE name = stream_name AND NOT expires
+           ON CONFLICT DO NOTHING;
+           IF FOUND THEN RETURN true; END IF;
+         END IF;
+         SELECT open.id INTO target FROM ${open} AS open WHERE name = stream_name AND NOT expires FOR KEY SHARE;
+         IF NOT FOUND THEN RETURN false; END IF;
+         INSERT INTO ${entity} (${ENTITY_COLUMNS}) VALUES (target, ${UNASSIGNED}, $5, micros, length($11), $7, type, key, $10, $11) ON CONFLICT DO NOTHING;
+         RETURN true;
+       END $$`
     ],
     backlogOrder: "arrival NULLS FIRST, last_modified, content_id",
     saveStream: ({ closed, deleted, expiresAt, id, isCaptured, name }, statement, parameters) =>
