@@ -1,8 +1,13 @@
 // Compiles the library, and bundles the command line, which would otherwise spend most of a short run finding modules.
 import { build } from "esbuild"
-import { execFileSync } from "node:child_process"
-import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { execFileSync, execSync } from "node:child_process"
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { createRequire } from "node:module"
+
+// Where the SQLite driver cannot be compiled, npm drops it with its client, whose types and code the build needs.
+if (!existsSync("node_modules/@effect/sql-sqlite-node")) {
+  execSync("npm install --no-save --ignore-scripts --include=dev --include=optional", { stdio: "inherit" })
+}
 
 if (!process.argv.includes("--cli-only")) {
   rmSync("dist", { recursive: true, force: true })
@@ -21,7 +26,7 @@ const { metafile } = await build({
   minifyWhitespace: true,
   metafile: true,
   // The drivers stay packages, so that they can be left out or updated.
-  external: ["better-sqlite3", "pg", "pg-*"],
+  external: ["better-sqlite3", "pg"],
   banner: {
     js: `import { createRequire as bundleRequire } from "node:module"; const require = bundleRequire(import.meta.url);`
   }

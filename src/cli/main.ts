@@ -5,9 +5,11 @@ import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodePath from "@effect/platform-node/NodePath"
 import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
 import * as NodeTerminal from "@effect/platform-node/NodeTerminal"
+import * as HttpClient from "@effect/platform/HttpClient"
 import * as Cause from "effect/Cause"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
@@ -20,26 +22,41 @@ import { feedCommand, snapshotCommand } from "./commands/printCommands.js"
 import { publishCommand } from "./commands/publishCommand.js"
 import { replicateCommand } from "./commands/replicateCommand.js"
 import { serveCommand } from "./commands/serveCommand.js"
+import { deleteCommand, infoCommand, lsCommand } from "./commands/streamCommands.js"
 import { verifyCommand } from "./commands/verifyCommand.js"
+import { checkedArguments } from "./internal/commandLine.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
+import { reportingOutages, textLogger } from "./internal/logging.js"
 import { endStatus, OutputClosed, PartlyDone, print, report } from "./internal/terminal.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
 
-const httpClientLayer = NodeTransport.layer()
+const http = Layer.provide(
+  Layer.effect(HttpClient.HttpClient, Effect.map(HttpClient.HttpClient, reportingOutages)),
+  NodeTransport.layer()
+)
 
+const commands = [
+  serveCommand,
+  captureCommand,
+  publishCommand,
+  lsCommand,
+  infoCommand,
+  feedCommand,
+  snapshotCommand,
+  compactCommand,
+  replicateCommand,
+  verifyCommand,
+  deleteCommand
+] as const
 const cli = Command.make("datareplication").pipe(
-  Command.withSubcommands([
-    serveCommand,
-    captureCommand,
-    Command.provide(publishCommand, httpClientLayer),
-    Command.provide(feedCommand, httpClientLayer),
-    Command.provide(snapshotCommand, httpClientLayer),
-    Command.provide(compactCommand, httpClientLayer),
-    Command.provide(replicateCommand, httpClientLayer),
-    Command.provide(verifyCommand, httpClientLayer)
-  ]),
+  Command.withSubcommands(commands),
   Command.run({ name: "datareplication", version })
+)
+// The commands differ in types that their help does not depend on.
+type AnyCommand = Command.Command<string, unknown, unknown, unknown>
+const helps = new Map(
+  commands.map((command) => [[...Command.getNames(command as AnyCommand)].join(), () => helpOf(command as AnyCommand)])
 )
 
 /** A failure's tag and message, with no stack. */
@@ -71,10 +88,6 @@ const onFailure = (cause: Cause.Cause<unknown>) =>
 const withQuietErrors = <A, E, R>(effect: Effect.Effect<A, E, R>) =>
   Console.consoleWith((console) => Console.withConsole(effect, { ...console, error: () => Effect.void }))
 
-const stderrLogger = Logger.make(({ date, logLevel, message }) =>
-  report(`${date.toISOString()} ${logLevel.label} ${printable([message].flat().join(" "))}`)
-)
-
 // Batches of short-lived objects otherwise teach V8 to make them in the old generation, where they cost far more.
 setFlagsFromString("--no-allocation-site-pretenuring")
 // On a large machine V8 lets garbage grow to several times the live heap, which here is mostly code.
@@ -83,25 +96,17 @@ setFlagsFromString("--heap-growing-percent=75")
 // A failed write is reported to its own callback; without a listener it would also crash the process.
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {})
 
-const help = helpFor(process.argv.slice(2), () => [
-  helpOf(serveCommand),
-  helpOf(captureCommand),
-  helpOf(publishCommand),
-  helpOf(feedCommand),
-  helpOf(snapshotCommand),
-  helpOf(compactCommand),
-  helpOf(replicateCommand),
-  helpOf(verifyCommand)
-])
-
 Effect.gen(function*() {
-  yield* help === undefined ? withQuietErrors(cli(process.argv)) : print(help)
+  const args = process.argv.slice(2), help = helpFor(args, () => Array.from(helps.values(), (make) => make()))
+  if (help !== undefined) return yield* print(help)
+  yield* withQuietErrors(cli([...process.argv.slice(0, 2), ...yield* checkedArguments(args, helps)]))
 }).pipe(
   Effect.provide([
     NodeFileSystem.layer,
     NodePath.layer,
     NodeTerminal.layer,
-    Logger.replace(Logger.defaultLogger, stderrLogger)
+    http,
+    Logger.replace(Logger.defaultLogger, textLogger)
   ]),
   Effect.withTracerEnabled(false),
   Effect.catchAllCause(onFailure),

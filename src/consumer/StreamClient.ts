@@ -5,7 +5,7 @@ import * as Layer from "effect/Layer"
 import type * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import type { ClientOptions } from "../http/ClientOptions.js"
-import { makeHttp, withReply } from "../http/internal/Http.js"
+import { invalidRequest, makeHttp, withReply } from "../http/internal/Http.js"
 import { formatError } from "../http/internal/Reply.js"
 import { retrying } from "../http/internal/retry.js"
 import { fromBatches } from "../internal/batchStream.js"
@@ -13,10 +13,12 @@ import type { Body } from "../model/Body.js"
 import type { Change } from "../model/Entity.js"
 import type { HistoryGone, PageError } from "../model/errors.js"
 import type { Offset } from "../model/Offset.js"
+import type { StreamSummary } from "../model/StreamSummary.js"
 import { Header, under, withQuery } from "../wire/protocol.js"
 import { withLatest } from "./snapshot/loadIndex.js"
 import { nextOffsetIn, readMessages } from "./stream/messageReader.js"
 import { readBootstrap, readSnapshot, snapshotOffsetIn } from "./stream/streamSnapshots.js"
+import { listSummaries, requestSummary } from "./stream/summaryRequests.js"
 import {
   exchange,
   payloadOf,
@@ -91,6 +93,8 @@ const make = (options: ClientOptions) =>
       bootstrap: (url) => fromBatches((emit) => readBootstrap(httpFor(url), url, emit)),
       publish: (url, changes) =>
         Effect.flatten(Effect.suspend(() => preparePublish(httpFor(url), url, Array.from(changes)))),
+      summary: (url) => requestSummary(httpFor(url), url),
+      list: (serverUrl) => listSummaries(httpFor(serverUrl), serverUrl),
       compact: (url, { onSkipped, skipUnfoldable } = {}) =>
         exchange(
           httpFor(url),
@@ -143,6 +147,8 @@ export class StreamClient extends Context.Tag("effect-datareplication/StreamClie
     readonly bootstrap: (url: string) => Stream.Stream<BootstrapEvent, PageError>
     readonly publish: (url: string, changes: Iterable<Change>) => Effect.Effect<Offset, WriteError>
     readonly compact: (url: string, options?: CompactOptions) => Effect.Effect<Offset, PageError>
+    readonly summary?: (url: string) => Effect.Effect<StreamSummary, PageError>
+    readonly list?: (serverUrl: string) => Stream.Stream<StreamSummary, PageError>
   }
 >() {
   /** Creates a stream, or confirms that it exists with these options. */
@@ -188,6 +194,20 @@ export class StreamClient extends Context.Tag("effect-datareplication/StreamClie
 
   /** Has the server compact the feed, and returns the snapshot's offset. Only this library's server has it. */
   static readonly compact = Effect.serviceFunctionEffect(this, (client) => client.compact)
+
+  /** A stream's size, last write, snapshots and backlog. Only this library's server has it. */
+  static readonly summary = (url: string): Effect.Effect<StreamSummary, PageError, StreamClient> =>
+    Effect.flatMap(
+      StreamClient,
+      (client) => client.summary?.(url) ?? invalidRequest(url, "this StreamClient has no summary")
+    )
+
+  /** The summary of each stream that the caller may read, in no particular order. The server needs its `listing` option. */
+  static readonly list = (serverUrl: string): Stream.Stream<StreamSummary, PageError, StreamClient> =>
+    Stream.flatMap(
+      StreamClient,
+      (client) => client.list?.(serverUrl) ?? Stream.fail(invalidRequest(serverUrl, "this StreamClient has no list"))
+    )
 
   /** A client on the `HttpClient` that you provide. */
   static readonly layer = (options: ClientOptions = {}): Layer.Layer<StreamClient, never, HttpClient.HttpClient> =>

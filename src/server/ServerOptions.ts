@@ -22,6 +22,10 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   readonly writeToken?: Redacted.Redacted<string> | undefined
   /** Decides every request, in place of the tokens. */
   readonly authorize?: ((access: Access) => Effect.Effect<boolean, never, R>) | undefined
+  /** Refuses every write, whatever its token. Defaults to false. */
+  readonly readOnly?: boolean | undefined
+  /** Serves the list of streams at `/streams`, and a page that shows them at `/`. Defaults to false. */
+  readonly listing?: boolean | undefined
   /** Who may write while there is no write token. Defaults to direct clients on the loopback interface. */
   readonly anonymousWrites?: "loopback" | "never" | "always" | undefined
   /** The origins whose web pages may use the server. By default all may read, and none may write without a token. */

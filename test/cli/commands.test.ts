@@ -110,7 +110,19 @@ it("fails with one line of tag and message, and no secret", async () => {
 })
 
 it("has help for every command", async () => {
-  const commands = ["serve", "publish", "feed", "snapshot", "compact", "replicate", "verify"]
+  const commands = [
+    "serve",
+    "capture",
+    "publish",
+    "ls",
+    "info",
+    "delete",
+    "feed",
+    "snapshot",
+    "compact",
+    "replicate",
+    "verify"
+  ]
   const [overview, ...helps] = await Promise.all(
     [[], ...commands.map((command) => [command])].map((args) => runCli([...args, "--help"]))
   )
@@ -137,7 +149,7 @@ it("takes tokens from the environment, and stops gracefully", async () => {
     code: 0
   })
   const events = await fetch(`${url}/v1/a/b?offset=-1&live=sse`)
-  expect(await child.stop("SIGTERM")).toMatchObject({ code: 0, stderr: "" })
+  expect(await child.stop("SIGTERM")).toMatchObject({ code: 0, stderr: expect.not.stringContaining("sesame") })
   expect(await events.text()).toMatch(/data:\[1\]/)
 })
 

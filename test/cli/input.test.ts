@@ -11,7 +11,11 @@ import { chunksOf } from "../wire/chunking.js"
 const read = (content: string | Uint8Array, keyField: string | undefined) => {
   const file = scratchFile("input")
   writeFileSync(file, content)
-  return collect(Stream.flattenIterables(readChanges({ file, keyField, operation: "PUT", maxRecordBytes: 3_000_000 })))
+  return collect(
+    Stream.flattenIterables(
+      readChanges({ file, keyPaths: keyField ? [keyField] : [], operation: "PUT", maxRecordBytes: 3_000_000 })
+    )
+  )
     .pipe(
       Effect.map((changes) => changes.map((change) => [change.key, textOf(change)]))
     )

@@ -1,3 +1,4 @@
+import * as HttpClient from "@effect/platform/HttpClient"
 import { SqlClient } from "@effect/sql/SqlClient"
 import { describe, expect, it } from "@effect/vitest"
 import { Collection, Compaction, FeedConsumer, MemoryStore, StartFrom, type Store } from "effect-datareplication"
@@ -11,6 +12,8 @@ import * as LogLevel from "effect/LogLevel"
 import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
+import { ensureStream } from "../../src/log/streams/streamLifecycle.js"
+import { UNSEEDED } from "../../src/log/streams/streamRecords.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { clients } from "../support/app.js"
 import { collect, eventually, textOf } from "../support/data.js"
@@ -122,6 +125,20 @@ it.scoped("when the seeding instance dies, no replica gets ready until another h
     expect(waiting.unsafePoll()).toBeNull()
     yield* eventually(Effect.map(TestClock.adjust("5 seconds"), () => waiting.unsafePoll()))
     expect(shown(yield* (yield* Fiber.join(waiting)).values)).toEqual(["whole=2"])
+  }).pipe(Effect.provide(served(MemoryStore.layer)), Logger.withMinimumLogLevel(LogLevel.None)))
+
+it.scopedLive("a stream that is made between a replica's first two requests is not taken for an empty one", () =>
+  Effect.gen(function*() {
+    const store = yield* repositories
+    const racing = HttpClient.tapRequest(({ method }) =>
+      method === "HEAD" ? Effect.orDie(ensureStream(store, Prices, UNSEEDED)) : Effect.void
+    )
+    const start = Effect.delay(built(Prices.Publisher, Prices.layerPublisher({ seed: [price("a", 1)] })), 100)
+    const [values] = yield* Effect.all([
+      Effect.flatMap(Effect.updateService(replica, HttpClient.HttpClient, racing), (copy) => copy.values),
+      start
+    ], { concurrency: 2 })
+    expect(shown(values)).toEqual(["a=1"])
   }).pipe(Effect.provide(served(MemoryStore.layer)), Logger.withMinimumLogLevel(LogLevel.None)))
 
 it.scopedLive("a seed that repeats a key is refused, and the next start seeds again", () =>

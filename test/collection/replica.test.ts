@@ -4,6 +4,7 @@ import { type HttpClientError, RequestError } from "@effect/platform/HttpClientE
 import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
 import { expect, it } from "@effect/vitest"
 import {
+  type CollectionError,
   type CollectionReplicaOptions,
   FeedProducer,
   MemoryStore,
@@ -129,7 +130,7 @@ test(
     const strict = yield* replica(),
       lenient = yield* replica({ onInvalid: ({ key }) => Effect.sync(() => refused.push(key)) })
     yield* producer.publish(record("tea", `"cents":null`))
-    const failing = [
+    const failing: Array<Effect.Effect<unknown, CollectionError, Scope.Scope | HttpClient.HttpClient>> = [
       strict.awaitFresh,
       strict.values,
       strict.get(keyOf("old")),

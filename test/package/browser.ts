@@ -7,6 +7,7 @@ import { createServer } from "node:http"
 import type { AddressInfo } from "node:net"
 import { chromium } from "playwright-core"
 import { ROOT, runCli, serve, until } from "../support/processes.js"
+import { checkRootPage } from "./rootPage.js"
 
 // Bundling for a browser fails on any Node module.
 const { metafile, outputFiles } = await build({
@@ -63,7 +64,8 @@ try {
   await fetch(url, { method: "POST", headers: { authorization: "Bearer write", "stream-closed": "true" } })
   deepStrictEqual(await result, { followed: records, keys: [..."123456"] })
   deepStrictEqual(await collection, { sizes: [5, 1], last: { id: 6, name: "ü" } })
-  console.log("browser: 2 passed, 0 failed")
+  await checkRootPage(browser)
+  console.log("browser: 3 passed, 0 failed")
 } finally {
   await Promise.all([browser.close(), server.child.stop(), site.close()])
 }

@@ -51,11 +51,14 @@ it.live.each(STORES)(
           "origin, accept-encoding"
         ])
         expect(packed.headers["etag"]).not.toBe(plain.headers["etag"])
-        expect(head.headers).toMatchObject({
-          "content-encoding": "gzip",
-          etag: packed.headers["etag"],
-          "content-length": String(packed.body.length)
-        })
+        // HEAD on the stream itself describes the stream, and not a read.
+        if (!target.startsWith(`${url}?`)) {
+          expect(head.headers).toMatchObject({
+            "content-encoding": "gzip",
+            etag: packed.headers["etag"],
+            "content-length": String(packed.body.length)
+          })
+        }
         expect(yield* raw("GET", target, { ...GZIP, "if-none-match": packed.headers["etag"]! })).toMatchObject({
           status: 304,
           headers: { etag: packed.headers["etag"] }

@@ -118,7 +118,7 @@ it.scopedLive("what is not supported is refused in so many words", () =>
         request("PUT", `${base}/a/b`, { "stream-forked-from": "/a/c" }),
         request("PUT", `${base}/a/__ds/subscriptions/one`),
         request("PATCH", `${base}/a/b`),
-        request("PUT", `${base}/a/b`, { "content-encoding": "gzip" }, "x")
+        request("PUT", `${base}/a/b`, { "content-encoding": "br" }, "x")
       ])
     ).toMatchObject([
       { status: 501, text: "forks are not supported\n" },

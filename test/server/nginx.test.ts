@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto"
 import { readFileSync, writeFileSync } from "node:fs"
 import { expect, it, onTestFinished } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
@@ -24,9 +25,13 @@ it("every command works through nginx, configured as the manual says", async () 
   const succeeds = async (args: Array<string>, input?: string) =>
     expect(await runCli([...args, "--token", "t"], input)).toMatchObject({ code: 0, stderr: "" })
 
-  // Its requests are larger than nginx takes by default.
+  // Even compressed, its requests are larger than nginx takes by default.
   const file = scratchFile("items.jsonl"), [early, late] = [scratchFile("early.db"), scratchFile("late.db")]
-  writeFileSync(file, numbers(12_000).map((id) => `{"id":${id},"note":"short"}`).join("\n"))
+  writeFileSync(
+    file,
+    numbers(12_000).map((id) => `{"id":${id},"note":"${randomBytes(Number(id) < 3 ? 600_000 : 3).toString("base64")}"}`)
+      .join("\n")
+  )
   await succeeds(["publish", url, file, "--key", "id"])
   await succeeds(["replicate", url, "--into", early])
   const followers = [["feed", `${url}/feed`], ["replicate", url, "--into", late]].map((args) =>

@@ -15,6 +15,7 @@ import { StartFrom } from "../../model/StartFrom.js"
 import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { clientFlags, count, optional, parsed, toggle, urlArgument } from "../internal/flags.js"
+import { readView } from "../internal/streamUrls.js"
 import { jsonLine, print } from "../internal/terminal.js"
 
 type Printable = Entity<SnapshotEntityHeader & Partial<FeedEntityHeader> | SnapshotEntityHeader>
@@ -46,7 +47,7 @@ const parseTime = (text: string) => {
 
 /** `feed`. */
 export const feedCommand = Command.make("feed", {
-  url: urlArgument("FEED_URL", "Any datareplication.io feed, such as http://127.0.0.1:4437/bucket/stream/feed."),
+  url: urlArgument("FEED_URL", "A stream, such as 127.0.0.1:4437/bucket/stream, or any datareplication.io feed."),
   since: optional(
     parsed("since", "an ISO 8601 date, such as 2025-03-01 or 2025-03-01T10:00:00+01:00, or an HTTP date", parseTime),
     "Start at this second: an ISO 8601 date, with or without time or zone (default: UTC), or an HTTP date."
@@ -64,22 +65,32 @@ export const feedCommand = Command.make("feed", {
       : after === undefined
       ? StartFrom.timestamp(since)
       : StartFrom.contentId(ContentId(after), since)
-    yield* printEntities(FeedConsumer.streamEntities(url, start, { follow }))
+    yield* printEntities(readView(url, "feed", client, (feed) => FeedConsumer.streamEntities(feed, start, { follow })))
   }).pipe(Effect.provide(FeedConsumer.layer(client)))).pipe(
     Command.withDescription("Print a feed's entities, one JSON line each.")
   )
 
 /** `snapshot`. */
-export const snapshotCommand = Command.make("snapshot", {
-  url: urlArgument("INDEX_URL", "Any snapshot index, such as http://127.0.0.1:4437/bucket/stream/snapshot."),
-  networkConcurrency: count(
-    "concurrency",
-    "How many pages to download at a time. Only 1 keeps their order. Default: 4."
-  ),
-  delayErrors: toggle("delay-errors", "Go on past a failed page, and fail at the end."),
-  client: clientFlags
-}, ({ client, url, ...options }) =>
-  SnapshotConsumer.loadSnapshotIndex(url).pipe(
-    Effect.flatMap((index) => printEntities(SnapshotConsumer.streamEntities(index))),
-    Effect.provide(SnapshotConsumer.layer({ ...client, ...options }))
-  )).pipe(Command.withDescription("Print a snapshot's entities, one JSON line each."))
+export const snapshotCommand = Command.make(
+  "snapshot",
+  {
+    url: urlArgument("INDEX_URL", "A stream, such as 127.0.0.1:4437/bucket/stream, or any snapshot index."),
+    networkConcurrency: count(
+      "concurrency",
+      "How many pages to download at a time. Only 1 keeps their order. Default: 4."
+    ),
+    delayErrors: toggle("delay-errors", "Go on past a failed page, and fail at the end."),
+    client: clientFlags
+  },
+  ({ client, url, ...options }) =>
+    printEntities(
+      readView(
+        url,
+        "snapshot",
+        client,
+        (index) => Stream.flatMap(SnapshotConsumer.loadSnapshotIndex(index), SnapshotConsumer.streamEntities)
+      )
+    ).pipe(
+      Effect.provide(SnapshotConsumer.layer({ ...client, ...options }))
+    )
+).pipe(Command.withDescription("Print a snapshot's entities, one JSON line each."))

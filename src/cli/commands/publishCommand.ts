@@ -3,84 +3,61 @@ import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as Stream from "effect/Stream"
-import { statSync } from "node:fs"
-import { checkSize, requestCreate } from "../../consumer/stream/writeRequests.js"
-import { StreamClient } from "../../consumer/StreamClient.js"
-import type { ClientOptions } from "../../http/ClientOptions.js"
-import { clientSettings } from "../../http/internal/clientSettings.js"
-import { type Http, makeHttp } from "../../http/internal/Http.js"
-import { JSON_TYPE } from "../../model/Body.js"
+import { makeHttp } from "../../http/internal/Http.js"
 import { InvalidInput } from "../../model/errors.js"
-import { type InputChange, type InputOptions, readChanges } from "../input/publishInput.js"
-import { isTooLarge, requestBytes, Upload } from "../input/Upload.js"
+import { Replicator } from "../../replication/Replicator.js"
+import { publishAll, publishDifferences } from "../input/publishing.js"
+import type { InputOptions } from "../input/publishInput.js"
+import { Upload } from "../input/Upload.js"
+import { keyFlag } from "../internal/commandLine.js"
 import { clientFlags, optional, streamUrl, toggle } from "../internal/flags.js"
+import { streamAt } from "../internal/streamUrls.js"
 import { jsonLine, PartlyDone, print } from "../internal/terminal.js"
-
-/** The records of a file up to this size are kept from its check, and not read again. */
-const MOST_KEPT_BYTES = 64 * 1024 * 1024
-
-/** Reads a whole file, tries its largest record on the way to the server, and gives its changes. */
-const checkFile = Effect.fnUntraced(function*(http: Http, url: string, input: InputOptions) {
-  let largest: InputChange | undefined, bytes = 0
-  const kept: Array<ReadonlyArray<InputChange>> = []
-  yield* Stream.runForEach(readChanges(input), (changes) =>
-    Effect.sync(() => {
-      for (const change of changes) {
-        bytes += requestBytes(change)
-        if (!largest || requestBytes(change) > requestBytes(largest)) largest = change
-      }
-      if (bytes <= MOST_KEPT_BYTES) kept.push(changes)
-      else kept.length = 0
-    }))
-  const all = bytes <= MOST_KEPT_BYTES ? Stream.fromIterable(kept) : readChanges(input)
-  if (largest === undefined) return all
-  const { line } = largest
-  yield* Effect.mapError(
-    checkSize(http, url, largest),
-    (error) =>
-      isTooLarge(error)
-        ? new InvalidInput({ detail: `line ${line}: this record is too large for ${error.message}` })
-        : error
-  )
-  return all
-})
-
-const publish = (url: string, input: InputOptions, client: ClientOptions) => {
-  return Effect.gen(function*() {
-    const http = (yield* makeHttp(client))(url), upload = new Upload(http, url)
-    yield* Effect.gen(function*() {
-      // A file can be read twice, so a bad one is refused whole and can simply be given again once corrected.
-      const isFile = yield* Effect.try(() => input.file !== undefined && statSync(input.file).isFile()).pipe(
-        Effect.orElseSucceed(() => true)
-      )
-      const changes = isFile ? yield* checkFile(http, url, input) : readChanges(input)
-      yield* requestCreate(http, url, { contentType: JSON_TYPE }).pipe(
-        // The stream exists with other settings, which is no obstacle.
-        Effect.catchIf((error) => error._tag === "HttpError" && error.status === 409, () => Effect.void)
-      )
-      yield* upload.run(changes)
-    }).pipe(Effect.mapError((failure) => new PartlyDone({ failure, note: upload.account(failure) })))
-    yield* print(jsonLine({ published: upload.published, nextOffset: upload.nextOffset }))
-  })
-}
 
 /** `publish`. */
 export const publishCommand = Command.make("publish", {
   url: streamUrl,
   file: Args.text({ name: "FILE" }).pipe(
-    Args.withDescription("JSON Lines or a JSON array, in UTF-8 or UTF-16. Optional; default: standard input."),
+    Args.withDescription(
+      "JSON Lines or a JSON array, in UTF-8 or UTF-16, or gzip of that. Optional; default: standard input."
+    ),
     Args.optional
   ),
-  keyField: optional(Options.text("key"), "The top-level field that holds each record's key, which replicas need."),
+  keyPaths: keyFlag(
+    "The field, or a path such as name.common, that holds each record's key, which replicas need. Repeat it for a key of several."
+  ),
+  at: optional(
+    Options.text("at"),
+    "The path of the array of records, or of the object of records by key; . for the document itself."
+  ),
+  isSync: toggle("sync", "Make the stream equal to the input: publish what differs, and delete what is gone."),
+  areEntities: toggle("entities", "Read the lines that feed and snapshot print."),
   isDelete: toggle("delete", "Publish the records as deletions."),
   client: clientFlags
-}, ({ client, file, isDelete, keyField, url }) =>
-  publish(url, {
-    file: Option.getOrUndefined(Option.filter(file, (name) => name !== "-")),
-    keyField,
-    operation: isDelete ? "DELETE" : "PUT",
-    maxRecordBytes: clientSettings(client).maxEntityBytes
-  }, client).pipe(Effect.provide(StreamClient.layer(client)))).pipe(
+}, ({ client, file, isDelete, isSync, url: given, ...options }) =>
+  Effect.gen(function*() {
+    if (isSync && isDelete) {
+      return yield* new InvalidInput({ detail: "--sync finds the deletions by itself, so it takes no --delete" })
+    }
+    if (options.areEntities && (isDelete || options.keyPaths.length > 0)) {
+      return yield* new InvalidInput({
+        detail: "entities have their own keys and operations, so --entities takes no --key or --delete"
+      })
+    }
+    const url = yield* streamAt(given, client), http = (yield* makeHttp(client))(url), upload = new Upload(http, url)
+    const input: InputOptions = {
+      ...options,
+      file: Option.getOrUndefined(Option.filter(file, (name) => name !== "-")),
+      operation: isDelete ? "DELETE" : "PUT",
+      maxRecordBytes: http.settings.maxEntityBytes
+    }
+    const noteOn = (failure: { readonly _tag: string }) =>
+      isSync && upload.published > 0 ? `${upload.published} changes were published.` : upload.account(failure)
+    const result = yield* Effect.mapError(
+      (isSync ? publishDifferences : publishAll)({ client, http, input, upload, url }),
+      (failure) => new PartlyDone({ failure, note: noteOn(failure) })
+    )
+    yield* print(jsonLine(result))
+  }).pipe(Effect.provide(Replicator.layer(client)))).pipe(
     Command.withDescription("Publish one entity per JSON record, and create the stream if need be.")
   )

@@ -8,8 +8,10 @@ import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
+import { keyFlag } from "../internal/commandLine.js"
 import { clientFlags, streamUrl, tableFlag, toggle } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
+import { streamAt } from "../internal/streamUrls.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
 
 /** The rate is taken over about this long. */
@@ -58,27 +60,28 @@ export const replicateCommand = Command.make(
       "columns",
       "Write each field to the column of its name in --table, which a captured stream creates."
     ),
-    key: Options.text("key").pipe(
-      Options.withDescription(
-        "With --columns, a column of the key. Can be repeated, in order. Default: the primary key."
-      ),
-      Options.repeated
-    ),
+    key: keyFlag("With --columns, a column of the key. Can be repeated, in order. Default: the primary key."),
     follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
     rebind: toggle("rebind", "Replace the table's content even if it is a copy of another stream."),
     client: clientFlags
   },
-  ({ client, columns, follow, into, key, rebind, table, url }) =>
-    withReplicaDatabase(into, ({ SqlSink }) =>
-      Effect.gen(function*() {
-        if (columns ? table === undefined : key.length > 0) {
-          return yield* new InvalidInput({ detail: columns ? "--columns needs --table" : "--key needs --columns" })
-        }
-        const sink: ReplicaSink<SqlSinkError | InvalidInput> = columns && table !== undefined
-          ? yield* SqlSink.columns({ table, key: key.length > 0 ? key : undefined })
-          : yield* SqlSink.make({ table })
-        yield* Replicator.run(url, sink, { follow, rebind, ...yield* makeProgress })
-      })).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))
+  ({ client, columns, follow, into, key, rebind, table, url: given }) =>
+    Effect.gen(function*() {
+      if (columns ? table === undefined : key.length > 0) {
+        return yield* new InvalidInput({ detail: columns ? "--columns needs --table" : "--key needs --columns" })
+      }
+      // First, so that a wrong URL leaves no empty database.
+      const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
+      yield* withReplicaDatabase(
+        into,
+        Effect.fnUntraced(function*({ SqlSink }) {
+          const sink: ReplicaSink<SqlSinkError | InvalidInput> = columns && table !== undefined
+            ? yield* SqlSink.columns({ table, key: key.length > 0 ? key : undefined })
+            : yield* SqlSink.make({ table })
+          yield* Replicator.run(url, sink, { follow, rebind, ...yield* makeProgress })
+        })
+      )
+    }).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))
 ).pipe(
   Command.withDescription("Keep a table in SQLite or PostgreSQL equal to a stream.")
 )

@@ -6,18 +6,25 @@ import * as HttpServerResponse from "@effect/platform/HttpServerResponse"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { identity } from "effect/Function"
 import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
+import * as LogLevel from "effect/LogLevel"
 import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
 import * as Scope from "effect/Scope"
 import { createServer } from "node:http"
 import type { Socket } from "node:net"
+import { resolve } from "node:path"
+import { narrationLevel } from "../../internal/narration.js"
 import { describe, printable } from "../../internal/safeText.js"
 import { InvalidInput, type RepositoryError } from "../../model/errors.js"
 import { Compaction } from "../../producer/Compaction.js"
 import { makeApp } from "../../server/internal/app.js"
 import { isLoopback } from "../../server/internal/authorization.js"
 import { serverSettings } from "../../server/internal/serverSettings.js"
+import { isPostgresUrl } from "../internal/databasePlace.js"
+import { stderrLogger, textLogger } from "../internal/logging.js"
 import { storeLayer } from "../internal/storeLayer.js"
 import { IoError, print } from "../internal/terminal.js"
 import type { ServeFlags } from "./serveFlags.js"
@@ -60,6 +67,30 @@ const listen = Effect.fnUntraced(function*(host: string, port: number, idleMilli
   return server
 })
 
+const DEFAULT_STORE = "datareplication.db"
+
+/** Says where the data is, and who can get at it. */
+const greeting = ({ leader, readOnly, readToken, store, writeToken }: ServeFlags, host: string) => {
+  const place = store ? Redacted.value(store) : DEFAULT_STORE,
+    url = isPostgresUrl(place) && URL.canParse(place) ? new URL(place) : undefined
+  const where = place === "memory"
+    ? "memory, which is lost at exit"
+    : isPostgresUrl(place)
+    ? `PostgreSQL${url ? ` at ${url.host}${url.pathname}` : ""}`
+    : `the SQLite file ${resolve(place)}`
+  const anyone = isLoopback(host) ? "any program on this machine" : "anyone who can reach this port"
+  const writers = readOnly
+    ? "nobody"
+    : leader
+    ? "whoever the leader allows"
+    : writeToken
+    ? "the write token"
+    : isLoopback(host)
+    ? anyone
+    : "nobody, until --write-token is set"
+  return `Store: ${where}. Reads: ${readToken ? "the read or the write token" : anyone}. Writes: ${writers}.`
+}
+
 const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
   // The app drains first, while the server still answers.
@@ -74,7 +105,8 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
         ? flags.corsOrigins.map((origin) => new URL(origin).hostname)
         : undefined,
       anonymousWrites: isLoopback(host) ? "loopback" : "never",
-      assignPages: true
+      assignPages: true,
+      listing: !flags.noListing
     }),
     appScope
   )
@@ -89,6 +121,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   yield* Effect.addFinalizer(() => Scope.close(appScope, Exit.void))
   const bound = server.address._tag === "TcpAddress" ? server.address.port : port
   yield* Effect.ignore(print(`listening on http://${host.includes(":") ? `[${host}]` : host}:${bound}\n`))
+  yield* Effect.logInfo(greeting(flags, host))
   return yield* Effect.never
 })
 
@@ -97,5 +130,11 @@ export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | Re
   const refuse = (detail: string) => Effect.fail(new InvalidInput({ detail }))
   if (flags.trim && !flags.compactEvery) return refuse("--trim needs --compact-every")
   if (flags.leader && flags.compactEvery) return refuse("a standby cannot compact; give --compact-every to the leader")
-  return run(flags).pipe(Effect.scoped, Effect.provide(storeLayer(flags.store ?? Redacted.make("datareplication.db"))))
+  return run(flags).pipe(
+    Effect.scoped,
+    Effect.provide(storeLayer(flags.store ?? Redacted.make(DEFAULT_STORE))),
+    Effect.locally(narrationLevel, LogLevel.Info),
+    flags.logLevel ? Logger.withMinimumLogLevel(flags.logLevel) : identity,
+    Effect.provide(flags.logFormat === "json" ? Logger.replace(textLogger, stderrLogger("json")) : Layer.empty)
+  )
 }

@@ -1,5 +1,6 @@
 import type * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
+import * as LogLevel from "effect/LogLevel"
 import { count, duration, optional, origins, parsed, secret, toggle } from "../internal/flags.js"
 
 const parsePrefix = (text: string) => {
@@ -8,6 +9,9 @@ const parsePrefix = (text: string) => {
     ? segments.map((segment) => `/${segment}`).join("")
     : undefined
 }
+
+const parseLogLevel = (text: string) =>
+  LogLevel.allLevels.find(({ _tag, label }) => [_tag, label].some((name) => name.toLowerCase() === text.toLowerCase()))
 
 /** The flags of `serve`. */
 export const serveFlags = {
@@ -31,6 +35,16 @@ export const serveFlags = {
   ),
   readToken: secret("read-token", "DATAREPLICATION_READ_TOKEN", "The bearer token that reads need."),
   writeToken: secret("write-token", "DATAREPLICATION_WRITE_TOKEN", "The bearer token that writes need. It reads too."),
+  readOnly: toggle("read-only", "Refuse every write over HTTP."),
+  noListing: toggle("no-listing", "Serve neither the list of streams nor the page at the root."),
+  logLevel: optional(
+    parsed("log-level", "debug, info, warning, error or none", parseLogLevel),
+    "The least level to log: debug, info, warning, error or none. Default: info."
+  ),
+  logFormat: optional(
+    parsed("log-format", "text or json", (text) => text === "text" || text === "json" ? text : undefined),
+    "The log's form: text or json. Default: text."
+  ),
   corsOrigins: origins("cors-origin", "An origin whose web pages may use the server. Default: all may read."),
   leader: optional(Options.text("leader"), "The leader's URL, which makes this node a standby on a read-only copy."),
   cacheLive: toggle("cache-live", "Let a CDN answer all followers at one position with one request."),

@@ -4,13 +4,17 @@ import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { existsSync } from "node:fs"
+import { StreamClient } from "../../consumer/StreamClient.js"
 import { verify } from "../../consumer/verify.js"
+import type { ClientOptions } from "../../http/ClientOptions.js"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
+import { under } from "../../wire/protocol.js"
 import { isFileName } from "../internal/databasePlace.js"
 import { clientFlags, optional, tableFlag, urlArgument } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
+import { ownStreamAt, streamAt } from "../internal/streamUrls.js"
 import { jsonLine, print } from "../internal/terminal.js"
 
 class SpecViolation extends Data.TaggedError("SpecViolation")<{ readonly message: string }> {}
@@ -25,9 +29,22 @@ const printFindings = <E, E2, R>(findings: Stream.Stream<object, E, R>, failure:
     Effect.flatMap((found) => found === 0 ? Effect.void : Effect.fail(failure(found)))
   )
 
+/** What to check: a stream's feed and snapshot, or else the URL as it is. */
+const viewsOf = (url: string, client: ClientOptions) =>
+  Effect.gen(function*() {
+    const { snapshotOffset } = yield* Effect.flatMap(
+      Effect.filterOrFail(ownStreamAt(url, client), (stream) => stream === url),
+      () => StreamClient.head(url)
+    )
+    return [under(url, "feed"), ...snapshotOffset ? [under(url, "snapshot")] : []]
+  }).pipe(
+    Effect.provide(StreamClient.layer(client)),
+    Effect.catchTag("NoSuchElementException", () => Effect.succeed([url]))
+  )
+
 /** `verify`. */
 export const verifyCommand = Command.make("verify", {
-  url: urlArgument("URL", "A feed or a snapshot index; with --replica, a stream."),
+  url: urlArgument("URL", "A stream, or anyone's feed or snapshot index."),
   replica: optional(
     Options.text("replica"),
     "Compare the replica in this database with the stream, and print the keys that differ."
@@ -39,16 +56,17 @@ export const verifyCommand = Command.make("verify", {
     if (replica === undefined) {
       if (table !== undefined) return yield* new InvalidInput({ detail: "--table needs --replica" })
       return yield* printFindings(
-        verify(url, client),
+        Stream.flatMap(Stream.fromIterableEffect(viewsOf(url, client)), (view) => verify(view, client)),
         (found) => new SpecViolation({ message: `${found} departure${found === 1 ? "" : "s"} from the spec` })
       )
     }
     if (isFileName(replica) && !existsSync(replica)) {
       return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
     }
+    const stream = yield* streamAt(url, client)
     yield* withReplicaDatabase(replica, ({ SqlSink }) =>
       printFindings(
-        SqlSink.verify(url, { table }),
+        SqlSink.verify(stream, { table }),
         (found) =>
           new ReplicaDiffers({ message: `${found} key${found === 1 ? " differs" : "s differ"} from the source` })
       )).pipe(Effect.provide(Replicator.layer(client)))

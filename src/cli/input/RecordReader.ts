@@ -50,6 +50,11 @@ export class RecordReader {
 
   constructor(private readonly maxRecordBytes: number) {}
 
+  /** Whether the input is one array. */
+  get isArray(): boolean {
+    return this.place !== "start" && this.place !== "lines"
+  }
+
   /** The records that this chunk completes. They are good even if a problem follows them. */
   write(chunk: Uint8Array, isLast: boolean): { records: Array<InputRecord>; problem: InputProblem | undefined } {
     const records: Array<InputRecord> = []

@@ -38,7 +38,7 @@ export class Upload {
   constructor(private readonly http: Http, private readonly url: string) {}
 
   /** Publishes all of the input. The next request is written while the server works on one. */
-  run<E>(input: Stream.Stream<ReadonlyArray<InputChange>, E>): Effect.Effect<void, E | WriteError> {
+  run<E, R>(input: Stream.Stream<ReadonlyArray<InputChange>, E, R>): Effect.Effect<void, E | WriteError, R> {
     // What is read while one request is under way goes into the next.
     const gathered = Stream.chunks(fromBatches((emit: Emit<InputChange>) => Stream.runForEach(input, emit), bodySize))
     const requests = fromBatches((emit: Emit<Effect.Effect<void, WriteError>>) =>

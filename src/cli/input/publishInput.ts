@@ -1,24 +1,31 @@
 import * as Effect from "effect/Effect"
-import * as Stream from "effect/Stream"
-import { createReadStream } from "node:fs"
-import { decodeRange, EMPTY, encodeUtf8, searchable } from "../../internal/bytes.js"
-import { describe, quoted } from "../../internal/safeText.js"
+import type * as Stream from "effect/Stream"
+import { type Emit, fromBatches } from "../../internal/batchStream.js"
+import { EMPTY, joinBytes } from "../../internal/bytes.js"
+import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change, Operation } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { wrapBytes } from "../../model/internal/bodyMemory.js"
-import { textOfLiteral } from "../../records/rows/rowJson.js"
 import { keyProblem } from "../../wire/entities/entityCheck.js"
-import { memberNamed, OPEN_OBJECT } from "../../wire/jsonScanner.js"
-import { IoError } from "../internal/terminal.js"
-import { type InputProblem, RecordReader } from "./RecordReader.js"
+import { OPEN_ARRAY, splitMembers, splitMessages } from "../../wire/jsonScanner.js"
+import { stringValue } from "../../wire/mergePatch.js"
+import type { IoError } from "../internal/terminal.js"
+import { entityLineReader } from "./entityLines.js"
+import { otherFormat, readInput } from "./inputBytes.js"
+import { fieldsIn, keyFinder, pathFinder, type RecordProblem } from "./recordPaths.js"
+import { type InputProblem, type InputRecord, RecordReader } from "./RecordReader.js"
 import { Transcoder } from "./Transcoder.js"
 
 /** How records become changes. */
 export interface InputOptions {
   /** Standard input if undefined. */
   readonly file: string | undefined
-  readonly keyField: string | undefined
+  readonly keyPaths: ReadonlyArray<string>
+  /** Where in each document the records are. */
+  readonly at?: string | undefined
+  /** Whether each record is a line of `feed` or `snapshot`. */
+  readonly areEntities?: boolean
   readonly operation: Operation
   readonly maxRecordBytes: number
 }
@@ -28,52 +35,90 @@ export interface InputChange extends Change {
   readonly line: number
 }
 
-/** A string's text, or a number as it was typed. */
-const keyIn = (record: Uint8Array, field: string, name: Uint8Array): string | { readonly detail: string } => {
-  if (record[0] !== OPEN_OBJECT) return { detail: `this record is not an object, so it has no key ${quoted(field)}` }
-  const value = memberNamed(record, name)
-  if (value === undefined) return { detail: `this record is missing the key ${quoted(field)}` }
-  const typed = decodeRange(searchable(value))
-  if (!/^["\d-]/.test(typed)) {
-    return { detail: `the key ${quoted(field)} must be a string or a number, not ${quoted(typed)}` }
-  }
-  const key = typed.startsWith('"') ? textOfLiteral(typed) : typed
-  const detail = keyProblem(key)
-  return detail === undefined ? key : { detail }
+/** A document that `--at` looks into is held whole. */
+const MOST_DOCUMENT_BYTES = 1024 * 1024 * 1024
+
+/** A record, with its name if it is a member of an object. */
+interface Found {
+  readonly bytes: Uint8Array
+  readonly name?: string
 }
 
-const bytesOf = (file: string | undefined): Stream.Stream<Uint8Array, IoError> =>
-  Stream.acquireRelease(
-    Effect.sync(() => file === undefined ? process.stdin : createReadStream(file, { highWaterMark: 1024 * 1024 })),
-    (source) => Effect.sync(() => source.destroy())
-  ).pipe(Stream.flatMap((source) =>
-    Stream.fromAsyncIterable<Uint8Array, IoError>(
-      source,
-      (cause) => new IoError({ message: `cannot read the input: ${quoted(describe(cause))}` })
-    )
-  ))
+const recordsFinder = (at: string): (document: Uint8Array) => ReadonlyArray<Found> | RecordProblem => {
+  const find = at === "." || at === "" ? (document: Uint8Array) => document : pathFinder(at)
+  return (document) => {
+    const value = find(document)
+    if (!value) return { detail: `there is nothing at ${quoted(at)}; ${fieldsIn(document, at)}` }
+    if (value[0] === OPEN_ARRAY) return splitMessages(value)!.map((bytes) => ({ bytes }))
+    return splitMembers(value)?.map(({ name, value: bytes }) => ({ bytes, name: stringValue(name) }))
+      ?? { detail: `${quoted(at)} is neither an array nor an object` }
+  }
+}
+
+const changeMakerFor = (
+  { areEntities, keyPaths, operation }: InputOptions
+): (found: Found, line: number) => InputChange | RecordProblem => {
+  if (areEntities) {
+    const read = entityLineReader()
+    return ({ bytes }, line) => ({ ...read(bytes), line })
+  }
+  const keyIn = keyPaths.length > 0 ? keyFinder(keyPaths) : undefined
+  return ({ bytes, name }, line) => {
+    const detail = keyIn || name === undefined ? undefined : keyProblem(name), key = keyIn ? keyIn(bytes) : name
+    return detail
+      ? { detail }
+      : typeof key === "object"
+      ? key
+      : { operation, key, body: wrapBytes(bytes, JSON_TYPE), line }
+  }
+}
 
 /** The input's changes, a batch per chunk as it arrives, and then the first problem, if there is one. */
 export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<InputChange>, InvalidInput | IoError> =>
-  Stream.suspend(() => {
-    const { file, keyField, operation } = options
-    const name = encodeUtf8(keyField ?? ""),
-      transcoder = new Transcoder(),
-      reader = new RecordReader(options.maxRecordBytes)
-    const refuse = ({ detail, line }: InputProblem) =>
-      Stream.fail(new InvalidInput({ detail: `line ${line}: ${detail}` }))
-    const read = (chunk: Uint8Array, isLast: boolean) => {
-      const { problem, records } = reader.write(transcoder.write(chunk, isLast), isLast)
-      const changes: Array<InputChange> = []
-      for (const { bytes, line } of records) {
-        const key = keyField === undefined ? undefined : keyIn(bytes, keyField, name)
-        if (typeof key === "object") return Stream.concat(Stream.make(changes), refuse({ ...key, line }))
-        changes.push({ operation, key, body: wrapBytes(bytes, JSON_TYPE), line })
+  fromBatches((emit: Emit<ReadonlyArray<InputChange>>) => {
+    const { at, file, maxRecordBytes } = options,
+      changeOf = changeMakerFor(options),
+      recordsIn = at === undefined ? undefined : recordsFinder(at)
+    const transcoder = new Transcoder(),
+      reader = new RecordReader(
+        recordsIn || options.areEntities ? Math.max(maxRecordBytes, MOST_DOCUMENT_BYTES) : maxRecordBytes
+      )
+    let start: readonly [Uint8Array, Uint8Array] | undefined
+
+    const convert = (records: ReadonlyArray<InputRecord>, changes: Array<InputChange>): InputProblem | undefined => {
+      for (const record of records) {
+        // The elements of an array at the top have been taken apart already.
+        const found = recordsIn && !(at === "." && reader.isArray) ? recordsIn(record.bytes) : [record],
+          { line } = record
+        if ("detail" in found) return { ...found, line }
+        for (let index = 0; index < found.length; index++) {
+          const change = changeOf(found[index]!, line)
+          if ("detail" in change) {
+            return {
+              line,
+              detail: recordsIn ? `record ${index + 1} at ${quoted(at!)}: ${change.detail}` : change.detail
+            }
+          }
+          changes.push(change)
+        }
       }
-      return Stream.concat(Stream.make(changes), problem ? refuse(problem) : Stream.empty)
+      return undefined
     }
-    return Stream.concat(
-      Stream.flatMap(bytesOf(file), (chunk) => read(chunk, false)),
-      Stream.suspend(() => read(EMPTY, true))
+
+    const read = (chunk: Uint8Array, isLast: boolean) => {
+      const text = transcoder.write(chunk, isLast),
+        { problem: malformed, records } = reader.write(text, isLast),
+        changes: Array<InputChange> = []
+      if (text.length > 0) start ??= [chunk, text]
+      const format = malformed && start && otherFormat(file, ...start), problem = convert(records, changes) ?? malformed
+      const refusal = problem
+        && new InvalidInput({
+          detail: format && problem.line <= 3 ? format : `line ${problem.line}: ${problem.detail}`
+        })
+      return Effect.zipRight(emit([changes]), refusal ?? Effect.void)
+    }
+    return Effect.zipRight(
+      readInput(file, (chunks) => read(joinBytes(chunks), false)),
+      Effect.suspend(() => read(EMPTY, true))
     )
   })

@@ -4,6 +4,7 @@ import * as Config from "effect/Config"
 import * as Duration from "effect/Duration"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
+import { withScheme } from "./streamUrls.js"
 
 /** An option that may be left out. */
 export const optional = <A>(option: Options.Options<A>, description: string): Options.Options<A | undefined> =>
@@ -100,7 +101,10 @@ export const tableFlag = optional(Options.text("table"), "The replica's table. D
 
 /** A URL argument. */
 export const urlArgument = (name: string, description: string): Args.Args<string> =>
-  Args.text({ name }).pipe(Args.withDescription(description))
+  Args.text({ name }).pipe(Args.withDescription(description), Args.map(withScheme))
 
 /** The argument that names a stream. */
-export const streamUrl = urlArgument("STREAM_URL", "Such as http://127.0.0.1:4437/bucket/stream.")
+export const streamUrl = urlArgument(
+  "STREAM_URL",
+  "Such as 127.0.0.1:4437/bucket/stream, or the URL of its feed or snapshot."
+)

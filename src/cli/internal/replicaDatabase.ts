@@ -4,15 +4,23 @@ import type * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import { InvalidInput, type RepositoryError } from "../../model/errors.js"
 import { isFileName, isPostgresUrl } from "./databasePlace.js"
+import { withDriver } from "./drivers.js"
 
-const clientFor = (place: string): Effect.Effect<Layer.Layer<SqlClient, RepositoryError>, InvalidInput> => {
+const clientFor = (
+  place: string
+): Effect.Effect<Layer.Layer<SqlClient, RepositoryError>, InvalidInput | RepositoryError> => {
   if (isPostgresUrl(place)) {
-    return Effect.promise(async () =>
-      (await import("../../storage/postgres/postgresClient.js")).postgresClientLayer({ url: Redacted.make(place) })
+    return withDriver(
+      "pg",
+      async () =>
+        (await import("../../storage/postgres/postgresClient.js")).postgresClientLayer({ url: Redacted.make(place) })
     )
   }
   return place === ":memory:" || isFileName(place)
-    ? Effect.promise(async () => (await import("../../storage/sqlite/sqliteClient.js")).sqliteClientLayer(place))
+    ? withDriver(
+      "better-sqlite3",
+      async () => (await import("../../storage/sqlite/sqliteClient.js")).sqliteClientLayer(place)
+    )
     : Effect.fail(new InvalidInput({ detail: "a replica is a SQLite file's name or a postgres:// URL" }))
 }
 

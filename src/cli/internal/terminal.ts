@@ -11,9 +11,14 @@ export class IoError extends Data.TaggedError("IoError")<{ readonly message: str
 /** A failure, with a line on what had been done by then. */
 export class PartlyDone extends Data.TaggedError("PartlyDone")<{ readonly failure: unknown; readonly note: string }> {}
 
-/** Writes to stdout, and waits until it has been taken. */
+const CLEAR_LINE = "\r\u001b[K"
+let isStatusShown = false
+
+/** Writes to stdout, in place of the status line, and waits until it has been taken. */
 export const print = (text: string): Effect.Effect<void, OutputClosed | IoError> =>
   Effect.async((resume) => {
+    if (isStatusShown) process.stderr.write(CLEAR_LINE)
+    isStatusShown = false
     process.stdout.write(text, (error) => {
       if (!error) return resume(Effect.void)
       const isClosed = "code" in error && error.code === "EPIPE"
@@ -24,9 +29,6 @@ export const print = (text: string): Effect.Effect<void, OutputClosed | IoError>
       )
     })
   })
-
-const CLEAR_LINE = "\r\u001b[K"
-let isStatusShown = false
 
 /** Rewrites the status line on stderr, if that is a terminal. */
 export const showStatus = (text: string): Effect.Effect<void> =>
@@ -47,6 +49,16 @@ export const report = (line: string): void => {
   endStatus()
   process.stderr.write(`${line}\n`)
 }
+
+/** Asks a question on the terminal. Anything but a yes is a no. */
+export const confirm = (question: string): Effect.Effect<boolean> =>
+  Effect.async<boolean>((resume) => {
+    process.stderr.write(`${question} [y/N] `)
+    process.stdin.once("data", (answer) => resume(Effect.succeed(/^y(es)?$/i.test(String(answer).trim())))).once(
+      "end",
+      () => resume(Effect.succeed(false))
+    )
+  }).pipe(Effect.ensuring(Effect.sync(() => process.stdin.destroy())))
 
 /** A count with thousands separators. */
 export const formatCount = (count: number): string => Math.round(count).toLocaleString("en-US")

@@ -85,6 +85,11 @@ export class OffsetCursor {
     return { "cache-control": this.isDoubting ? "no-cache" : undefined }
   }
 
+  /** Whether the last query was one that followers share. */
+  get wasShared(): boolean {
+    return this.isSharing
+  }
+
   /** How often an answer to a shared request has been set aside. */
   get sharingFailures(): number {
     return this.failedShares

@@ -118,7 +118,7 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
     if (!follow || arrival === "End") return
     if (cursor._tag === "Page" && !(yield* waitForPoll)) return
     // A shared wait ends at a fixed time, so one may be short.
-    if (unheld > 1) yield* Effect.sleep(SHORTEST_HOLD_MILLIS)
+    if (unheld > (cursor._tag === "Offset" && cursor.wasShared ? 1 : 0)) yield* Effect.sleep(SHORTEST_HOLD_MILLIS)
   }
 }, Effect.scoped)
 

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { narrate } from "../../internal/narration.js"
 import { printable, quoted } from "../../internal/safeText.js"
 import { FoldError, type RepositoryError, StreamError } from "../../model/errors.js"
 import { noKey } from "../../records/internal/applyPatch.js"
@@ -127,6 +128,10 @@ const compactOnce = Effect.fnUntraced(
         yield* foldInto(store, options, stream, position, options.skipUnfoldable ? skip : Effect.fail, pages.write)
         return yield* publishDraft(store, stream.name, yield* pages.finish, options, decide, () => skipped > 0)
       }))
+    yield* narrate(`Compacted ${quoted(stream.name)} up to offset ${snapshot.offset}, into ${snapshot.bytes} bytes`, {
+      stream: stream.name,
+      offset: snapshot.offset
+    })
     return { snapshot, skipped }
   }
 )

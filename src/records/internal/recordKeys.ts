@@ -6,7 +6,8 @@ import { splitMessages } from "../../wire/jsonScanner.js"
 /** The key of these values, each given as JSON text. */
 export const keyOfValues = (values: ReadonlyArray<string>): string => {
   if (values.length !== 1) return `[${values.join(",")}]`
-  return values[0]!.startsWith('"') ? String(JSON.parse(values[0]!)) : values[0]!
+  const value = values[0]!
+  return !value.startsWith('"') ? value : value.includes("\\") ? String(JSON.parse(value)) : value.slice(1, -1)
 }
 
 /** The values in a key of `count` fields, as JSON text; a single one as a string. Undefined if it has no such form. */

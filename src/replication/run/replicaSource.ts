@@ -59,7 +59,8 @@ const decodePosition = Schema.decodeUnknownOption(Schema.Struct({
 /** Asks once for a source's latest snapshot. A stream without one starts from nothing. */
 export const findSnapshot = (
   http: Http,
-  source: ReplicaSource
+  source: ReplicaSource,
+  isRepeat = false
 ): Effect.Effect<Snapshot, PageError | SnapshotIndexError> => {
   const { feed, index } = urlsOf(source), isStream = typeof source === "string"
   const atOffset = (pages: ReadonlyArray<string>, feedId: string | undefined, count: number | undefined) =>
@@ -71,6 +72,10 @@ export const findSnapshot = (
       if (isStream && reply.status === 404) {
         // A missing stream fails here, before the replica is touched.
         const { headers } = yield* makeProber({ http, retry: Schedule.stop })(feed)
+        // The stream may have been made between the two requests, and be waiting for its seed.
+        if (!isRepeat && reply.headers[Header.feedId] !== headers[Header.feedId]) {
+          return yield* findSnapshot(http, source, true)
+        }
         return yield* atOffset([], headers[Header.feedId], 0)
       }
       const found = yield* readIndex(reply), { createdAt, offset, pages } = found

@@ -9,6 +9,7 @@ import { InvalidInput } from "../../model/errors.js"
 import { Metrics } from "../../model/Metrics.js"
 import { repositories } from "../../storage/internal/storeServices.js"
 import { isPrintableAscii } from "../../wire/entities/entityCheck.js"
+import { Refusal } from "../exchange/Answer.js"
 import { makeCompactionJobs } from "../exchange/compactionJobs.js"
 import type { Server } from "../exchange/Exchange.js"
 import { makeLiveReaders } from "../exchange/liveReaders.js"
@@ -16,14 +17,19 @@ import { makeRenderCache } from "../exchange/renderCache.js"
 import { TAKES_GZIP } from "../exchange/requestBody.js"
 import { failureAnswer, preflight, sharedHeaders, textAnswer, toResponse } from "../exchange/responses.js"
 import { makeUploadBudget } from "../exchange/uploadBudget.js"
+import { listStreams } from "../overview/listingRoutes.js"
+import { rootPage } from "../overview/rootPage.js"
 import type { ServerOptions } from "../ServerOptions.js"
-import { makeGuard } from "./authorization.js"
+import { makeGuard, makeListingGuard } from "./authorization.js"
 import { makeDrain } from "./drain.js"
 import { metricsAnswer } from "./prometheus.js"
+import { makeRefusalLog } from "./refusalLog.js"
 import { normalBase, parseTarget, pathOf, requestBase, withoutQuery } from "./requestTarget.js"
 import { handlerFor } from "./routes.js"
 import { serverSettings } from "./serverSettings.js"
 import { makeStandby } from "./standby.js"
+
+const LISTING = "/streams"
 
 const checkedBase = (option: string, url: string | undefined): Effect.Effect<string | undefined, InvalidInput> =>
   url === undefined || normalBase(url) !== undefined
@@ -69,7 +75,8 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
   const standby = leader === undefined ? undefined : yield* makeStandby(leader)
   const admit = yield* makeDrain(server.live.dismiss)
   const guard = makeGuard(options)
-  const shared = sharedHeaders(options.corsOrigins)
+  const guardListing = makeListingGuard(options), logRefusal = makeRefusalLog()
+  const shared = sharedHeaders(options.corsOrigins), sharedByListing = sharedHeaders(options.corsOrigins ?? [])
 
   const answer = Effect.fnUntraced(function*(request: HttpServerRequest) {
     const { method, url } = request
@@ -81,6 +88,19 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
     if (path === "/metrics" && !isWrite) {
       return yield* Effect.zipRight(guard({ request, stream: undefined, kind: "read" }), metricsAnswer)
     }
+    if (options.listing && !isWrite && (path === "/" || path === "")) return rootPage()
+    if (path === LISTING && !isWrite) {
+      if (!options.listing) {
+        return yield* new Refusal({ status: 404, detail: "this server does not list its streams (listing)" })
+      }
+      yield* guardListing(request)
+      return yield* listStreams(
+        server.store,
+        new URLSearchParams(url.slice(path.length)),
+        (stream) => Effect.isSuccess(guard({ request, stream, kind: "read" }))
+      )
+    }
+    if (options.readOnly && isWrite) return yield* new Refusal({ status: 403, detail: "this server is read-only" })
     const target = yield* parseTarget(path)
     const handler = yield* handlerFor(target.route, method)
     // A standby passes writes on, so it is for the leader to allow them.
@@ -110,10 +130,15 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
         Effect.catchAll(answer(request), failureAnswer),
         (answered) =>
           Effect.as(
-            count(answered.status),
+            answered.status < 400
+              ? count(answered.status)
+              : Effect.zipRight(count(answered.status), logRefusal(request, answered)),
             toResponse(
               answered,
-              { ...shared(request.headers["origin"]), ...request.method !== "GET" && TAKES_GZIP },
+              {
+                ...(withoutQuery(request.url) === LISTING ? sharedByListing : shared)(request.headers["origin"]),
+                ...request.method !== "GET" && TAKES_GZIP
+              },
               request.method === "HEAD"
             )
           )

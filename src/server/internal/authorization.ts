@@ -39,6 +39,10 @@ export const hostCheck = (allowed: ReadonlyArray<string> | undefined, baseUrl = 
   }
 }
 
+const bearerOf = ({ headers }: HttpServerRequest) => /^bearer +(.+)$/i.exec(headers["authorization"] ?? "")?.[1]
+
+const FOREIGN_HOST = "this Host is not the server's own; name it in baseUrl (--base-url), or send a token"
+
 const refuse = (status: 401 | 403, detail: string) =>
   Effect.fail(new Refusal({ status, detail, headers: { "www-authenticate": status === 401 ? "Bearer" : undefined } }))
 
@@ -56,10 +60,10 @@ export const makeGuard = <R>(options: ServerOptions<R>) => {
           isAllowed ? Effect.void : refuse(credentials === undefined ? 401 : 403, `this ${kind} is not allowed`)
       )
     }
-    const bearer = /^bearer +(.+)$/i.exec(credentials ?? "")?.[1]
+    const bearer = bearerOf(request)
     if (matches(bearer, writeToken)) return Effect.void
     if (!matches(bearer, readToken) && !isAllowedHost(request)) {
-      return refuse(403, "this Host is not the server's own; name it in baseUrl (--base-url), or send a token")
+      return refuse(403, FOREIGN_HOST)
     }
     if (kind === "read") {
       return !readToken || matches(bearer, readToken) ? Effect.void : refuse(401, "reads need a valid bearer token")
@@ -74,5 +78,22 @@ export const makeGuard = <R>(options: ServerOptions<R>) => {
     return isAllowed
       ? Effect.void
       : refuse(403, "writes from other machines and from web pages need a write token to be set")
+  }
+}
+
+/** Fails unless a request may see the names of streams. A web page elsewhere must not learn them from a visitor's machine. */
+export const makeListingGuard = <R>(
+  { allowedHosts = [], authorize, baseUrl, corsOrigins, readToken, writeToken }: ServerOptions<R>
+) => {
+  const isAllowedHost = hostCheck(allowedHosts, baseUrl)
+  return (request: HttpServerRequest): Effect.Effect<void, Refusal> => {
+    const { host, origin } = request.headers
+    if (!authorize && [readToken, writeToken].some((token) => matches(bearerOf(request), token))) return Effect.void
+    if (!authorize && readToken) return refuse(401, "reads need a valid bearer token")
+    if (!isAllowedHost(request)) return refuse(403, FOREIGN_HOST)
+    const isOwn = origin === undefined || origin.replace(/^https?:\/\//, "") === host || corsOrigins?.includes(origin)
+    return isOwn
+      ? Effect.void
+      : refuse(403, "the list of streams is open only to the origins in corsOrigins (--cors-origin)")
   }
 }

@@ -6,6 +6,7 @@ import type { Handler } from "../exchange/Exchange.js"
 import { sharing } from "../exchange/sharedPolls.js"
 import { getFeed, getFeedPage, postFeed } from "../feeds/feedRoutes.js"
 import { getPosition } from "../feeds/positionRoute.js"
+import { getSummary } from "../overview/listingRoutes.js"
 import { getBootstrap, getLatestSnapshot, getSnapshot, getSnapshotPage } from "../snapshots/snapshotReadRoutes.js"
 import { deleteSnapshot, postSnapshot, putRetention, putSnapshot } from "../snapshots/snapshotWriteRoutes.js"
 
@@ -21,6 +22,7 @@ const ROUTES = new Map<string, Readonly<Record<string, Handler>>>([
   ["snapshot/*/*", read(getSnapshotPage)],
   ["retention/*", { PUT: putRetention }],
   ["position", read(getPosition)],
+  ["summary", read(getSummary)],
   ["bootstrap", read(getBootstrap)]
 ])
 

@@ -106,7 +106,13 @@ export const getLatestSnapshot: Handler = (exchange) =>
         status: 307,
         headers: { ...snapshotHeaders(stream, stream.snapshot), location: snapshotUrl(exchange, stream.snapshot) }
       })
-      : Effect.fail(noSnapshot()))
+      : Effect.fail(
+        new Refusal({
+          status: 404,
+          detail: "the stream has no snapshot yet",
+          headers: { [Header.feedId]: feedIdOf(stream) }
+        })
+      ))
 
 /** `GET S/snapshot/{offset}`. A `SnapshotProducer` may replace what is at an offset, so this is always revalidated. */
 export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {

@@ -2,7 +2,7 @@ import type * as Effect from "effect/Effect"
 import type { RepositoryError } from "../../model/errors.js"
 import type { SnapshotId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
-import type { PageAssignment, StoredEntity } from "../storedRecords.js"
+import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
 import type { Repositories } from "./storeServices.js"
 
 /**
@@ -17,6 +17,10 @@ export type BlindPublish = (
 /** What a built-in store does in fewer steps than the repositories' contract allows. */
 export interface ShortCuts {
   readonly blindPublish?: BlindPublish | undefined
+  /** The body bytes of a stream's sealed pages that are served, and its entities without a page. */
+  readonly measure?: (
+    stream: StreamRecord
+  ) => Effect.Effect<{ readonly bytes: number; readonly backlog: number }, RepositoryError>
   /** `append` and `savePageAssignments` in one. */
   readonly appendPlaced?: (
     stream: StreamId,

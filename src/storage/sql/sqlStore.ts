@@ -6,7 +6,7 @@ import { type CaptureDialect, offerCaptures } from "../captures/CaptureSource.js
 import { type BlindPublish, offerPartShortCuts, offerShortCuts } from "../internal/shortCuts.js"
 import { type Repositories, storeContext } from "../internal/storeServices.js"
 import { type Database, repositoryError } from "./Database.js"
-import type { Dialect } from "./Dialect.js"
+import { type Dialect, UNASSIGNED } from "./Dialect.js"
 import { migrate } from "./migrations.js"
 import { makeSqlEntities } from "./sqlEntities.js"
 import { makeSqlPages, makeSqlStreams } from "./sqlMetadata.js"
@@ -30,6 +30,14 @@ export const openSqlStore = Effect.fnUntraced(function*(
   }
   offerShortCuts(store, {
     blindPublish: own.blindPublish,
+    measure: ({ firstPage, id, newestPage }) =>
+      database.rows(
+        `SELECT (SELECT sum(bytes) FROM ${dialect.table("page")} WHERE stream = ? AND id >= ? AND id < ?),
+           (SELECT count(*) FROM (SELECT 1 FROM ${
+             dialect.table("entity")
+           } WHERE page = ${UNASSIGNED} AND stream = ? LIMIT 1000000) AS counted)`,
+        [id, firstPage, newestPage?.id ?? 0, id]
+      ).pipe(Effect.map(([row]) => ({ bytes: Number(row![0]), backlog: Number(row![1]) }))),
     appendPlaced: (stream, entities, places) =>
       Effect.flatMap(
         Effect.mapError(loadBodies(entities), repositoryError),
@@ -44,5 +52,11 @@ export const openSqlStore = Effect.fnUntraced(function*(
 /** The error for a database that cannot be opened. It has no cause, which might hold the connection string. */
 export const openError = (what: string) => (error: unknown): RepositoryError => {
   const { detail, reason } = repositoryError(error)
-  return new RepositoryError({ reason, detail: `cannot open ${what}: ${detail}` })
+  const isUnbuilt = /bindings file|NODE_MODULE_VERSION/.test(detail)
+  return new RepositoryError({
+    reason,
+    detail: `cannot open ${what}: ${
+      isUnbuilt ? "the SQLite driver has not been built for this Node; run: npm rebuild better-sqlite3" : detail
+    }`
+  })
 }

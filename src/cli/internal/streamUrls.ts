@@ -1,0 +1,98 @@
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import type { ClientOptions } from "../../http/ClientOptions.js"
+import { type Http, makeHttp, withReply } from "../../http/internal/Http.js"
+import { retrying } from "../../http/internal/retry.js"
+import { printableUrl } from "../../internal/safeText.js"
+import { HttpError, type PageError } from "../../model/errors.js"
+import { Header, under } from "../../wire/protocol.js"
+
+/** A URL as it was typed, with `http://` before a loopback address. Anywhere else, that would give a token away. */
+export const withScheme = (text: string): string =>
+  /^(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?([/?]|$)/i.test(text) ? `http://${text}` : text
+
+const VIEW = /^([^?#]*?\/\/[^/?#]+(?:\/[^/?#]+){2,})\/(?:feed|snapshot(?:\/\d{20})?)\/?([?#].*)?$/
+
+/** What a server says about a URL: that it is a stream's, that it could be and is not, or neither. */
+const probe = (
+  http: Http,
+  url: string,
+  schedule = http.settings.retry
+): Effect.Effect<"stream" | "missing" | "other", PageError> =>
+  retrying(
+    schedule,
+    withReply(http.open({ url, method: "HEAD" }), (reply): Effect.Effect<"stream" | "missing" | "other", PageError> => {
+      if (reply.status !== 404) {
+        return Effect.succeed(
+          reply.isOk && reply.headers[Header.nextOffset] && reply.headers[Header.feedOffset] === undefined
+            ? "stream"
+            : "other"
+        )
+      }
+      return withReply(
+        http.open({ url }),
+        (again) =>
+          Effect.match(again.expectOk, {
+            onSuccess: () => "other" as const,
+            onFailure: ({ detail }) => /no such stream/.test(detail) ? "missing" : "other"
+          })
+      )
+    })
+  )
+
+/** The error for a stream that does not exist. */
+export const noStream = (url: string): HttpError =>
+  new HttpError({
+    reason: "Status",
+    status: 404,
+    url: printableUrl(url),
+    detail: "status 404: there is no such stream"
+  })
+
+/**
+ * The stream that a URL stands for, which may be its feed's or its snapshot's. Under a prefix, a stream may itself be
+ * called `feed`, so the server is asked. `mustExist` fails for a missing one, and `waits` outlasts a server that is down.
+ */
+export const streamAt = Effect.fnUntraced(
+  function*(given: string, client: ClientOptions, { mustExist = false, waits = false } = {}) {
+    const http = (yield* makeHttp(client))(given), schedule = waits ? http.settings.liveRetry : http.settings.retry
+    const shorter = given.replace(VIEW, "$1$2"),
+      found = shorter === given ? "other" : yield* probe(http, shorter, schedule)
+    const url = found === "other" ? given : shorter
+    return mustExist && (found === "other" ? yield* probe(http, url, schedule) : found) === "missing"
+      ? yield* noStream(url)
+      : url
+  }
+)
+
+/** The stream of this library's server that a URL belongs to, if it does belong to one. */
+export const ownStreamAt = Effect.fnUntraced(function*(given: string, client: ClientOptions) {
+  const url = yield* streamAt(given, client, { mustExist: true })
+  return (yield* probe((yield* makeHttp(client))(url), url)) === "stream" ? url : undefined
+})
+
+/** Reads a URL that may be anyone's feed or index. If it is not, but belongs to a stream, that stream's `view` is read. */
+export const readView = <A, E extends { readonly _tag: string; readonly status?: number | undefined }, R>(
+  given: string,
+  view: "feed" | "snapshot",
+  client: ClientOptions,
+  read: (url: string) => Stream.Stream<A, E, R>
+) =>
+  Stream.suspend(() => {
+    let hasBegun = false
+    return Stream.catchAll(
+      Stream.mapChunks(read(given), (chunk) => {
+        hasBegun = true
+        return chunk
+      }),
+      (error) => {
+        const isWrongKind = error._tag === "PageFormatError" || error._tag === "SnapshotIndexError"
+          || error.status === 404
+        if (hasBegun || !isWrongKind || new RegExp(`/${view}/?([?#]|$)`).test(given)) return Stream.fail(error)
+        return Stream.flatMap(
+          Effect.orElseFail(ownStreamAt(given, client), () => error),
+          (url) => url ? read(under(url, view)) : Stream.fail(error)
+        )
+      }
+    )
+  })

@@ -1,0 +1,30 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import { decodeRange } from "../../internal/bytes.js"
+import { wholeSecond } from "../../internal/calendar.js"
+import { narrate } from "../../internal/narration.js"
+import { printable } from "../../internal/safeText.js"
+import type { Answer } from "../exchange/Answer.js"
+import { withoutQuery } from "./requestTarget.js"
+
+/** A thousand followers that are refused together must not flood the log. */
+const MOST_LINES_A_SECOND = 20
+
+/** Logs answers of 400 and above. The query is left out, since it may hold a secret. */
+export const makeRefusalLog = () => {
+  let second = 0, lines = 0, leftOut = 0
+  return ({ method, url }: HttpServerRequest, { body, status }: Answer): Effect.Effect<void> =>
+    Effect.flatMap(Clock.currentTimeMillis, (now) => {
+      const path = printable(withoutQuery(url)),
+        reason = body instanceof Uint8Array ? printable(decodeRange(body).trim()) : ""
+      const message = `${method} ${path}: ${status} ${reason}`
+      // Asking whether something exists is no refusal.
+      if (status === 404 && (method === "GET" || method === "HEAD")) return Effect.logDebug(message)
+      if (wholeSecond(now) !== second) [second, lines] = [wholeSecond(now), 0]
+      if (++lines > MOST_LINES_A_SECOND) return Effect.sync(() => void leftOut++)
+      const before = leftOut > 0 ? ` (${leftOut} earlier refusals were not logged)` : ""
+      leftOut = 0
+      return narrate(message + before, { method, path, status })
+    })
+}

@@ -1,0 +1,60 @@
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import { encodeUtf8 } from "../../internal/bytes.js"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { summaryOf } from "../../log/read/summary.js"
+import { isExpired, requireStream } from "../../log/streams/streamRecords.js"
+import { JSON_TYPE } from "../../model/Body.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { ListingJson, SummaryJson } from "../../wire/summaries.js"
+import { type Answer, badRequest } from "../exchange/Answer.js"
+import { feedIdOf, type Handler } from "../exchange/Exchange.js"
+
+const DEFAULT_LIMIT = 100, MOST_LIMIT = 1000
+
+const jsonAnswer = (text: string): Answer => ({
+  status: 200,
+  headers: { "content-type": JSON_TYPE },
+  body: encodeUtf8(text)
+})
+
+/** `GET S/summary`. */
+export const getSummary: Handler = ({ name, server: { store } }) =>
+  Effect.map(
+    Effect.flatMap(requireStream(store, name), (stream) => summaryOf(store, stream)),
+    (summary) => jsonAnswer(Schema.encodeSync(SummaryJson)(summary))
+  )
+
+/** `GET /streams`: a page of the streams that pass `mayRead`, in no particular order. It may be short and yet not the last. */
+export const listStreams = Effect.fnUntraced(
+  function*<R>(
+    store: Repositories,
+    query: URLSearchParams,
+    mayRead: (name: string) => Effect.Effect<boolean, never, R>
+  ) {
+    const after = query.get("after"), limit = Number(query.get("limit") ?? DEFAULT_LIMIT)
+    if (after !== null && !/^[0-9a-z]{1,11}$/.test(after)) {
+      return yield* badRequest("after is the next of an earlier page")
+    }
+    if (!(Number.isInteger(limit) && limit >= 1 && limit <= MOST_LIMIT)) {
+      return yield* badRequest(`limit is 1 to ${MOST_LIMIT}`)
+    }
+    const page = yield* store.streams.list(
+        after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER),
+        limit
+      ),
+      now = yield* Clock.currentTimeMillis
+    const readable = yield* Effect.filter(
+      page.filter((stream) => !stream.deleted && !isExpired(stream, now)),
+      ({ name }) => mayRead(name)
+    )
+    const streams = yield* Effect.forEach(
+      readable,
+      (stream) => Effect.zipLeft(summaryOf(store, stream), yieldToEventLoop)
+    )
+    return jsonAnswer(
+      Schema.encodeSync(ListingJson)({ streams, next: page.length === limit ? feedIdOf(page.at(-1)!) : undefined })
+    )
+  }
+)

@@ -1,0 +1,126 @@
+/** The script of the page at the root. It builds every element itself, so what the server sends is only ever text. */
+export const PAGE_SCRIPT = String.raw`
+const base = location.origin + location.pathname.replace(/\/?$/, "/"), main = document.querySelector("main")
+const SHOWN_ENTITIES = 20, SHOWN_BYTES = 2000
+let token = "", leaving = new AbortController()
+
+const el = (tag, properties, ...children) => {
+  const element = Object.assign(document.createElement(tag), properties)
+  element.append(...children)
+  return element
+}
+const pathOf = (name) =>
+  name.split("/").map((part) => encodeURIComponent(part).replace(/['()!*]/g, (c) => "%" + c.charCodeAt(0).toString(16))).join("/")
+const count = (value) => Number(value).toLocaleString("en-US")
+const size = (bytes) => {
+  const unit = Math.min(4, Math.floor(Math.log10(bytes || 1) / 3))
+  return Number((bytes / 1000 ** unit).toPrecision(3)) + " " + ["B", "kB", "MB", "GB", "TB"][unit]
+}
+const time = (iso) => iso ? iso.slice(0, 19).replace("T", " ") + " UTC" : "never"
+const pause = (millis) => new Promise((done) => setTimeout(done, millis))
+const table = (heads, rows) =>
+  el("table", {}, el("thead", {}, el("tr", {}, ...heads.map((head) => el("th", {}, head)))),
+    el("tbody", {}, ...rows.map((cells) => el("tr", {}, ...cells.map((cell, at) => el("td", { title: heads[at] }, cell))))))
+
+const get = async (path, signal) => {
+  const response = await fetch(base + path, { signal, cache: "no-store", headers: token ? { authorization: "Bearer " + token } : {} })
+  if (!response.ok) throw Object.assign(new Error(await response.text()), { status: response.status })
+  return response
+}
+
+const tokenForm = (text) => {
+  const input = el("input", { type: "password", required: true, ariaLabel: "Token", placeholder: "Token" })
+  const onsubmit = (event) => {
+    event.preventDefault()
+    token = input.value.trim()
+    show()
+  }
+  return el("form", { onsubmit }, el("p", {}, text), input, el("button", {}, "Open"))
+}
+
+const FIGURES = ["Tail", "Retained from", "Size", "Last write", "Snapshot at", "Backlog"]
+const figuresOf = (stream) => [
+  count(stream.nextOffset), count(stream.retainedOffset), size(stream.bytes), time(stream.lastModified),
+  stream.snapshots[0] ? count(stream.snapshots[0].offset) : "none", count(stream.backlog)
+]
+const problemOf = (stream) => stream.problem ? el("p", { className: "problem" }, stream.problem) : ""
+
+const showList = async (signal) => {
+  const streams = []
+  for (let after = ""; after !== undefined;) {
+    const page = await (await get("streams?limit=500" + (after && "&after=" + after), signal)).json()
+    streams.push(...page.streams)
+    after = page.next
+  }
+  const rows = streams.sort((a, b) => a.name.localeCompare(b.name)).map((stream) =>
+    [el("div", {}, el("a", { href: "#" + pathOf(stream.name) }, stream.name), problemOf(stream)), ...figuresOf(stream)])
+  main.replaceChildren(el("h2", {}, "Streams"), rows.length > 0
+    ? table(["Stream", ...FIGURES], rows)
+    : tokenForm("There is no stream to show. Make one with datareplication publish or capture, or give a token."))
+}
+
+// UTF-8 never uses the bytes of a line end or a boundary inside a character, so the page can be split as text.
+const entitiesOf = async (response) => {
+  const boundary = /boundary="?([^";]+)/.exec(response.headers.get("content-type"))[1]
+  return ("\r\n" + await response.text()).split("\r\n--" + boundary).slice(1, -1).slice(-SHOWN_ENTITIES).map((part) => {
+    const end = part.indexOf("\r\n\r\n"), body = part.slice(end + 4)
+    const header = (name) => part.slice(0, end).split("\r\n").find((line) => line.startsWith(name + ": "))?.slice(name.length + 2) ?? ""
+    const operation = header("Operation-Type").split("=").pop()
+    return el("li", {},
+      el("b", { className: operation }, operation), " ", el("bdi", {}, decodeURIComponent(header("Entity-Key"))),
+      el("time", {}, time(new Date(header("Last-Modified")).toISOString())),
+      el("pre", {}, body.length > SHOWN_BYTES ? body.slice(0, SHOWN_BYTES) + "…" : body))
+  })
+}
+
+const showStream = async (name, signal) => {
+  const path = pathOf(name), figures = el("div"), entities = el("ol"), state = el("p", { role: "status" })
+  const refresh = async () => {
+    const stream = await (await get(path + "/summary", signal)).json()
+    figures.replaceChildren(problemOf(stream), table(FIGURES, [figuresOf(stream)]), el("h3", {}, "Snapshots"), stream.snapshots.length > 0
+      ? table(["Offset", "Made", "Size"], stream.snapshots.map((each) => [count(each.offset), time(each.createdAt), size(each.bytes)]))
+      : el("p", {}, "There is none yet."))
+    return stream
+  }
+  let stream = await refresh()
+  const flags = (stream.table ? " --table copy --columns" : "") + " --follow" + (token ? " --token TOKEN" : "")
+  main.replaceChildren(el("h2", {}, name), figures, el("h3", {}, "Copy it"),
+    el("pre", { className: "command" }, "datareplication replicate " + base + path + " --into copy.db" + flags),
+    el("pre", { className: "command" }, "datareplication feed " + base + path + flags.replace(" --table copy --columns", "")),
+    el("h3", {}, "Newest entities"), state, entities)
+  for (let offset = 0, check = ""; !signal.aborted; await pause(200)) {
+    try {
+      const newest = Math.max(stream.nextOffset - SHOWN_ENTITIES, Number(stream.retainedOffset))
+      if (offset < newest) offset = newest
+      state.textContent = stream.closed ? "The stream is closed." : "New entities appear as they arrive."
+      const response = await get(path + "/feed?live=long-poll&timeout=10&offset=" + String(offset).padStart(20, "0") + check, signal)
+      if (response.status === 200) entities.prepend(...(await entitiesOf(response)).reverse())
+      while (entities.children.length > SHOWN_ENTITIES) entities.lastChild.remove()
+      offset = Number(response.headers.get("stream-next-offset"))
+      check = "&id=" + response.headers.get("feed-id")
+      stream = await refresh()
+      if (response.headers.get("stream-closed") === "true") return
+    } catch (error) {
+      if (signal.aborted) return
+      state.textContent = error.message
+      await pause(2000)
+      if (error.status < 500 && !signal.aborted) return show()
+    }
+  }
+}
+
+const show = async () => {
+  leaving.abort()
+  const { signal } = leaving = new AbortController()
+  try {
+    await (location.hash.length > 1 ? showStream(decodeURIComponent(location.hash.slice(1)), signal) : showList(signal))
+  } catch (error) {
+    if (signal.aborted) return
+    main.replaceChildren(error.status === 401 || error.status === 403
+      ? tokenForm(token ? "That token was refused." : "This server needs a token.")
+      : el("p", { className: "problem" }, error.message))
+  }
+}
+addEventListener("hashchange", show)
+show()
+`
