@@ -39,7 +39,7 @@ export type { FeedPageHeader, Page, PageEvent, SnapshotPageHeader, StreamingPage
 export { SnapshotIndex } from "./model/SnapshotIndex.js"
 export type { SnapshotIndexEncoded } from "./model/SnapshotIndex.js"
 export { StartFrom } from "./model/StartFrom.js"
-export type { SnapshotSummary, StreamSummary } from "./model/StreamSummary.js"
+export type { StreamSummary } from "./model/StreamSummary.js"
 export type { TableDescription } from "./model/TableDescription.js"
 
 export { FeedConsumer } from "./consumer/FeedConsumer.js"

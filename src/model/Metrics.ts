@@ -24,7 +24,7 @@ export const Metrics = {
     description: "Captured changes that are not in their stream yet"
   }),
   /** 1 while a captured stream is stopped or is being seeded, and otherwise 0. Labelled by `stream`. */
-  captureTrouble: Metric.gauge("datareplication_capture_trouble", {
+  captureStopped: Metric.gauge("datareplication_capture_stopped", {
     description: "Whether a captured stream is stopped"
   }),
   /** Requests that the server has answered. Labelled by `status`. */

@@ -121,7 +121,7 @@ export interface StreamRecord {
   /** Whether its entities come from a table's triggers, and from nowhere else. */
   readonly isCaptured?: boolean | undefined
   /** Why it is not equal to its table. It is not served until it has been seeded again. */
-  readonly trouble?: string | undefined
+  readonly problem?: string | undefined
   readonly journal?: Journal | undefined
 }
 
@@ -185,7 +185,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   snapshot: optional(Snapshot),
   seeding: optional(Schema.Struct({ owner: Text, until: Count })),
   isCaptured: optional(Flag),
-  trouble: optional(Text),
+  problem: optional(Text),
   journal: optional(Schema.Struct({
     lastPage: Page,
     appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),

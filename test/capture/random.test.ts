@@ -38,9 +38,10 @@ it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copi
     `CREATE TABLE products (id INTEGER PRIMARY KEY, tag TEXT UNIQUE, n BIGINT);
     WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 20000) INSERT INTO products SELECT i, NULL, i FROM n`
   )
-  let isWriting = true, commits = 0
+  let commits = 0
+  const writing = new AbortController()
   const writers = Array.from({ length: WRITERS }, async (_, writer) => {
-    for (const own = seededRandom(SEED * 10 + writer); isWriting as boolean; await sleep(60)) {
+    for (const own = seededRandom(SEED * 10 + writer); !writing.signal.aborted; await sleep(60)) {
       await onDatabase(place, transactionOf(own, kind === "SQLite")).then(() => commits++, (error: Error) => {
         if (!/unique|deadlock/i.test(error.message)) throw error
       })
@@ -71,7 +72,7 @@ it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copi
     expect(await followers[kill % 2]!.stop()).toMatchObject({ code: null })
     followers[kill % 2] = follow(copies[kill % 2]!)
   }
-  isWriting = false
+  writing.abort()
   await Promise.all(writers)
   const table = await onDatabase(place, ROWS)
   for (const copy of copies) {

@@ -139,7 +139,7 @@ for (const kind of KINDS) {
     Effect.fnUntraced(function*(run) {
       yield* Effect.zipRight(run("CREATE TABLE t (id TEXT PRIMARY KEY, v TEXT)"), capture("t"))
       yield* run(`INSERT INTO t VALUES ('${"k".repeat(1025)}', 'a'), ('ok', 'b')`)
-      yield* Effect.zipRight(says(/at most 1024 bytes/), eventually(gauge(Metrics.captureTrouble)))
+      yield* Effect.zipRight(says(/at most 1024 bytes/), eventually(gauge(Metrics.captureStopped)))
       yield* run(
         `UPDATE t SET id = 'large', v = ${isSqlite ? "zeroblob(70000000)" : "repeat('x', 70000000)"} WHERE v = 'a'`
       )
@@ -153,11 +153,11 @@ for (const kind of KINDS) {
     "missing triggers are noticed with no write and no reader",
     Effect.fnUntraced(function*(run) {
       yield* Effect.zipRight(create(run), capture("t"))
-      yield* eventually(Effect.map(gauge(Metrics.captureTrouble), (value) => value === 0))
+      yield* eventually(Effect.map(gauge(Metrics.captureStopped), (value) => value === 0))
       yield* run(
         isSqlite ? `DROP TRIGGER ${(yield* run(triggers)).at(-1)!["name"]}` : "ALTER TABLE t DISABLE TRIGGER ALL"
       )
-      yield* Effect.zipRight(eventually(gauge(Metrics.captureTrouble)), says(/triggers are missing or disabled/))
+      yield* Effect.zipRight(eventually(gauge(Metrics.captureStopped)), says(/triggers are missing or disabled/))
       yield* Effect.zipRight(run("UPDATE t SET v = 'b'"), capture("t"))
       expect(yield* recordsOf()).toEqual({ 1: `{"id":1,"v":"b"}` })
     })

@@ -172,6 +172,17 @@ onPostgres(
 )
 
 onPostgres(
+  "a table may be called old",
+  Effect.fnUntraced(function*(run) {
+    yield* Effect.zipRight(
+      run(`CREATE TABLE "old" (id INTEGER PRIMARY KEY); INSERT INTO "old" VALUES (1), (2)`),
+      capture("old")
+    )
+    expect(yield* watchFeed(run)(`DELETE FROM "old" WHERE id = 1`)).toBe("-1")
+  })
+)
+
+onPostgres(
   "keys that are swapped under a deferrable constraint stay",
   Effect.fnUntraced(function*(run) {
     yield* Effect.zipRight(

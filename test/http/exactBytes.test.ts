@@ -1,5 +1,3 @@
-import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
-import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
 import * as HttpClient from "@effect/platform/HttpClient"
 import { describe, expect, it } from "@effect/vitest"
 import {
@@ -12,7 +10,6 @@ import {
   StreamClient,
   verify
 } from "effect-datareplication"
-import { NodeTransport } from "effect-datareplication/node"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
@@ -22,7 +19,7 @@ import * as Stream from "effect/Stream"
 import { brotliCompressSync, gzipSync } from "node:zlib"
 import { feedHeaderDecoder } from "../../src/wire/entities/entityHeaders.js"
 import { EntityParser, NO_LIMITS } from "../../src/wire/entities/entityReader.js"
-import { clients, fetchClients, linkOf, request, scriptedServer, startServer } from "../support/app.js"
+import { clients, fetchClients, linkOf, request, scriptedServer, startServer, TRANSPORTS } from "../support/app.js"
 import { bodiesOf, collect, eventually, json, numbers, put, readFeed } from "../support/data.js"
 import { itemsOf, PAGE_TYPE, pageBody, plainFeed } from "../support/pages.js"
 import { through } from "../support/replicas.js"
@@ -43,14 +40,7 @@ const bytesIn = (url: string, options?: ReadOptions) =>
 const textIn = (url: string, options?: ReadOptions) => Effect.map(bytesIn(url, options), String)
 const ONLY_PAGE = { ...PAGE_TYPE, link: "</1>; rel=self" }
 
-describe.for(
-  [
-    ["fetch", FetchHttpClient.layer],
-    ["node:http", NodeHttpClient.layer],
-    ["undici", NodeHttpClient.layerUndici],
-    ["NodeTransport", NodeTransport.layer()]
-  ] as const
-)(
+describe.for(TRANSPORTS)(
   "on %s",
   ([name, transport]) => {
     // The pause lets a response die before its body is asked for.

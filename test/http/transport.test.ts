@@ -3,7 +3,6 @@ import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
 import * as HttpClient from "@effect/platform/HttpClient"
 import { describe, expect, it } from "@effect/vitest"
 import { FeedConsumer, SnapshotConsumer, StartFrom } from "effect-datareplication"
-import { NodeTransport } from "effect-datareplication/node"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
@@ -14,7 +13,7 @@ import * as TestClock from "effect/TestClock"
 import * as Tracer from "effect/Tracer"
 import { inspect } from "node:util"
 import { gzipSync } from "node:zlib"
-import { clients, fetchClients, scriptedServer } from "../support/app.js"
+import { clients, fetchClients, scriptedServer, TRANSPORTS } from "../support/app.js"
 import { bodiesOf, collect, eventually, readFeed, snapshotEntities } from "../support/data.js"
 import { indexBody, itemsOf, PAGE_TYPE, pageBody, part, plainFeed } from "../support/pages.js"
 
@@ -22,14 +21,7 @@ const threePages = () => plainFeed([itemsOf("a", "b"), itemsOf("c", "d", "e"), i
 const ALL = ["a", "b", "c", "d", "e", "f"]
 const GZIP = { "content-encoding": "gzip" }
 
-describe.for(
-  [
-    ["fetch", FetchHttpClient.layer],
-    ["node:http", NodeHttpClient.layer],
-    ["undici", NodeHttpClient.layerUndici],
-    ["NodeTransport", NodeTransport.layer()]
-  ] as const
-)("on %s", ([, transport]) => {
+describe.for(TRANSPORTS)("on %s", ([, transport]) => {
   const using = (options?: Parameters<typeof clients>[0]) => Effect.provide(Layer.provide(clients(options), transport))
 
   it.scopedLive("follows redirects and unpacks gzip", () =>

@@ -1,3 +1,4 @@
+import * as NodeHttpClient from "@effect/platform-node/NodeHttpClient"
 import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
 import {
@@ -9,6 +10,7 @@ import {
   type SnapshotConsumerOptions,
   StreamClient
 } from "effect-datareplication"
+import { NodeTransport } from "effect-datareplication/node"
 import { ReplicationServer, type ServerOptions } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -90,3 +92,10 @@ export const statusOf = (...args: Parameters<typeof request>) => Effect.map(requ
 
 export const linkOf = ({ headers }: Answered, relation: string): string | undefined =>
   new RegExp(`<([^>]*)>; rel=${relation}`).exec(headers["link"] ?? "")?.[1]
+
+export const TRANSPORTS = [
+  ["fetch", FetchHttpClient.layer],
+  ["node:http", NodeHttpClient.layer],
+  ["undici", NodeHttpClient.layerUndici],
+  ["NodeTransport", NodeTransport.layer()]
+] as const

@@ -7,7 +7,7 @@ import { isEntityLine } from "./entityLines.js"
 import type { InputChange, InputOptions } from "./publishInput.js"
 
 /** Repeats are looked for among so many keys, which bounds the memory that an endless input takes. */
-const MOST_KEYS = 5_000_000
+const MOST_KEYS = 2_000_000
 /** So many objects side by side were probably meant as records. */
 const MANY = 10
 

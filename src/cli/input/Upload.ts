@@ -62,34 +62,34 @@ export class Upload {
 
   private prepare(
     changes: ReadonlyArray<InputChange>,
-    use: (request: Effect.Effect<void, WriteError>) => Effect.Effect<void, WriteError>
+    use: (request: Effect.Effect<void, WriteError>) => Effect.Effect<void, WriteError>,
+    first = 0
   ): Effect.Effect<void, WriteError> {
-    return Effect.gen(this, function*() {
-      for (let first = 0; first < changes.length;) {
-        const batch = fitting(changes, first, this.mostBytes)
-        yield* use(this.send(batch, yield* preparePublish(this.http, this.url, batch)))
-        first += batch.length
-      }
-    })
+    if (first === changes.length) return Effect.void
+    const batch = fitting(changes, first, this.mostBytes)
+    return preparePublish(this.http, this.url, batch).pipe(
+      Effect.flatMap((request) => use(this.send(batch, request))),
+      Effect.flatMap(() => this.prepare(changes, use, first + batch.length))
+    )
   }
 
   private send(
     batch: ReadonlyArray<InputChange>,
     request: Effect.Effect<Offset, WriteError>
   ): Effect.Effect<void, WriteError> {
-    return Effect.gen(this, function*() {
-      this.sending = batch
-      const result = yield* Effect.either(request)
-      if (result._tag === "Left") {
-        if (!isTooLarge(result.left) || batch.length === 1) return yield* Effect.fail(result.left)
+    return Effect.matchEffect(Effect.zipRight(Effect.sync(() => this.sending = batch), request), {
+      onFailure: (error) => {
+        if (!isTooLarge(error) || batch.length === 1) return Effect.fail(error)
         this.mostBytes = batch.reduce((sum, change) => sum + requestBytes(change), 0) / 2
-        return yield* this.prepare(batch, (smaller) => smaller)
+        return this.prepare(batch, (smaller) => smaller)
+      },
+      onSuccess: (nextOffset) => {
+        this.nextOffset = nextOffset
+        this.sending = []
+        this.published += batch.length
+        this.lastLine = batch.at(-1)!.line
+        return showStatus(`published ${formatCount(this.published)} records`)
       }
-      this.nextOffset = result.right
-      this.sending = []
-      this.published += batch.length
-      this.lastLine = batch.at(-1)!.line
-      yield* showStatus(`published ${formatCount(this.published)} records`)
     })
   }
 }

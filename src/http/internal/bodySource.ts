@@ -56,11 +56,9 @@ export const gunzip = <E, E2>(
     const sorted = (inflate: Take<never>) =>
       source((chunks) => {
         const first = chunks.find(({ length }) => length > 0)
-        return !first
-          ? Effect.void
-          : (isPacked ??= first[0] === 0x1f && (first[1] ?? 0x8b) === 0x8b)
-          ? inflate(chunks)
-          : take(chunks)
+        if (!first) return Effect.void
+        isPacked ??= first[0] === 0x1f && (first[1] ?? 0x8b) === 0x8b
+        return isPacked ? inflate(chunks) : take(chunks)
       })
     // An inflater that has been given nothing may complain of that.
     return unpacking(sorted, take, (cause) => isPacked ? onDamage(cause) : undefined).pipe(

@@ -33,7 +33,7 @@ export interface Backlog {
   readonly fresh?: ReadonlyArray<StoredEntity>
   /** Whether more follow, which may belong to the same transaction. */
   readonly hasMore?: boolean
-  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "trouble">>
+  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "problem">>
 }
 
 /** As much of the backlog as one commit takes, which has to follow. One read sees a transaction whole or not at all. */

@@ -33,5 +33,5 @@ export const takeCaptured = Effect.fnUntraced(
     if (signature && hasDrifted(capture, signature)) yield* source.save({ ...capture, signature })
     return { fresh: stamp(changes, yield* Clock.currentTimeMillis, stream.timeFloor, new Set()), hasMore }
   },
-  Effect.catchTag("InvalidInput", ({ detail }) => Effect.succeed({ update: { seeding: UNSEEDED, trouble: detail } }))
+  Effect.catchTag("InvalidInput", ({ detail }) => Effect.succeed({ update: { seeding: UNSEEDED, problem: detail } }))
 )

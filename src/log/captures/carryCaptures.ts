@@ -11,7 +11,7 @@ import { assignPages } from "../append/assignPages.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { findStream } from "../streams/streamRecords.js"
 import { hasDrifted, tableProblem } from "./captureBacklog.js"
-import { BEING_READ, CAPTURES, isBeingSeeded, repairCapture, reportTrouble } from "./installCapture.js"
+import { BEING_READ, CAPTURES, isBeingSeeded, repairCapture, reportProblem } from "./installCapture.js"
 import { seedCapture } from "./seedCapture.js"
 
 // Triggers cannot wake us without a cost to the user's commits, so the pending tables are polled.
@@ -36,20 +36,20 @@ const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: 
     // A table that cannot be read must not be read over and over.
     const next = Math.max(Math.min(pause * 2, LONGEST_REPAIR_PAUSE), 10 * (Date.now() - startedAt))
     failed.set(name, { pause: next, until: Date.now() + next })
-    yield* reportTrouble(store, source, name, result.left.message)
+    yield* reportProblem(store, source, name, result.left.message)
   })
 
   return Effect.fnUntraced(function*(name: string) {
     const capture = yield* source.get(name), stream = yield* findStream(store, name)
-    const backlog = capture ? yield* source.backlog(capture) : 0, trouble = capture && stream?.trouble
+    const backlog = capture ? yield* source.backlog(capture) : 0, problem = capture && stream?.problem
     yield* Metric.set(Metric.tagged(Metrics.captureBacklog, "stream", name), backlog)
-    yield* Metric.set(Metric.tagged(Metrics.captureTrouble, "stream", name), trouble ? 1 : 0)
+    yield* Metric.set(Metric.tagged(Metrics.captureStopped, "stream", name), problem ? 1 : 0)
     if (!capture || !stream || isBeingSeeded(stream, Date.now())) return void logged.delete(name)
-    const isNews = trouble !== logged.get(name)
-    logged.set(name, trouble)
+    const isNews = problem !== logged.get(name)
+    logged.set(name, problem)
     // Whoever has just installed the capture is about to seed it.
-    if (isNews && trouble === BEING_READ) return
-    if (isNews && trouble) yield* Effect.logWarning(`The capture ${quoted(name)} has stopped: ${printable(trouble)}`)
+    if (isNews && problem === BEING_READ) return
+    if (isNews && problem) yield* Effect.logWarning(`The capture ${quoted(name)} has stopped: ${printable(problem)}`)
     const signature = yield* source.signature(capture)
     if (!stream.seeding) {
       failed.delete(name)
@@ -59,7 +59,7 @@ const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: 
     // Whoever has disabled or dropped the triggers has a reason, so they are not put back.
     if (signature) return yield* repair(name)
     const missing = tableProblem(capture, signature)!
-    if (backlog > 0 || trouble !== missing) yield* reportTrouble(store, source, name, missing)
+    if (backlog > 0 || problem !== missing) yield* reportProblem(store, source, name, missing)
   })
 }
 

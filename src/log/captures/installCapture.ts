@@ -35,7 +35,7 @@ const reinstall = Effect.fnUntraced(
     const installed = { ...definition, id, description: yield* source.install(id, definition) }
     yield* source.save({ ...installed, signature: (yield* source.signature(installed))! })
 
-    yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, trouble: BEING_READ })
+    yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, problem: BEING_READ })
   }
 )
 
@@ -64,7 +64,7 @@ export const defineCapture = (store: Repositories, source: CaptureSource, defini
     return yield* Effect.as(reinstall(store, source, placed, before?.id ?? randomToken().slice(-12), definition), true)
   }))
 
-/** Installs a troubled capture again, unless someone else is seeing to it. True if the stream now needs a seed. */
+/** Installs a stopped capture again, unless someone else is seeing to it. True if the stream now needs a seed. */
 export const repairCapture = (store: Repositories, source: CaptureSource, name: string) =>
   changingCaptures(store, name)(Effect.gen(function*() {
     const stream = yield* requireStream(store, name), capture = yield* source.get(name)
@@ -73,7 +73,7 @@ export const repairCapture = (store: Repositories, source: CaptureSource, name: 
   }))
 
 /** Says why a stream has stopped. Its pending rows go, since the seed that it now needs will cover them. */
-export const reportTrouble = (store: Repositories, source: CaptureSource, name: string, trouble: string) =>
+export const reportProblem = (store: Repositories, source: CaptureSource, name: string, problem: string) =>
   withStream(
     store,
     name,
@@ -81,7 +81,7 @@ export const reportTrouble = (store: Repositories, source: CaptureSource, name: 
       const capture = yield* source.get(name)
       if (!capture || !stream.seeding || isBeingSeeded(stream, yield* Clock.currentTimeMillis)) return
       yield* source.discardBacklog(capture)
-      yield* saveStream(store, { ...stream, seeding: UNSEEDED, trouble })
+      yield* saveStream(store, { ...stream, seeding: UNSEEDED, problem })
     })
   )
 
@@ -92,7 +92,7 @@ export const removeCapture = (store: Repositories, source: CaptureSource, name: 
     if (!capture) return
     const stream = yield* placeBacklog(store, {}, yield* requireStream(store, name))
     yield* source.remove(capture)
-    const trouble = stream.trouble
+    const problem = stream.problem
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
-    yield* saveStream(store, { ...stream, isCaptured: undefined, trouble })
+    yield* saveStream(store, { ...stream, isCaptured: undefined, problem })
   }))

@@ -7,7 +7,7 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 import { produceSnapshot } from "../snapshots/produceSnapshot.js"
 import { type HoldsLease, seedOnce } from "../snapshots/seeding.js"
 import { requireStream } from "../streams/streamRecords.js"
-import { reportTrouble } from "./installCapture.js"
+import { reportProblem } from "./installCapture.js"
 
 /** Publishes a table's rows as its stream's snapshot, unless another process does. Gives their number if this one did. */
 export const seedCapture = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
@@ -32,7 +32,7 @@ export const seedCapture = Effect.fnUntraced(function*(store: Repositories, sour
     rows = count
   })
   yield* seedOnce(store, name, ({ isCaptured, seeding }) => isCaptured === true && seeding !== undefined, seed).pipe(
-    Effect.tapError(({ message }) => Effect.ignore(reportTrouble(store, source, name, message)))
+    Effect.tapError(({ message }) => Effect.ignore(reportProblem(store, source, name, message)))
   )
   return rows
 })

@@ -48,6 +48,6 @@ export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream
       }
     )),
     table: capture && `${capture.schema}.${capture.table}`,
-    problem: stream.trouble ?? (stream.seeding && "the stream has not been seeded yet")
+    problem: stream.problem ?? (stream.seeding && "the stream has not been seeded yet")
   } satisfies StreamSummary
 })

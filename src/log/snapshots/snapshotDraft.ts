@@ -179,6 +179,6 @@ export const publishDraft = <E>(
         table: draft.isSeeded ? draft.table : stream.snapshot?.table,
         history: newestMark(stream)
       }
-      yield* saveStream(store, { ...stream, snapshot, ...draft.isSeeded && { seeding: undefined, trouble: undefined } })
+      yield* saveStream(store, { ...stream, snapshot, ...draft.isSeeded && { seeding: undefined, problem: undefined } })
       return snapshot
     })))

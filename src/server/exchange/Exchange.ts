@@ -66,14 +66,14 @@ export const positionHeaders = (stream: StreamRecord, next: number, tail: number
 })
 
 /** Keeps a new replica from taking a stream that waits for its seed for an empty one. */
-export const requireSeeded = ({ seeding, trouble }: StreamRecord): Effect.Effect<void, Refusal> =>
+export const requireSeeded = ({ seeding, problem }: StreamRecord): Effect.Effect<void, Refusal> =>
   seeding
-    ? new Refusal({ status: 503, detail: trouble ?? "the stream has not been seeded yet", headers: RETRY_SOON })
+    ? new Refusal({ status: 503, detail: problem ?? "the stream has not been seeded yet", headers: RETRY_SOON })
     : Effect.void
 
 /** Keeps every reader from taking a stream that has stopped following its table for a current one. */
 export const requireSound = (stream: StreamRecord): Effect.Effect<void, Refusal> =>
-  stream.trouble === undefined ? Effect.void : requireSeeded(stream)
+  stream.problem === undefined ? Effect.void : requireSeeded(stream)
 
 /** The stream that a read is for. A GET renews its sliding expiry. */
 export const streamToRead = (
@@ -81,5 +81,5 @@ export const streamToRead = (
 ): Effect.Effect<StreamRecord, Failure> =>
   Effect.tap(
     requireStream(store, name),
-    (stream) => isHead || isStandby || stream.trouble !== undefined ? requireSound(stream) : touchStream(store, stream)
+    (stream) => isHead || isStandby || stream.problem !== undefined ? requireSound(stream) : touchStream(store, stream)
   )

@@ -41,7 +41,7 @@ interface Room {
 
 const differs = (latest: StreamRecord, seen: StreamRecord) =>
   latest.newestPage?.boundary !== seen.newestPage?.boundary || latest.closed !== seen.closed
-  || generationOf(latest) !== generationOf(seen) || latest.trouble !== seen.trouble
+  || generationOf(latest) !== generationOf(seen) || latest.problem !== seen.problem
 
 const endTime = (reader: Reader) => {
   reader.isOver = true

@@ -6,6 +6,9 @@ import type { CaptureDefinition } from "./CaptureSource.js"
 /** TRUNCATE records a deletion for each of up to so many rows. Past that, reading the table again is cheaper. */
 const MOST_TRUNCATED_ROWS = 100_000
 
+/** Other names for OLD and NEW, which a table may be called too. */
+const BEFORE = '"row before"', AFTER = '"row after"'
+
 /** The settings that a value's text depends on, each with the built-in types that it matters to. */
 const SETTINGS: ReadonlyArray<readonly [setting: string, types: RegExp]> = [
   ["TimeZone = 'UTC'", /^timestamptz$/],
@@ -63,7 +66,7 @@ export const triggerBody = (
       AND ${rowText(alias, key)} = ${rowText(row, key)} AND ${filter}`
   const truncated = ` AS ${alias} WHERE ${filter} LIMIT ${MOST_TRUNCATED_ROWS + 1}`
   return `#variable_conflict use_column
-DECLARE "old row" text; "new row" text; "gone key" text; "gone keys" text[];
+DECLARE ${BEFORE} ALIAS FOR OLD; ${AFTER} ALIAS FOR NEW; "old row" text; "new row" text; "gone key" text; "gone keys" text[];
 BEGIN
   BEGIN
     IF TG_OP = 'TRUNCATE' THEN
@@ -75,16 +78,16 @@ BEGIN
       INSERT INTO ${pending} (gone) SELECT unnest("gone keys");
       RETURN NULL;
     END IF;
-    IF TG_OP <> 'INSERT' ${passes("OLD")} THEN "old row" := ${rowText("OLD", columns)}; END IF;
-    IF TG_OP <> 'DELETE' ${passes("NEW")} THEN "new row" := ${rowText("NEW", columns)}; END IF;
+    IF TG_OP <> 'INSERT' ${passes(BEFORE)} THEN "old row" := ${rowText(BEFORE, columns)}; END IF;
+    IF TG_OP <> 'DELETE' ${passes(AFTER)} THEN "new row" := ${rowText(AFTER, columns)}; END IF;
     IF "old row" IS NOT DISTINCT FROM "new row" THEN RETURN NULL; END IF;
-    IF "old row" IS NOT NULL AND ("new row" IS NULL OR ${rowText("OLD", key)} <> ${rowText("NEW", key)}) THEN
-      IF NOT EXISTS (SELECT ${atKeyOf("OLD")}) THEN "gone key" := ${rowText("OLD", key)}; END IF;
+    IF "old row" IS NOT NULL AND ("new row" IS NULL OR ${rowText(BEFORE, key)} <> ${rowText(AFTER, key)}) THEN
+      IF NOT EXISTS (SELECT ${atKeyOf(BEFORE)}) THEN "gone key" := ${rowText(BEFORE, key)}; END IF;
     END IF;
     IF "new row" IS NOT NULL THEN
-      IF ${isKeyDeferrable ? "true" : "NEW.xmax <> '0'::xid"} THEN "new row" := (SELECT ${rowText(alias, columns)} ${
-        atKeyOf("NEW")
-      }); END IF;
+      IF ${isKeyDeferrable ? "true" : `${AFTER}.xmax <> '0'::xid`} THEN "new row" := (SELECT ${
+        rowText(alias, columns)
+      } ${atKeyOf(AFTER)}); END IF;
     END IF;
     IF octet_length("new row") > ${MOST_ROW_BYTES} THEN RAISE 'a row is too large'; END IF;
   EXCEPTION

@@ -136,6 +136,9 @@ export const sqliteCapture = (
           : `is a ${kind === "view" ? kind : "virtual table"}, whose changes no trigger sees`
       )
     }
+    if (/^(old|new)$/i.test(definition.table)) {
+      return yield* aboutTable(definition, "has a name that a SQLite trigger cannot tell from its own rows")
+    }
     const all = yield* sqliteColumns(query, definition.table), chosen = yield* chooseColumns(definition, all)
     if (definition.where !== undefined) yield* checkFilter(definition)
     yield* uninstall(id)
