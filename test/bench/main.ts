@@ -1,5 +1,8 @@
-// Usage: npm run bench [-- PART...]. With no part named, it runs them all and rewrites the performance page.
+// Usage: npm run bench [-- PART...]. It rewrites the performance page once it has figures for every part.
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs"
+import { dirname, join } from "node:path"
 import { JavaPeer, PEER_MISSING, peerClassPath } from "../interop/javaPeer.js"
+import { ROOT } from "../support/processes.js"
 import { benchCapture } from "./capture.js"
 import { benchCities } from "./cities.js"
 import { benchCollection } from "./collection.js"
@@ -34,13 +37,18 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   latency: benchCatchUp
 }
 
+// Kept, so that one part can be measured again without the others.
+const KEPT = join(ROOT, "node_modules/.cache/bench.json")
 const named = process.argv.slice(2)
-const rows: Array<Row> = []
+const rows: Record<string, Array<Row>> = named.length > 0 && existsSync(KEPT)
+  ? JSON.parse(readFileSync(KEPT, "utf8"))
+  : {}
+mkdirSync(dirname(KEPT), { recursive: true })
 for (const name of named.length > 0 ? named : Object.keys(PARTS)) {
   const part = PARTS[name]
   if (!part) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`)
-  const measured = await part()
-  console.log(`${comparisonTable(measured, true)}\n`)
-  rows.push(...measured)
+  rows[name] = await part()
+  console.log(`${comparisonTable(rows[name], true)}\n`)
+  writeFileSync(KEPT, JSON.stringify(rows))
 }
-if (named.length === 0) writeComparison(rows)
+if (Object.keys(PARTS).every((name) => rows[name])) writeComparison(Object.keys(PARTS).flatMap((name) => rows[name]!))

@@ -106,7 +106,7 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
     [servedBy("staticServer.ts", String(LARGE), "65536")],
     ({ url }) =>
       compare("Read a snapshot, 3,000 × 64 KiB", "MB/s", rate(LARGE_MB, LARGE, snapshot(url)), [
-        ...inJava(LARGE_MB, LARGE, "count-snapshot", `${url}/index`, 4),
+        ...inJava(LARGE_MB, LARGE, "count-snapshot", `${url}/index`, 4).map(({ name, run }) => ({ name, run })),
         downloadOnly(LARGE_MB, url, 4),
         { name: "bare node:http download", target: 0.7, run: rate(LARGE_MB, 0, () => download(url, 4, discard)) }
       ])

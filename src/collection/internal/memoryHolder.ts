@@ -3,6 +3,7 @@ import * as Either from "effect/Either"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import { copyBytes } from "../../internal/bytes.js"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { RecordError } from "../../model/errors.js"
@@ -41,7 +42,10 @@ class Records<A> {
 export const makeMemoryHolder = <A, K extends keyof A>(
   { codec, hub, onInvalid }: HolderParts<A, K>
 ): RecordHolder<A> => {
-  let records = new Records<A>(), staged = new Records<A>()
+  let records = new Records<A>()
+  /** A snapshot's records. Filling a large map in one go is much faster than doing so between other work. */
+  let stagedKeys: Array<string> = [], stagedValues: Array<Held<A>> = []
+  const clearStaged = () => [stagedKeys, stagedValues] = [[], []]
   let stored: Checkpoint | undefined, isServing = false
   /** What a transaction that is not whole yet has done. */
   const unfinished = new Map<string, Held<A>>()
@@ -116,10 +120,15 @@ export const makeMemoryHolder = <A, K extends keyof A>(
   }, (effect) => hub.alone(effect))
 
   const commitSnapshot = Effect.fnUntraced(function*(checkpoint: Checkpoint) {
+    const staged = new Records<A>()
+    for (let index = 0; index < stagedKeys.length; index++) {
+      staged.set(stagedKeys[index]!, stagedValues[index])
+      if (index % 100_000 === 99_999) yield* yieldToEventLoop
+    }
     yield* report(staged.invalid.values())
     const [before, after] = [records.values, staged.values]
     records = staged
-    staged = new Records()
+    clearStaged()
     stored = checkpoint
     if (hub.isWatched) {
       hub.publish(
@@ -138,10 +147,13 @@ export const makeMemoryHolder = <A, K extends keyof A>(
       }),
       beginSnapshot: Effect.sync(() => {
         unfinished.clear()
-        staged = new Records()
+        clearStaged()
       }),
       addRecords: (entities) =>
-        Effect.flatMap(keyedBodies({}, entities), (bodies) => decodeEach(bodies, (key, held) => staged.set(key, held))),
+        Effect.flatMap(keyedBodies({}, entities), (bodies) => decodeEach(bodies, (key, held) => {
+          stagedKeys.push(key)
+          stagedValues.push(held)
+        })),
       commitSnapshot,
       applyChanges
     },

@@ -10,7 +10,8 @@ import { HttpError, LimitExceeded } from "../../model/errors.js"
 import { HEADER_NAME } from "../../wire/multipart/HeaderBlock.js"
 import type { IndexOptions } from "../ClientOptions.js"
 import { type ClientSettings, clientSettings } from "./clientSettings.js"
-import { IN_BROWSER, networkError, Reply, stalledError } from "./Reply.js"
+import { directSendOf } from "./directTransport.js"
+import { IN_BROWSER, lostError, networkError, Reply, stalledError } from "./Reply.js"
 import { setTransportOptions } from "./transportOptions.js"
 
 /** A request's body. */
@@ -104,6 +105,19 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
           })
       })
 
+    const direct = directSendOf(given)
+    const execute = (request: HttpClientRequest.HttpClientRequest, url: string, patience: number) =>
+      client.execute(request).pipe(
+        // Keeps the transport's options within this request, whatever the client.
+        Effect.locallyWith(FiberRef.currentContext, (context) => context),
+        Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
+        // A client may be set up to fail on error statuses, which mean something here.
+        Effect.catchIf((error) => error._tag === "ResponseError", (error) => Effect.succeed(error.response)),
+        Effect.mapError((cause) => networkError(url, cause)),
+        Effect.interruptible,
+        Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url, patience) })
+      )
+
     const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
       // A server may have to render a page to say whether it would compress it.
       const wanted = {
@@ -124,16 +138,9 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       const request = call.body ? HttpClientRequest.bodyUint8Array(bare, call.body.bytes, call.body.contentType) : bare
       // An upload shows no progress, so it gets time for its size, at 100 kB a second.
       const patience = settings.idleMillis + (call.waitMillis ?? 0) + Math.floor((call.body?.bytes.length ?? 0) / 100)
-      const response = yield* client.execute(request).pipe(
-        // Keeps the transport's options within this request, whatever the client.
-        Effect.locallyWith(FiberRef.currentContext, (context) => context),
-        Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
-        // A client may be set up to fail on error statuses, which mean something here.
-        Effect.catchIf((error) => error._tag === "ResponseError", (error) => Effect.succeed(error.response)),
-        Effect.mapError((cause) => networkError(url.href, cause)),
-        Effect.interruptible,
-        Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url.href, patience) })
-      )
+      const response = yield* direct
+        ? Effect.mapError(direct(request, url, patience), (lost) => lostError(url.href, lost, patience))
+        : execute(request, url.href, patience)
       return new Reply(
         url.href,
         response,

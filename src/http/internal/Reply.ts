@@ -11,8 +11,9 @@ import { Metrics } from "../../model/Metrics.js"
 import { Offset } from "../../model/Offset.js"
 import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { Header, isSet } from "../../wire/protocol.js"
-import { bodySourceOf, ConnectionLost, directBodyOf, gunzip } from "./bodySource.js"
+import { type BodySource, bodySourceOf, gunzip } from "./bodySource.js"
 import type { ClientSettings } from "./clientSettings.js"
+import { ConnectionLost, directBodyOf } from "./directTransport.js"
 import { isFetched } from "./transportFacts.js"
 
 /** Browsers follow redirects, unpack responses and hide headers by themselves. */
@@ -29,6 +30,10 @@ export const networkError = (url: string, cause: unknown): HttpError =>
 /** The error for a server that has gone quiet. */
 export const stalledError = (url: string, millis: number): HttpError =>
   new HttpError({ reason: "Stalled", url: printableUrl(url), detail: `nothing arrived for ${millis} ms (idleTimeout)` })
+
+/** The error for a connection that has failed, or has been silent for `millis`. */
+export const lostError = (url: string, { cause, isSilent }: ConnectionLost, millis: number): HttpError =>
+  isSilent ? stalledError(url, millis) : networkError(url, cause)
 
 /** The error for a malformed response. */
 export const formatError = (url: string, detail: string): PageFormatError =>
@@ -136,13 +141,14 @@ export class Reply {
         isWaiting = false
         return (received += totalLength(chunks)) > max ? tooLarge() : Effect.zipRight(consume(chunks), resume)
       }
+      const direct = directBodyOf(this.response)
       const pump = Effect.suspend(() => {
         this.isUnread = false
-        const source = bodySourceOf(this.response)
+        const source: BodySource = direct ? (take) => direct.read(take, idleMillis) : bodySourceOf(this.response)
         return encoding.endsWith("gzip") && !isFetched(this.response)
           ? gunzip(source, onChunks, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
           : source(onChunks)
-      }).pipe(Effect.mapError((error) => error instanceof ConnectionLost ? networkError(url, error.cause) : error))
+      }).pipe(Effect.mapError((error) => error instanceof ConnectionLost ? lostError(url, error, idleMillis) : error))
       const watchdog: Effect.Effect<never, HttpError> = Effect.flatMap(
         Effect.sleep(idleMillis / IDLE_STEPS),
         () => isWaiting && ++quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : watchdog
@@ -150,7 +156,7 @@ export class Reply {
       // For clients that end a body quietly when its connection is lost.
       const wasCut = () =>
         received < promised || (received === 0 && headers["transfer-encoding"]?.includes("chunked") && this.isMultipart)
-      return Effect.raceFirst(Effect.interruptible(pump), Effect.interruptible(watchdog)).pipe(
+      return (direct ? pump : Effect.raceFirst(Effect.interruptible(pump), Effect.interruptible(watchdog))).pipe(
         Effect.flatMap(() => wasCut() ? Effect.fail(lost()) : Effect.void),
         Effect.ensuring(Effect.suspend(() => Metric.incrementBy(Metrics.bytesRead, received)))
       )

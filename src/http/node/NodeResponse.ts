@@ -10,7 +10,7 @@ import * as Inspectable from "effect/Inspectable"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import type { IncomingMessage } from "node:http"
-import { offerDirectBody } from "../internal/bodySource.js"
+import { offerDirectBody } from "../internal/directTransport.js"
 import { nodeBody } from "./nodeBody.js"
 
 /** A response of node:http. This library reads it directly; the platform's ways of reading go through a web response. */
@@ -35,7 +35,7 @@ export class NodeResponse extends Inspectable.Class implements HttpClientRespons
   }
 
   get stream(): Stream.Stream<Uint8Array, ResponseError> {
-    return this.#body.pull.pipe(
+    return this.#body.pull().pipe(
       Effect.mapError(({ cause }) =>
         Option.some(new ResponseError({ request: this.request, response: this, reason: "Decode", cause }))
       ),

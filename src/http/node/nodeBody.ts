@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { IncomingMessage } from "node:http"
 import type { Take } from "../../internal/gzip.js"
-import { type BodySource, ConnectionLost } from "../internal/bodySource.js"
+import { ConnectionLost, type DirectBody } from "../internal/directTransport.js"
 
 /** How much of a body is taken from the socket before anyone reads it. */
 const BYTES_AHEAD = 1024 * 1024
@@ -29,25 +29,41 @@ export const nodeBody = (message: IncomingMessage) => {
   message.on("close", () => finish(new ConnectionLost("the connection was lost")))
 
   /** The next chunks, or none at the end. */
-  const pull: Effect.Effect<ReadonlyArray<Uint8Array>, ConnectionLost> = Effect.suspend(() => {
-    const taken = chunks
-    if (taken.length === 0 && end) return end === "done" ? Effect.succeed(taken) : Effect.fail(end)
-    if (taken.length === 0) {
-      return Effect.zipRight(Effect.async<void>((resume) => void (wake = () => resume(Effect.void))), pull)
-    }
-    chunks = []
-    bytes = 0
-    message.resume()
-    return Effect.succeed(taken)
-  })
+  const pull = (idleMillis = Infinity): Effect.Effect<ReadonlyArray<Uint8Array>, ConnectionLost> =>
+    Effect.suspend(() => {
+      const taken = chunks
+      if (taken.length === 0 && end) return end === "done" ? Effect.succeed(taken) : Effect.fail(end)
+      if (taken.length === 0) {
+        return Effect.async((resume) => {
+          const cancel = afterSilence(idleMillis, () => wake && finish(new ConnectionLost("it has gone silent", true)))
+          wake = () => resume(Effect.zipRight(Effect.sync(cancel), pull(idleMillis)))
+          return Effect.sync(cancel)
+        })
+      }
+      chunks = []
+      bytes = 0
+      message.resume()
+      return Effect.succeed(taken)
+    })
   // A response that has arrived whole keeps its connection for the next request.
   const release = () => void (message.complete ? message.removeAllListeners("data").resume() : message.destroy())
-  const read: BodySource = <E>(take: Take<E>) => {
+  const read: DirectBody["read"] = <E>(take: Take<E>, idleMillis: number) => {
     const loop: Effect.Effect<void, E | ConnectionLost> = Effect.flatMap(
-      pull,
+      pull(idleMillis),
       (taken) => taken.length === 0 ? Effect.void : Effect.zipRight(take(taken), loop)
     )
     return Effect.ensuring(loop, Effect.sync(release))
   }
   return { pull, read, release }
+}
+
+/** Calls back after a time, but only once what has arrived meanwhile has been read. The result cancels that. */
+export const afterSilence = (millis: number, callback: () => void): () => void => {
+  let check: NodeJS.Immediate | undefined
+  // A longer timer would fire at once.
+  const timer = millis < 2 ** 31 ? setTimeout(() => check = setImmediate(callback), millis) : undefined
+  return () => {
+    clearTimeout(timer)
+    clearImmediate(check)
+  }
 }
