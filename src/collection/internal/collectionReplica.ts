@@ -16,6 +16,7 @@ import type { RecordError } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
+import { takesRecordsAtOnce } from "../../replication/run/replicaBatches.js"
 import { under } from "../../wire/protocol.js"
 import type {
   CollectionError,
@@ -32,6 +33,7 @@ export interface RecordHolder<A, E = never> {
   readonly sink: ReplicaSink<CollectionError | E>
   readonly get: (key: string) => Effect.Effect<Option.Option<A>, CollectionError | E>
   readonly entries: Effect.Effect<Iterable<readonly [string, A]>, CollectionError | E>
+  readonly isInMemory?: boolean
   /** Runs when the replica has caught up, before anyone is told so. */
   readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
   /** The checkpoint of what it holds from an earlier run. */
@@ -108,6 +110,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
       )
     ),
     Effect.provide(Layer.fresh(Replicator.layer(options))),
+    Effect.locally(takesRecordsAtOnce, holder.isInMemory ?? false),
     Effect.tapError((error) =>
       hasCaughtUp
         ? Effect.logError(`The replica of ${quoted(collection.stream)} has stopped: ${error.message}`)

@@ -157,6 +157,7 @@ export const makeMemoryHolder = <A, K extends keyof A>(
       commitSnapshot,
       applyChanges
     },
+    isInMemory: true,
     get: (key) => Effect.sync(() => Option.fromNullable(records.values.get(key))),
     entries: Effect.sync(() => [...records.values]),
     onUpToDate: Effect.suspend(() => {

@@ -4,7 +4,9 @@ import type { Take } from "../../internal/gzip.js"
 import { ConnectionLost, type DirectBody } from "../internal/directTransport.js"
 
 /** How much of a body is taken from the socket before anyone reads it. */
-const BYTES_AHEAD = 1024 * 1024
+const BYTES_AHEAD = 512 * 1024
+/** So much is parsed at once, while it is still in the processor's cache. */
+const STEP_BYTES = 256 * 1024
 
 /** Gathers a response's bytes as they arrive. Its reader gets what one turn of the event loop has brought in one step. */
 export const nodeBody = (message: IncomingMessage) => {
@@ -12,9 +14,16 @@ export const nodeBody = (message: IncomingMessage) => {
     bytes = 0,
     end: ConnectionLost | "done" | undefined,
     wake: (() => void) | undefined
+  let soon: NodeJS.Immediate | undefined
+  const wakeNow = () => {
+    const waiting = wake
+    clearImmediate(soon)
+    wake = soon = undefined
+    waiting?.()
+  }
   const notify = () => {
-    if (wake) setImmediate(wake)
-    wake = undefined
+    if (wake && (end || bytes >= STEP_BYTES)) wakeNow()
+    else if (wake) soon ??= setImmediate(wakeNow)
   }
   const finish = (how: NonNullable<typeof end>) => {
     end ??= how

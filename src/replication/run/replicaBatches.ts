@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
 import type { Emit } from "../../internal/batchStream.js"
 import type { Entity, FeedEntity } from "../../model/Entity.js"
 import { parseMark } from "../../wire/marks.js"
@@ -39,14 +40,17 @@ class Held<A extends Entity<unknown>> {
   }
 }
 
+/** Set for a sink in memory. It gains nothing from large batches, and their objects would outlive a collection of garbage. */
+export const takesRecordsAtOnce = FiberRef.unsafeMake(false)
+
 /** Gathers a snapshot's records into batches. */
-export const batchRecords = <A extends Entity<unknown>>(emit: Emit<A>) => {
+export const batchRecords = <A extends Entity<unknown>>(emit: Emit<A>, isAtOnce: boolean) => {
   const held = new Held<A>()
   const flush = Effect.suspend(() => held.length > 0 ? emit(held.take(held.length)) : Effect.void)
   const add: Emit<A> = (entities) =>
     Effect.suspend(() => {
       held.add(entities)
-      return held.batches >= 1 ? flush : Effect.void
+      return isAtOnce || held.batches >= 1 ? flush : Effect.void
     })
   return { add, flush }
 }

@@ -1,5 +1,6 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
 import * as Schedule from "effect/Schedule"
 import { type Head, readFeed } from "../../consumer/feed/feedReader.js"
 import { concurrencyOf, readSnapshotPage } from "../../consumer/snapshot/snapshotReader.js"
@@ -19,7 +20,7 @@ import type {
   ReplicationError,
   ReplicatorOptions
 } from "../ReplicatorTypes.js"
-import { batchChanges, batchRecords } from "./replicaBatches.js"
+import { batchChanges, batchRecords, takesRecordsAtOnce } from "./replicaBatches.js"
 import { checkBinding, findSnapshot, type Snapshot, streamNameOf, urlsOf } from "./replicaSource.js"
 import { makeMonitor } from "./statusMonitor.js"
 
@@ -88,8 +89,9 @@ export const replicate = Effect.fnUntraced(function*(
   const loads = new Loads()
 
   const loadPages = Effect.fnUntraced(function*({ checkpoint, pages, table }: Snapshot) {
-    const records = batchRecords<Entity<SnapshotEntityHeader>>((entities) =>
-      Effect.zipRight(monitor.loading, emit([{ _tag: "Records", entities }]))
+    const records = batchRecords<Entity<SnapshotEntityHeader>>(
+      (entities) => Effect.zipRight(monitor.loading, emit([{ _tag: "Records", entities }])),
+      yield* FiberRef.get(takesRecordsAtOnce)
     )
     yield* Effect.zipRight(
       monitor.loading,
