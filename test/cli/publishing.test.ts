@@ -4,9 +4,9 @@ import { writeFileSync } from "node:fs"
 import { gzipSync } from "node:zlib"
 import { afterAll, beforeAll, expect, it } from "vitest"
 import { fetchClients } from "../support/app.js"
-import { scratchFile } from "../support/cleanup.js"
+import { owned, scratchFile } from "../support/cleanup.js"
 import { numbers, patch, put, remove } from "../support/data.js"
-import { runCli, serve, type Served } from "../support/processes.js"
+import { listening, runCli, serve, type Served, startCli } from "../support/processes.js"
 
 let server: Served, streams = 0
 beforeAll(async () => void (server = await serve("--store", "memory")))
@@ -45,6 +45,13 @@ it("finds keys by path, and records under one", async () => {
     expect.stringContaining(`missing the key "name.comon"; its fields are "id", "name.common"`),
     expect.stringContaining(`its fields are "type", "features"`)
   ])
+})
+
+it("a document's layout makes no difference to the records under --at", async () => {
+  const url = newUrl(),
+    sync = async (content: string) =>
+      JSON.parse((await runCli(["publish", url, "--sync", "--at", "."], content)).stdout).published
+  expect([await sync(`{"a": {"n": "x y"}}`), await sync(`{\n  "a": {\n"n":"x y"}}`)]).toEqual([1, 0])
 })
 
 it("names CSV, a spreadsheet and damaged gzip", async () => {
@@ -125,4 +132,13 @@ it("warns of repeated keys, of one large object, and of records without a key", 
     expect.stringMatching(/have no key/),
     ""
   ])
+})
+
+it("compresses and unpacks on a Node that has only the web's streams for that", async () => {
+  const env = { NODE_OPTIONS: "--import data:text/javascript,process.getBuiltinModule=undefined" }
+  const { child, url } = await listening(startCli(["serve", "--port", "0", "--store", "memory"], env))
+  owned(child)
+  await runCli(["publish", `${url}/a/b`], gzipSync(numbers(5000).join("\n")), env)
+  const { stdout } = await runCli(["feed", `${url}/a/b`], "", env)
+  expect(stdout.trim().split("\n").map((line) => JSON.parse(line).body)).toEqual(numbers(5000))
 })

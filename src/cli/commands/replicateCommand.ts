@@ -14,7 +14,7 @@ import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { under, withQuery } from "../../wire/protocol.js"
 import { keyFlag } from "../internal/commandLine.js"
 import { clientFlags, streamUrl, tableFlag, toggle } from "../internal/flags.js"
-import { withReplicaDatabase } from "../internal/replicaDatabase.js"
+import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
 
@@ -87,7 +87,8 @@ export const replicateCommand = Command.make(
       if (columns ? table === undefined : key.length > 0) {
         return yield* new InvalidInput({ detail: columns ? "--columns needs --table" : "--key needs --columns" })
       }
-      // First, so that a wrong URL leaves no empty database.
+      yield* checkReplicaPlace(into)
+      // Before the database is opened, so that a wrong URL leaves no empty database.
       const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
       if (!follow) yield* placeCommitted(url, client)
       yield* withReplicaDatabase(

@@ -8,7 +8,7 @@ import type { Change, Operation } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { wrapBytes } from "../../model/internal/bodyMemory.js"
 import { keyProblem } from "../../wire/entities/entityCheck.js"
-import { OPEN_ARRAY, splitMembers, splitMessages } from "../../wire/jsonScanner.js"
+import { OPEN_ARRAY, splitMembers, splitMessages, withoutSpace } from "../../wire/jsonScanner.js"
 import { stringValue } from "../../wire/mergePatch.js"
 import type { IoError } from "../internal/terminal.js"
 import { entityLineReader } from "./entityLines.js"
@@ -47,7 +47,8 @@ interface Found {
 const recordsFinder = (at: string): (document: Uint8Array) => ReadonlyArray<Found> | RecordProblem => {
   const find = at === "." || at === "" ? (document: Uint8Array) => document : pathFinder(at)
   return (document) => {
-    const value = find(document)
+    // However the document is laid out, its records get the same bytes.
+    const value = find(withoutSpace(document))
     if (!value) return { detail: `there is nothing at ${quoted(at)}; ${fieldsIn(document, at)}` }
     if (value[0] === OPEN_ARRAY) return splitMessages(value)!.map((bytes) => ({ bytes }))
     return splitMembers(value)?.map(({ name, value: bytes }) => ({ bytes, name: stringValue(name) }))

@@ -33,3 +33,7 @@ export const withReplicaDatabase = <A, E, R>(
     Effect.zip(Effect.promise(() => import("../../sql.js")), clientFor(place)),
     ([module, client]) => Effect.provide(use(module), client)
   )
+
+/** Fails for a place that is no database, or whose driver is missing. It opens nothing. */
+export const checkReplicaPlace = (place: string): Effect.Effect<void, InvalidInput | RepositoryError> =>
+  Effect.asVoid(clientFor(place))

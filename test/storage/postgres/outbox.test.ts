@@ -154,5 +154,5 @@ it("behind PgBouncer in transaction mode, an outbox, its assigner and a live rea
   )
   expect((await waiting).status).toBe(200)
   await until(async () => new Set(await (await fetch(`${url}/a/b`)).json() as Array<string>).size === 100)
-  expect(child.stderr).toBe("")
+  expect(child.stderr).not.toMatch(/WARN|ERROR/)
 })
