@@ -1,2 +1,2 @@
-export { PostgresStore } from "./storage/PostgresStore.js"
-export type { PostgresStoreOptions } from "./storage/PostgresStore.js"
+export { PostgresStore } from "./stores/PostgresStore.js"
+export type { PostgresStoreOptions } from "./stores/PostgresStore.js"

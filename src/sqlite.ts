@@ -1,1 +1,1 @@
-export { SqliteStore } from "./storage/SqliteStore.js"
+export { SqliteStore } from "./stores/SqliteStore.js"

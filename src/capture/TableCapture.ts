@@ -1,15 +1,15 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { quoted } from "../internal/safeText.js"
-import { defineCapture, removeCapture } from "../log/captures/installCapture.js"
-import { seedCapture } from "../log/captures/seedCapture.js"
 import { checkStreamName } from "../log/streams/streamName.js"
 import { InvalidInput, RepositoryError } from "../model/errors.js"
 import type { PublishError } from "../producer/FeedProducer.js"
-import { aboutTable } from "../storage/captures/capturedRows.js"
-import { capturesOf } from "../storage/captures/CaptureSource.js"
 import { repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
+import { aboutTable } from "./internal/capturedRows.js"
+import { capturesOf } from "./internal/CaptureSource.js"
+import { defineCapture, removeCapture } from "./internal/installCapture.js"
+import { seedCapture } from "./internal/seedCapture.js"
 
 /** What to capture of a table, and where to. */
 export interface TableCaptureOptions {
@@ -29,7 +29,8 @@ export interface InstalledCapture {
 }
 
 const open = Effect.gen(function*() {
-  const store = yield* repositories, source = capturesOf(store)
+  const store = yield* repositories
+  const source = capturesOf(store)
   if (!source) {
     return yield* new InvalidInput({ detail: "capture needs a SQLite or PostgreSQL store in the table's own database" })
   }
@@ -49,7 +50,8 @@ const onceMore = <A, E extends PublishError, R>(step: Effect.Effect<A, E, R>) =>
   )
 
 const install = Effect.fnUntraced(function*(name: string, { columns, stream: given, where }: TableCaptureOptions = {}) {
-  const { source, store } = yield* open, table = yield* source.find(name)
+  const { source, store } = yield* open
+  const table = yield* source.find(name)
   if (!table) return yield* aboutTable({ table: name }, "does not exist")
   if (table.table.startsWith("datareplication_")) return yield* aboutTable(table, "is one of the store's own")
   const stream = yield* checkStreamName(given ?? `${table.schema}/${table.table}`)
@@ -64,7 +66,8 @@ const install = Effect.fnUntraced(function*(name: string, { columns, stream: giv
 })
 
 const drop = Effect.fnUntraced(function*(name: string, { stream }: Pick<TableCaptureOptions, "stream"> = {}) {
-  const { source, store } = yield* open, found = yield* source.find(name)
+  const { source, store } = yield* open
+  const found = yield* source.find(name)
   // The table may have been dropped or renamed.
   const captures = (yield* source.list).filter(({ schema, table }) =>
     found ? found.schema === schema && found.table === table : name === table || name === `${schema}.${table}`

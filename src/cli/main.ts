@@ -97,7 +97,8 @@ setFlagsFromString("--heap-growing-percent=75")
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {})
 
 Effect.gen(function*() {
-  const args = process.argv.slice(2), help = helpFor(args, () => Array.from(helps.values(), (make) => make()))
+  const args = process.argv.slice(2)
+  const help = helpFor(args, () => Array.from(helps.values(), (make) => make()))
   if (help !== undefined) return yield* print(help)
   yield* withQuietErrors(cli([...process.argv.slice(0, 2), ...yield* checkedArguments(args, helps)]))
 }).pipe(

@@ -25,8 +25,8 @@ const make = Effect.fnUntraced(function*(options: Https.AgentOptions) {
 
   const send = Effect.fnUntraced(function*(request: HttpClientRequest, url: URL, millis: number, signal?: AbortSignal) {
     const { agent, request: start } = url.protocol === "https:" ? yield* tls : { request: Http.request, agent: plain }
-    const body = yield* webBodyOf(request),
-      encoded = body === null || body instanceof Uint8Array ? undefined : new Response(body)
+    const body = yield* webBodyOf(request)
+    const encoded = body === null || body instanceof Uint8Array ? undefined : new Response(body)
     return yield* Effect.async<NodeResponse, ConnectionLost>((resume) => {
       let sending: Http.ClientRequest | undefined
       const stop = () => {

@@ -26,8 +26,10 @@ export const fromBatches = <A, E, R>(
   sizeOf: (item: NoInfer<A>) => number = () => BYTES_AHEAD
 ): Stream.Stream<A, E, R> =>
   Stream.unwrapScopedWith((scope) => {
-    const hasItems = Effect.unsafeMakeLatch(), hasRoom = Effect.unsafeMakeLatch(true)
-    let items: Array<A> = [], size = 0
+    const hasItems = Effect.unsafeMakeLatch()
+    const hasRoom = Effect.unsafeMakeLatch(true)
+    let items: Array<A> = []
+    let size = 0
     let end: Exit.Exit<unknown, E> | undefined
 
     const emit: Emit<A> = (batch) =>

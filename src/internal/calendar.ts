@@ -21,7 +21,8 @@ export const calendarMillis = (
 /** How far a zone such as `+01:00`, `-0530` or `Z` is ahead of UTC, or undefined if there is no such zone. */
 export const zoneMillis = (zone: string): number | undefined => {
   const digits = zone.slice(1).replace(":", "")
-  const hours = Number(digits.slice(0, 2)), minutes = Number(digits.slice(2))
+  const hours = Number(digits.slice(0, 2))
+  const minutes = Number(digits.slice(2))
   return hours > 23 || minutes > 59 ? undefined : (zone.startsWith("-") ? -1 : 1) * (hours * 60 + minutes) * 60_000
 }
 

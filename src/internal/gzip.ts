@@ -11,7 +11,8 @@ const chunkSize = 256 * 1024
 /** Fewer bytes fit in a packet as they are. */
 export const PACKED_FROM_BYTES = 1024
 /** A large body is first tried in pieces of this size, so that what will not shrink costs little. */
-const SAMPLE_BYTES = 16 * 1024, SAMPLES = 4
+const SAMPLE_BYTES = 16 * 1024
+const SAMPLES = 4
 
 const deflate = (bytes: Uint8Array, level: number): Promise<Uint8Array> =>
   zlib
@@ -59,9 +60,9 @@ const makeInflater = (): Inflater => {
       abort: () => stream.destroy()
     }
   }
-  const { readable, writable } = new DecompressionStream("gzip"),
-    writer = writable.getWriter(),
-    reader = readable.getReader()
+  const { readable, writable } = new DecompressionStream("gzip")
+  const writer = writable.getWriter()
+  const reader = readable.getReader()
   // A failure shows when the output is read.
   const quietly = (step: Promise<unknown>) => step.catch(() => {})
   return {

@@ -9,7 +9,8 @@ import { describe, printable } from "./safeText.js"
 /** One line about a failure. The errors' messages hold no secrets; their causes and stacks are left out. */
 export const summarize = (cause: Cause.Cause<unknown>): string => printable(describe(Cause.squash(cause)))
 
-const FIRST_RETRY_MILLIS = 50, LONGEST_RETRY_MILLIS = 1000
+const FIRST_RETRY_MILLIS = 50
+const LONGEST_RETRY_MILLIS = 1000
 /** A lock that is busy for a moment is not worth a line in the log. */
 const FAILURES_BEFORE_WARNING = 3
 

@@ -112,7 +112,8 @@ export const Entity = {
    * bad one are still emitted.
    */
   decodeJson: <A, R, P = never, R2 = never>(schema: JsonSchema<A, R>, options: DecodeOptions<P, R2> = {}) => {
-    const whole = jsonDecoder(schema), { patch } = options
+    const whole = jsonDecoder(schema)
+    const { patch } = options
     const partial = patch === undefined ? whole : patch === "skip" ? undefined : jsonDecoder(patch)
     const valueOf = (
       { body, header: { operation } }: Decodable

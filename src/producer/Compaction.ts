@@ -86,7 +86,8 @@ const firstDue = Effect.fnUntraced(
 )
 
 const runOnSchedule = Effect.fnUntraced(function*(options: ScheduledCompactionOptions) {
-  const store = yield* repositories, turns = yield* Effect.makeSemaphore(1)
+  const store = yield* repositories
+  const turns = yield* Effect.makeSemaphore(1)
   const logged = (what: string) => Effect.catchAllCause((cause) => Effect.logWarning(`${what}: ${summarize(cause)}`))
   const compactOne = (name: string) =>
     runScheduled(store, name, options).pipe(logged(`Compacting ${quoted(name)} failed`), turns.withPermits(1))

@@ -54,7 +54,8 @@ export interface AtLeastOnceOptions<E, R> {
 const detached = (body: MemoryBody) => wrapBytes(copyBytes(body.pieces()), body.contentType)
 
 const makeMemory = (options: RecordOptions): MemorySink => {
-  let records = new Map<string, MemoryBody>(), staged = new Map<string, MemoryBody>()
+  let records = new Map<string, MemoryBody>()
+  let staged = new Map<string, MemoryBody>()
   let stored: Checkpoint | undefined
   /** What a transaction that is not whole yet has done. */
   const unfinished = new Map<string, MemoryBody | undefined>()

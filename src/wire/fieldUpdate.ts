@@ -18,7 +18,8 @@ export interface FieldUpdate {
 /** Reads an update, or gives undefined if it is malformed. */
 export const parseFieldUpdate = (bytes: Uint8Array): FieldUpdate | undefined => {
   const parts = new Map(splitMembers(bytes)?.map(({ name, value }) => [stringValue(name), value]))
-  const set = splitMembers(parts.get("set") ?? EMPTY), names = parts.get("unset")
+  const set = splitMembers(parts.get("set") ?? EMPTY)
+  const names = parts.get("unset")
   const unset: unknown = names ? JSON.parse(decodeRange(names)) : []
   return set && Array.isArray(unset) && unset.every(Predicate.isString) ? { set, unset } : undefined
 }

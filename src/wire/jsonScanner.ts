@@ -2,10 +2,20 @@ import { decodeRange } from "../internal/bytes.js"
 
 // Finds where JSON values start and end without decoding them, so that numbers keep their spelling.
 
-const QUOTE = 34, BACKSLASH = 92, COMMA = 44, COLON = 58, MINUS = 45, PLUS = 43, DOT = 46, ZERO = 48
+const QUOTE = 34
+const BACKSLASH = 92
+const COMMA = 44
+const COLON = 58
+const MINUS = 45
+const PLUS = 43
+const DOT = 46
+const ZERO = 48
 
 /** The bytes that open and close JSON's containers. */
-export const OPEN_ARRAY = 91, CLOSE_ARRAY = 93, OPEN_OBJECT = 123, CLOSE_OBJECT = 125
+export const OPEN_ARRAY = 91
+export const CLOSE_ARRAY = 93
+export const OPEN_OBJECT = 123
+export const CLOSE_OBJECT = 125
 
 /** A scan's result is the position after the value or, if negative, `~position` of the first byte that is wrong. */
 export type ScanResult = number
@@ -98,7 +108,8 @@ const SHALLOW_CLOSERS = new Uint8Array(1024)
 
 /** Scans one RFC 8259 value in valid UTF-8, nested to any depth. Wrong at `bytes.length` means cut short. */
 export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
-  let closers = SHALLOW_CLOSERS, depth = 0
+  let closers = SHALLOW_CLOSERS
+  let depth = 0
   let at = from
   while (at >= 0) {
     at = skipSpace(bytes, at)
@@ -186,7 +197,8 @@ export const splitMembers = (bytes: Uint8Array): Array<Member> | undefined => {
   const isObject = eachItem(bytes, OPEN_OBJECT, (at) => {
     const afterColon = scanName(bytes, at)
     if (afterColon < 0) return afterColon
-    const start = skipSpace(bytes, afterColon), end = scanValue(bytes, start)
+    const start = skipSpace(bytes, afterColon)
+    const end = scanValue(bytes, start)
     if (end >= 0) members.push({ name: bytes.subarray(at, scanString(bytes, at)), value: bytes.subarray(start, end) })
     return end
   })
@@ -195,12 +207,14 @@ export const splitMembers = (bytes: Uint8Array): Array<Member> | undefined => {
 
 /** The value of the last member with this name in a valid JSON object, if it is one and has one. */
 export const memberNamed = (bytes: Uint8Array, name: Uint8Array): Uint8Array | undefined => {
-  let from = 0, to = 0
+  let from = 0
+  let to = 0
   eachItem(bytes, OPEN_OBJECT, (at) => {
-    const nameEnd = scanString(bytes, at),
-      start = skipSpace(bytes, skipSpace(bytes, nameEnd) + 1),
-      end = scanValue(bytes, start)
-    let same = 0, isEscaped = false
+    const nameEnd = scanString(bytes, at)
+    const start = skipSpace(bytes, skipSpace(bytes, nameEnd) + 1)
+    const end = scanValue(bytes, start)
+    let same = 0
+    let isEscaped = false
     for (let index = at + 1; index < nameEnd - 1; index++) {
       if (bytes[index] === name[index - at - 1]) same++
       isEscaped ||= bytes[index] === BACKSLASH

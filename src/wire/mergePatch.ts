@@ -16,7 +16,8 @@ import {
 
 /** Bounds the stack. */
 const MAX_DEPTH = 100
-const QUOTE = 34, LETTER_N = 110
+const QUOTE = 34
+const LETTER_N = 110
 const [OPEN, CLOSE, COLON, COMMA] = [encodeUtf8("{"), encodeUtf8("}"), encodeUtf8(":"), encodeUtf8(",")] as const
 
 /** The text of a valid JSON string. */

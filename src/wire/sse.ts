@@ -3,7 +3,9 @@ import type { ChunkParser, Parsed } from "./entities/entityReader.js"
 import { attempt, WireError } from "./WireError.js"
 
 const LINE_BREAK = /\r\n|\r|\n/
-const LF = 10, CR = 13, SPACE = 32
+const LF = 10
+const CR = 13
+const SPACE = 32
 const NEXT_LINE = Array.from(encodeUtf8("\ndata:"))
 
 /** One server-sent event. */
@@ -32,7 +34,8 @@ export class DataFramer {
     const framed = new Uint8Array(data.length + breaks * NEXT_LINE.length + 1)
     let length = 0
     for (let at = 0; at < data.length; at++) {
-      const byte = data[at]!, isBreak = byte === LF || byte === CR
+      const byte = data[at]!
+      const isBreak = byte === LF || byte === CR
       if (isBreak && !(byte === LF && this.isAfterCr)) { for (const each of NEXT_LINE) framed[length++] = each }
       // A reader drops one space after the colon.
       if (byte === SPACE && this.isAtLineStart) framed[length++] = SPACE

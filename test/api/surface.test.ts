@@ -14,7 +14,8 @@ const ENTRIES = Object.entries(entryPoints).flatMap(([name, { types }]) =>
 )
 
 const program = ts.createProgram(ENTRIES.map(({ file }) => file), { module: ts.ModuleKind.NodeNext, types: [] })
-const checker = program.getTypeChecker(), printer = ts.createPrinter({ removeComments: true })
+const checker = program.getTypeChecker()
+const printer = ts.createPrinter({ removeComments: true })
 
 const resolved = (symbol: ts.Symbol) => symbol.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(symbol) : symbol
 const exportsOf = (file: string) =>
@@ -22,7 +23,8 @@ const exportsOf = (file: string) =>
 
 /** Our top-level declarations that these symbols are or lead to, by name. */
 const declarationsFrom = (roots: ReadonlyArray<ts.Symbol>) => {
-  const symbols = new Set(roots), texts: Array<readonly [string, string]> = []
+  const symbols = new Set(roots)
+  const texts: Array<readonly [string, string]> = []
   const visit = (node: ts.Node): void => {
     const symbol = ts.isIdentifier(node) && checker.getSymbolAtLocation(node)
     if (symbol) symbols.add(resolved(symbol))
@@ -30,8 +32,8 @@ const declarationsFrom = (roots: ReadonlyArray<ts.Symbol>) => {
   }
   for (const symbol of symbols) {
     for (const declaration of symbol.declarations ?? []) {
-      const statement = ts.isVariableDeclaration(declaration) ? declaration.parent.parent : declaration,
-        file = statement.getSourceFile()
+      const statement = ts.isVariableDeclaration(declaration) ? declaration.parent.parent : declaration
+      const file = statement.getSourceFile()
       if (statement.parent !== file || !file.fileName.startsWith(join(ROOT, "dist"))) continue
       texts.push([
         symbol.name,

@@ -9,7 +9,11 @@ import { Child, ROOT, serve, until } from "../support/processes.js"
 import { startScript } from "./fixtures.js"
 import { rate, type Row, rowOf, runsOr } from "./measure.js"
 
-const ROWS = 300_000, PER_TRANSACTION = 1000, UPDATED = 150_000, TIMED_COMMITS = 400, SINGLE_UPDATES = 5000
+const ROWS = 300_000
+const PER_TRANSACTION = 1000
+const UPDATED = 150_000
+const TIMED_COMMITS = 400
+const SINGLE_UPDATES = 5000
 const PEER = join(ROOT, "test/bench/debezium")
 
 /** A counting process, and when it printed each of its totals. */
@@ -37,7 +41,9 @@ const singleUpdates = (client: Client, first: number) =>
 
 /** One life of a table under a capture. */
 const measure = async (cluster: Cluster, start: (database: string, name: string) => Promise<ReadonlyArray<Child>>) => {
-  const name = `run_${Date.now()}`, database = cluster.url.replace(/postgres$/, name), client = new Client(database)
+  const name = `run_${Date.now()}`
+  const database = cluster.url.replace(/postgres$/, name)
+  const client = new Client(database)
   await query(cluster.url, `CREATE DATABASE ${name}`)
   await client.connect()
   await client.query(
@@ -46,7 +52,8 @@ const measure = async (cluster: Cluster, start: (database: string, name: string)
   )
   await client.query("VACUUM ANALYZE items").then(() => client.query("CHECKPOINT"))
   const uncaptured = await singleUpdates(client, UPDATED)
-  const children = await start(database, name), timeAt = counting(children[0]!)
+  const children = await start(database, name)
+  const timeAt = counting(children[0]!)
   try {
     const seed = ROWS * 1000 / (await timeAt(ROWS) - await timeAt(0))
     await sleep(2000)
@@ -86,7 +93,8 @@ export const benchCapture = async (): Promise<Array<Row>> => {
   cluster.configure("wal_level = logical")
   cluster.start()
   type Measured = Awaited<ReturnType<typeof measure>>
-  const ours: Array<Measured> = [], theirs: Array<Measured> = []
+  const ours: Array<Measured> = []
+  const theirs: Array<Measured> = []
   try {
     for (let round = 0; round < runsOr(3); round++) {
       ours.push(

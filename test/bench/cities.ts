@@ -8,7 +8,8 @@ import { withLink } from "./link.js"
 import { compare, rate, type Row, rowOf } from "./measure.js"
 import { rowsIn } from "./replicate.js"
 
-const PEERS = join(ROOT, "test/bench/peers"), FOR_POUCHDB = 40_000
+const PEERS = join(ROOT, "test/bench/peers")
+const FOR_POUCHDB = 40_000
 
 const succeeding = async (running: Promise<Finished>) => {
   const { code, stderr, stdout } = await running
@@ -30,7 +31,9 @@ const writeCities = (file: string) => {
 
 export const benchCities = (): Promise<Array<Row>> =>
   withFolder(async (folder) => {
-    const file = join(folder, "cities.jsonl"), { count, megabytes } = writeCities(file), few = { runs: 3, warmUps: 0 }
+    const file = join(folder, "cities.jsonl")
+    const { count, megabytes } = writeCities(file)
+    const few = { runs: 3, warmUps: 0 }
     const publish = (start: typeof startReleased) => () =>
       withFolder((own) =>
         withServers(

@@ -18,7 +18,8 @@ const WRITES = 200
 
 /** What a user would write by hand, given the records' bytes. */
 export const decodeIntoMap = (recordAt: (index: number) => Buffer) => {
-  const decode = Schema.decodeUnknownSync(Item), map = new Map<string, typeof Item.Type>()
+  const decode = Schema.decodeUnknownSync(Item)
+  const map = new Map<string, typeof Item.Type>()
   for (let index = 0; index < ITEMS; index++) {
     const value = decode(JSON.parse(recordAt(index).toString()))
     map.set(value.id, value)
@@ -40,7 +41,8 @@ const medianMillis = async (work: () => Promise<unknown>) => {
 
 export const benchCollection = (): Promise<Array<Row>> =>
   withFolder(async (folder) => {
-    const filename = join(folder, "store.db"), records = Array.from({ length: ITEMS }, (_, index) => recordOf(index))
+    const filename = join(folder, "store.db")
+    const records = Array.from({ length: ITEMS }, (_, index) => recordOf(index))
     const seed = Stream.map(
       Stream.range(0, ITEMS - 1),
       (index): typeof Item.Type => JSON.parse(records[index]!.toString())
@@ -50,7 +52,8 @@ export const benchCollection = (): Promise<Array<Row>> =>
     return withServers([serve("--store", filename)], async ({ url }) => {
       const copy = () => ManagedRuntime.make(Layer.provide(Items.layerReplica(url), NodeTransport.layer()))
       const load = async () => {
-        const runtime = copy(), speed = ITEMS / await seconds(() => runtime.runPromise(Items.Replica))
+        const runtime = copy()
+        const speed = ITEMS / await seconds(() => runtime.runPromise(Items.Replica))
         const { length } = await runtime.runPromise(Effect.flatMap(Items.Replica, ({ values }) => values)).finally(() =>
           runtime.dispose()
         )
@@ -67,9 +70,9 @@ export const benchCollection = (): Promise<Array<Row>> =>
       const memory = await compare("Memory of that replica", "MB", heapOf(url), [
         { name: "a Map of the values", target: 0.67, run: heapOf() }
       ], { better: "lower", runs: 1, warmUps: 0 })
-      const runtime = copy(),
-        replica = await runtime.runPromise(Items.Replica),
-        put = publisher.put({ id: keyOf(0), text: "new" })
+      const runtime = copy()
+      const replica = await runtime.runPromise(Items.Replica)
+      const put = publisher.put({ id: keyOf(0), text: "new" })
       const fresh = await compare(
         "`put` and `awaitFresh`",
         "ms",

@@ -15,7 +15,8 @@ const liveBytes = () => {
   return process.memoryUsage().heapUsed + process.memoryUsage().arrayBuffers
 }
 
-const url = process.argv[2], before = liveBytes()
+const url = process.argv[2]
+const before = liveBytes()
 const held = url
   ? await ManagedRuntime.make(Layer.provide(Items.layerReplica(url), NodeTransport.layer())).runPromise(
     Items.Replica

@@ -7,7 +7,8 @@ export const withLink = async <A>(
   { bitsPerSecond = Infinity, roundTripMillis = 0 },
   use: (link: { readonly url: string; readonly takeBytes: () => number }) => Promise<A>
 ): Promise<A> => {
-  let bytes = 0, freeAt = 0
+  let bytes = 0
+  let freeAt = 0
   const sockets = new Set<Socket>()
   const relay = (from: Socket, to: Socket, isDown: boolean) => {
     let sent = Promise.resolve()

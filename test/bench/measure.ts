@@ -58,7 +58,8 @@ export const rowOf = (
   other: { readonly name: string; readonly target?: number; readonly values: ReadonlyArray<number> },
   better: "higher" | "lower" = "higher"
 ): Row => {
-  const ours = figuresOf("ours", values), peer = figuresOf(other.name, other.values)
+  const ours = figuresOf("ours", values)
+  const peer = figuresOf(other.name, other.values)
   return {
     work,
     unit,

@@ -19,7 +19,8 @@ const transactions = (
   schema: string
 ) =>
   Effect.gen(function*() {
-    const sql = yield* SqlClient, changes = changesOf(0, TRANSACTIONS)
+    const sql = yield* SqlClient
+    const changes = changesOf(0, TRANSACTIONS)
     yield* sql`DROP TABLE IF EXISTS orders, outbox`
     yield* sql`CREATE TABLE orders (id TEXT PRIMARY KEY, total INTEGER)`
     yield* sql`CREATE TABLE outbox (id BIGSERIAL PRIMARY KEY, key TEXT, content_type TEXT, body BYTEA)`
@@ -53,7 +54,8 @@ const plainRow = ({ body, key }: Change) =>
   )
 
 export const benchOutbox = async (): Promise<Array<Row>> => {
-  const cluster = await Cluster.create(), rows: Array<Row> = []
+  const cluster = await Cluster.create()
+  const rows: Array<Row> = []
   let runs = 0
   try {
     for (const concurrency of [1, 8]) {

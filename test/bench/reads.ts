@@ -80,7 +80,9 @@ export const benchReads = async (java: JavaPeer | undefined): Promise<Array<Row>
     )
   })
 
-  const SMALL = 300_000, LARGE = 3000, LARGE_MB = LARGE * 65_536 / 1e6
+  const SMALL = 300_000
+  const LARGE = 3000
+  const LARGE_MB = LARGE * 65_536 / 1e6
   const small = await withServers([servedBy("staticServer.ts", String(SMALL), "256")], async ({ url }) => [
     ...await compare("Read a snapshot, 300k × 256 B", "entities/s", rate(SMALL, SMALL, snapshot(url)), [
       ...inJava(SMALL, SMALL, "count-snapshot", `${url}/index`, 4),

@@ -13,7 +13,9 @@ import { withLink } from "./link.js"
 import { compare, rate, type Row, seconds } from "./measure.js"
 import { countOf } from "./reads.js"
 
-const PAGES = 100, PER_PAGE = 500, ENTITIES = PAGES * PER_PAGE
+const PAGES = 100
+const PER_PAGE = 500
+const ENTITIES = PAGES * PER_PAGE
 
 export const benchStartUp = (): Promise<Array<Row>> =>
   withServers([serve("--store", "memory")], async ({ url }) => {
@@ -32,7 +34,8 @@ export const benchStartUp = (): Promise<Array<Row>> =>
   })
 
 export const benchCatchUp = async (): Promise<Array<Row>> => {
-  const flags = ["--store", "memory", "--max-page-entities", String(PER_PAGE)], far = { roundTripMillis: 50 }
+  const flags = ["--store", "memory", "--max-page-entities", String(PER_PAGE)]
+  const far = { roundTripMillis: 50 }
   const old: typeof Library = await import(join(await released(), "dist/index.js"))
   return withServers(
     [serve(...flags), startReleased(["serve", "--port", "0", ...flags]).then(listening)],

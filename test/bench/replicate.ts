@@ -21,7 +21,8 @@ export const rowsIn = (file: string) => {
 
 const plainUpserts = (records: ReadonlyArray<readonly [string, Buffer]>) => (folder: string) =>
   rate(RECORDS, RECORDS, async () => {
-    const file = join(folder, "plain.db"), database = new Sqlite(file)
+    const file = join(folder, "plain.db")
+    const database = new Sqlite(file)
     // As the replica is opened.
     database.pragma("journal_mode = WAL")
     database.exec(

@@ -33,14 +33,16 @@ export const comparisonTable = (rows: ReadonlyArray<Row>, withTargets = false): 
 
 /** Bars on a logarithmic axis, from the line where both are equally fast. */
 const chart = (rows: ReadonlyArray<Row>) => {
-  const [width, left, rowHeight, top] = [1000, 540, 26, 44], height = top + rows.length * rowHeight + 30
+  const [width, left, rowHeight, top] = [1000, 540, 26, 44]
+  const height = top + rows.length * rowHeight + 30
   const x = (ratio: number) => Math.round(left + (Math.log2(Math.min(Math.max(ratio, 0.125), 32)) + 3) * 50)
   const axis = [0.125, 0.25, 0.5, 1, 2, 4, 8, 16, 32].map((ratio) =>
     `<path d="M${x(ratio)} ${top - 6}V${height - 26}" stroke="${ratio === 1 ? "#555" : "#ddd"}"/>`
     + `<text x="${x(ratio)}" y="${height - 10}" text-anchor="middle">${ratio}×</text>`
   )
   const bars = rows.map((row, index) => {
-    const y = top + index * rowHeight, end = x(row.ratio)
+    const y = top + index * rowHeight
+    const end = x(row.ratio)
     return `<text x="${left - 16}" y="${y + 13}" text-anchor="end">${
       row.work.replaceAll("`", "")
     } / ${row.peer.name}</text>`

@@ -66,13 +66,17 @@ const appendRate = async (base: string) => {
   return load(url, requestOf("POST", url, recordOf(0)), 64)
 }
 
-const READERS = 500, MESSAGES = 30
+const READERS = 500
+const MESSAGES = 30
 
 /** The 99th percentile, in milliseconds, from sending an append to its arrival at each reader of an event stream. */
 const deliveryTime = async (base: string) => {
-  const url = await newStream(base), live = new URL("?offset=-1&live=sse", url)
+  const url = await newStream(base)
+  const live = new URL("?offset=-1&live=sse", url)
   const delays: Array<number> = []
-  let marker = "upToDate", sentAt = 0, waiting = READERS
+  let marker = "upToDate"
+  let sentAt = 0
+  let waiting = READERS
   let onAll = () => {}
   const allArrived = () => new Promise<void>((resolve) => onAll = resolve)
   let arrived = allArrived()

@@ -11,7 +11,9 @@ import { Cluster } from "../support/postgres.js"
 import { changesOf, keyOf, recordOf, withFolder } from "./fixtures.js"
 import { compare, rate, type Row } from "./measure.js"
 
-const BATCH = 1000, BATCHES = 100, TOTAL = BATCH * BATCHES
+const BATCH = 1000
+const BATCHES = 100
+const TOTAL = BATCH * BATCHES
 
 /** A SQLite file that is as durable as ours. */
 const durableSqlite = (file: string): Sqlite.Database => {
@@ -51,7 +53,8 @@ const plainBatches = () =>
   )
 
 const insertIntoSqlite = (folder: string) => {
-  const database = durableSqlite(join(folder, "plain.db")), batches = plainBatches()
+  const database = durableSqlite(join(folder, "plain.db"))
+  const batches = plainBatches()
   database.exec("CREATE TABLE plain (id INTEGER PRIMARY KEY, key TEXT, content_type TEXT, body BLOB)")
   const insert = database.prepare("INSERT INTO plain (key, content_type, body) VALUES (?, ?, ?)")
   const insertAll = database.transaction((rows: Array<Array<unknown>>) =>
@@ -63,7 +66,8 @@ const insertIntoSqlite = (folder: string) => {
 }
 
 const insertIntoPostgres = async (url: string, table: string) => {
-  const client = new Client(url), batches = plainBatches()
+  const client = new Client(url)
+  const batches = plainBatches()
   await client.connect()
   await client.query(`CREATE TABLE ${table} (id BIGSERIAL PRIMARY KEY, key TEXT, content_type TEXT, body BYTEA)`)
   const values = Array.from({ length: BATCH }, (_, row) => `($${row * 3 + 1}, $${row * 3 + 2}, $${row * 3 + 3})`).join(

@@ -6,12 +6,15 @@ import { freePort, runCli, startCli, until } from "../support/processes.js"
 import { onDatabase } from "../support/stores.js"
 import { KINDS, scratchPlace } from "./captured.js"
 
-const SEED = Number(process.env["FUZZ_SEED"] ?? 1), KILLS = Number(process.env["CAPTURE_KILLS"] ?? 2), WRITERS = 3
+const SEED = Number(process.env["FUZZ_SEED"] ?? 1)
+const KILLS = Number(process.env["CAPTURE_KILLS"] ?? 2)
+const WRITERS = 3
 const ROWS = "SELECT CAST(id AS TEXT) AS key, tag, CAST(n AS TEXT) AS n FROM products ORDER BY id"
 
 /** A transaction of a few statements, which may well break a constraint or deadlock. */
 const transactionOf = (random: (bound: number) => number, isSqlite: boolean) => {
-  const id = () => random(300), row = () => `(${id()}, 't${random(600)}', ${random(1000)}000000000000001)`
+  const id = () => random(300)
+  const row = () => `(${id()}, 't${random(600)}', ${random(1000)}000000000000001)`
   const kinds = [
     () => `INSERT INTO products VALUES ${row()} ON CONFLICT (id) DO UPDATE SET n = excluded.n`,
     () => `INSERT INTO products VALUES ${row()}, ${row()} ON CONFLICT DO NOTHING`,
@@ -29,10 +32,11 @@ const transactionOf = (random: (bound: number) => number, isSqlite: boolean) => 
 it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copies on both databases", {
   timeout: 600_000
 }, async (kind) => {
-  const place = await scratchPlace(kind),
-    copies = await Promise.all(KINDS.map(scratchPlace)),
-    port = String(await freePort())
-  const url = `http://127.0.0.1:${port}/${kind === "SQLite" ? "main" : "public"}/products`, random = seededRandom(SEED)
+  const place = await scratchPlace(kind)
+  const copies = await Promise.all(KINDS.map(scratchPlace))
+  const port = String(await freePort())
+  const url = `http://127.0.0.1:${port}/${kind === "SQLite" ? "main" : "public"}/products`
+  const random = seededRandom(SEED)
   await onDatabase(
     place,
     `CREATE TABLE products (id INTEGER PRIMARY KEY, tag TEXT UNIQUE, n BIGINT);
@@ -63,7 +67,8 @@ it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copi
   await killed.stop()
   expect(await runCli(["capture", place, "products"])).toMatchObject({ code: 0, stderr: "" })
   let server = await serveInTest("--store", place, "--port", port)
-  const follow = (into: string) => owned(startCli([...replicate(into), "--follow"])), followers = copies.map(follow)
+  const follow = (into: string) => owned(startCli([...replicate(into), "--follow"]))
+  const followers = copies.map(follow)
   for (let kill = 0; kill < KILLS; kill++) {
     await sleep(1000 + random(1500))
     await server.child.stop()

@@ -21,9 +21,9 @@ import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
 import { Client } from "pg"
+import { sqliteClientLayer } from "../../src/database/sqlite/sqliteClient.js"
 import { randomToken } from "../../src/internal/bytes.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
-import { sqliteClientLayer } from "../../src/storage/sqlite/sqliteClient.js"
 import { clients } from "../support/app.js"
 import { scratchFile } from "../support/cleanup.js"
 import { eventually, put } from "../support/data.js"
@@ -38,7 +38,8 @@ const gauge = (metric: typeof Metrics.captureBacklog) =>
   Effect.map(Metric.value(Metric.tagged(metric, "stream", "a/b")), ({ value }) => value)
 
 for (const kind of KINDS) {
-  const test = testOn(kind), isSqlite = kind === "SQLite"
+  const test = testOn(kind)
+  const isSqlite = kind === "SQLite"
   const create = (run: Run) => run("CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT); INSERT INTO t VALUES (1, 'a')")
   const triggers = isSqlite
     ? "SELECT name FROM sqlite_master WHERE type = 'trigger' AND tbl_name = 't'"
@@ -173,12 +174,12 @@ onPostgres(
       "CREATE TYPE mood AS ENUM ('sad'); CREATE TABLE t (id INTEGER PRIMARY KEY, n INTEGER, m mood); INSERT INTO t VALUES (1, 1, 'sad')"
     )
     yield* capture("t")
-    const sink = yield* ReplicaSink.memory(),
-      after = (statements: string) =>
-        Effect.map(
-          Effect.zipRight(Effect.zipRight(run(statements), settled()), catchUp(sink)),
-          ({ loads, records }) => `${loads} ${records["1"]}`
-        )
+    const sink = yield* ReplicaSink.memory()
+    const after = (statements: string) =>
+      Effect.map(
+        Effect.zipRight(Effect.zipRight(run(statements), settled()), catchUp(sink)),
+        ({ loads, records }) => `${loads} ${records["1"]}`
+      )
     yield* catchUp(sink)
     for (
       const harmless of ["VACUUM FULL t", "ALTER TABLE t ALTER n SET DEFAULT 2", "ALTER TYPE mood ADD VALUE 'other'"]
@@ -202,7 +203,8 @@ onPostgres(
 onPostgres(
   "installing gives up behind a long lock, and names a missing right",
   Effect.fnUntraced(function*(run, place) {
-    const role = `guest_${randomToken()}`, holder = new Client(place)
+    const role = `guest_${randomToken()}`
+    const holder = new Client(place)
     yield* run(
       `CREATE TABLE t (id INTEGER PRIMARY KEY); CREATE ROLE ${role} LOGIN IN ROLE pg_read_all_data, pg_write_all_data`
     )

@@ -5,8 +5,8 @@ import { SqlSink } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
-import { postgresClientLayer } from "../../src/storage/postgres/postgresClient.js"
-import { sqliteClientLayer } from "../../src/storage/sqlite/sqliteClient.js"
+import { postgresClientLayer } from "../../src/database/postgres/postgresClient.js"
+import { sqliteClientLayer } from "../../src/database/sqlite/sqliteClient.js"
 import { onDatabase } from "../support/stores.js"
 import { capture, KINDS, recordsOf, scratchPlace, settled, STREAM, testOn } from "./captured.js"
 
@@ -59,9 +59,9 @@ const ODD_SETTINGS =
   SET IntervalStyle = sql_standard; SET search_path = pg_catalog;`
 
 for (const kind of KINDS) {
-  const values = kind === "SQLite" ? SQLITE : POSTGRES,
-    TABLE = `"Odd ""t?$$"`,
-    names = values.map((_, index) => `C ${index}?`)
+  const values = kind === "SQLite" ? SQLITE : POSTGRES
+  const TABLE = `"Odd ""t?$$"`
+  const names = values.map((_, index) => `C ${index}?`)
 
   testOn(kind)(
     "values arrive exactly, from the seed and from a trigger, and in a copy on either database",

@@ -96,8 +96,8 @@ for (const kind of KINDS) {
         schema: Schema.Struct({ id: Schema.Number, cents: Schema.BigInt }),
         key: "id"
       })
-      const replica = Context.get(yield* Layer.build(Rows.layerReplica("http://test")), Rows.Replica),
-        pull = yield* Stream.toPull(replica.changes)
+      const replica = Context.get(yield* Layer.build(Rows.layerReplica("http://test")), Rows.Replica)
+      const pull = yield* Stream.toPull(replica.changes)
       yield* pull
       yield* run(
         "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 12000) INSERT INTO t SELECT i, i FROM n"

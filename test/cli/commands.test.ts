@@ -13,7 +13,8 @@ const linesOf = ({ stdout }: { stdout: string }) => stdout.trim().split("\n").ma
 const withIds = (...ids: Array<string | number>) => ids.map((id) => `{"id":${id}}`).join("\n")
 
 it("publishes, compacts, prints, replicates and verifies", async () => {
-  const url = `${server.url}/cli/all`, replica = scratchFile("replica.db")
+  const url = `${server.url}/cli/all`
+  const replica = scratchFile("replica.db")
   expect(linesOf(await runCli(["publish", url, "--key", "id"], withIds(1, 2, '"ü"')))).toEqual([{
     published: 3,
     nextOffset: "3".padStart(20, "0")
@@ -55,7 +56,9 @@ it("follows, and prints binary bodies, extra headers and control characters harm
 })
 
 it("says what was published: nothing of a bad file, and standard input up to the bad line", async () => {
-  const url = `${server.url}/cli/bad`, file = scratchFile("bad.jsonl"), input = `${withIds(1, 2)}\n{"id":\n`
+  const url = `${server.url}/cli/bad`
+  const file = scratchFile("bad.jsonl")
+  const input = `${withIds(1, 2)}\n{"id":\n`
   writeFileSync(file, input)
   const problem = "InvalidInput: line 3: the input ends inside this record\n"
   expect(await runCli(["publish", url, file])).toEqual({

@@ -19,8 +19,8 @@ const onTerminal = async (args: Array<string>, answer?: string) => {
 }
 
 it("every command takes the URL of a stream, its feed or its snapshot, with or without the scheme", async () => {
-  const host = server.url.slice("http://".length),
-    forms = [`${host}/forms/a`, `${server.url}/forms/a/feed`, `${host}/forms/a/snapshot`]
+  const host = server.url.slice("http://".length)
+  const forms = [`${host}/forms/a`, `${server.url}/forms/a/feed`, `${host}/forms/a/snapshot`]
   for (const url of forms.toReversed()) await runCli(["publish", url, "--key", "id"], `{"id":1}`)
   for (const url of forms) {
     expect((await runCli(["compact", url])).code).toBe(0)
@@ -42,7 +42,8 @@ it("under a prefix, a stream may be called feed", async () => {
 })
 
 it("says what is mistyped, missing or down", async () => {
-  const copy = scratchFile("copy.db"), missing = `${server.url}/no/such`
+  const copy = scratchFile("copy.db")
+  const missing = `${server.url}/no/such`
   const results = await Promise.all(
     [
       ["publish", missing, "--sinc"],
@@ -65,9 +66,9 @@ it("says what is mistyped, missing or down", async () => {
 })
 
 it("a terminal gets tables, a clean result line, and a question before a deletion", async () => {
-  const { url: base } = await serveInTest("--store", scratchFile("store.db")),
-    url = `${base}/shop/%E2%80%AEtea`,
-    file = scratchFile("input.jsonl")
+  const { url: base } = await serveInTest("--store", scratchFile("store.db"))
+  const url = `${base}/shop/%E2%80%AEtea`
+  const file = scratchFile("input.jsonl")
   writeFileSync(file, `{"id":1}\n{"id":2}`)
   expect(await onTerminal(["publish", url, file, "--key", "id"])).toEqual([
     `{"published":2,"nextOffset":"00000000000000000002"}`

@@ -8,7 +8,8 @@ import { owned, scratchFile } from "../support/cleanup.js"
 import { numbers, patch, put, remove } from "../support/data.js"
 import { listening, runCli, serve, type Served, startCli } from "../support/processes.js"
 
-let server: Served, streams = 0
+let server: Served
+let streams = 0
 beforeAll(async () => void (server = await serve("--store", "memory")))
 afterAll(() => server.child.stop())
 
@@ -21,7 +22,8 @@ const fileOf = (content: string | Uint8Array, name = "input.json") => {
 const feedOf = async (url: string) =>
   (await runCli(["feed", url])).stdout.split("\n").filter(Boolean).map((line) => JSON.parse(line))
 const keysAfter = async (content: string | Uint8Array, ...flags: Array<string>) => {
-  const url = newUrl(), { code, stderr } = await runCli(["publish", url, fileOf(content), ...flags])
+  const url = newUrl()
+  const { code, stderr } = await runCli(["publish", url, fileOf(content), ...flags])
   return code === 0 ? (await feedOf(url)).map(({ key }) => key) : stderr
 }
 
@@ -48,9 +50,9 @@ it("finds keys by path, and records under one", async () => {
 })
 
 it("a document's layout makes no difference to the records under --at", async () => {
-  const url = newUrl(),
-    sync = async (content: string) =>
-      JSON.parse((await runCli(["publish", url, "--sync", "--at", "."], content)).stdout).published
+  const url = newUrl()
+  const sync = async (content: string) =>
+    JSON.parse((await runCli(["publish", url, "--sync", "--at", "."], content)).stdout).published
   expect([await sync(`{"a": {"n": "x y"}}`), await sync(`{\n  "a": {\n"n":"x y"}}`)]).toEqual([1, 0])
 })
 
@@ -62,7 +64,8 @@ it("names CSV, a spreadsheet and damaged gzip", async () => {
 })
 
 it("--sync publishes the differences, and nothing for the same, a bad or an empty file", async () => {
-  const url = newUrl(), sync = (content: string) => runCli(["publish", url, "--sync", "--key", "id"], content)
+  const url = newUrl()
+  const sync = (content: string) => runCli(["publish", url, "--sync", "--key", "id"], content)
   await sync(`{"id":1}\n{"id":2}\n{"id":3}`)
   await runCli(["compact", url])
   const next = `{"id":1}\n{"id":2,"new":true}\n{"id":4}`
@@ -83,7 +86,8 @@ it("--sync publishes the differences, and nothing for the same, a bad or an empt
 })
 
 it("--entities copies a feed or a snapshot exactly, and a repeat adds nothing", async () => {
-  const source = newUrl(), [fromFeed, fromSnapshot] = [newUrl(), newUrl()]
+  const source = newUrl()
+  const [fromFeed, fromSnapshot] = [newUrl(), newUrl()]
   const changes = [
     put("a", `{"n":1}`),
     { key: "b", body: Body.fromBytes(Uint8Array.of(255, 0)), extraHeaders: { "x-own": "1" } },
@@ -117,7 +121,8 @@ it("--entities copies a feed or a snapshot exactly, and a repeat adds nothing", 
 })
 
 it("warns of repeated keys, of one large object, and of records without a key", async () => {
-  const url = newUrl(), features = JSON.stringify({ type: "x", features: numbers(20).map((id) => ({ id })) })
+  const url = newUrl()
+  const features = JSON.stringify({ type: "x", features: numbers(20).map((id) => ({ id })) })
   expect(await runCli(["publish", url, fileOf(`{"id":1}\n{"id":2}\n{"id":1}`), "--key", "id"])).toMatchObject({
     code: 0,
     stderr: expect.stringMatching(/^Warning: 1 of 3 .*"1" on line 3.*leaves 2/)

@@ -14,8 +14,8 @@ import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import { postgresClientLayer } from "../../src/storage/postgres/postgresClient.js"
-import { sqliteClientLayer } from "../../src/storage/sqlite/sqliteClient.js"
+import { postgresClientLayer } from "../../src/database/postgres/postgresClient.js"
+import { sqliteClientLayer } from "../../src/database/sqlite/sqliteClient.js"
 import { scratchFile, serveInTest } from "../support/cleanup.js"
 import { eventually, put } from "../support/data.js"
 import { runCli } from "../support/processes.js"
@@ -62,7 +62,8 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
       yield* createPrices(sql)
       yield* sql`CREATE TABLE orders (product TEXT, region TEXT, FOREIGN KEY (product, region) REFERENCES prices ON DELETE CASCADE)`
       yield* publisher(price("same", 1), price("x", 2), price("y", 3), price("gone", 4))
-      const copy = yield* replica(), batches = yield* watch(copy)
+      const copy = yield* replica()
+      const batches = yield* watch(copy)
       yield* sql`UPDATE prices SET mine = 'kept'`
       yield* sql`INSERT INTO orders VALUES ('same', 'eu'), ('x', 'eu')`
       yield* sql`CREATE TABLE touched (product TEXT)`
@@ -159,7 +160,8 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
     "a reactive query runs again after a change",
     Effect.fnUntraced(function*(sql) {
       yield* createPrices(sql)
-      const { put: write } = yield* publisher(), counts: Array<number> = []
+      const { put: write } = yield* publisher()
+      const counts: Array<number> = []
       yield* replica()
       yield* Effect.forkScoped(
         Stream.runForEach(
@@ -183,8 +185,8 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
   )
 
   it("replicate --columns keeps a table by column name", async () => {
-    const into = isSqlite ? scratchFile("copy.db") : await scratchDatabase(),
-      url = `${(await serveInTest("--store", "memory")).url}/a/b`
+    const into = isSqlite ? scratchFile("copy.db") : await scratchDatabase()
+    const url = `${(await serveInTest("--store", "memory")).url}/a/b`
     const run = async (statement: string) => (await onDatabase(into, statement))
     await run("CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT, mine TEXT DEFAULT 'x')")
     const replicate = () => runCli(["replicate", url, "--into", into, "--table", "items", "--columns"])

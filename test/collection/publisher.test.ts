@@ -73,9 +73,9 @@ describe.for(SQL_STORES)("on %s", ([, store]) => {
 
   it.live("writes are part of the surrounding transaction", () =>
     withStore(Effect.gen(function*() {
-      const sql = yield* SqlClient,
-        publisher = yield* built(Prices.Publisher, Prices.layerPublisher()),
-        copy = yield* replica
+      const sql = yield* SqlClient
+      const publisher = yield* built(Prices.Publisher, Prices.layerPublisher())
+      const copy = yield* replica
       const batches = yield* watch(copy)
       yield* Effect.ignore(sql.withTransaction(Effect.zipRight(publisher.put(price("undone", 1)), Effect.fail("no"))))
       yield* sql.withTransaction(

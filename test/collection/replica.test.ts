@@ -41,7 +41,8 @@ test(
   Effect.fnUntraced(function*() {
     const { putAll, remove, update } = yield* publisher
     yield* putAll([price("same", 1), price("gone", 1), price("changed", 1), price("brief", 1)])
-    const copy = yield* Effect.tap(replica(), ({ awaitFresh }) => awaitFresh), batches = yield* watch(copy)
+    const copy = yield* Effect.tap(replica(), ({ awaitFresh }) => awaitFresh)
+    const batches = yield* watch(copy)
     yield* Effect.zipRight(update(keyOf("changed"), { cents: 2n }), copy.awaitFresh)
     yield* Effect.zipRight(remove(keyOf("brief")), copy.awaitFresh)
     const records = Stream.make(
@@ -65,7 +66,9 @@ test(
 test(
   "a subscriber that is far behind gets each record's net change",
   Effect.fnUntraced(function*() {
-    const { putAll } = yield* publisher, copy = yield* replica(), pull = yield* Stream.toPull(copy.changes)
+    const { putAll } = yield* publisher
+    const copy = yield* replica()
+    const pull = yield* Stream.toPull(copy.changes)
     yield* pull
     for (let round = 1; round <= 15; round++) {
       yield* Effect.zipRight(putAll(numbers(1000).map((id) => price(id, round))), copy.awaitFresh)
@@ -82,7 +85,8 @@ test(
 test(
   "awaitFresh covers what nobody has assigned, gets past a cache, and shares its requests",
   Effect.fnUntraced(function*() {
-    const producer = yield* FeedProducer.make({ stream: "a/b" }), asked: Array<string> = []
+    const producer = yield* FeedProducer.make({ stream: "a/b" })
+    const asked: Array<string> = []
     const noting = HttpClient.tapRequest(({ url }) => Effect.sync(() => url.includes("/position") && asked.push(url)))
     const copy = yield* replica().pipe(behind(noting))
     yield* producer.publish(record("tea", `"cents":"1"`))
@@ -97,7 +101,8 @@ test(
 test(
   "awaitFresh on a standby that is behind waits for what the leader has",
   Effect.fnUntraced(function*() {
-    const leader = yield* startServer(), producer = yield* FeedProducer.make({ stream: "a/b" })
+    const leader = yield* startServer()
+    const producer = yield* FeedProducer.make({ stream: "a/b" })
     const standby = yield* startServer({ leader }).pipe(
       Effect.provide(Layer.merge(Layer.fresh(MemoryStore.layer), FetchHttpClient.layer))
     )
@@ -110,7 +115,8 @@ test(
 test(
   "unknown fields are ignored, and a patch is decoded after it is applied",
   Effect.fnUntraced(function*() {
-    const producer = yield* FeedProducer.make({ stream: "a/b" }), copy = yield* replica()
+    const producer = yield* FeedProducer.make({ stream: "a/b" })
+    const copy = yield* replica()
     yield* Effect.zipRight(producer.publish(record("tea", `"cents":"1","added":true`)), copy.awaitFresh)
     yield* Effect.zipRight(producer.publish(patch(`["tea","eu"]`, `{"cents":"2"}`)), copy.awaitFresh)
     expect(yield* copy.values).toEqual([price("tea", 2)])
@@ -120,15 +126,16 @@ test(
 test(
   "a record that does not decode fails every member with its key, or goes to the handler",
   Effect.fnUntraced(function*() {
-    const producer = yield* FeedProducer.make({ stream: "a/b" }), refused: Array<string> = []
+    const producer = yield* FeedProducer.make({ stream: "a/b" })
+    const refused: Array<string> = []
     yield* producer.publishAll([
       record("old", `"cents":[]`),
       record("old", `"cents":"1"`),
       record("tea", `"cents":"1"`)
     ])
     yield* producer.assignPages
-    const strict = yield* replica(),
-      lenient = yield* replica({ onInvalid: ({ key }) => Effect.sync(() => refused.push(key)) })
+    const strict = yield* replica()
+    const lenient = yield* replica({ onInvalid: ({ key }) => Effect.sync(() => refused.push(key)) })
     yield* producer.publish(record("tea", `"cents":null`))
     const failing: Array<Effect.Effect<unknown, CollectionError, Scope.Scope | HttpClient.HttpClient>> = [
       strict.awaitFresh,
@@ -163,7 +170,8 @@ it.scoped("an outage shows in the status, fails reads past maxLag and awaitFresh
       request
     ) => Effect.suspend(() => isDown ? Effect.fail(new RequestError({ request, reason: "Transport" })) : sent))
     const copy = yield* replica({ maxLag: "20 seconds" }).pipe(behind(flaky))
-    const status = Effect.flatten(Stream.runHead(copy.status)), later = TestClock.adjust("5 seconds")
+    const status = Effect.flatten(Stream.runHead(copy.status))
+    const later = TestClock.adjust("5 seconds")
     expect(yield* status).toMatchObject({ state: "live", lagSeconds: 0 })
     isDown = true
     const fresh = yield* Effect.fork(Effect.flip(copy.awaitFresh))
@@ -179,7 +187,8 @@ it.scoped("an outage shows in the status, fails reads past maxLag and awaitFresh
 
 it.effect("layerCollection needs no time to pass, and survives a year of it", () =>
   Effect.gen(function*() {
-    const { put: write } = yield* Prices.Publisher, copy = yield* Prices.Replica
+    const { put: write } = yield* Prices.Publisher
+    const copy = yield* Prices.Replica
     yield* Effect.zipRight(write(price("a", 1)), copy.awaitFresh)
     yield* TestClock.adjust("365 days")
     yield* Effect.zipRight(write(price("b", 2)), copy.awaitFresh)

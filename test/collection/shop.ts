@@ -32,7 +32,8 @@ export const built = <I, S, E, R>(tag: Context.Tag<I, S>, layer: Layer.Layer<NoI
 
 /** Subscribes, and gives the batches so far, each as `product before>after`. */
 export const watch = Effect.fnUntraced(function*(replica: typeof Prices.Replica.Service) {
-  const batches: Array<string> = [], cents = (value: Option.Option<Price>) => Option.getOrUndefined(value)?.cents ?? ""
+  const batches: Array<string> = []
+  const cents = (value: Option.Option<Price>) => Option.getOrUndefined(value)?.cents ?? ""
   yield* Effect.forkScoped(
     Stream.runForEach(
       replica.changes,

@@ -15,7 +15,9 @@ type Value = {
 
 const refusesWrongValues = (Typed: Collection<"a/b", Value, "product" | "region">) =>
   Effect.gen(function*() {
-    const publisher = yield* Typed.Publisher, replica = yield* Typed.Replica, key = { product: "tea", region: "eu" }
+    const publisher = yield* Typed.Publisher
+    const replica = yield* Typed.Replica
+    const key = { product: "tea", region: "eu" }
     expectTypeOf(yield* replica.get(key)).toEqualTypeOf<Option.Option<Value>>()
     const wrong: Array<Effect.Effect<unknown, CollectionError | PublishError>> = [
       // @ts-expect-error A number is no bigint.

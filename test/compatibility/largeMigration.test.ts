@@ -7,7 +7,9 @@ import { Child, listening, ROOT, startCli, until } from "../support/processes.js
 import { startReleased } from "../support/released.js"
 import { scratchDatabase } from "../support/stores.js"
 
-const ENTITIES = 1_000_000, PER_PAGE = 10_000, LAST_PAGE = ENTITIES / PER_PAGE - 1
+const ENTITIES = 1_000_000
+const PER_PAGE = 10_000
+const LAST_PAGE = ENTITIES / PER_PAGE - 1
 
 /** Has the first release make a stream, and then fills it in SQL as that release would have, only sooner. */
 const makeVersion1 = async (
@@ -21,7 +23,8 @@ const makeVersion1 = async (
   const stream = JSON.parse(String((await run(`SELECT record FROM ${prefix}stream`))[0]!["record"]))
   const upTo = (count: number) =>
     `WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < ${count})`
-  const boundary = "f".repeat(32), body = prefix.includes(".") ? "'x'::bytea" : "x'78'"
+  const boundary = "f".repeat(32)
+  const body = prefix.includes(".") ? "'x'::bytea" : "x'78'"
   await run(`${upTo(ENTITIES)} INSERT INTO ${prefix}entity
     SELECT ${stream.id}, i / ${PER_PAGE}, 'id-' || (i + ${ENTITIES}), i, NULL, 1, 'PUT', 'a/b', NULL, NULL, ${body} FROM n`)
   await run(`${upTo(LAST_PAGE)} INSERT INTO ${prefix}page
@@ -58,7 +61,8 @@ const expectWhole = async (store: string, count: () => Promise<unknown>) => {
 it("a SQLite store of a million entities survives a kill in the middle of its migration", async () => {
   const file = scratchFile("store.db")
   const run = async (statement: string) => {
-    const database = new Sqlite(file), prepared = database.prepare<[], Record<string, unknown>>(statement)
+    const database = new Sqlite(file)
+    const prepared = database.prepare<[], Record<string, unknown>>(statement)
     const rows = prepared.reader ? prepared.all() : (prepared.run(), [])
     return database.close() && rows
   }
@@ -79,7 +83,8 @@ it("a SQLite store of a million entities survives a kill in the middle of its mi
 })
 
 it("a PostgreSQL store of a million entities survives a kill in the middle of its migration", async () => {
-  const url = await scratchDatabase(), prefix = "datareplication.datareplication_"
+  const url = await scratchDatabase()
+  const prefix = "datareplication.datareplication_"
   await makeVersion1(url, prefix, (statement) => query(url, statement))
   // The migration gets as far as altering this table.
   const holder = new Client(url).on("error", () => {})

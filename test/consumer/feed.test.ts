@@ -118,7 +118,8 @@ it.scoped("follows by conditional polling, from an empty feed and past an ETag t
     const feed = plainFeed([])
     let notModified = 0
     const { requests, url } = yield* scriptedServer((request, response) => {
-      const index = Number(request.url!.at(-1)), etag = `"${feed.pages[index]?.length}"`
+      const index = Number(request.url!.at(-1))
+      const etag = `"${feed.pages[index]?.length}"`
       if (request.headers["if-none-match"] !== etag) return feed.answer(request, response.setHeader("etag", etag))
       notModified++
       response.writeHead(304).end()

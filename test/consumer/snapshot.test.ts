@@ -75,7 +75,8 @@ it.scopedLive("a page's headers come first, then its bytes as they arrive, and d
 it.scopedLive("a slow consumer holds the download back", () =>
   Effect.gen(function*() {
     const entity = `--edge\r\n\r\n${"x".repeat(100_000)}\r\n`
-    let sent = 0, before = -1
+    let sent = 0
+    let before = -1
     const index = yield* snapshotOf(["endless"], (_, response) => {
       const send = () => {
         do sent += entity.length

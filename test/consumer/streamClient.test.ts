@@ -159,7 +159,8 @@ describe("against a server that answers as Ursula's manual and source say", () =
       const log = Buffer.from(`{"a":"é"}\n{"b":2}\n[3]\n`)
       const { url } = yield* scriptedServer((request, response) => {
         if (request.method === "HEAD") return response.writeHead(200, { "content-type": "application/json" }).end()
-        const query = new URL(request.url!, "http://any").searchParams, from = Math.max(0, Number(query.get("offset")))
+        const query = new URL(request.url!, "http://any").searchParams
+        const from = Math.max(0, Number(query.get("offset")))
         if (query.get("live") === "sse") {
           const event = (data: string, control: object) =>
             `event: data\ndata:${data}\n\nevent: control\ndata:${JSON.stringify(control)}\n\n`

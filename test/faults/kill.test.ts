@@ -99,9 +99,11 @@ it("a disk that fills up loses nothing that was acknowledged, and leaves a store
       ])
     )
   )
-  const url = `${limited.url}/a/b`, headers = { "content-type": "text/plain" }
+  const url = `${limited.url}/a/b`
+  const headers = { "content-type": "text/plain" }
   await fetch(url, { method: "PUT", headers })
-  let acknowledged = 0, response: Response
+  let acknowledged = 0
+  let response: Response
   while ((response = await fetch(url, { method: "POST", headers, body: "x".repeat(100_000) })).ok) acknowledged++
   expect([response.status >= 500, await response.text(), (await fetch(url)).status]).toEqual([
     true,

@@ -136,7 +136,9 @@ it.scopedLive("an error event is followed up with a plain read, which says why",
 
 it.scopedLive("a stream whose own type is NDJSON keeps its bytes, on any server", () =>
   Effect.gen(function*() {
-    const type = "application/x-ndjson", text = `{"a":1}\n\n{"b"`, own = `${yield* startServer()}/a/b`
+    const type = "application/x-ndjson"
+    const text = `{"a":1}\n\n{"b"`
+    const own = `${yield* startServer()}/a/b`
     const { url } = yield* scriptedServer((_, response) => response.writeHead(200, atHead(type, 1)).end(text))
     yield* request("PUT", own, { "content-type": type }, text)
     expect([yield* textIn(url), yield* textIn(own)]).toEqual([text, text])
@@ -144,7 +146,8 @@ it.scopedLive("a stream whose own type is NDJSON keeps its bytes, on any server"
 
 it.scopedLive("a character that is split over appends arrives whole as an event, and other bytes stay as they are", () =>
   Effect.gen(function*() {
-    const url = `${yield* startServer({ maxPageEntities: 1 })}/a/b`, bytes = Buffer.from("a😀é")
+    const url = `${yield* startServer({ maxPageEntities: 1 })}/a/b`
+    const bytes = Buffer.from("a😀é")
     yield* StreamClient.create(url, { contentType: "text/plain" })
     const events = yield* Effect.promise(() => fetch(`${url}?offset=-1&live=sse`))
     const reading = yield* Effect.fork(bytesIn(url, { live: "sse" }))

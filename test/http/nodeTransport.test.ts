@@ -32,9 +32,12 @@ it.scopedLive("it is a whole HttpClient, for other requests too", () =>
 
 it.scopedLive("a feed has several pages under way, but no more than asked, and keeps their order", () =>
   Effect.gen(function*() {
-    const url = `${yield* startServer({ maxPageEntities: 1 })}/a/b`, bodies = numbers(40)
+    const url = `${yield* startServer({ maxPageEntities: 1 })}/a/b`
+    const bodies = numbers(40)
     yield* Effect.zipRight(StreamClient.create(url), StreamClient.publish(url, texts(...bodies)))
-    let underWay = 0, most = 0, delay = 0
+    let underWay = 0
+    let most = 0
+    let delay = 0
     const uneven = HttpClient.transformResponse(<A, E>(sent: Effect.Effect<A, E>) =>
       Effect.suspend(() => {
         most = Math.max(most, ++underWay)

@@ -37,7 +37,8 @@ describe.for(TRANSPORTS)("on %s", ([, transport]) => {
 
   it.scopedLive("resumes inside a page that is cut off at any byte, with no repeat and no gap", () =>
     Effect.gen(function*() {
-      const feed = threePages(), body = pageBody(feed.pages[1]!)
+      const feed = threePages()
+      const body = pageBody(feed.pages[1]!)
       const { url } = yield* scriptedServer((request, response, nth) => {
         // Each attempt gets a little further, so the three retries are never used up.
         if (request.url !== "/page/1" || request.method === "HEAD" || nth * 70 >= body.length) {

@@ -23,7 +23,8 @@ import { clients, startServer } from "../support/app.js"
 import { clockAt, collect, seededRandom, snapshotEntities } from "../support/data.js"
 import { JavaPeer, PEER_MISSING, peerClassPath } from "./javaPeer.js"
 
-const START = Date.UTC(2025, 2, 1, 10), PER_PAGE = 4
+const START = Date.UTC(2025, 2, 1, 10)
+const PER_PAGE = 4
 const random = seededRandom(1)
 const BODIES = [Buffer.alloc(0), Buffer.from("\r\n--\r\n\r\n"), Buffer.from("grüße 😀"), Buffer.from("ends in\r")]
 

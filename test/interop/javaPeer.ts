@@ -4,7 +4,8 @@ import { delimiter, join } from "node:path"
 import { createInterface } from "node:readline"
 import { Child, ROOT } from "../support/processes.js"
 
-const HERE = join(ROOT, "test/interop"), TARGET = join(HERE, "target")
+const HERE = join(ROOT, "test/interop")
+const TARGET = join(HERE, "target")
 
 export const PEER_MISSING = "Maven cannot provide io.datareplication:datareplication:1.0.1. "
   + "Set JAVA_PEER_CLASSPATH to that library and its dependencies to use a copy of your own."

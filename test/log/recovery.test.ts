@@ -55,7 +55,8 @@ const withFault = Effect.fnUntraced(function*(
     yield* repositories,
     (_, call) =>
       Effect.withFiberRuntime<unknown, ReturnType<typeof injectedFailure>>((fiber) => {
-        const index = calls++, watched = Effect.zipLeft(call, Effect.orDie(look))
+        const index = calls++
+        const watched = Effect.zipLeft(call, Effect.orDie(look))
         if (index < at || (index > at && fault !== "dies")) return watched
         if (fault === "is interrupted") return Effect.zipRight(Fiber.interruptFork(fiber), watched)
         return Effect.zipRight(fault === "takes effect and then fails" ? watched : Effect.void, injectedFailure())

@@ -26,7 +26,8 @@ describe("Body", () => {
 
   it.effect("copies unless it is told not to, and never gives its own memory away", () =>
     Effect.gen(function*() {
-      const bytes = Buffer.of(1, 2), [copied, shared] = [Body.fromBytes(bytes), Body.fromBytesUnsafe(bytes)]
+      const bytes = Buffer.of(1, 2)
+      const [copied, shared] = [Body.fromBytes(bytes), Body.fromBytesUnsafe(bytes)]
       bytes[0] = 9
       for (const body of [copied, shared]) {
         for (const given of [yield* Body.toBytes(body), ...yield* collect(body.stream)]) given.fill(0)
@@ -49,8 +50,8 @@ describe("Body", () => {
 
   it.effect("concatenates without copying, also a user's own representation", () =>
     Effect.gen(function*() {
-      const bytes = Uint8Array.of(0xc3),
-        joined = Body.concat([Body.fromBytesUnsafe(bytes, "a/b"), Body.fromBytes(Uint8Array.of(0xa9))])
+      const bytes = Uint8Array.of(0xc3)
+      const joined = Body.concat([Body.fromBytesUnsafe(bytes, "a/b"), Body.fromBytes(Uint8Array.of(0xa9))])
       expect([joined.contentType, yield* Body.toUtf8(Body.concat([joined, own(2)]))]).toEqual(["a/b", "éhi"])
       bytes[0] = 0xc2
       expect(yield* Body.toUtf8(joined)).toBe("©")
@@ -64,8 +65,8 @@ describe("Body", () => {
 
   it.effect("carries JSON through a schema of either package", () =>
     Effect.gen(function*() {
-      const current = Schema.Struct({ n: Schema.NumberFromString }),
-        old = OldSchema.Struct({ n: OldSchema.NumberFromString })
+      const current = Schema.Struct({ n: Schema.NumberFromString })
+      const old = OldSchema.Struct({ n: OldSchema.NumberFromString })
       expect(yield* Effect.flatMap(Body.fromJson(old)({ n: 1 }), Body.toUtf8)).toBe(`{"n":"1"}`)
       const decoded = yield* Effect.flatMap(Body.fromJson(current)({ n: 2 }), Body.toJson(old))
       expectTypeOf(decoded).toEqualTypeOf<{ readonly n: number }>()

@@ -44,12 +44,14 @@ const browser = await chromium.launch({
   args: ["--disable-background-networking", "--disable-component-update"]
 })
 try {
-  const url = `${server.url}/browser/stream`, records = [1, 2, 3, 4, 5, 6].map((id) => `{"id":${id},"name":"ü"}`)
+  const url = `${server.url}/browser/stream`
+  const records = [1, 2, 3, 4, 5, 6].map((id) => `{"id":${id},"name":"ü"}`)
   const write = (args: Array<string>, input?: string) => runCli([...args, "--token", "write"], input)
   await write(["publish", url, "--key", "id"], records.slice(0, 5).join("\n"))
   await write(["compact", url])
 
-  const page = await browser.newPage(), logged: Array<string> = []
+  const page = await browser.newPage()
+  const logged: Array<string> = []
   page.on("console", (message) => logged.push(message.text()))
   await page.goto(`http://127.0.0.1:${(site.address() as AddressInfo).port}`)
   await page.addScriptTag({ content: outputFiles[0]!.text })

@@ -95,7 +95,8 @@ const installWithoutCompiler = async (tarball: string) => {
 }
 
 const useLean = async (tarball: string) => {
-  const project = newProject("lean"), runtimes = newProject("runtimes")
+  const project = newProject("lean")
+  const runtimes = newProject("runtimes")
   install(project, tarball, "--omit=optional")
   deepStrictEqual(
     [readdirSync(join(project, "node_modules/@effect")), readdirSync(join(project, "node_modules")).length < 15],

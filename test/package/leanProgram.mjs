@@ -6,7 +6,8 @@ import { NodeTransport } from "effect-datareplication/node"
 import { layerCollection } from "effect-datareplication/testing"
 import process from "node:process"
 
-const server = process.argv[2], url = `${server}/a/b`
+const server = process.argv[2]
+const url = `${server}/a/b`
 const Rows = Collection.make({ stream: "a/b", schema: Schema.Struct({ id: Schema.Number }), key: "id" })
 const count = Effect.flatMap(
   Rows.Replica,

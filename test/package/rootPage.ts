@@ -25,7 +25,9 @@ export const checkRootPage = async (browser: Browser): Promise<void> => {
       ...command === "publish" ? ["--key", "id"] : [],
       ...flags
     ], input)
-  const page = await browser.newPage(), elsewhere: Array<string> = [], errors: Array<Error> = []
+  const page = await browser.newPage()
+  const elsewhere: Array<string> = []
+  const errors: Array<Error> = []
   page.on("request", (sent) => sent.url().startsWith(url) || elsewhere.push(sent.url())).on(
     "pageerror",
     (error) => errors.push(error)

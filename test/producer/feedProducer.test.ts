@@ -34,8 +34,8 @@ describe.for(STORES)("on %s", ([, store]) => {
   it.live("shows an entity only once it is assigned, with all its headers and bytes", () =>
     Effect.gen(function*() {
       const producer = yield* FeedProducer.make({ stream: "a/b" })
-      const bytes = Uint8Array.from({ length: 256 }, (_, byte) => byte),
-        lastModified = DateTime.unsafeMake("2025-03-01T10:00:03Z")
+      const bytes = Uint8Array.from({ length: 256 }, (_, byte) => byte)
+      const lastModified = DateTime.unsafeMake("2025-03-01T10:00:03Z")
       const change = { operation: "PATCH", key: "ü/ %\n😀", lastModified } as const
       const contentId = yield* producer.publish({
         ...change,

@@ -9,7 +9,8 @@ import { clients } from "../support/app.js"
 import { bodiesOf, clockAt, collect, eventually, json, numbers, readFeed, texts } from "../support/data.js"
 import { postgresStore, scratchSchema, SQL_STORES } from "../support/stores.js"
 
-const URL = "http://test/a/b", FEED = `${URL}/feed`
+const URL = "http://test/a/b"
+const FEED = `${URL}/feed`
 const inProcess = Layer.provide(clients(), layerInProcess())
 const publish = (text: string) => FeedProducer.publishAll(texts(text))
 

@@ -39,7 +39,8 @@ import {
 } from "../support/data.js"
 import { perRecordStore, STORES } from "../support/stores.js"
 
-const URL = "http://test/a/b", SNAPSHOT = `${URL}/snapshot`
+const URL = "http://test/a/b"
+const SNAPSHOT = `${URL}/snapshot`
 const OPTIONS = { stream: "a/b", maxPageEntities: 2 }
 const producers = Layer.mergeAll(
   FeedProducer.layer(OPTIONS),

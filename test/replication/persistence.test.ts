@@ -61,7 +61,8 @@ describe("an entity that cannot be folded", () => {
     }).pipe(inMemory))
 
   it("can be passed with the CLI alone", async () => {
-    const url = `${(await serveInTest("--store", "memory")).url}/a/b`, file = scratchFile("replica.db")
+    const url = `${(await serveInTest("--store", "memory")).url}/a/b`
+    const file = scratchFile("replica.db")
     const replicate = () => runCli(["replicate", url, "--into", file, "--table", "my copy"])
     await runCli(["publish", url], `{"id":1}\n{"id":2}`)
     await runCli(["publish", url, "--key", "id"], `{"id":3}`)
@@ -96,12 +97,14 @@ describe("a follower", () => {
 
   it.effect("rides out an expired token and a token service that is down, but not a refusal from the start", () =>
     Effect.gen(function*() {
-      let refusals = 0, outages = 0
+      let refusals = 0
+      let outages = 0
       const authorization = Effect.suspend(() =>
         outages-- > 0 ? Effect.fail("down") : Effect.succeed(Redacted.make("Bearer a"))
       )
       const behind = Effect.provide(through(() => refusals-- > 0 ? 401 : undefined, { ...EVERY_SECOND, authorization }))
-      const sink = yield* ReplicaSink.memory(), follow = behind(Replicator.run(URL, sink, { follow: true }))
+      const sink = yield* ReplicaSink.memory()
+      const follow = behind(Replicator.run(URL, sink, { follow: true }))
       refusals = 1
       expect(yield* Effect.flip(follow)).toMatchObject({ status: 401 })
       yield* Effect.all([Effect.fork(follow), publish(put("a")), awaitKey(sink, "a")])
@@ -112,7 +115,8 @@ describe("a follower", () => {
 
   it.effect("says that it is disconnected, with a lag that counts from the last confirmed head", () =>
     Effect.gen(function*() {
-      let isDown = false, status: ReplicaStatus | undefined
+      let isDown = false
+      let status: ReplicaStatus | undefined
       const onStatus = (next: ReplicaStatus) => Effect.sync(() => status = next)
       yield* Replicator.run(URL, yield* ReplicaSink.memory(), { follow: true, onStatus }).pipe(
         Effect.provide(through(() => isDown ? 502 : undefined, EVERY_SECOND)),

@@ -61,7 +61,8 @@ describe("generations", () => {
 
   it.effect("a follower is woken by a new generation, and a plain consumer is not disturbed", () =>
     Effect.gen(function*() {
-      const sink = yield* ReplicaSink.memory(), live = yield* Effect.makeLatch()
+      const sink = yield* ReplicaSink.memory()
+      const live = yield* Effect.makeLatch()
       const source = { index: `${URL}/snapshot`, feed: `${URL}/feed` }
       yield* produce(["old"])
       const reader = yield* Effect.fork(
@@ -89,8 +90,8 @@ describe("generations", () => {
           ? response.writeHead(204).end()
           : response.writeHead(200, PAGE_TYPE).end(pageBody(itemsOf(`s${second}`)))
       })
-      const sink = yield* ReplicaSink.memory(),
-        run = Replicator.run({ index: `${url}/index`, feed: `${url}/feed` }, sink)
+      const sink = yield* ReplicaSink.memory()
+      const run = Replicator.run({ index: `${url}/index`, feed: `${url}/feed` }, sink)
       yield* Effect.all([run, Effect.sync(() => second++), run])
       expect(yield* contentOf(sink)).toEqual({ s2: "s2" })
     }).pipe(Effect.provide(fetchClients())))
@@ -127,8 +128,8 @@ describe("a restore", () => {
   it.scopedLive("gives no page URL to other entities, and no cached link leads to what was lost", () =>
     restorable(Effect.fnUntraced(function*(disk) {
       const feed = `${yield* startServer()}/a/b/feed`
-      const cache = new Map<string, Effect.Effect.Success<ReturnType<typeof request>>>(),
-        seen = new Map<string, string>()
+      const cache = new Map<string, Effect.Effect.Success<ReturnType<typeof request>>>()
+      const seen = new Map<string, string>()
       const get = Effect.fnUntraced(function*(url: string) {
         const answer = cache.get(url) ?? (yield* request("GET", url))
         if (/immutable/.test(answer.headers["cache-control"]!)) cache.set(url, answer)
@@ -137,7 +138,8 @@ describe("a restore", () => {
       })
       /** As a consumer that knows only links: back to the oldest page, then forward. */
       const crawl = Effect.gen(function*() {
-        let page = yield* get(feed), text = ""
+        let page = yield* get(feed)
+        let text = ""
         while (linkOf(page, "prev")) page = yield* get(linkOf(page, "prev")!)
         for (; (text += page.text) && linkOf(page, "next");) page = yield* get(linkOf(page, "next")!)
         return Array.from(text.matchAll(/"(\w+)"\r\n/g), ([, body]) => body)
@@ -210,7 +212,8 @@ describe("behind a proxy", () => {
 describe("a sink", () => {
   it.effect("refuses another stream without stopping its follower, until it is rebound; a new host is fine", () =>
     Effect.gen(function*() {
-      const sink = yield* ReplicaSink.memory(), other = "http://test/a/other"
+      const sink = yield* ReplicaSink.memory()
+      const other = "http://test/a/other"
       yield* Effect.all([publish(put("a")), StreamClient.create(other), StreamClient.publish(other, [put("other")])])
       yield* Effect.all([Effect.fork(Replicator.run(URL, sink, { follow: true })), awaitKey(sink, "a")])
       expect((yield* Effect.flip(catchUp(sink, other))).message).toMatch(/copy of "a\/b", not of "a\/other".*--rebind/)
@@ -233,7 +236,8 @@ describe("a sink", () => {
   it.effect("of the user's own is written to by its latest run alone", () =>
     Effect.gen(function*() {
       const { addRecords, beginSnapshot, checkpoint, commitSnapshot } = yield* ReplicaSink.memory()
-      let applied = 0, ready = 0
+      let applied = 0
+      let ready = 0
       const sink: ReplicaSink<unknown> = {
         addRecords,
         beginSnapshot,

@@ -87,7 +87,8 @@ it.effect("starts over when the snapshot is removed while it is being read", () 
     const snapshots = yield* SnapshotProducer.make({ ...OPTIONS, maxPageEntities: 1, snapshotGrace: 0 })
     // So large that the replicator cannot run far ahead.
     yield* snapshots.produce(Stream.fromIterable(numbers(8).map((key) => put(key, `"${"x".repeat(2_100_000)}"`))))
-    const sink = yield* ReplicaSink.memory(), replace = yield* Effect.once(snapshots.produce(Stream.make(put("new"))))
+    const sink = yield* ReplicaSink.memory()
+    const replace = yield* Effect.once(snapshots.produce(Stream.make(put("new"))))
     yield* Replicator.run(URL, sink, { onEvent: ({ _tag }) => _tag === "Records" ? replace : Effect.void })
     expect(textsByKey(yield* sink.records)).toEqual({ new: `"new"` })
   }).pipe(inMemory))
@@ -98,11 +99,13 @@ it.effect("follows until the stream is closed, with spans and its lag", () =>
       Metric.value(Metric.tagged(Metrics.lagSeconds, "source", `${URL}/feed`)),
       ({ value }) => value
     )
-    const tracer = yield* Effect.tracer, spans = new Set<string>()
+    const tracer = yield* Effect.tracer
+    const spans = new Set<string>()
     const recording = Tracer.make({ ...tracer, span: (name, ...rest) => (spans.add(name), tracer.span(name, ...rest)) })
     yield* publish(...numbers(3).map((key) => put(key, `"${"x".repeat(2_100_000)}"`)))
     yield* TestClock.adjust("7 seconds")
-    const sink = yield* ReplicaSink.memory(), lags: Array<number> = []
+    const sink = yield* ReplicaSink.memory()
+    const lags: Array<number> = []
     const onEvent = () => Effect.map(lag, (seconds) => lags.push(seconds))
     const running = yield* Effect.fork(
       Effect.withTracer(Replicator.run(URL, sink, { follow: true, onEvent }), recording)
@@ -172,7 +175,8 @@ describe("from a plain datareplication.io source", () => {
 
   it.scopedLive("fails where a gap cannot be ruled out, and recovers with a newer snapshot", () =>
     Effect.gen(function*() {
-      const snapshot = { second: 5, key: "old" }, sink = yield* ReplicaSink.memory()
+      const snapshot = { second: 5, key: "old" }
+      const sink = yield* ReplicaSink.memory()
       const source = yield* plainSource([undefined, [["b", 5], ["c", 9]]], snapshot)
       expect((yield* Effect.flip(runInto(sink, source))).message).toMatch(
         /not older than 2025-03-01T10:00:05.000Z, so earlier entities may be missing/

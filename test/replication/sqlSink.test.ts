@@ -39,7 +39,8 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
 
   it.live("a batch, its checkpoint and the user's statements commit together or not at all", () =>
     withDatabase(Effect.fnUntraced(function*(table, rows) {
-      const sql = yield* SqlClient, audit = sql(`${table}_audit`)
+      const sql = yield* SqlClient
+      const audit = sql(`${table}_audit`)
       yield* sql`CREATE TABLE ${audit} (changes INTEGER)`
       const sinkThat = (ends: Effect.Effect<void, string>) =>
         SqlSink.make({

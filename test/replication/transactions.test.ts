@@ -44,7 +44,8 @@ it.live.each(STORES)(
   "on the %s store, a backlog of any size becomes visible at once",
   ([, store]) =>
     Effect.gen(function*() {
-      const streams = yield* StreamRepository, tails = new Set<number>()
+      const streams = yield* StreamRepository
+      const tails = new Set<number>()
       const watching = StreamRepository.of({
         ...streams,
         save: (stream) => (tails.add(tailOf(stream)), streams.save(stream))
@@ -134,7 +135,8 @@ describe.for(["SQLite", "PostgreSQL"])("the SQL sink on %s", (kind) => {
   it.live("applies a transaction that is too large for memory at once, with the user's handler", () =>
     withTable(Effect.fnUntraced(function*(table, sql) {
       yield* publish(...numbers(30).map((key) => put(key, `{"pad":"${"x".repeat(800_000)}"}`)), patch("0", `{"pad":1}`))
-      const handled: Array<string | undefined> = [], counts: Array<number> = []
+      const handled: Array<string | undefined> = []
+      const counts: Array<number> = []
       const sink = yield* SqlSink.make({
         table,
         onChanges: (changes) => Effect.sync(() => handled.push(...changes.map(({ header }) => header.key)))
@@ -157,7 +159,8 @@ describe.for(["SQLite", "PostgreSQL"])("the SQL sink on %s", (kind) => {
 
   it.live("does not apply a step again whose commit went unanswered", () =>
     withTable(Effect.fnUntraced(function*(table, sql) {
-      let applied = 0, isAnswerLost = false
+      let applied = 0
+      let isAnswerLost = false
       const withTransaction: SqlClient["withTransaction"] = (effect) =>
         Effect.tap(
           sql.withTransaction(effect),

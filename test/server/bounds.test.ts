@@ -124,7 +124,8 @@ describe("compaction", () => {
 
 it.effect("past their budget, uploads go on one at a time, oldest first", () =>
   Effect.gen(function*() {
-    const budget = makeUploadBudget(100), scopes = yield* Effect.replicateEffect(Scope.make(), 3)
+    const budget = makeUploadBudget(100)
+    const scopes = yield* Effect.replicateEffect(Scope.make(), 3)
     const [first, second, third] = yield* Effect.forEach(scopes, (scope) => Scope.extend(budget, scope))
     yield* Effect.zipRight(third!(60), first!(500))
     const waiting = yield* Effect.forEach([second!(90), third!(1)], Effect.fork)
@@ -146,9 +147,9 @@ describe("the server's memory", () => {
     Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${child.process.pid}/status`, "utf8"))![1]) / 1024
 
   it("stays small for deep JSON and for an event of short lines", async () => {
-    const server = await serveInTest("--store", "memory"),
-      url = `${server.url}/a/b`,
-      before = megabytes(server, "VmHWM")
+    const server = await serveInTest("--store", "memory")
+    const url = `${server.url}/a/b`
+    const before = megabytes(server, "VmHWM")
     expect((await fetch(url, { method: "PUT", headers: JSON_TYPE, body: "[".repeat(30 * MIB) })).status).toBe(400)
     await fetch(url, {
       method: "PUT",
@@ -161,7 +162,8 @@ describe("the server's memory", () => {
   })
 
   it("holds one copy of a large page for all its stalled readers", async () => {
-    const server = await serveInTest("--store", scratchFile("store.db")), url = `${server.url}/a/b`
+    const server = await serveInTest("--store", scratchFile("store.db"))
+    const url = `${server.url}/a/b`
     const body = `--e\r\nContent-ID: a\r\nOperation-Type: PUT\r\nEntity-Key: a\r\n\r\n${"x".repeat(24 * MIB)}\r\n--e--`
     await fetch(url, { method: "PUT" })
     await fetch(`${url}/feed`, { method: "POST", headers: { "content-type": "multipart/mixed; boundary=e" }, body })

@@ -39,12 +39,12 @@ it.live.each(STORES)(
       const url = `${yield* startServer({ maxPageEntities: 20, corsOrigins: ["https://example.com"] })}/a/b`
       yield* StreamClient.create(url, { contentType: "application/json" })
       yield* StreamClient.publish(url, records.map(({ key }) => put(key!, `"${"text ".repeat(20)}"`)))
-      const index = `${url}/snapshot/${yield* StreamClient.compact(url)}`,
-        { pages } = yield* SnapshotConsumer.loadSnapshotIndex(index)
+      const index = `${url}/snapshot/${yield* StreamClient.compact(url)}`
+      const { pages } = yield* SnapshotConsumer.loadSnapshotIndex(index)
       for (const target of [`${url}/feed?offset=-1`, `${url}?offset=-1`, index, pages[0]!]) {
-        const plain = yield* raw("GET", target),
-          packed = yield* raw("GET", target, GZIP),
-          head = yield* raw("HEAD", target, GZIP)
+        const plain = yield* raw("GET", target)
+        const packed = yield* raw("GET", target, GZIP)
+        const head = yield* raw("HEAD", target, GZIP)
         expect([gunzipSync(packed.body), plain.headers["content-encoding"], plain.headers["vary"]]).toEqual([
           plain.body,
           undefined,
@@ -80,7 +80,8 @@ it.scopedLive("a page is rendered and compressed once, and what does not shrink 
       yield* repositories,
       (name, call) => Effect.tap(call, () => void (loads += +(name === "entities.get")))
     )
-    const base = yield* Effect.provide(startServer(), counting), noise = randomBytes(300_000)
+    const base = yield* Effect.provide(startServer(), counting)
+    const noise = randomBytes(300_000)
     yield* Effect.zipRight(StreamClient.create(`${base}/a/b`), StreamClient.publish(`${base}/a/b`, records))
     yield* Effect.zipRight(
       StreamClient.create(`${base}/a/c`),
@@ -97,7 +98,8 @@ it.scopedLive("a page is rendered and compressed once, and what does not shrink 
 
 it.scopedLive("a compressed upload is held to the limits, and a damaged one stores nothing", () =>
   Effect.gen(function*() {
-    const url = `${yield* startServer({ maxRequestBytes: 100_000 })}/a/b`, good = gzipSync("x".repeat(100_000))
+    const url = `${yield* startServer({ maxRequestBytes: 100_000 })}/a/b`
+    const good = gzipSync("x".repeat(100_000))
     const post = (body: Uint8Array, coding = "gzip") =>
       Effect.map(
         raw("POST", url, { "content-type": "text/plain", "content-encoding": coding }, body),
@@ -118,7 +120,8 @@ it.scopedLive("a compressed upload is held to the limits, and a damaged one stor
 
 it.scopedLive("our client compresses only once it has been told that it may, and stops when it is refused", () =>
   Effect.gen(function*() {
-    let says = false, takes = true
+    let says = false
+    let takes = true
     const { requests, url } = yield* scriptedServer((given, response) =>
       given.resume().on(
         "end",

@@ -15,7 +15,8 @@ const withAll = Effect.provide([fetchClients(), MemoryStore.layer])
 
 it.scopedLive("a write whose If-Match or If-None-Match does not hold changes nothing", () =>
   Effect.gen(function*() {
-    const url = `${yield* startServer()}/a/b`, one = Offset.fromCount(1)
+    const url = `${yield* startServer()}/a/b`
+    const one = Offset.fromCount(1)
     const tagOf = (method: string, target = url) =>
       Effect.map(request(method, target), ({ headers }) => headers["etag"]!)
     const [create, update] = [{ ...JSON_TYPE, "if-none-match": "*" }, { ...JSON_TYPE, "if-match": "*" }]
@@ -98,8 +99,8 @@ it("a mistyped database URL is neither printed nor made a file, and a stray argu
 })
 
 it("nothing of a file is published if one record is past the server's limit", async () => {
-  const url = `${(await serveInTest("--store", "memory", "--max-entity-bytes", "1000")).url}/a/b`,
-    file = scratchFile("in.jsonl")
+  const url = `${(await serveInTest("--store", "memory", "--max-entity-bytes", "1000")).url}/a/b`
+  const file = scratchFile("in.jsonl")
   writeFileSync(file, [...numbers(20_000), `"${"x".repeat(999)}"`].join("\n"))
   expect((await runCli(["publish", url, file])).stderr).toMatch(
     /^InvalidInput: line 20001: .*maxEntityBytes.*\nNothing was published/

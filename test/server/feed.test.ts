@@ -53,7 +53,8 @@ it.scopedLive("each link is a header line of its own", () =>
 it.scopedLive("a page is revalidated by an ETag that covers its links, and kept for good once it is sealed", () =>
   Effect.gen(function*() {
     const { feed, url } = yield* streamOf("a", "b")
-    const open = yield* request("GET", feed), self = linkOf(open, "self")!
+    const open = yield* request("GET", feed)
+    const self = linkOf(open, "self")!
     const conditional = { "if-none-match": `"other", W/${open.headers["etag"]}` }
     const { "content-length": _, connection: __, "keep-alive": ___, date: ____, ...shared } = open.headers
     expect((yield* request("HEAD", self)).headers).toMatchObject({ ...shared, "cache-control": "no-cache" })
@@ -134,7 +135,8 @@ describe("POST S/feed", () => {
     Effect.gen(function*() {
       const { feed } = yield* streamOf()
       const post = (body: string, headers = PAGE_TYPE) => statusOf("POST", feed, headers, body)
-      const good = pageBody(itemsOf("a", "b")), other = pageBody(itemsOf("c", "d"))
+      const good = pageBody(itemsOf("a", "b"))
+      const other = pageBody(itemsOf("c", "d"))
       expect([
         yield* post(good),
         yield* post(good),
@@ -167,7 +169,8 @@ it.scopedLive("the router is mounted beside a user's own routes, and its links s
       HttpRouter.mount("/data/v1", yield* ReplicationServer.router())
     )
     yield* HttpServer.serveEffect(app)
-    const base = yield* HttpServer.addressFormattedWith(Effect.succeed), url = `${base}/data/v1/a/b`
+    const base = yield* HttpServer.addressFormattedWith(Effect.succeed)
+    const url = `${base}/data/v1/a/b`
     yield* Effect.zipRight(StreamClient.create(url), StreamClient.publish(url, texts("a")))
     expect(linkOf(yield* request("GET", `${url}/feed`), "self")).toContain(`${url}/feed/`)
     expect((yield* request("GET", `${base}/own`)).text).toBe("mine")

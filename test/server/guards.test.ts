@@ -30,7 +30,8 @@ describe("authorization", () => {
         writeToken: Redacted.make("w"),
         maxPageEntities: 1
       })
-      const url = `${base}/a/b`, callers = [{}, bearer("ww"), bearer("r"), bearer("w")]
+      const url = `${base}/a/b`
+      const callers = [{}, bearer("ww"), bearer("r"), bearer("w")]
       expect(yield* Effect.forEach(callers, (headers) => statusOf("PUT", url, { ...headers, ...JSON_TYPE }, "[1,2]")))
         .toEqual([401, 401, 403, 201])
       for (const path of ["/a/b/feed", "/metrics"]) {
@@ -137,7 +138,8 @@ it.scopedLive("each limit is a quick refusal that names it", () =>
       maxRequestEntities: 3,
       maxLiveReaders: 1
     }
-    const base = yield* startServer({ ...limits, idleTimeout: "200 millis" }), url = `${base}/a/b`
+    const base = yield* startServer({ ...limits, idleTimeout: "200 millis" })
+    const url = `${base}/a/b`
     yield* request("PUT", url, JSON_TYPE)
     const post = (headers: string, body: string) =>
       sendRaw(base, `POST /a/b HTTP/1.1\r\nHost: h\r\nContent-Type: application/json\r\n${headers}\r\n\r\n${body}`)

@@ -14,8 +14,8 @@ const namesAt = (url: string) =>
 
 it.live.each(STORES)("on %s, a summary has a stream's figures", ([, store]) =>
   Effect.gen(function*() {
-    const base = yield* startServer({ listing: true }),
-      producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 2 })
+    const base = yield* startServer({ listing: true })
+    const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 2 })
     yield* Effect.zipRight(
       producer.publishAll(numbers(5).map((key) => put(key, "1234"))),
       Effect.zipRight(producer.assignPages, Compaction.run("a/b", { trim: true }))
@@ -60,7 +60,8 @@ it.scopedLive("the list is closed to other origins and to a foreign Host, unless
       ).pipe(
         Effect.map((response) => `${response.status} ${response.headers["access-control-allow-origin"] ?? "closed"}`)
       )
-    const origin = "https://app.example", host = "rebound.example"
+    const origin = "https://app.example"
+    const host = "rebound.example"
     expect(
       yield* Effect.all([
         outcome({}, {}),

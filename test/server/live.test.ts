@@ -79,7 +79,8 @@ it.scoped("many readers share one read of the store, and a deletion releases the
 
 it.scopedLive("a reader that has stopped reading is not read for", () =>
   Effect.gen(function*() {
-    let pagesRead = 0, before = -1
+    let pagesRead = 0
+    let before = -1
     const counted = perRecordStore(
       yield* repositories,
       (name, call) => Effect.tap(call, () => name === "entities.get" && pagesRead++)
@@ -99,7 +100,8 @@ it.scopedLive("a reader that has stopped reading is not read for", () =>
 
 it.scopedLive("a shutdown answers those who wait, and a follower rides out the restart", () =>
   Effect.gen(function*() {
-    const port = yield* Effect.promise(freePort), first = yield* Scope.make()
+    const port = yield* Effect.promise(freePort)
+    const first = yield* Scope.make()
     const url = `${yield* Scope.extend(startServer({}, port), first)}/a/b`
     yield* Effect.zipRight(StreamClient.create(url), StreamClient.publish(url, texts("before")))
     const { ended, seen } = yield* follow(url)

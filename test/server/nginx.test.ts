@@ -9,7 +9,8 @@ import { freePort, runCli, startCli } from "../support/processes.js"
 it("every command works through nginx, configured as the manual says", async () => {
   const origin = await freePort()
   const { folder, port } = await startManualNginx(origin, false, onTestFinished)
-  const base = `http://127.0.0.1:${port}`, url = `${base}/shop/items`
+  const base = `http://127.0.0.1:${port}`
+  const url = `${base}/shop/items`
   await serveInTest(
     "--store",
     scratchFile("store.db"),
@@ -26,7 +27,8 @@ it("every command works through nginx, configured as the manual says", async () 
     expect(await runCli([...args, "--token", "t"], input)).toMatchObject({ code: 0, stderr: "" })
 
   // Even compressed, its requests are larger than nginx takes by default.
-  const file = scratchFile("items.jsonl"), [early, late] = [scratchFile("early.db"), scratchFile("late.db")]
+  const file = scratchFile("items.jsonl")
+  const [early, late] = [scratchFile("early.db"), scratchFile("late.db")]
   writeFileSync(
     file,
     numbers(12_000).map((id) => `{"id":${id},"note":"${randomBytes(Number(id) < 3 ? 600_000 : 3).toString("base64")}"}`)

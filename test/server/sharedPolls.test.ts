@@ -53,8 +53,8 @@ const cursorFlow = (options: ServerOptions) =>
         headers: { authorization: "Bearer t" }
       })
     yield* FeedProducer.make({ stream: "a/b" })
-    const first = (yield* get("")).headers["stream-cursor"],
-      waiting = yield* Effect.fork(get(`&live=long-poll&cursor=${first ?? 1}`))
+    const first = (yield* get("")).headers["stream-cursor"]
+    const waiting = yield* Effect.fork(get(`&live=long-poll&cursor=${first ?? 1}`))
     yield* eventually(Effect.map(TestClock.adjust("5 seconds"), () => waiting.unsafePoll()))
     const { headers, status } = yield* Fiber.join(waiting)
     return {

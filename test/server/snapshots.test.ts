@@ -64,8 +64,8 @@ describe.for(STORES)("on %s", ([, store]) => {
           "stream-snapshot-digest": digest
         })
       }
-      const latest = `${url}/snapshot/${at(5)}`,
-        cached = { "if-none-match": (yield* request("HEAD", latest)).headers["etag"]! }
+      const latest = `${url}/snapshot/${at(5)}`
+      const cached = { "if-none-match": (yield* request("HEAD", latest)).headers["etag"]! }
       expect(yield* statusOf("GET", latest, cached)).toBe(304)
       yield* StreamClient.close(url)
       expect((yield* request("GET", latest, cached)).headers["stream-closed"]).toBe("true")

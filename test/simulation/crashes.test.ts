@@ -30,7 +30,8 @@ import { injectedFailure, perRecordStore } from "../support/stores.js"
 const SEEDS = numbers(Number(process.env["SIMULATION_SEEDS"] ?? 12)).map(Number)
 const URL = "http://test/a/b"
 const OPTIONS = { stream: "a/b", maxPageEntities: 3, snapshotGrace: 0, foldBufferBytes: 2000 }
-const WRITERS = ["p", "q", "r"], BATCHES = 15
+const WRITERS = ["p", "q", "r"]
+const BATCHES = 15
 
 /** A patch that is not idempotent, so that a change applied twice or never shows in the record. */
 const COUNT = "text/x-count"
@@ -40,7 +41,8 @@ const patchers = {
 }
 
 const simulate = Effect.fnUntraced(function*(seed: number) {
-  const random = seededRandom(seed), disk = yield* repositories
+  const random = seededRandom(seed)
+  const disk = yield* repositories
   const chaos = { isOn: true, crashes: 0 }
   const oneIn = (odds: number) => chaos.isOn && random(odds) === 0 && ++chaos.crashes > 0
   const pause = Effect.suspend(() => Effect.repeatN(yieldToEventLoop, random(4)))
@@ -91,7 +93,8 @@ const simulate = Effect.fnUntraced(function*(seed: number) {
 
   const expected = new Map<string, string>()
   const changeBy = (writer: string): Change => {
-    const key = writer + random(4), kind = random(6)
+    const key = writer + random(4)
+    const kind = random(6)
     if (kind === 0) expected.delete(key)
     else expected.set(key, kind === 1 ? "100" : String(Number(expected.get(key) ?? 0) + 1))
     return kind === 0 ? remove(key) : kind === 1 ? put(key, "100") : patch(key, "", COUNT)
@@ -120,7 +123,8 @@ const simulate = Effect.fnUntraced(function*(seed: number) {
     asProcess(Effect.suspend(() => Compaction.run("a/b", { ...OPTIONS, patchers, trim: random(2) === 0 })))
   )
 
-  const memory = yield* ReplicaSink.memory({ patchers }), applied: Array<string> = []
+  const memory = yield* ReplicaSink.memory({ patchers })
+  const applied: Array<string> = []
   const crashing = <A, E>(step: Effect.Effect<A, E>) => {
     const maybe = Effect.suspend(() => oneIn(10) ? Effect.fail("crash") : Effect.void)
     return maybe.pipe(Effect.zipRight(Effect.uninterruptible(step)), Effect.zipLeft(maybe))

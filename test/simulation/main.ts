@@ -30,7 +30,8 @@ const MUTATIONS: Record<string, ReadonlyArray<string>> = {
   "a snapshot gets past what cannot be folded": ["isPast && ++escapes", "false && ++escapes"]
 }
 
-const folder = mkdtempSync(join(tmpdir(), "simulation-")), outfile = join(folder, "seeds.mjs")
+const folder = mkdtempSync(join(tmpdir(), "simulation-"))
+const outfile = join(folder, "seeds.mjs")
 
 const runSeeds = async (count: number, mutation: ReadonlyArray<string> = []) => {
   let places = 0

@@ -25,10 +25,13 @@ const run = Effect.fnUntraced(function*(
   disk: Effect.Effect.Success<typeof makeRestorableStore>,
   advance: (millis: number) => void
 ) {
-  const random = seededRandom(seed), source = yield* makeSource(random, disk, Effect.suspend(() => catchUp))
+  const random = seededRandom(seed)
+  const source = yield* makeSource(random, disk, Effect.suspend(() => catchUp))
   const problems: Array<string> = []
   const note = (problem: string) => void problems.push(`${problem}, after ${source.log.join(" ")}`)
-  let isStormy = true, headerFaults = 0, commits = 0
+  let isStormy = true
+  let headerFaults = 0
+  let commits = 0
   const oneIn = (odds: number) => isStormy && random(odds) === 0
   const ticks = (most: number) => Effect.suspend(() => Effect.repeatN(yieldToEventLoop, random(most)))
   const network = behindCdn(yield* HttpClient.HttpClient, {
@@ -41,7 +44,8 @@ const run = Effect.fnUntraced(function*(
   const memory = yield* ReplicaSink.memory()
   const held = () =>
     canonical(Array.from(Effect.runSync(memory.records), ([key, body]) => [key, Effect.runSync(Body.toUtf8(body))]))
-  let overlapEnd = 0, position = 0
+  let overlapEnd = 0
+  let position = 0
   const committed = (checkpoint: Checkpoint) => {
     commits++
     position = checkpoint._tag === "Offset" ? checkpoint.count : 0

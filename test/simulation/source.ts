@@ -43,12 +43,15 @@ export const makeSource = Effect.fnUntraced(
     const [feed, snapshots] = [yield* FeedProducer.make(OPTIONS), yield* SnapshotProducer.make(OPTIONS)]
     const backups: Array<readonly [Backup, Model]> = []
     const states = new Set([canonical([])])
-    let model = emptyModel(), version = 0
+    let model = emptyModel()
+    let version = 0
     /** Counts the events after which a replica may have to load a snapshot. */
     let upheavals = 0
 
     const change = (key = `k${random(5)}`): Change => {
-      const kind = random(5), contentId = ContentId(`id-${model.nextId++}`), current = model.table.get(key)
+      const kind = random(5)
+      const contentId = ContentId(`id-${model.nextId++}`)
+      const current = model.table.get(key)
       if (kind === 0) {
         model.table.delete(key)
         return { key, contentId, operation: "DELETE", body: json("") }
@@ -87,7 +90,9 @@ export const makeSource = Effect.fnUntraced(
 
     /** The worst restore: it loses just what the replica has read, and the same content IDs fill the same places. */
     const failover = Effect.gen(function*() {
-      const before = [disk.backup(), structuredClone(model)] as const, length = 1 + random(4), kind = random(4)
+      const before = [disk.backup(), structuredClone(model)] as const
+      const length = 1 + random(4)
+      const kind = random(4)
       upheavals++
       if (kind === 0) yield* produce(false, transaction(false, length))
       else yield* transaction(true, length)

@@ -42,7 +42,8 @@ export type Backup = ReadonlyArray<readonly [service: string, operation: string,
 export const makeRestorableStore = Effect.gen(function*() {
   const empty = Effect.provide(repositories, MemoryStore.layer)
   const first = yield* empty
-  let disk = first as unknown as Services, writes: Array<Backup[number]> = []
+  let disk = first as unknown as Services
+  let writes: Array<Backup[number]> = []
   const call = (service: string, name: string, args: Array<unknown>) =>
     Effect.suspend(() => {
       if (/^(append|save|remove)/.test(name)) writes.push([service, name, args])
@@ -103,11 +104,12 @@ export const behindCdn = (origin: HttpClient.HttpClient, { oneIn, onHeaderFault,
       }
       yield* pause
       if (oneIn(10)) return yield* lost()
-      const { body, status } = answer, headers = { ...answer.headers }
+      const { body, status } = answer
+      const headers = { ...answer.headers }
       const fragile = Object.keys(headers).filter((name) => FRAGILE.test(name))
       if (fragile.length > 0 && oneIn(4)) {
-        const name = random(2) === 0 && headers["link"] ? "link" : fragile[random(fragile.length)]!,
-          value = headers[name]!
+        const name = random(2) === 0 && headers["link"] ? "link" : fragile[random(fragile.length)]!
+        const value = headers[name]!
         if (random(2) === 0) delete headers[name]
         else {
           headers[name] = name === "link"
@@ -116,7 +118,8 @@ export const behindCdn = (origin: HttpClient.HttpClient, { oneIn, onHeaderFault,
         }
         onHeaderFault()
       }
-      const cut = oneIn(10) ? random(body.byteLength) : undefined, chunks = [new Uint8Array(body, 0, cut)]
+      const cut = oneIn(10) ? random(body.byteLength) : undefined
+      const chunks = [new Uint8Array(body, 0, cut)]
       const stream = new ReadableStream(
         {
           pull: (out) =>

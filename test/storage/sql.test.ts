@@ -11,7 +11,7 @@ import * as Redacted from "effect/Redacted"
 import { statSync, writeFileSync } from "node:fs"
 import { inspect } from "node:util"
 import { vi } from "vitest"
-import { makeDatabase } from "../../src/storage/sql/Database.js"
+import { makeDatabase } from "../../src/database/Database.js"
 import { migrate, MIGRATIONS } from "../../src/storage/sql/migrations.js"
 import { sqliteDialect } from "../../src/storage/sqlite/sqliteDialect.js"
 import { clients } from "../support/app.js"
@@ -65,7 +65,8 @@ describe("SQLite", () => {
 
   it.live("reaches entities and pages only through an index that is narrower than the feed", () =>
     Effect.gen(function*() {
-      const file = scratchFile("store.db"), prepare = vi.spyOn(Sqlite.prototype, "prepare")
+      const file = scratchFile("store.db")
+      const prepare = vi.spyOn(Sqlite.prototype, "prepare")
       yield* Effect.gen(function*() {
         const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 2 })
         yield* producer.publishAll(
@@ -126,8 +127,8 @@ describe("SQLite", () => {
 describe("PostgreSQL", () => {
   it.live("nodes that start together migrate once, beside the user's tables", () =>
     Effect.gen(function*() {
-      const schema = scratchSchema(),
-        ask = (statement: string) => Effect.promise(() => query(inject("databaseUrl"), statement))
+      const schema = scratchSchema()
+      const ask = (statement: string) => Effect.promise(() => query(inject("databaseUrl"), statement))
       const open = Effect.suspend(() => Effect.provide(Effect.void, postgresStore(schema)))
       yield* ask(
         `CREATE SCHEMA ${schema}; CREATE TABLE ${schema}.stream (a int); CREATE TABLE ${schema}.entity (a int)`

@@ -39,7 +39,8 @@ export interface Scripted {
 /** A server that answers as the test says. `nth` counts the requests with this method and path, from 1. */
 export const scriptedServer = (answer: (request: IncomingMessage, response: ServerResponse, nth: number) => unknown) =>
   Effect.gen(function*() {
-    const requests: Array<IncomingMessage> = [], open = new Set<ServerResponse>()
+    const requests: Array<IncomingMessage> = []
+    const open = new Set<ServerResponse>()
     const server = createServer((request, response) => {
       requests.push(request)
       open.add(response.on("close", () => open.delete(response)))

@@ -18,9 +18,9 @@ const startDaemon = async (
   args: (file: string, folder: string) => Array<string>,
   atEnd: AtEnd
 ) => {
-  const folder = mkdtempSync(join(tmpdir(), "datareplication-")),
-    file = join(folder, `${program}.conf`),
-    port = await freePort()
+  const folder = mkdtempSync(join(tmpdir(), "datareplication-"))
+  const file = join(folder, `${program}.conf`)
+  const port = await freePort()
   // Started by root, these programs go on as another user.
   chmodSync(folder, 0o777)
   writeFileSync(file, configuration(port, folder))

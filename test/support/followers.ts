@@ -13,14 +13,16 @@ import { serve } from "./processes.js"
  */
 export const followersBehindNginx = Effect.fnUntraced(
   function*(count: number, protocol: "feed" | "stream", ...flags: Array<string>) {
-    const scope = yield* Effect.scope,
-      atEnd = (stop: () => Promise<unknown>) => Effect.runSync(Scope.addFinalizer(scope, Effect.promise(stop)))
-    const server = yield* Effect.promise(() => serve("--store", "memory", ...flags)), direct = `${server.url}/a/b`
+    const scope = yield* Effect.scope
+    const atEnd = (stop: () => Promise<unknown>) => Effect.runSync(Scope.addFinalizer(scope, Effect.promise(stop)))
+    const server = yield* Effect.promise(() => serve("--store", "memory", ...flags))
+    const direct = `${server.url}/a/b`
     atEnd(() => server.child.stop())
     const { folder, port } = yield* Effect.promise(() =>
       startManualNginx(Number(new URL(server.url).port), flags.includes("--cache-live"), atEnd)
     )
-    const url = `http://127.0.0.1:${port}/a/b`, seen = Array.from({ length: count }, (): Array<string> => [])
+    const url = `http://127.0.0.1:${port}/a/b`
+    const seen = Array.from({ length: count }, (): Array<string> => [])
     let appended = 0
     const originReads = () => readFileSync(`${folder}/access.log`, "utf8").match(/^(?!HIT)\S+ \d+ GET/gm)?.length ?? 0
     const append = Effect.gen(function*() {

@@ -28,7 +28,8 @@ export const plainFeed = (pages: Array<Array<Item> | undefined>) => {
       .flatMap(([relation, other]) => pages[other] ? [`</page/${other}>; rel=${relation}`] : [])
   })
   const answer = (request: IncomingMessage, response: ServerResponse) => {
-    const index = indexOf(request), items = pages[index]
+    const index = indexOf(request)
+    const items = pages[index]
     if (!items) return response.writeHead(pages.length === 0 ? 204 : 404).end()
     return response.writeHead(200, headersOf(index)).end(pageBody(items))
   }

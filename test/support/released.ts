@@ -6,7 +6,8 @@ import { Child, ROOT } from "./processes.js"
 
 const RELEASE = "aa98109"
 // Under node_modules, so that its imports resolve and no tool takes it for our source.
-const CACHE = join(ROOT, "node_modules/.cache"), HOME = join(CACHE, `release-${RELEASE}`)
+const CACHE = join(ROOT, "node_modules/.cache")
+const HOME = join(CACHE, `release-${RELEASE}`)
 
 /** Builds the first release from git, once, and gives its folder. */
 export const released = async (): Promise<string> => {

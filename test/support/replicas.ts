@@ -38,8 +38,10 @@ export const through = (meddle: Meddle, options?: Parameters<typeof clients>[0])
       Effect.map(HttpClient.HttpClient, (origin) =>
         HttpClient.make((request) =>
           Effect.gen(function*() {
-            const response = yield* origin.execute(request), headers = { ...response.headers }
-            const body = yield* response.arrayBuffer, status = meddle(headers, request)
+            const response = yield* origin.execute(request)
+            const headers = { ...response.headers }
+            const body = yield* response.arrayBuffer
+            const status = meddle(headers, request)
             const answer = status
               ? new Response(null, { status })
               : new Response(response.status === 204 ? null : body, { status: response.status, headers })

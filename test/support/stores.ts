@@ -20,7 +20,8 @@ export const scratchSchema = (): string => {
 
 /** A database of its own, for a command that takes only a URL. It goes when the test ends. */
 export const scratchDatabase = async (): Promise<string> => {
-  const name = `test_${randomUUID().replaceAll("-", "")}`, url = new URL(inject("databaseUrl"))
+  const name = `test_${randomUUID().replaceAll("-", "")}`
+  const url = new URL(inject("databaseUrl"))
   await query(inject("databaseUrl"), `CREATE DATABASE ${name}`)
   onTestFinished(async () => void (await query(inject("databaseUrl"), `DROP DATABASE ${name} WITH (FORCE)`)))
   url.pathname = name

@@ -43,7 +43,8 @@ const multipart = (bytes: Uint8Array, chunking: ReadonlyArray<number>) =>
 const events = (bytes: Uint8Array, chunking: ReadonlyArray<number>) =>
   feedChunks(new SseParser(Infinity), bytes, chunking)
 const records = (bytes: Uint8Array, chunking: ReadonlyArray<number>) => {
-  const reader = new RecordReader(Infinity), found: Array<unknown> = []
+  const reader = new RecordReader(Infinity)
+  const found: Array<unknown> = []
   for (const chunk of [...chunksOf(bytes, chunking), undefined]) {
     const { problem, records: more } = reader.write(chunk ?? Buffer.alloc(0), chunk === undefined)
     for (const record of more) found.push([record.line, Buffer.from(record.bytes).toString()])

@@ -5,7 +5,9 @@ import { Prices, Products } from "./collections.js"
 
 /** The product, its price and the catalog's own row commit together, or not at all. */
 export const launch = Effect.fn(function*(id: string, name: string, cents: bigint) {
-  const sql = yield* SqlClient.SqlClient, products = yield* Products.Publisher, prices = yield* Prices.Publisher
+  const sql = yield* SqlClient.SqlClient
+  const products = yield* Products.Publisher
+  const prices = yield* Prices.Publisher
   yield* sql.withTransaction(Effect.all([
     sql`INSERT INTO launches (product) VALUES (${id})`,
     products.put({ id, name }),

@@ -5,7 +5,8 @@ import { SqlCollection } from "effect-datareplication/sql"
 import { Prices, Products } from "./collections.js"
 
 export const quote = Effect.fn(function*(id: string, region: string) {
-  const products = yield* Products.Replica, prices = yield* Prices.Replica
+  const products = yield* Products.Replica
+  const prices = yield* Prices.Replica
   yield* Effect.all([products.awaitFresh, prices.awaitFresh], { concurrency: 2 })
   const found = Option.all([yield* products.get({ id }), yield* prices.get({ product: id, region })])
   return Option.match(found, {

@@ -21,7 +21,8 @@ import { jsonLine, print } from "../internal/terminal.js"
 type Printable = Entity<SnapshotEntityHeader & Partial<FeedEntityHeader> | SnapshotEntityHeader>
 
 const entityLine = ({ body, header }: Loaded<Printable>) => {
-  const bytes = body.bytes(), text = decodeStrict(bytes)
+  const bytes = body.bytes()
+  const text = decodeStrict(bytes)
   return jsonLine({
     ..."contentId" in header && { contentId: header.contentId, operation: header.operation },
     lastModified: header.lastModified && new Date(header.lastModified.epochMillis).toISOString(),

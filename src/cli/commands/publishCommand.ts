@@ -44,7 +44,9 @@ export const publishCommand = Command.make("publish", {
         detail: "entities have their own keys and operations, so --entities takes no --key or --delete"
       })
     }
-    const url = yield* streamAt(given, client), http = (yield* makeHttp(client))(url), upload = new Upload(http, url)
+    const url = yield* streamAt(given, client)
+    const http = (yield* makeHttp(client))(url)
+    const upload = new Upload(http, url)
     const input: InputOptions = {
       ...options,
       file: Option.getOrUndefined(Option.filter(file, (name) => name !== "-")),

@@ -23,7 +23,9 @@ const RATE_WINDOW_MILLIS = 3000
 
 /** Shows progress, rate and lag until the scope closes, and gives the functions that feed it. */
 const makeProgress = Effect.gen(function*() {
-  let phase = "connecting", records = 0, changes = 0
+  let phase = "connecting"
+  let records = 0
+  let changes = 0
   let status: ReplicaStatus | undefined
   const samples: Array<{ readonly time: number; readonly total: number }> = []
   const show = Effect.flatMap(Clock.currentTimeMillis, (time) => {

@@ -71,8 +71,8 @@ const DEFAULT_STORE = "datareplication.db"
 
 /** Says where the data is, and who can get at it. */
 const greeting = ({ leader, readOnly, readToken, store, writeToken }: ServeFlags, host: string) => {
-  const place = store ? Redacted.value(store) : DEFAULT_STORE,
-    url = isPostgresUrl(place) && URL.canParse(place) ? new URL(place) : undefined
+  const place = store ? Redacted.value(store) : DEFAULT_STORE
+  const url = isPostgresUrl(place) && URL.canParse(place) ? new URL(place) : undefined
   const where = place === "memory"
     ? "memory, which is lost at exit"
     : isPostgresUrl(place)

@@ -54,7 +54,8 @@ export const lsCommand = Command.make("ls", {
   client: clientFlags
 }, ({ client, url }) =>
   Effect.gen(function*() {
-    const streams = yield* list(url, client), rows = streams.map(figuresOf)
+    const streams = yield* list(url, client)
+    const rows = streams.map(figuresOf)
     if (!process.stdout.isTTY) return yield* print(streams.map(summaryLine).join(""))
     yield* print(rows[0] ? textTable([Object.keys(rows[0]), ...rows.map(Object.values)]) : "There are no streams.\n")
     for (const { name, problem } of streams) if (problem) report(printable(`${name}: ${problem}`))
@@ -92,7 +93,8 @@ export const deleteCommand = Command.make("delete", {
   client: clientFlags
 }, ({ client, url: given, yes }) =>
   Effect.gen(function*() {
-    const url = yield* streamAt(given, client, { mustExist: true }), { nextOffset } = yield* StreamClient.head(url)
+    const url = yield* streamAt(given, client, { mustExist: true })
+    const { nextOffset } = yield* StreamClient.head(url)
     if (!yes && !process.stdin.isTTY) {
       return yield* new InvalidInput({ detail: "there is no terminal to ask on, so deleting needs --yes" })
     }

@@ -18,7 +18,8 @@ const pathOfMany = (json: Uint8Array, depth = 0): ReadonlyArray<string> | undefi
       ? []
       : undefined
   }
-  const members = splitMembers(json) ?? [], [largest] = members.toSorted((a, b) => b.value.length - a.value.length)
+  const members = splitMembers(json) ?? []
+  const [largest] = members.toSorted((a, b) => b.value.length - a.value.length)
   const inner = largest && depth < 3 && largest.value.length > json.length / 2
     ? pathOfMany(largest.value, depth + 1)
     : undefined

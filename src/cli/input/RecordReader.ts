@@ -2,7 +2,11 @@ import { decodeRange, decodeStrict, EMPTY, joinBytes, view } from "../../interna
 import { quoted } from "../../internal/safeText.js"
 import { CLOSE_ARRAY, OPEN_ARRAY, scanValue, skipSpace, withoutSpace } from "../../wire/jsonScanner.js"
 
-const LF = 10, CR = 13, SPACE = 32, TAB = 9, COMMA = 44
+const LF = 10
+const CR = 13
+const SPACE = 32
+const TAB = 9
+const COMMA = 44
 /** A longer record is scanned again only when its buffer has doubled, which keeps the time linear. */
 const SHORT_RECORD_BYTES = 1024 * 1024
 
@@ -104,8 +108,10 @@ export class RecordReader {
     const { at, bytes } = this
     let isArray = bytes[at] === OPEN_ARRAY
     if (isArray) {
-      const end = scanValue(bytes, at), stop = end < 0 ? ~end : end
-      const isOneLine = countLines(bytes, at, stop) === 0, isAll = skipSpace(bytes, stop) === bytes.length
+      const end = scanValue(bytes, at)
+      const stop = end < 0 ? ~end : end
+      const isOneLine = countLines(bytes, at, stop) === 0
+      const isAll = skipSpace(bytes, stop) === bytes.length
       if (isOneLine && isAll && !this.isLast && bytes.length - at < SHORT_RECORD_BYTES) return "NeedsMore"
       isArray = end < 0 || !isOneLine || isAll || stop - at >= SHORT_RECORD_BYTES
     }
@@ -132,7 +138,8 @@ export class RecordReader {
     if (isLines ? ender !== undefined && ender !== LF && ender !== CR : ender !== COMMA && ender !== CLOSE_ARRAY) {
       return this.unexpected(after, "after this record")
     }
-    const { line } = this, record = view(bytes, at, end)
+    const { line } = this
+    const record = view(bytes, at, end)
     this.moveTo(end)
     records.push({ line, bytes: this.line === line ? record : withoutSpace(record) })
     if (isLines) return "Next"

@@ -35,7 +35,8 @@ export const entityLineReader = (): (record: Uint8Array) => Change | RecordProbl
   const repeats = new Map<string, number>()
   /** An entity with neither an ID nor a key gets an ID from its content, so that a repeat of the input adds nothing. */
   const idOf = (record: Uint8Array) => {
-    const digest = createHash("sha256").update(record).digest("base64url"), count = (repeats.get(digest) ?? 0) + 1
+    const digest = createHash("sha256").update(record).digest("base64url")
+    const count = (repeats.get(digest) ?? 0) + 1
     repeats.set(digest, count)
     return ContentId(`${digest}-${count}`)
   }

@@ -36,7 +36,8 @@ export const readInput = <E>(
 
 /** Says what an input is that has turned out not to be JSON, if its name, its first bytes or its first line tell. */
 export const otherFormat = (file: string | undefined, start: Uint8Array, text: Uint8Array): string | undefined => {
-  const magic = toHex(start.subarray(0, 4)), head = decodeRange(text.subarray(0, 2000)).trimStart()
+  const magic = toHex(start.subarray(0, 4))
+  const head = decodeRange(text.subarray(0, 2000)).trimStart()
   if (magic === "504b0304" || magic === "d0cf11e0") {
     return "this is a spreadsheet or a zip archive, not JSON; convert it to JSON Lines or a JSON array"
   }

@@ -65,7 +65,8 @@ const changeMakerFor = (
   }
   const keyIn = keyPaths.length > 0 ? keyFinder(keyPaths) : undefined
   return ({ bytes, name }, line) => {
-    const detail = keyIn || name === undefined ? undefined : keyProblem(name), key = keyIn ? keyIn(bytes) : name
+    const detail = keyIn || name === undefined ? undefined : keyProblem(name)
+    const key = keyIn ? keyIn(bytes) : name
     return detail
       ? { detail }
       : typeof key === "object"
@@ -77,20 +78,20 @@ const changeMakerFor = (
 /** The input's changes, a batch per chunk as it arrives, and then the first problem, if there is one. */
 export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<InputChange>, InvalidInput | IoError> =>
   fromBatches((emit: Emit<ReadonlyArray<InputChange>>) => {
-    const { at, file, maxRecordBytes } = options,
-      changeOf = changeMakerFor(options),
-      recordsIn = at === undefined ? undefined : recordsFinder(at)
-    const transcoder = new Transcoder(),
-      reader = new RecordReader(
-        recordsIn || options.areEntities ? Math.max(maxRecordBytes, MOST_DOCUMENT_BYTES) : maxRecordBytes
-      )
+    const { at, file, maxRecordBytes } = options
+    const changeOf = changeMakerFor(options)
+    const recordsIn = at === undefined ? undefined : recordsFinder(at)
+    const transcoder = new Transcoder()
+    const reader = new RecordReader(
+      recordsIn || options.areEntities ? Math.max(maxRecordBytes, MOST_DOCUMENT_BYTES) : maxRecordBytes
+    )
     let start: readonly [Uint8Array, Uint8Array] | undefined
 
     const convert = (records: ReadonlyArray<InputRecord>, changes: Array<InputChange>): InputProblem | undefined => {
       for (const record of records) {
         // The elements of an array at the top have been taken apart already.
-        const found = recordsIn && !(at === "." && reader.isArray) ? recordsIn(record.bytes) : [record],
-          { line } = record
+        const found = recordsIn && !(at === "." && reader.isArray) ? recordsIn(record.bytes) : [record]
+        const { line } = record
         if ("detail" in found) return { ...found, line }
         for (let index = 0; index < found.length; index++) {
           const change = changeOf(found[index]!, line)
@@ -107,11 +108,12 @@ export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<
     }
 
     const read = (chunk: Uint8Array, isLast: boolean) => {
-      const text = transcoder.write(chunk, isLast),
-        { problem: malformed, records } = reader.write(text, isLast),
-        changes: Array<InputChange> = []
+      const text = transcoder.write(chunk, isLast)
+      const { problem: malformed, records } = reader.write(text, isLast)
+      const changes: Array<InputChange> = []
       if (text.length > 0) start ??= [chunk, text]
-      const format = malformed && start && otherFormat(file, ...start), problem = convert(records, changes) ?? malformed
+      const format = malformed && start && otherFormat(file, ...start)
+      const problem = convert(records, changes) ?? malformed
       const refusal = problem
         && new InvalidInput({
           detail: format && problem.line <= 3 ? format : `line ${problem.line}: ${problem.detail}`

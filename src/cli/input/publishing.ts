@@ -27,7 +27,8 @@ const MOST_KEPT_BYTES = 64 * 1024 * 1024
 /** Reads a whole file, tries its largest record on the way to the server, and gives its changes. */
 const checkFile = Effect.fnUntraced(
   function*(http: Http, url: string, input: InputOptions, note: (changes: ReadonlyArray<InputChange>) => void) {
-    let largest: InputChange | undefined, bytes = 0
+    let largest: InputChange | undefined
+    let bytes = 0
     const kept: Array<ReadonlyArray<InputChange>> = []
     yield* Stream.runForEach(readChanges(input), (changes) =>
       Effect.sync(() => {
@@ -85,7 +86,8 @@ const withoutKnown = (url: string) =>
 
 /** Publishes every record of the input. */
 export const publishAll = Effect.fnUntraced(function*({ client, http, input, upload, url }: Publishing) {
-  const doubts = new Doubts(input), note = (changes: ReadonlyArray<InputChange>) => doubts.add(changes)
+  const doubts = new Doubts(input)
+  const note = (changes: ReadonlyArray<InputChange>) => doubts.add(changes)
   // A file can be read twice, so a bad one is refused whole and can simply be given again once corrected.
   const isFile = yield* Effect.orElseSucceed(
     Effect.try(() => input.file !== undefined && statSync(input.file).isFile()),
@@ -94,7 +96,8 @@ export const publishAll = Effect.fnUntraced(function*({ client, http, input, upl
   const changes = isFile
     ? yield* checkFile(http, url, input, note)
     : Stream.tap(readChanges(input), (batch) => Effect.sync(() => note(batch)))
-  let before = input.areEntities ? undefined : yield* ensure(http, url), isFirst = true
+  let before = input.areEntities ? undefined : yield* ensure(http, url)
+  let isFirst = true
   const unknownOf = yield* withoutKnown(url)
   const prepare = Effect.fnUntraced(function*(batch: ReadonlyArray<InputChange>) {
     const { body, key, operation } = batch[0]!
@@ -124,7 +127,8 @@ export const publishAll = Effect.fnUntraced(function*({ client, http, input, upl
 
 /** Makes the stream's records those of the input, which is read whole first. */
 export const publishDifferences = Effect.fnUntraced(function*({ http, input, upload, url }: Publishing) {
-  const doubts = new Doubts(input), wanted = new Map<string, InputChange>()
+  const doubts = new Doubts(input)
+  const wanted = new Map<string, InputChange>()
   yield* Stream.runForEach(readChanges(input), (changes) => {
     doubts.add(changes)
     for (const change of changes) {
@@ -143,9 +147,9 @@ export const publishDifferences = Effect.fnUntraced(function*({ http, input, upl
   }
   doubts.warnings.forEach(warn)
   yield* checkFits(http, url, [...wanted.values()].reduce((a, b) => requestBytes(b) > requestBytes(a) ? b : a))
-  const { nextOffset } = yield* ensure(http, url),
-    records = yield* recordsOfStream(url),
-    { changes, counts } = differences(yield* records, wanted)
+  const { nextOffset } = yield* ensure(http, url)
+  const records = yield* recordsOfStream(url)
+  const { changes, counts } = differences(yield* records, wanted)
   yield* upload.run(Stream.make(changes))
   const isAlone = changes.length === 0 || Number(upload.nextOffset) === Number(nextOffset) + changes.length
   if (!isAlone && differences(yield* records, wanted).changes.length > 0) {

@@ -1,7 +1,7 @@
+import { textOfLiteral } from "../../database/rowJson.js"
 import { decodeRange, encodeUtf8, searchable } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
-import { textOfLiteral } from "../../records/rows/rowJson.js"
 import { keyProblem } from "../../wire/entities/entityCheck.js"
 import { memberNamed, OPEN_ARRAY, OPEN_OBJECT, splitMembers, splitMessages } from "../../wire/jsonScanner.js"
 import { stringValue } from "../../wire/mergePatch.js"
@@ -15,14 +15,14 @@ export const pathFinder = (path: string): (json: Uint8Array) => Uint8Array | und
         ? /^\d+$/.test(name) ? splitMessages(json)?.[Number(name)] : undefined
         : memberNamed(json, bytes)
   }
-  const parts = path.split("."),
-    steps = parts.map((_, from) =>
-      parts.slice(from).map((__, more) => member(parts.slice(from, from + more + 1).join(".")))
-    )
+  const parts = path.split(".")
+  const steps = parts.map((_, from) =>
+    parts.slice(from).map((__, more) => member(parts.slice(from, from + more + 1).join(".")))
+  )
   const find = (json: Uint8Array, from: number): Uint8Array | undefined => {
     for (let more = parts.length - from - 1; more >= 0; more--) {
-      const inner = steps[from]![more]!(json),
-        found = inner && from + more + 1 < parts.length ? find(inner, from + more + 1) : inner
+      const inner = steps[from]![more]!(json)
+      const found = inner && from + more + 1 < parts.length ? find(inner, from + more + 1) : inner
       if (found) return found
     }
     return undefined
@@ -33,8 +33,8 @@ export const pathFinder = (path: string): (json: Uint8Array) => Uint8Array | und
 /** An object's fields, and those of the objects in it, for a message. */
 export const fieldsIn = (json: Uint8Array, path: string): string => {
   const names = (splitMembers(json) ?? []).flatMap(({ name, value }) => {
-    const outer = stringValue(name),
-      inner = path.startsWith(`${outer}.`) || path === outer ? splitMembers(value) ?? [] : []
+    const outer = stringValue(name)
+    const inner = path.startsWith(`${outer}.`) || path === outer ? splitMembers(value) ?? [] : []
     return inner.length > 0 ? inner.map((member) => `${outer}.${stringValue(member.name)}`) : [outer]
   })
   return names.length === 0
@@ -53,7 +53,8 @@ export const keyFinder = (paths: ReadonlyArray<string>): (record: Uint8Array) =>
   return (record) => {
     const values: Array<string> = []
     for (const [index, path] of paths.entries()) {
-      const value = finders[index]!(record), typed = value && decodeRange(searchable(value))
+      const value = finders[index]!(record)
+      const typed = value && decodeRange(searchable(value))
       if (typed === undefined) {
         return {
           detail: record[0] === OPEN_OBJECT
@@ -70,7 +71,8 @@ export const keyFinder = (paths: ReadonlyArray<string>): (record: Uint8Array) =>
       }
       values.push(typed.includes("\\") ? JSON.stringify(textOfLiteral(typed)) : typed)
     }
-    const key = keyOfValues(values), detail = keyProblem(key)
+    const key = keyOfValues(values)
+    const detail = keyProblem(key)
     return detail === undefined ? key : { detail }
   }
 }

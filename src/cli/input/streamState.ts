@@ -48,7 +48,8 @@ export const differences = (held: ReadonlyMap<string, Body>, wanted: ReadonlyMap
 
 /** Whether a stream's newest entity, or else its snapshot's first, has a key. A stream that cannot be read has none. */
 export const hasKeys = (url: string, { nextOffset }: StreamInfo, client: ClientOptions) => {
-  const tail = Number(nextOffset), options = { ...client, retry: Schedule.stop, networkConcurrency: 1 }
+  const tail = Number(nextOffset)
+  const options = { ...client, retry: Schedule.stop, networkConcurrency: 1 }
   const newest = tail > 0
     ? FeedConsumer.streamEntities(under(url, "feed"), StartFrom.offset(Offset.fromCount(tail - 1)))
     : Stream.empty

@@ -39,7 +39,9 @@ export const checkedArguments = (
   given: ReadonlyArray<string>,
   commands: ReadonlyMap<string, () => Help>
 ): Either.Either<ReadonlyArray<string>, UsageError> => {
-  const [name = "", ...rest] = given, help = commands.get(name.toLowerCase()), checked = [name]
+  const [name = "", ...rest] = given
+  const help = commands.get(name.toLowerCase())
+  const checked = [name]
   if (!help && /^\w{1,30}$/.test(name)) return Either.left(unknown("command", name, [...commands.keys()]))
   if (!help || !rest.some((arg) => arg.startsWith("--"))) return Either.right(given)
   const usages = help().entries.map(([usage]) => usage).filter((usage) => usage.startsWith("--"))
@@ -48,9 +50,9 @@ export const checkedArguments = (
     ...usages.map((usage) => [/^[\w-]+/.exec(usage)![0], usage.includes(" ")] as const)
   ])
   while (rest.length > 0 && rest[0] !== "--") {
-    const arg = rest.shift()!,
-      [, typed, inline] = /^(--[\w-]{1,60})(?:=(.*))?$/s.exec(arg) ?? [],
-      flag = typed?.toLowerCase()
+    const arg = rest.shift()!
+    const [, typed, inline] = /^(--[\w-]{1,60})(?:=(.*))?$/s.exec(arg) ?? []
+    const flag = typed?.toLowerCase()
     if (flag && !takesValue.has(flag)) return Either.left(unknown("flag", flag, [...takesValue.keys()]))
     const value = flag && takesValue.get(flag) ? inline ?? rest.shift() : undefined
     checked.push(...value === undefined ? [arg] : [flag!, flag === "--key" ? GUARD + value + GUARD : value])

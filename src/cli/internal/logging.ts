@@ -11,7 +11,8 @@ import { jsonLine, report } from "./terminal.js"
 /** Writes the log to stderr, as lines of text or of JSON. */
 export const stderrLogger = (format: "text" | "json"): Logger.Logger<unknown, void> =>
   Logger.make(({ annotations, cause, date, logLevel, message }) => {
-    const time = date.toISOString(), text = [message, Cause.isEmpty(cause) ? [] : summarize(cause)].flat().join(" ")
+    const time = date.toISOString()
+    const text = [message, Cause.isEmpty(cause) ? [] : summarize(cause)].flat().join(" ")
     report(
       format === "json"
         ? jsonLine({ time, level: logLevel.label, message: text, ...Object.fromEntries(annotations) }).trimEnd()

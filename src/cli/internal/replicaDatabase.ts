@@ -13,13 +13,13 @@ const clientFor = (
     return withDriver(
       "pg",
       async () =>
-        (await import("../../storage/postgres/postgresClient.js")).postgresClientLayer({ url: Redacted.make(place) })
+        (await import("../../database/postgres/postgresClient.js")).postgresClientLayer({ url: Redacted.make(place) })
     )
   }
   return place === ":memory:" || isFileName(place)
     ? withDriver(
       "better-sqlite3",
-      async () => (await import("../../storage/sqlite/sqliteClient.js")).sqliteClientLayer(place)
+      async () => (await import("../../database/sqlite/sqliteClient.js")).sqliteClientLayer(place)
     )
     : Effect.fail(new InvalidInput({ detail: "a replica is a SQLite file's name or a postgres:// URL" }))
 }

@@ -55,9 +55,10 @@ export const noStream = (url: string): HttpError =>
  */
 export const streamAt = Effect.fnUntraced(
   function*(given: string, client: ClientOptions, { mustExist = false, waits = false } = {}) {
-    const http = (yield* makeHttp(client))(given), schedule = waits ? http.settings.liveRetry : http.settings.retry
-    const shorter = given.replace(VIEW, "$1$2"),
-      found = shorter === given ? "other" : yield* probe(http, shorter, schedule)
+    const http = (yield* makeHttp(client))(given)
+    const schedule = waits ? http.settings.liveRetry : http.settings.retry
+    const shorter = given.replace(VIEW, "$1$2")
+    const found = shorter === given ? "other" : yield* probe(http, shorter, schedule)
     const url = found === "other" ? given : shorter
     return mustExist && (found === "other" ? yield* probe(http, url, schedule) : found) === "missing"
       ? yield* noStream(url)

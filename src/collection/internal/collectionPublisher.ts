@@ -27,7 +27,8 @@ const seedStream = Effect.fnUntraced(function*<A, K extends keyof A, E, R>(
   codec: RecordCodec<A, K>,
   seed: Stream.Stream<A, E, R>
 ) {
-  const store = yield* repositories, name = options.stream
+  const store = yield* repositories
+  const name = options.stream
   const records = Stream.suspend(() => {
     // Pages are loaded in any order, so replicas would not agree on which of two records with one key counts.
     const keys = new Set<string>()
@@ -61,7 +62,8 @@ export const makeCollectionPublisher = Effect.fnUntraced(function*<A, K extends 
   collection: CollectionOptions<string, A, K, R>,
   { seed, ...limits }: CollectionPublisherOptions<A, E, R2>
 ) {
-  const codec = yield* makeRecordCodec(collection), options = { ...limits, stream: collection.stream }
+  const codec = yield* makeRecordCodec(collection)
+  const options = { ...limits, stream: collection.stream }
   if (seed) yield* seedStream(options, codec, Stream.StreamTypeId in seed ? seed : Stream.fromIterable(seed))
   const feed = Context.get(yield* Layer.build(FeedProducer.layerAssigning(options)), FeedProducer)
 

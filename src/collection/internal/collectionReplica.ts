@@ -62,8 +62,10 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   translate: (error: CollectionError | E) => CollectionError
 ) {
   const url = under(serverUrl, collection.stream.split("/").map(encodeURIComponent).join("/"))
-  const codec = yield* makeRecordCodec(collection), context = yield* Effect.context<R2>()
-  const hub = new ChangeHub<A>(), progress = new Progress()
+  const codec = yield* makeRecordCodec(collection)
+  const context = yield* Effect.context<R2>()
+  const hub = new ChangeHub<A>()
+  const progress = new Progress()
   const holder = yield* makeHolder({
     codec,
     hub,
@@ -72,7 +74,8 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   progress.checkpoint = holder.stored
   const status = yield* PubSub.sliding<ReplicaStatus>(16)
   const [ready, ended] = [yield* Deferred.make<void, CollectionError>(), yield* Deferred.make<void, CollectionError>()]
-  let hasCaughtUp = false, lastProblem: string | undefined
+  let hasCaughtUp = false
+  let lastProblem: string | undefined
 
   const report = Effect.fnUntraced(function*(next: ReplicaStatus) {
     progress.reported(next)

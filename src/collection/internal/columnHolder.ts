@@ -22,7 +22,8 @@ import { addToNet, changeOf } from "./sameValue.js"
 
 const openTable = Effect.fnUntraced(
   function*<A, K extends keyof A>(dialect: ColumnDialect, name: string, codec: RecordCodec<A, K>) {
-    const columns = yield* dialect.columnsOf(name), fields = new Map<string, FieldColumn>()
+    const columns = yield* dialect.columnsOf(name)
+    const fields = new Map<string, FieldColumn>()
     for (const field of codec.fields) {
       const column = columns.find((each) => each.name === field.name)
       if (!column || column.isGenerated) {
@@ -44,7 +45,9 @@ const openTable = Effect.fnUntraced(
 /** Keeps a collection's records in a table of the user's, by column name. */
 export const makeColumnHolder = Effect.fnUntraced(
   function*<A, K extends keyof A>(name: string, { codec, hub, onInvalid }: HolderParts<A, K>) {
-    const client = yield* SqlClient, sql = client.withoutTransforms(), dialect = yield* columnDialect(sql)
+    const client = yield* SqlClient
+    const sql = client.withoutTransforms()
+    const dialect = yield* columnDialect(sql)
     const { fields, table } = yield* openTable(dialect, name, codec)
     const invalidate = yield* invalidatorFor(client, name)
     yield* createTables(sql, [`${name}_staging`], `${name}_state`)
@@ -55,7 +58,8 @@ export const makeColumnHolder = Effect.fnUntraced(
       return Object.fromEntries(values.filter(([, value]) => value !== undefined))
     }
     const entryOf = (text: string) => {
-      const json = jsonOfRow(text), key = keyOfValues(codec.keyNames.map((field) => JSON.stringify(json[field])))
+      const json = jsonOfRow(text)
+      const key = keyOfValues(codec.keyNames.map((field) => JSON.stringify(json[field])))
       return Effect.map(codec.decode(key, json), (value) => [key, value] as const)
     }
     /** The rows with these keys. One from before the schema changed may not decode, and then counts as absent. */

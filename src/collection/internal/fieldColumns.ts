@@ -1,8 +1,8 @@
 import * as Either from "effect/Either"
 import * as Predicate from "effect/Predicate"
 import type * as SchemaAST from "effect/SchemaAST"
-import { embeddedJson, unescapedValue } from "../../records/rows/rowJson.js"
-import type { TableColumn } from "../../storage/sql/userTables.js"
+import { embeddedJson, unescapedValue } from "../../database/rowJson.js"
+import type { TableColumn } from "../../database/userTables.js"
 import type { JsonField } from "./recordCodec.js"
 
 // A column's type and a field's need not agree: SQLite has no booleans, and a bigint is a string in JSON. So a value
@@ -46,7 +46,8 @@ export interface FieldColumn {
 
 /** Pairs a field with its column. One that may hold objects, or values of several forms, is kept as JSON text. */
 export const fieldColumn = ({ isOptional, type }: JsonField, given: TableColumn): FieldColumn => {
-  const forms = new Set(formsOf(type)), isNullable = forms.delete("null")
+  const forms = new Set(formsOf(type))
+  const isNullable = forms.delete("null")
   const isJson = !given.isArray && (given.kind === "json" || forms.has("object") || forms.size > 1)
   const fromScalar = (value: unknown) => {
     if (forms.has("boolean")) return value === true || value === 1 || value === "true" || value === "1"

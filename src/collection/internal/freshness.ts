@@ -74,7 +74,8 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
     const deadline = (yield* Clock.currentTimeMillis) + LONGEST_OUTAGE_MILLIS
     for (progress.moved.unsafeClose(); !isReached(); progress.moved.unsafeClose()) {
       yield* progress.moved.await
-      const now = yield* Clock.currentTimeMillis, { problem = "", state } = progress.status
+      const now = yield* Clock.currentTimeMillis
+      const { problem = "", state } = progress.status
       if (state === "disconnected" && now > deadline) {
         return yield* networkError(url, `the replica is disconnected: ${problem}`)
       }

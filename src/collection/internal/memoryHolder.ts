@@ -44,9 +44,11 @@ export const makeMemoryHolder = <A, K extends keyof A>(
 ): RecordHolder<A> => {
   let records = new Records<A>()
   /** A snapshot's records. Filling a large map in one go is much faster than doing so between other work. */
-  let stagedKeys: Array<string> = [], stagedValues: Array<Held<A>> = []
+  let stagedKeys: Array<string> = []
+  let stagedValues: Array<Held<A>> = []
   const clearStaged = () => [stagedKeys, stagedValues] = [[], []]
-  let stored: Checkpoint | undefined, isServing = false
+  let stored: Checkpoint | undefined
+  let isServing = false
   /** What a transaction that is not whole yet has done. */
   const unfinished = new Map<string, Held<A>>()
   const current = (key: string) => unfinished.has(key) ? unfinished.get(key) : records.get(key)
@@ -63,7 +65,9 @@ export const makeMemoryHolder = <A, K extends keyof A>(
     const rest = bodies[Symbol.iterator]()
     const next: Effect.Effect<void> = Effect.suspend(() => {
       for (let step = rest.next(); !step.done; step = rest.next()) {
-        const key = step.value[0], body = step.value[1], decoding = body && codec.decodeBody(key, body)
+        const key = step.value[0]
+        const body = step.value[1]
+        const decoding = body && codec.decodeBody(key, body)
         const decoded = decoding && ParseResult.eitherOrUndefined(decoding)
         if (decoding && !decoded) {
           return Effect.zipRight(Effect.map(Effect.either(decoding), (later) => take(key, heldOf(body, later))), next)

@@ -28,7 +28,8 @@ const alsoListenTo = (client: SqlClient, own: Service) => {
 /** Whether invalidating a key in a service reaches a client's reactive queries. Those run at once when it does. */
 const reaches = (service: Service, client: SqlClient) =>
   Effect.scoped(Effect.gen(function*() {
-    const key = [randomToken()], runs = yield* client.reactiveMailbox(key, Effect.void)
+    const key = [randomToken()]
+    const runs = yield* client.reactiveMailbox(key, Effect.void)
     yield* Effect.ignore(runs.take)
     yield* Effect.zipRight(service.invalidate(key), yieldToEventLoop)
     return (yield* Effect.orDie(runs.clear)).length > 0

@@ -72,7 +72,8 @@ const build = <A, K extends keyof A, R>(
   { key, schema, stream }: CollectionOptions<string, A, K, R>,
   context: Context.Context<R>
 ): RecordCodec<A, K> => {
-  const { ast } = adoptSchema(schema), struct = structOf(ast)
+  const { ast } = adoptSchema(schema)
+  const struct = structOf(ast)
   const keyFields: ReadonlyArray<PropertyKey> = typeof key === "object" ? key : [key]
   const refuse = (detail: string) => new InvalidInput({ detail: `a record of ${quoted(stream)}: ${detail}` })
   const withContext = <B, E>(parsed: Effect.Effect<B, E, R>) =>
@@ -93,7 +94,8 @@ const build = <A, K extends keyof A, R>(
       ? Either.right(keyOfValues(keyNames.map((name) => JSON.stringify(json[name]))))
       : Either.left(refuse(`the key field ${quoted(bad)} must encode to a string, a number or a boolean`))
   }
-  const encodeKey = encoderOf(SchemaAST.pick(struct, keyFields)), encodeValue = encoderOf(ast)
+  const encodeKey = encoderOf(SchemaAST.pick(struct, keyFields))
+  const encodeValue = encoderOf(ast)
 
   const updatable = new Map(
     SchemaAST.getPropertySignatures(SchemaAST.typeAST(struct)).filter(({ name }) => !keyFields.includes(name)).map(
@@ -106,7 +108,8 @@ const build = <A, K extends keyof A, R>(
 
   const parse = ParseResult.decodeUnknown(Schema.make<A, unknown, R>(ast))
   const decode: RecordCodec<A, K>["decode"] = (recordKey, json) => {
-    const parsed = parse(json), known = ParseResult.eitherOrUndefined(parsed)
+    const parsed = parse(json)
+    const known = ParseResult.eitherOrUndefined(parsed)
     // The cast drops an error type that a Right does not have, and spares every record a copy.
     if (known?._tag === "Right") return known as Either.Either<A, never>
     return withContext(
@@ -139,7 +142,8 @@ const build = <A, K extends keyof A, R>(
       ),
     encodeJson: encodeValue,
     encodeUpdate: Effect.fnUntraced(function*(fields) {
-      const set: Record<string, unknown> = Object.create(null), unset: Array<string> = []
+      const set: Record<string, unknown> = Object.create(null)
+      const unset: Array<string> = []
       for (const [name, value] of Object.entries(fields)) {
         const field = updatable.get(name)
         if (!field) return yield* refuse(`${quoted(name)} is not a field that can be updated`)

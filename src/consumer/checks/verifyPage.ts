@@ -45,10 +45,13 @@ export const verifyPage = Effect.fnUntraced(function*(
   required("Last-Modified", reply.headers["last-modified"], parseHttpDate).forEach(aboutPage)
 
   let headers = new Map<string, string>()
-  let entity = 0, length = 0, time = history?.time ?? -Infinity
+  let entity = 0
+  let length = 0
+  let time = history?.time ?? -Infinity
   const ids = new Set<string>()
   const checkEntity = () => {
-    const contentId = headers.get("content-id"), declared = headers.get("content-length")
+    const contentId = headers.get("content-id")
+    const declared = headers.get("content-length")
     const modified = headers.get("last-modified")
     const problems = [
       ...required("Content-Type", headers.get("content-type")),

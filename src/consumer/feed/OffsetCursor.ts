@@ -133,7 +133,8 @@ export class OffsetCursor {
 
   /** Starts on an accepted page, and gives the URLs of the pages after it, as far as they are known. */
   enter(reply: Reply, nextLink: string | undefined): ReadonlyArray<string> {
-    const mark = markIn(reply.headers), ahead = reply.headers[Header.feedAhead] ?? ""
+    const mark = markIn(reply.headers)
+    const ahead = reply.headers[Header.feedAhead] ?? ""
     // A snapshot's mark may reach further than the page's, and then says more.
     if (mark && parseMark(mark)!.end >= (parseMark(this.history)?.end ?? 0)) this.history = mark
     if (mark === undefined) this.pages = nextLink === undefined ? [] : [nextLink]
@@ -173,7 +174,9 @@ export class OffsetCursor {
   }
 
   private acceptQueried(reply: Reply): Effect.Effect<boolean, FeedError> {
-    const { url } = this, { headers, status } = reply, feedId = headers[Header.feedId]
+    const { url } = this
+    const { headers, status } = reply
+    const feedId = headers[Header.feedId]
     const isRefused = status === 409 && (feedId ?? this.feedId) !== undefined
     const isOther = feedId !== undefined && feedId !== (this.feedId ?? feedId)
     // Our server would have refused, so a page of another stream may be a cache's.

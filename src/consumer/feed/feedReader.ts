@@ -81,7 +81,8 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   }
 
   const { cursor } = start
-  const window = concurrencyOf({ networkConcurrency }), prefetcher = yield* makePrefetcher(http, window)
+  const window = concurrencyOf({ networkConcurrency })
+  const prefetcher = yield* makePrefetcher(http, window)
   const visitor: Visitor = {
     http,
     url,
@@ -95,15 +96,19 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       return counted(emit)(wanted)
     }
   }
-  let isAtHead = false, unheld = 0, shareFrom = 0
+  let isAtHead = false
+  let unheld = 0
+  let shareFrom = 0
   const visit = Effect.gen(function*() {
     if (cursor._tag === "Page") return yield* visitPage(visitor, cursor)
     // After a failure the server is asked without waiting, so that its answer ends the outage at once.
     const waitSeconds = isAtHead ? LONG_POLL_SECONDS : undefined
     isAtHead = false
-    const before = cursor.count, failures = cursor.sharingFailures, askedAt = yield* Clock.currentTimeMillis
-    const arrival = yield* visitOffset(visitor, cursor, waitSeconds, askedAt >= shareFrom),
-      now = yield* Clock.currentTimeMillis
+    const before = cursor.count
+    const failures = cursor.sharingFailures
+    const askedAt = yield* Clock.currentTimeMillis
+    const arrival = yield* visitOffset(visitor, cursor, waitSeconds, askedAt >= shareFrom)
+    const now = yield* Clock.currentTimeMillis
     if (cursor.sharingFailures > failures) shareFrom = now + UNSHARED_MILLIS
     if (cursor.count > before || now - askedAt >= SHORTEST_HOLD_MILLIS) unheld = 0
     else if (waitSeconds !== undefined) unheld++

@@ -135,7 +135,8 @@ const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, 
 /** Where a response of this library's server starts; undefined for any other server's. */
 const offsetStartOf = (url: string, { headers, page }: Probe): Effect.Effect<OffsetStart | undefined, PageError> => {
   if (!hasOffsets(headers)) return Effect.succeed(undefined)
-  const feedId = headers[Header.feedId], location = headers[Header.feedLocation]
+  const feedId = headers[Header.feedId]
+  const location = headers[Header.feedLocation]
   const count = countOf(headers[Header.feedOffset])
   return feedId && location && count !== undefined
     ? Effect.succeed({ location, feedId, count, page: headers["link"] && page?.self })

@@ -70,7 +70,8 @@ export const visitOffset = (
         if (!(yield* cursor.accept(reply))) return "More"
         if (reply.status === 204) return arrivalOf(reply, false)
         const next = Either.getOrUndefined(feedPageHeader(reply))?.next
-        const first = cursor.count, mark = parseMark(markIn(reply.headers))
+        const first = cursor.count
+        const mark = parseMark(markIn(reply.headers))
         yield* visitor.prefetch(cursor.enter(reply, next))
         yield* readPage(visitor, reply, cursor.checkpoints(), (entities) => {
           cursor.pass(entities)

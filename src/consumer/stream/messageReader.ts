@@ -44,9 +44,14 @@ export const readMessages = Effect.fnUntraced(
     const { idleMillis, maxEntityBytes } = http.settings
     const cutter = new MessageCutter(url, maxEntityBytes)
     const state = { offset: from ?? "-1", upToDate: false, closed: false, contentType: OCTET_STREAM }
-    let cursor: string | undefined, feedId: string | undefined, wantsIdentity = false, headAt: string | undefined
+    let cursor: string | undefined
+    let feedId: string | undefined
+    let wantsIdentity = false
+    let headAt: string | undefined
     /** Set when an event stream could not say it exactly, or a cache may have answered. */
-    let needsPlainRead = false, isDoubting = false, lastEventError: string | undefined
+    let needsPlainRead = false
+    let isDoubting = false
+    let lastEventError: string | undefined
 
     /** Ursula reads a JSON stream out as NDJSON. Only its HEAD tells that from a stream whose own type is NDJSON. */
     const learnType = Effect.fnUntraced(function*(reply: Reply, contentType: string) {
@@ -59,7 +64,8 @@ export const readMessages = Effect.fnUntraced(
     })
 
     const advance = (payloads: ReadonlyArray<Uint8Array>, control: typeof Control.Type) => {
-      const closed = control.streamClosed ?? false, upToDate = closed || (control.upToDate ?? false)
+      const closed = control.streamClosed ?? false
+      const upToDate = closed || (control.upToDate ?? false)
       const cuts = [...payloads, EMPTY].map((payload, index) =>
         cutter.cut(payload, state.contentType, index === payloads.length && (closed || (upToDate && !live)))
       )
@@ -75,7 +81,8 @@ export const readMessages = Effect.fnUntraced(
 
     const readBody = Effect.fnUntraced(function*(reply: Reply, isLive: boolean) {
       const named = yield* nextOffsetIn(reply)
-      const { headers } = reply, isEmpty = reply.status === 204
+      const { headers } = reply
+      const isEmpty = reply.status === 204
       const payload = yield* reply.bytes("maxPageBytes")
       if (!isEmpty) yield* learnType(reply, headers["content-type"] ?? OCTET_STREAM)
       if (

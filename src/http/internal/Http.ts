@@ -155,7 +155,8 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         ? Effect.map(pack(body.bytes, 1), (bytes) => ({ ...body, packed: bytes }))
         : Effect.succeed(body)
     const sendPacked = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
-      const { body } = call, bytes = takeGzip.has(url.origin) ? body?.packed : undefined
+      const { body } = call
+      const bytes = takeGzip.has(url.origin) ? body?.packed : undefined
       if (body && bytes) {
         const reply = yield* send(
           { ...call, body: { ...body, bytes }, headers: { ...call.headers, "content-encoding": "gzip" } },

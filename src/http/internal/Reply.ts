@@ -132,7 +132,9 @@ export class Reply {
       if (promised > max) return Effect.zipRight(this.release, tooLarge())
 
       const lost = () => networkError(url, "the connection was lost")
-      let received = 0, quietSteps = 0, isWaiting = true
+      let received = 0
+      let quietSteps = 0
+      let isWaiting = true
       const resume = Effect.sync(() => {
         isWaiting = true
         quietSteps = 0

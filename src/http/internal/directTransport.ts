@@ -27,7 +27,8 @@ export type DirectSend = (
 ) => Effect.Effect<HttpClientResponse, ConnectionLost>
 
 // By the headers, because they stay the same object when a client's middleware wraps a response.
-const directBodies = new WeakMap<object, DirectBody>(), directSends = new WeakMap<object, DirectSend>()
+const directBodies = new WeakMap<object, DirectBody>()
+const directSends = new WeakMap<object, DirectSend>()
 
 /** Lets this library's clients read a response directly. */
 export const offerDirectBody = ({ headers }: HttpClientResponse, body: DirectBody): void =>

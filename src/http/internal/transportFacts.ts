@@ -14,6 +14,7 @@ export const isFetched = (response: HttpClientResponse): boolean =>
 
 /** Whether the connection died before the body was read. node:http and undici then give an empty body and no error. */
 export const hasDied = (response: HttpClientResponse): boolean => {
-  const source = sourceOf(response), body = field(source, "body") ?? source
+  const source = sourceOf(response)
+  const body = field(source, "body") ?? source
   return field(body, "readable") === false && field(body, "readableEnded") === false
 }

@@ -10,10 +10,10 @@ const STEP_BYTES = 256 * 1024
 
 /** Gathers a response's bytes as they arrive. Its reader gets what one turn of the event loop has brought in one step. */
 export const nodeBody = (message: IncomingMessage) => {
-  let chunks: Array<Uint8Array> = [],
-    bytes = 0,
-    end: ConnectionLost | "done" | undefined,
-    wake: (() => void) | undefined
+  let chunks: Array<Uint8Array> = []
+  let bytes = 0
+  let end: ConnectionLost | "done" | undefined
+  let wake: (() => void) | undefined
   let soon: NodeJS.Immediate | undefined
   const wakeNow = () => {
     const waiting = wake

@@ -36,7 +36,8 @@ const applyAppends = Effect.fnUntraced(
     }
     // What was published before goes first.
     const { pending, stream } = yield* stageBacklog(store, limits, yield* recover(store, found))
-    const lastPage = lastPageOf(stream), placed = (lastPage ? endOf(lastPage) : 0) + pending.length
+    const lastPage = lastPageOf(stream)
+    const placed = (lastPage ? endOf(lastPage) : 0) + pending.length
     const ids = Arr.flatMap(appends, ({ changes }) => chosenIds(changes))
     const known = new Set(ids.length > 0 ? yield* store.index.findKnown(stream.id, ids) : [])
     const now = yield* Clock.currentTimeMillis

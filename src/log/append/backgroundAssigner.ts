@@ -1,11 +1,11 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import { carryCaptures } from "../../capture/internal/carryCaptures.js"
 import { makeWorkers } from "../../internal/workers.js"
 import type { StreamId } from "../../model/ids.js"
 import { isImpatient } from "../../storage/internal/impatience.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { carryCaptures } from "../captures/carryCaptures.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { assignPages } from "./assignPages.js"
 import { ASSIGN_BATCH } from "./commit.js"
@@ -20,7 +20,8 @@ const removeOrphans = (store: Repositories, id: StreamId) =>
 /** Leaves most of a pool's connections to requests. */
 const STREAMS_AT_A_TIME = 4
 /** Transactions that come faster than they are assigned are gathered for a moment, so that many share a commit. */
-const PAUSE_MILLIS_PER_PUBLISH = 2, LONGEST_PAUSE_MILLIS = 50
+const PAUSE_MILLIS_PER_PUBLISH = 2
+const LONGEST_PAUSE_MILLIS = 50
 
 /** Assigns what is published to one stream or to any, and what is captured, until the scope closes. No stream waits for another. */
 export const assignInBackground = Effect.fnUntraced(

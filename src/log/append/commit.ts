@@ -1,6 +1,7 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
+import { takeCaptured } from "../../capture/internal/captureBacklog.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
@@ -16,7 +17,6 @@ import {
   type StreamRecord,
   type WriterRecord
 } from "../../storage/storedRecords.js"
-import { takeCaptured } from "../captures/captureBacklog.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { markOf } from "../read/history.js"
 import { requireStream, saveStream, touched } from "../streams/streamRecords.js"
@@ -100,7 +100,8 @@ export const commit = Effect.fnUntraced(function*(
     // Readers hold the mark that this page is about to lose. It stays true even if this commit is undone.
     yield* store.pages.saveMark?.(stream.id, endOf(shown), markOf(shown)) ?? Effect.void
   }
-  const { appendPlaced } = shortCutsOf(store), places = plan?.assignments ?? []
+  const { appendPlaced } = shortCutsOf(store)
+  const places = plan?.assignments ?? []
   if (fresh.length > 0) {
     yield* appendPlaced?.(stream.id, fresh, places.slice(pending.length)) ?? store.entities.append(stream.id, fresh)
   }
@@ -154,7 +155,8 @@ const unassigned = (assignment: PageAssignment): PageAssignment => ({
 
 /** Undoes a commit that did not finish, in the stream's exclusive section. Each step can safely be repeated. */
 export const recover = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> => {
-  const { id, journal } = stream, lastPage = lastPageOf(stream)
+  const { id, journal } = stream
+  const lastPage = lastPageOf(stream)
   if (journal === undefined) return Effect.succeed(stream)
   return Effect.uninterruptible(Effect.gen(function*() {
     // These were never acknowledged, and a part of a request must not stay.

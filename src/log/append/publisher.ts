@@ -23,7 +23,8 @@ const idsFor = (changes: ReadonlyArray<Change>, entities: ReadonlyArray<StoredEn
 
 /** Stores checked changes in a stream, with no place yet, and gives their content IDs. */
 export const makePublisher = (store: Repositories, name: string) => {
-  const { coordinator } = store, { blindPublish } = shortCutsOf(store)
+  const { coordinator } = store
+  const { blindPublish } = shortCutsOf(store)
   let lastTime = -1
 
   const stamped = (changes: ReadonlyArray<Change>, after: number, known: Set<ContentId>) =>

@@ -98,7 +98,8 @@ const LOOK_AFTER_MILLIS = 1000
 
 /** Sweeps when something is due, until the scope closes, and sleeps in between. The function sweeps at once. */
 export const sweepInBackground = Effect.fnUntraced(function*(store: Repositories) {
-  const alarm = yield* FiberHandle.make(), setAlarm = yield* FiberHandle.runtime(alarm)<never>()
+  const alarm = yield* FiberHandle.make()
+  const setAlarm = yield* FiberHandle.runtime(alarm)<never>()
   const clock = yield* Effect.clock
   let alarmAt = Infinity
   const wakeBy = (time: number) => {

@@ -2,11 +2,11 @@ import * as Clock from "effect/Clock"
 import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import { capturesOf } from "../../capture/internal/CaptureSource.js"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { PageId } from "../../model/ids.js"
 import { Offset } from "../../model/Offset.js"
 import type { StreamSummary } from "../../model/StreamSummary.js"
-import { capturesOf } from "../../storage/captures/CaptureSource.js"
 import { shortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
@@ -23,9 +23,11 @@ const measure = Effect.fnUntraced(function*(store: Repositories, { firstPage, id
 
 /** A stream's figures. */
 export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
-  const { newestPage, snapshot: latest } = stream, now = yield* Clock.currentTimeMillis
+  const { newestPage, snapshot: latest } = stream
+  const now = yield* Clock.currentTimeMillis
   const { backlog, bytes } = yield* shortCutsOf(store).measure?.(stream) ?? measure(store, stream)
-  const source = stream.isCaptured ? capturesOf(store) : undefined, capture = source && (yield* source.get(stream.name))
+  const source = stream.isCaptured ? capturesOf(store) : undefined
+  const capture = source && (yield* source.get(stream.name))
   const earlier = (latest ? yield* store.snapshots.list(stream.id) : []).filter(({ expiresAt = 0, state }) =>
     state === "Superseded" && expiresAt > now
   )

@@ -36,7 +36,8 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
   records: Stream.Stream<NewRecord, E, R>,
   { check = () => Effect.void, offset, reset = false, table }: Production<E2>
 ) {
-  const name = options.stream, limits = entityLimits(options)
+  const name = options.stream
+  const limits = entityLimits(options)
   yield* sweepSnapshots(store)
   const { position, stream } = yield* markPosition(store, options, name, offset)
   const now = yield* Clock.currentTimeMillis

@@ -31,7 +31,8 @@ export const seedOnce = Effect.fnUntraced(function*<E, R>(
   isDue: (stream: StreamRecord) => boolean,
   seed: (holdsLease: HoldsLease) => Effect.Effect<unknown, E, R>
 ) {
-  const owner = randomToken(), changed = Effect.unsafeMakeLatch()
+  const owner = randomToken()
+  const changed = Effect.unsafeMakeLatch()
   const lease = (stream: StreamRecord, until: number) => saveStream(store, { ...stream, seeding: { owner, until } })
   const turnAt = (stream: StreamRecord, now: number): Turn => {
     const left = (stream.seeding?.until ?? 0) - now

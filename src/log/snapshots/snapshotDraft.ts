@@ -82,7 +82,8 @@ export const withDraft = <A, E, R>(
   Effect.flatMap(Clock.currentTimeMillis, (startedAt) => {
     const id = SnapshotId(randomToken())
     let expiresAt = startedAt + LEASE_MILLIS
-    let parts = 0, bytes = 0
+    let parts = 0
+    let bytes = 0
     const record = (): SnapshotRecord => (
       { ...options, id, stream: stream.id, state: "Writing", expiresAt, digest: id, parts, bytes }
     )
@@ -106,13 +107,14 @@ export const withDraft = <A, E, R>(
       Effect.uninterruptible(Effect.zipRight(renew, store.coordinator.exclusive([])(save)))
     const addParts = (added: ReadonlyArray<Uint8Array>) =>
       Effect.suspend(() => {
-        const first = count(added),
-          save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
+        const first = count(added)
+        const save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
         return Effect.as(Effect.zipRight(commit(save), yieldToEventLoop), first)
       })
 
     let storing: Fiber.Fiber<unknown, RepositoryError> = Fiber.void
-    const pagesStored = Effect.suspend(() => Effect.asVoid(Fiber.join(storing))), shortCuts = partShortCutsOf(store)
+    const pagesStored = Effect.suspend(() => Effect.asVoid(Fiber.join(storing)))
+    const shortCuts = partShortCutsOf(store)
     const addPage = Effect.fnUntraced(function*(page: Uint8Array) {
       if (!shortCuts) return yield* Effect.asVoid(addParts([page]))
       yield* pagesStored

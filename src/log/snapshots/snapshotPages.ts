@@ -54,8 +54,10 @@ const MANY_PAGES = 20_000
 /** Cuts records into pages, and stores each page when it is full. A snapshot that is never compared needs no real fingerprint. */
 export const makePageCutter = (draft: Draft, limits: PageLimitOptions, { isCompared = true } = {}) => {
   const boundary = draft.record().boundary!
-  let writer = new MultipartWriter(boundary), pages = 0
-  const page = { count: 0, bytes: 0 }, fingerprint = new Fingerprint()
+  let writer = new MultipartWriter(boundary)
+  let pages = 0
+  const page = { count: 0, bytes: 0 }
+  const fingerprint = new Fingerprint()
   const flush = Effect.suspend(() => {
     if (page.count === 0) return Effect.void
     const bytes = writer.close()

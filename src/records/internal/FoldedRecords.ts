@@ -41,7 +41,8 @@ export class FoldedRecords {
       const rest = items.values()
       const next: Effect.Effect<void, FoldError> = Effect.suspend(() => {
         for (let step = rest.next(); !step.done; step = rest.next()) {
-          const item = step.value, { body, epochMillis, header: { extraHeaders, key = "", operation } } = item
+          const item = step.value
+          const { body, epochMillis, header: { extraHeaders, key = "", operation } } = item
           this.seenBytes += body.contentLength + BYTES_PER_ENTITY
           if (operation === "PATCH") return Effect.zipRight(Effect.catchAll(this.patch(item), this.onUnfoldable), next)
           if (operation === "DELETE") this.records.delete(key)
@@ -65,7 +66,8 @@ export class FoldedRecords {
 
   private patch(item: PageItem): Effect.Effect<void, FoldError> {
     const { body: patch, epochMillis, header: { contentId, extraHeaders: added, key = "" } } = item
-    const current = this.records.get(key), before = current?.header.extraHeaders ?? NO_HEADERS
+    const current = this.records.get(key)
+    const before = current?.header.extraHeaders ?? NO_HEADERS
     const header = { key, extraHeaders: added === NO_HEADERS ? before : { ...before, ...added } }
     const hasGrown = added !== NO_HEADERS && before !== NO_HEADERS
     if (hasGrown && utf8Length(headerLines(header, 0, patch)) + BYTES_PER_ENTITY > CLIENT_LIMITS.maxHeaderBytes) {

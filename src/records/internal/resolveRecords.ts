@@ -60,7 +60,8 @@ export const resolveChanges = Effect.fnUntraced(function*<E, R>(
 
 /** Cuts changes into runs in which no key comes twice, so that resolving each in turn passes over no value. */
 export const distinctRuns = (changes: ReadonlyArray<FeedEntity>): ReadonlyArray<ReadonlyArray<FeedEntity>> => {
-  const runs: Array<Array<FeedEntity>> = [], keys = new Set<string | undefined>()
+  const runs: Array<Array<FeedEntity>> = []
+  const keys = new Set<string | undefined>()
   for (const change of changes) {
     if (runs.length === 0 || keys.has(change.header.key)) {
       runs.push([])

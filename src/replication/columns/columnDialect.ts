@@ -1,10 +1,8 @@
 import type { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
-import { InvalidInput } from "../../model/errors.js"
-import type { ColumnDescription, ColumnKind, TableDescription } from "../../model/TableDescription.js"
-import { jsonOfPostgres, postgresOfJson } from "../../records/rows/postgresValues.js"
-import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../records/rows/sqliteValues.js"
+import { jsonOfPostgres, postgresOfJson } from "../../database/postgres/postgresValues.js"
+import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../database/sqlite/sqliteValues.js"
 import {
   postgresColumns,
   type Query,
@@ -12,7 +10,9 @@ import {
   quoteTable,
   sqliteColumns,
   type TableColumn
-} from "../../storage/sql/userTables.js"
+} from "../../database/userTables.js"
+import { InvalidInput } from "../../model/errors.js"
+import type { ColumnDescription, ColumnKind, TableDescription } from "../../model/TableDescription.js"
 
 type Values = ReadonlyArray<string | undefined>
 

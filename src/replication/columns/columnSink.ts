@@ -1,13 +1,13 @@
 import { SqlClient } from "@effect/sql/SqlClient"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import { keyOfRow, membersOf } from "../../database/rowJson.js"
+import { primaryKeyOf, type TableColumn } from "../../database/userTables.js"
 import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { InvalidInput } from "../../model/errors.js"
 import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import type { TableDescription } from "../../model/TableDescription.js"
-import { keyOfRow, membersOf } from "../../records/rows/rowJson.js"
-import { primaryKeyOf, type TableColumn } from "../../storage/sql/userTables.js"
 import { changingTables, createTables, recordTable } from "../sql/replicaTables.js"
 import { makeSqlSink } from "../sql/sqlSinkSteps.js"
 import { columnDialect } from "./columnDialect.js"
@@ -20,8 +20,10 @@ import { reloadTable, splitRows } from "./reloadTable.js"
  * `{name}_columns` which columns the stream has filled. Those become NULL when a record lacks them; others are the user's.
  */
 export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey: ReadonlyArray<string> | undefined) {
-  const sql = (yield* SqlClient).withoutTransforms(), dialect = yield* columnDialect(sql)
-  const staging = recordTable(sql, `${name}_staging`), ledger = sql(`${name}_columns`)
+  const sql = (yield* SqlClient).withoutTransforms()
+  const dialect = yield* columnDialect(sql)
+  const staging = recordTable(sql, `${name}_staging`)
+  const ledger = sql(`${name}_columns`)
   yield* createTables(sql, [`${name}_staging`], `${name}_state`)
   yield* changingTables(sql)(
     sql`CREATE TABLE IF NOT EXISTS ${ledger} (name TEXT PRIMARY KEY, key_place INTEGER NOT NULL)`
@@ -29,7 +31,9 @@ export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey
   const refuse = (detail: string) => new InvalidInput({ detail: `the table ${quoted(name)} ${detail}` })
   const ignored = new Set<string>()
   let described: TableDescription | undefined
-  let all: ReadonlyArray<TableColumn> = [], key: ReadonlyArray<TableColumn> = [], filled = new Set<string>()
+  let all: ReadonlyArray<TableColumn> = []
+  let key: ReadonlyArray<TableColumn> = []
+  let filled = new Set<string>()
 
   const begin = Effect.gen(function*() {
     const known = yield* sql<{ name: string; key_place: number }>`SELECT * FROM ${ledger} ORDER BY key_place`
@@ -108,7 +112,8 @@ export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey
           Effect.map((rows) => new Map(Array.from(rows, ([text, json]) => [text, new TextBody(json, JSON_TYPE)])))
         ),
       write: Effect.fnUntraced(function*(records) {
-        const { removed, rows } = splitRows(yield* rowsOf(records)), table = tableNow()
+        const { removed, rows } = splitRows(yield* rowsOf(records))
+        const table = tableNow()
         yield* Effect.zipRight(table.remove(removed), table.write(rows.map(([, row]) => row)))
       }),
       replace: Effect.gen(function*() {

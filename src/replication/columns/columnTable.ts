@@ -1,13 +1,13 @@
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
+import type { Row } from "../../database/Database.js"
+import { rowWriter, unescapedValue } from "../../database/rowJson.js"
+import { quoteName, quoteTable, type TableColumn } from "../../database/userTables.js"
 import { randomToken } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { valuesOfKey } from "../../records/internal/recordKeys.js"
-import { rowWriter, unescapedValue } from "../../records/rows/rowJson.js"
-import type { Row } from "../../storage/sql/Database.js"
-import { quoteName, quoteTable, type TableColumn } from "../../storage/sql/userTables.js"
 import type { ColumnDialect } from "./columnDialect.js"
 
 /** A row's JSON values by column name, each as it was spelt. */
@@ -16,7 +16,8 @@ export type RowValues = ReadonlyMap<string, string>
 type Failure = SqlError | InvalidInput
 
 /** SQLite takes 32,766 parameters a statement. */
-const MOST_PARAMETERS = 30_000, MOST_ROWS = 1000
+const MOST_PARAMETERS = 30_000
+const MOST_ROWS = 1000
 const LABEL: TableColumn = {
   name: "",
   type: "text",
@@ -34,8 +35,11 @@ export const makeColumnTable = (
   columns: ReadonlyArray<TableColumn>,
   key: ReadonlyArray<TableColumn>
 ) => {
-  const { query } = dialect, table = quoteTable(name), writeRow = rowWriter(columns)
-  const others = columns.filter((column) => !key.includes(column)), keyFirst = [...key, ...others]
+  const { query } = dialect
+  const table = quoteTable(name)
+  const writeRow = rowWriter(columns)
+  const others = columns.filter((column) => !key.includes(column))
+  const keyFirst = [...key, ...others]
   const stored = (column: TableColumn) => `t.${quoteName(column.name)}`
   const sameKey = key.map((column, index) => `${stored(column)} = v.c${index}`).join(" AND ")
   const selected = columns.map((column) => dialect.select(column, stored(column))).join(", ")
@@ -128,7 +132,8 @@ export const makeColumnTable = (
 
     /** Makes a temporary table of keys, to find the rows that have none of them. Use it within one transaction. */
     keySet: Effect.gen(function*() {
-      const set = `datareplication_${randomToken()}`, names = key.map((_, index) => `c${index}`).join(", ")
+      const set = `datareplication_${randomToken()}`
+      const names = key.map((_, index) => `c${index}`).join(", ")
       const aliased = key.map((column, index) => `${stored(column)} AS c${index}`).join(", ")
       yield* query(`CREATE TEMPORARY TABLE ${set} AS SELECT ${aliased} FROM ${table} AS t WHERE false`)
       const outside = `FROM ${table} AS t WHERE NOT EXISTS (SELECT 1 FROM ${set} AS v WHERE ${sameKey})`

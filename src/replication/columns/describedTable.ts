@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
+import { quoteName, quoteTable } from "../../database/userTables.js"
 import type { TableDescription } from "../../model/TableDescription.js"
-import { quoteName, quoteTable } from "../../storage/sql/userTables.js"
 import type { ColumnDialect } from "./columnDialect.js"
 
 /** Creates a table as its source describes it, or adds the columns that it lacks. Nothing is ever dropped or altered. */

@@ -1,10 +1,10 @@
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import { membersOf } from "../../database/rowJson.js"
+import type { TableColumn } from "../../database/userTables.js"
 import { encodeUtf8, randomToken } from "../../internal/bytes.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
-import { membersOf } from "../../records/rows/rowJson.js"
-import type { TableColumn } from "../../storage/sql/userTables.js"
 import { isRefusedBySql } from "../sql/sqlSinkSteps.js"
 import type { ColumnDialect } from "./columnDialect.js"
 import type { ColumnTable, RowValues } from "./columnTable.js"
@@ -109,7 +109,8 @@ export const reloadTable = Effect.fnUntraced(
 
 /** Tells the rows to write from the keys to remove. */
 export const splitRows = (all: ReadonlyMap<string, RowValues | undefined>) => {
-  const removed: Array<string> = [], rows: Array<readonly [string, RowValues]> = []
+  const removed: Array<string> = []
+  const rows: Array<readonly [string, RowValues]> = []
   for (const [key, row] of all) {
     if (row) rows.push([key, row])
     else removed.push(key)

@@ -34,7 +34,8 @@ export const checkBinding = (
   source: ReplicaSource,
   checkpoint: Checkpoint | undefined
 ): Effect.Effect<void, HttpError> => {
-  const name = streamNameOf(source), bound = checkpoint?.stream ?? name
+  const name = streamNameOf(source)
+  const bound = checkpoint?.stream ?? name
   return bound === name ? Effect.void : Effect.fail(invalidRequest(
     urlsOf(source).feed,
     `the replica is a copy of ${quoted(bound)}, not of ${quoted(name)}; use another table, or replace its content `
@@ -62,7 +63,8 @@ export const findSnapshot = (
   source: ReplicaSource,
   isRepeat = false
 ): Effect.Effect<Snapshot, PageError | SnapshotIndexError> => {
-  const { feed, index } = urlsOf(source), isStream = typeof source === "string"
+  const { feed, index } = urlsOf(source)
+  const isStream = typeof source === "string"
   const atOffset = (pages: ReadonlyArray<string>, feedId: string | undefined, count: number | undefined) =>
     feedId === undefined || count === undefined
       ? Effect.fail(formatError(feed, "this server has no offsets; give the source as an index URL and a feed URL"))
@@ -78,7 +80,8 @@ export const findSnapshot = (
         }
         return yield* atOffset([], headers[Header.feedId], 0)
       }
-      const found = yield* readIndex(reply), { createdAt, offset, pages } = found
+      const found = yield* readIndex(reply)
+      const { createdAt, offset, pages } = found
       const count = typeof offset === "string" ? countOf(offset) : undefined
       const position = Option.getOrUndefined(decodePosition(found))
       if (position && count !== undefined && pathOf(index).replace(/snapshot$/, "feed") === pathOf(feed)) {

@@ -76,7 +76,9 @@ export const replicate = Effect.fnUntraced(function*(
   run: EventOptions,
   emit: Emit<ReplicaEvent>
 ) {
-  const { follow = false, onStatus } = run, { feed } = urlsOf(source), stream = streamNameOf(source)
+  const { follow = false, onStatus } = run
+  const { feed } = urlsOf(source)
+  const stream = streamNameOf(source)
   const resumeAt = yield* resumePoint(source, run)
   const monitor = yield* makeMonitor(feed, onStatus)
   const schedule = Schedule.tapInput(

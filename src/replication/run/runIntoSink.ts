@@ -27,7 +27,8 @@ const MOST_ESCAPES_IN_A_ROW = 10
 const turns = new WeakMap<object, Map<string, Turn>>()
 
 const turnAt = <E, R>(sink: ReplicaSink<E, R>, stream: string): Turn => {
-  const internals = internalsOf(sink), byStream = turns.get(internals ?? sink) ?? new Map<string, Turn>()
+  const internals = internalsOf(sink)
+  const byStream = turns.get(internals ?? sink) ?? new Map<string, Turn>()
   // A sink of the user's may be a mere handler, which several streams can share.
   const name = internals ? "" : stream
   const turn = byStream.get(name) ?? { mutex: Effect.unsafeMakeSemaphore(1) }
@@ -67,7 +68,8 @@ const ridingOut = <E, R>(sink: ReplicaSink<E, R>) => <A>(step: Effect.Effect<A, 
 /** Whether the latest snapshot lies past a position or a time, and so may cover an entity that cannot be folded. */
 const hasSnapshotPast = (events: Events, source: ReplicaSource, reached: Checkpoint | number) =>
   Effect.map(Stream.runHead(events(source)), (first) => {
-    const event = Option.getOrUndefined(first), at = event?._tag === "SnapshotStarted" ? event.position : undefined
+    const event = Option.getOrUndefined(first)
+    const at = event?._tag === "SnapshotStarted" ? event.position : undefined
     if (at?._tag === "Offset") {
       return typeof reached === "number" || reached._tag !== "Offset" || at.count > reached.count
         || at.feedId !== reached.feedId || at.generation !== (reached.generation ?? FIRST_GENERATION)
@@ -83,7 +85,10 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   sink: ReplicaSink<E, R>,
   { onEvent, ...options }: RunOptions<E2, R2>
 ): Effect.fn.Return<void, ReplicationError | E | E2, R | R2> {
-  const stream = streamNameOf(source), internals = internalsOf(sink), turn = turnAt(sink, stream), me = {}
+  const stream = streamNameOf(source)
+  const internals = internalsOf(sink)
+  const turn = turnAt(sink, stream)
+  const me = {}
   const patiently = options.follow && sink.isTransient ? ridingOut(sink) : <A>(step: Effect.Effect<A, E, R>) => step
   const inTurn = <A>(step: Effect.Effect<A, E, R>) =>
     turn.mutex.withPermits(1)(Effect.suspend((): Effect.Effect<A, E | ReplicationError, R> =>

@@ -16,7 +16,8 @@ export const makeMonitor = Effect.fnUntraced(
     const gauge = Metric.tagged(Metrics.lagSeconds, "source", printableUrl(feed))
     const startedAt = yield* Clock.currentTimeMillis
     const isBehind = Effect.unsafeMakeLatch(true)
-    let state: ReplicaStatus["state"] = "loading", problem: string | undefined
+    let state: ReplicaStatus["state"] = "loading"
+    let problem: string | undefined
     /** The copy is known to hold all that the source had at this time. */
     let freshAt: number | undefined
 

@@ -33,7 +33,8 @@ const applyUpTo = (table: Table, options: RecordOptions, entities: ReadonlyArray
 
 /** Folds the source up to `offset`, or as little further as its snapshot allows. Gives the offset reached. */
 const foldSource = Effect.fnUntraced(function*(url: string, into: Table, options: RecordOptions, offset: number) {
-  let reached = 0, target = offset
+  let reached = 0
+  let target = offset
   yield* Stream.runForEachWhile(
     Replicator.events(url),
     Effect.fnUntraced(function*(event) {
@@ -121,7 +122,8 @@ const compare = Effect.fnUntraced(
 export const compareWithSource = (url: string, table: string, options: RecordOptions) =>
   fromBatches((emit: Emit<ReplicaDifference>) =>
     Effect.flatMap(SqlClient, (client) => {
-      const sql = client.withoutTransforms(), work = compare(sql, url, table, options, emit)
+      const sql = client.withoutTransforms()
+      const work = compare(sql, url, table, options, emit)
       // Temporary tables belong to a connection. SQLite's client has only one, and a transaction would lock its file.
       return sql.onDialectOrElse({ sqlite: () => work, orElse: () => inTransaction(sql)(work) })
     })

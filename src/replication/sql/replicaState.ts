@@ -38,7 +38,8 @@ export const checkpointIn = (
  */
 export const replicaState = (sql: SqlClient, table: string) => {
   const state = sql(`${table}_state`)
-  let token = randomToken(), steps = 0
+  let token = randomToken()
+  let steps = 0
   const row = Effect.map(sql`SELECT version, owner, checkpoint FROM ${state}`.values, (rows) => rows[0])
   const peek = Effect.flatMap(row, (found) => checkpointIn(table, found?.[0], found?.[2]))
 

@@ -19,7 +19,8 @@ const recordsOf = (rows: ReadonlyArray<ReadonlyArray<unknown>>) =>
 
 /** The statements on one table of records. */
 export const recordTable = (sql: SqlClient, name: string) => {
-  const table = sql(name), key = sql("key")
+  const table = sql(name)
+  const key = sql("key")
   const canUpsert = sql.onDialectOrElse({ sqlite: () => true, pg: () => true, orElse: () => false })
   const inChunks = <A, B>(items: ReadonlyArray<A>, run: (chunk: Array<A>) => Effect.Effect<B, SqlError>) =>
     Effect.forEach(Arr.chunksOf(items, ROWS_PER_STATEMENT), run)
@@ -49,7 +50,8 @@ export const recordTable = (sql: SqlClient, name: string) => {
 
     /** Writes each record, or deletes it if it is undefined. */
     write: Effect.fnUntraced(function*(records: ReadonlyMap<string, MemoryBody | undefined>) {
-      const removed: Array<string> = [], rows: Array<{ key: string; content_type: string; body: Uint8Array }> = []
+      const removed: Array<string> = []
+      const rows: Array<{ key: string; content_type: string; body: Uint8Array }> = []
       for (const [id, body] of records) {
         if (body) rows.push({ key: id, content_type: body.contentType, body: body.bytes() })
         if (!body || !canUpsert) removed.push(id)

@@ -1,13 +1,13 @@
 import type { SqlClient } from "@effect/sql/SqlClient"
 import { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
+import { repositoryError } from "../../database/Database.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import { distinctRuns, resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
 import type { RecordOptions } from "../../records/RecordOptions.js"
-import { repositoryError } from "../../storage/sql/Database.js"
 import type { ReplicaSink } from "../ReplicaSink.js"
 import { withInternals } from "../run/sinkInternals.js"
 import type { SqlSinkError } from "../SqlSinkTypes.js"
@@ -45,7 +45,8 @@ export const makeSqlSink = <E, R>(
   table: SinkTable<E, R>,
   options: RecordOptions
 ): ReplicaSink<E | SqlSinkError, R> => {
-  const staging = recordTable(sql, `${name}_staging`), state = replicaState(sql, name)
+  const staging = recordTable(sql, `${name}_staging`)
+  const state = replicaState(sql, name)
   /** The checkpoints of the batches that wait in the staging table, which has them under their index. */
   let unfinished: ReadonlyArray<Checkpoint> = []
   const forgetUnfinished = <A, E2, R2>(step: Effect.Effect<A, E2, R2>) => Effect.tap(step, () => void (unfinished = []))

@@ -27,7 +27,8 @@ export const messagesFrom = ({ store }: Server, stream: StreamRecord, page: Page
 })
 
 const controlEvent = (stream: StreamRecord, next: number, cursor: string) => {
-  const isAtEnd = next === tailOf(stream), isClosed = isAtEnd && stream.closed
+  const isAtEnd = next === tailOf(stream)
+  const isClosed = isAtEnd && stream.closed
   return encodeUtf8(formatEvent(
     "control",
     JSON.stringify({
@@ -42,7 +43,8 @@ const controlEvent = (stream: StreamRecord, next: number, cursor: string) => {
 /** An event is text, so it cannot carry half a character. Messages that end in one wait for the rest of it. */
 const wholeCharacters = Effect.fnUntraced(function*({ store }: Server, stream: StreamRecord, offset: number) {
   const messages: Array<Uint8Array> = []
-  let whole = 0, lastBytes = EMPTY
+  let whole = 0
+  let lastBytes = EMPTY
   for (let pages = 0; whole === 0 && offset + messages.length < tailOf(stream); pages++) {
     for (const { body } of yield* readFrom(store, stream, offset + messages.length)) {
       messages.push(body.bytes())
@@ -58,7 +60,8 @@ const wholeCharacters = Effect.fnUntraced(function*({ store }: Server, stream: S
 const eventsAt = Effect.fnUntraced(function*(server: Server, stream: StreamRecord, offset: number, cursor: string) {
   const { contentType } = stream
   const page = yield* pageAtOffset(server.store, stream, offset)
-  const { key, render } = messagesFrom(server, stream, page, offset), all = yield* server.cache(key, render)
+  const { key, render } = messagesFrom(server, stream, page, offset)
+  const all = yield* server.cache(key, render)
   const { joined, next } = !isBinary(contentType) && endsMidCharacter(all)
     ? yield* wholeCharacters(server, stream, offset)
     : { joined: all, next: endOf(page) }
@@ -79,7 +82,9 @@ const eventsAt = Effect.fnUntraced(function*(server: Server, stream: StreamRecor
 export const readEvents = Effect.fnUntraced(
   function*({ server }: Exchange, first: StreamRecord, start: number, cursor: string) {
     const awaitChange = yield* server.live.join(first, EVENT_STREAM_MILLIS)
-    let stream = first, offset = start, hasNews = true
+    let stream = first
+    let offset = start
+    let hasNews = true
     let pieces: Iterator<Uint8Array> = [].values()
 
     const nextPiece = Effect.gen(function*() {

@@ -4,7 +4,10 @@ import { essenceOf, isJsonMode } from "../../wire/headers/mediaType.js"
 import { isJson } from "../../wire/jsonScanner.js"
 import { DataFramer } from "../../wire/sse.js"
 
-const OPEN = encodeUtf8("["), COMMA = encodeUtf8(","), CLOSE = encodeUtf8("]"), NULL = encodeUtf8("null")
+const OPEN = encodeUtf8("[")
+const COMMA = encodeUtf8(",")
+const CLOSE = encodeUtf8("]")
+const NULL = encodeUtf8("null")
 
 /** A feed can carry any body, such as a DELETE's empty one, but an element of a JSON array has to be JSON. */
 const asJson = (bytes: Uint8Array): Uint8Array => {

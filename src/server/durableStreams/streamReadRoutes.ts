@@ -73,7 +73,8 @@ const readOnce = Effect.fnUntraced(
 /** `GET S`: a catch-up read, a long poll or an event stream. */
 export const getStream: Handler = Effect.fnUntraced(function*(exchange) {
   const { query } = exchange
-  const live = query.get("live"), [token = "-1", ...more] = query.getAll("offset")
+  const live = query.get("live")
+  const [token = "-1", ...more] = query.getAll("offset")
   if (live !== null && live !== "long-poll" && live !== "sse") return yield* badRequest("live is long-poll or sse")
   const stream = yield* streamToRead(exchange)
   if (live !== null && !query.has("offset")) return yield* badRequest("a live read needs an offset")

@@ -44,8 +44,10 @@ const messagesOf = (
 
 const configOf = Effect.fnUntraced(function*(exchange: Exchange) {
   const { headers } = exchange.request
-  const ttl = headers[Header.ttl], expiry = headers[Header.expiresAt]
-  const ttlSeconds = parseCount(ttl), expiresAt = expiry === undefined ? undefined : parseDateTime(expiry)
+  const ttl = headers[Header.ttl]
+  const expiry = headers[Header.expiresAt]
+  const ttlSeconds = parseCount(ttl)
+  const expiresAt = expiry === undefined ? undefined : parseDateTime(expiry)
   if (ttl !== undefined && expiry !== undefined) {
     return yield* badRequest("give Stream-TTL or Stream-Expires-At, not both")
   }
@@ -97,7 +99,9 @@ export const putStream: Handler = Effect.fnUntraced(function*(exchange) {
 const writerOf = ({ request: { headers } }: Exchange): Effect.Effect<WriterRecord | undefined, Refusal> => {
   const given = [headers[Header.producerId], headers[Header.producerEpoch], headers[Header.producerSeq]]
   if (given.every((value) => value === undefined)) return Effect.succeed(undefined)
-  const id = given[0], epoch = parseCount(given[1]), seq = parseCount(given[2])
+  const id = given[0]
+  const epoch = parseCount(given[1])
+  const seq = parseCount(given[2])
   return id && id.length <= MAX_PRODUCER_ID_LENGTH && epoch !== undefined && seq !== undefined
     ? Effect.succeed({ id, epoch, seq })
     : Effect.fail(badRequest(

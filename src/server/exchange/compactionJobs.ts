@@ -17,7 +17,8 @@ interface Job {
 
 /** Compactions that outlive their requests, which a proxy may cut off. One runs at a time, to keep memory bounded. */
 export const makeCompactionJobs = Effect.fnUntraced(function*(store: Repositories, options: FoldOptions) {
-  const fork = yield* FiberSet.makeRuntime<never>(), turns = yield* Effect.makeSemaphore(1)
+  const fork = yield* FiberSet.makeRuntime<never>()
+  const turns = yield* Effect.makeSemaphore(1)
   const jobs = new Map<string, Job>()
 
   const start = (key: string, work: Compacting): Job => {
@@ -38,7 +39,8 @@ export const makeCompactionJobs = Effect.fnUntraced(function*(store: Repositorie
     )
 
   const request: RequestCompaction = Effect.fnUntraced(function*(name, skipUnfoldable) {
-    const key = `${skipUnfoldable} ${name}`, running = jobs.get(key)
+    const key = `${skipUnfoldable} ${name}`
+    const running = jobs.get(key)
     // With its first request still waiting, this is no repeat, and is owed all that was published before it.
     if (running && running.waiting > 0) yield* Fiber.await(running.fiber)
     return yield* join(jobs.get(key) ?? start(key, compact(store, { ...options, skipUnfoldable }, name)))

@@ -52,7 +52,8 @@ const endTime = (reader: Reader) => {
 export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, max: number) {
   const fork = yield* FiberSet.makeRuntime<never>()
   const rooms = new Map<string, Room>()
-  let count = 0, isDismissed = false
+  let count = 0
+  let isDismissed = false
 
   const reload = Effect.fnUntraced(function*(name: string, room: Room) {
     while (room.refresh === "again") {
@@ -62,7 +63,8 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
         Effect.option
       )
       if (found._tag === "None") break
-      const { isLoaded, latest: before } = room, latest = found.value
+      const { isLoaded, latest: before } = room
+      const latest = found.value
       room.latest = latest
       room.isLoaded = true
       if (!isLoaded || latest?.id !== before?.id || (latest && before && differs(latest, before))) {

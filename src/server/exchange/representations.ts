@@ -67,9 +67,10 @@ export const negotiated = (
   given: Omit<Answer, "status" | "body">,
   content: Content
 ): Effect.Effect<Answer, StreamError | RepositoryError> => {
-  const { keep = true, key, render, shrinks, stored } = content, { cache } = exchange.server
-  const answer = { ...given, headers: { ...given.headers, vary: "accept-encoding" } },
-    plain = cache(key, render, { keep })
+  const { keep = true, key, render, shrinks, stored } = content
+  const { cache } = exchange.server
+  const answer = { ...given, headers: { ...given.headers, vary: "accept-encoding" } }
+  const plain = cache(key, render, { keep })
   if (shrinks === false || !acceptsGzip(exchange) || notModified(exchange, answer)) {
     return conditionally(exchange, answer, plain)
   }

@@ -95,7 +95,9 @@ export const readBody = Effect.fnUntraced(function*<E>(
   if (whole) return yield* consume([whole])
   // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
   const pull = yield* Stream.toPull(request.stream)
-  let received = 0, taken = 0, isRefused = false
+  let received = 0
+  let taken = 0
+  let isRefused = false
   yield* Effect.addFinalizer(() => isRefused ? discardRest(pull) : Effect.void)
   // A snapshot goes to the store as it arrives, so it holds no memory to speak of.
   const hold = limit === "maxRequestBytes" ? yield* server.uploads : undefined

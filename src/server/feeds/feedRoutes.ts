@@ -78,8 +78,8 @@ const pageAnswer = Effect.fnUntraced(function*(
     "cache-control": isFixed ? caching.forever : caching.revalidate
   }
   // Header blocks repeat, so a page with many of them is sure to shrink.
-  const headerBytes = (endOf(page) - from) * HEADER_BYTES,
-    isSmall = headerBytes + (page.bytes / page.count) * (endOf(page) - from) < PACKED_FROM_BYTES
+  const headerBytes = (endOf(page) - from) * HEADER_BYTES
+  const isSmall = headerBytes + (page.bytes / page.count) * (endOf(page) - from) < PACKED_FROM_BYTES
   const shrinks = isSmall ? false : headerBytes > Math.max(page.bytes, 8 * PACKED_FROM_BYTES) ? true : undefined
   return yield* negotiated(exchange, { headers, links }, { key: `page ${boundary} ${from}`, render, shrinks })
 })
@@ -138,7 +138,8 @@ const fromOffset = Effect.fnUntraced(function*(exchange: Exchange, found: Stream
 export const getFeed: Handler = Effect.fnUntraced(function*(exchange) {
   const { query, server: { store } } = exchange
   const stream = yield* streamToRead(exchange)
-  const offset = query.get("offset"), since = query.get("since")
+  const offset = query.get("offset")
+  const since = query.get("since")
   if (offset !== null && offset !== "-1") return yield* fromOffset(exchange, stream, yield* requireCount(offset))
   const millis = since === null ? 0 : parseIsoDate(since)
   if (millis === undefined) return yield* badRequest("since is an ISO 8601 date")

@@ -40,7 +40,8 @@ const blockMark = (store: Repositories, stream: StreamRecord, id: number) =>
 /** The names that a page's response links to, and whether it can be cached. `asked` is a mark of this history. */
 export const namesAround = Effect.fnUntraced(
   function*(store: Repositories, stream: StreamRecord, page: PageRecord, asked: string | undefined) {
-    const { id } = page, reach = parseMark(asked)?.end ?? 0
+    const { id } = page
+    const reach = parseMark(asked)?.end ?? 0
     const isSealed = id !== stream.newestPage?.id
     const handsOver = blockOf(id + 1) !== blockOf(id) && reach > endOf(page)
     const isFixed = isSealed && reach >= endOf(page) && !handsOver

@@ -75,8 +75,10 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
   const standby = leader === undefined ? undefined : yield* makeStandby(leader)
   const admit = yield* makeDrain(server.live.dismiss)
   const guard = makeGuard(options)
-  const guardListing = makeListingGuard(options), logRefusal = makeRefusalLog()
-  const shared = sharedHeaders(options.corsOrigins), sharedByListing = sharedHeaders(options.corsOrigins ?? [])
+  const guardListing = makeListingGuard(options)
+  const logRefusal = makeRefusalLog()
+  const shared = sharedHeaders(options.corsOrigins)
+  const sharedByListing = sharedHeaders(options.corsOrigins ?? [])
 
   const answer = Effect.fnUntraced(function*(request: HttpServerRequest) {
     const { method, url } = request

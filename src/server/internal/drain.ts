@@ -16,7 +16,8 @@ export const makeDrain = (
 ): Effect.Effect<Effect.Effect<void, Refusal, Scope.Scope>, never, Scope.Scope> =>
   Effect.gen(function*() {
     const idle = Effect.unsafeMakeLatch(true)
-    let underWay = 0, isClosing = false
+    let underWay = 0
+    let isClosing = false
     const finish = Effect.suspend(() => {
       isClosing = true
       return Effect.zipRight(dismiss, idle.await)

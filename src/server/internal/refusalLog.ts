@@ -13,11 +13,13 @@ const MOST_LINES_A_SECOND = 20
 
 /** Logs answers of 400 and above. The query is left out, since it may hold a secret. */
 export const makeRefusalLog = () => {
-  let second = 0, lines = 0, leftOut = 0
+  let second = 0
+  let lines = 0
+  let leftOut = 0
   return ({ method, url }: HttpServerRequest, { body, status }: Answer): Effect.Effect<void> =>
     Effect.flatMap(Clock.currentTimeMillis, (now) => {
-      const path = printable(withoutQuery(url)),
-        reason = body instanceof Uint8Array ? printable(decodeRange(body).trim()) : ""
+      const path = printable(withoutQuery(url))
+      const reason = body instanceof Uint8Array ? printable(decodeRange(body).trim()) : ""
       const message = `${method} ${path}: ${status} ${reason}`
       // Asking whether something exists is no refusal.
       if (status === 404 && (method === "GET" || method === "HEAD")) return Effect.logDebug(message)

@@ -11,7 +11,8 @@ import { ListingJson, SummaryJson } from "../../wire/summaries.js"
 import { type Answer, badRequest } from "../exchange/Answer.js"
 import { feedIdOf, type Handler } from "../exchange/Exchange.js"
 
-const DEFAULT_LIMIT = 100, MOST_LIMIT = 1000
+const DEFAULT_LIMIT = 100
+const MOST_LIMIT = 1000
 
 const jsonAnswer = (text: string): Answer => ({
   status: 200,
@@ -33,7 +34,8 @@ export const listStreams = Effect.fnUntraced(
     query: URLSearchParams,
     mayRead: (name: string) => Effect.Effect<boolean, never, R>
   ) {
-    const after = query.get("after"), limit = Number(query.get("limit") ?? DEFAULT_LIMIT)
+    const after = query.get("after")
+    const limit = Number(query.get("limit") ?? DEFAULT_LIMIT)
     if (after !== null && !/^[0-9a-z]{1,11}$/.test(after)) {
       return yield* badRequest("after is the next of an earlier page")
     }
@@ -41,10 +43,10 @@ export const listStreams = Effect.fnUntraced(
       return yield* badRequest(`limit is 1 to ${MOST_LIMIT}`)
     }
     const page = yield* store.streams.list(
-        after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER),
-        limit
-      ),
-      now = yield* Clock.currentTimeMillis
+      after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER),
+      limit
+    )
+    const now = yield* Clock.currentTimeMillis
     const readable = yield* Effect.filter(
       page.filter((stream) => !stream.deleted && !isExpired(stream, now)),
       ({ name }) => mayRead(name)

@@ -147,7 +147,8 @@ export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
     "cache-control": caching.forever,
     etag: `"${snapshot.id}-${part}"`
   }
-  const render = () => readPart(store, stream, snapshot.id, part), shortCuts = partShortCutsOf(store)
+  const render = () => readPart(store, stream, snapshot.id, part)
+  const shortCuts = partShortCutsOf(store)
   const stored = shortCuts
     && (() =>
       Effect.flatMap(
@@ -167,7 +168,8 @@ export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
     return yield* badRequest("a bootstrap cannot be live; read on from its Stream-Next-Offset")
   }
   const stream = yield* streamToRead(exchange)
-  const { snapshot } = stream, tail = tailOf(stream)
+  const { snapshot } = stream
+  const tail = tailOf(stream)
   const { cache, store } = exchange.server
   // Both were drawn after the bodies that they cover, and readers with one boundary can share what is rendered.
   const boundary = (yield* digestOf("bootstrap", [newestMark(stream) ?? "", snapshot?.id ?? ""])).slice(0, 32)

@@ -27,7 +27,8 @@ const PART_BYTES = 1024 * 1024
 /** Stores a request's body in parts, and gives their digests. */
 const storeBlob = Effect.fnUntraced(function*(exchange: Exchange, draft: Draft) {
   const digests: Array<string> = []
-  let held: Array<Uint8Array> = [], heldBytes = 0
+  let held: Array<Uint8Array> = []
+  let heldBytes = 0
   const storeParts = Effect.fnUntraced(function*(atLeast: number) {
     if (heldBytes < atLeast) return
     let rest = copyBytes(held)

@@ -1,12 +1,12 @@
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
+import type { Database } from "../../database/Database.js"
 import { randomToken } from "../../internal/bytes.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { makeBroadcast } from "../internal/broadcast.js"
 import { isImpatient } from "../internal/impatience.js"
 import type { BlindPublish } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
-import type { Database } from "../sql/Database.js"
 import { headersColumn } from "../sql/Dialect.js"
 import { insertParameters, insertStatement, isPublishing, lockKey, tableIn } from "./postgresDialect.js"
 
@@ -22,7 +22,8 @@ const IMPATIENT_WAIT = "100ms"
 /** Locks and events for a store in this schema. */
 export const makePostgresCoordinator = (database: Database, schema: string) => {
   const { announce, emit, subscribe } = makeBroadcast()
-  const channel = `datareplication_${schema}`, node = randomToken()
+  const channel = `datareplication_${schema}`
+  const node = randomToken()
   const lockName = (event: Event, stream: string) => `${schema} ${event} ${stream}`
 
   /** Runs in a transaction. `enter` gives the parameters that take a stream's lock and announce the event. */
@@ -83,7 +84,8 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
       [stream],
       Effect.fnUntraced(function*(enter) {
         if (entities.length === 1) {
-          const entity = entities[0]!, { body, header: { contentId, key = null, lastModified, operation } } = entity
+          const entity = entities[0]!
+          const { body, header: { contentId, key = null, lastModified, operation } } = entity
           const values = [
             contentId,
             lastModified,

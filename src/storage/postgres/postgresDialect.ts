@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
+import type { Database } from "../../database/Database.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
-import type { Database } from "../sql/Database.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 
@@ -58,7 +58,8 @@ export function* insertParameters(
   places?: ReadonlyArray<PageAssignment>
 ): Generator<Array<unknown>> {
   for (const [start, end] of bySize(entities)) {
-    const batch = entities.slice(start, end), placed = places?.slice(start, end)
+    const batch = entities.slice(start, end)
+    const placed = places?.slice(start, end)
     let next = 1
     yield [
       Buffer.concat(batch.map(({ body }) => body.bytes())),
@@ -78,7 +79,8 @@ export function* insertParameters(
 /** PostgreSQL's SQL. */
 export const postgresDialect = (database: Database, schema: string): Dialect => {
   const table = (name: string) => tableIn(schema, name)
-  const entity = table("entity"), open = table("open_stream")
+  const entity = table("entity")
+  const open = table("open_stream")
   const inserting = (arrival: "next" | "none") => insertStatement(schema, "(SELECT ?::bigint AS id)", arrival)
   const [insertPublished, insertOther] = [inserting("next"), inserting("none")]
   // Without a join: the planner misjudges a young stream's size, and would then read all of it for every batch.

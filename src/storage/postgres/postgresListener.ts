@@ -4,8 +4,8 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import { Client } from "pg"
-import { connectionOptions } from "./postgresClient.js"
-import type { Sockets } from "./postgresSockets.js"
+import { connectionOptions } from "../../database/postgres/postgresClient.js"
+import type { Sockets } from "../../database/postgres/postgresSockets.js"
 
 /** How often to look while no notification can arrive: the connection is down, or this is a standby. */
 const POLL_WHILE_DEAF = "250 millis"
@@ -49,7 +49,8 @@ const answered = <A>(ask: () => Promise<A>, sockets: Sockets | undefined) =>
 export const listen = ({ channel, config, notify, onGap, onPayload, sockets }: Listening): Effect.Effect<never> => {
   const poll = Effect.repeat(Effect.sync(onGap), Schedule.spaced(POLL_WHILE_DEAF))
   const session = Effect.gen(function*() {
-    const lost = yield* Deferred.make<void>(), heard = Effect.unsafeMakeLatch()
+    const lost = yield* Deferred.make<void>()
+    const heard = Effect.unsafeMakeLatch()
     const onLost = () => Deferred.unsafeDone(lost, Effect.void)
     const client = yield* Effect.acquireRelease(
       Effect.try(() =>

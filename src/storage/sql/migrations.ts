@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
 import { RepositoryError } from "../../model/errors.js"
-import type { Database } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
 
 /** The statements that lead from the format before. A released migration never changes; a change is a new one. */

@@ -3,12 +3,12 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import type * as Schema from "effect/Schema"
+import type { Database, Row } from "../../database/Database.js"
 import { RepositoryError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import { describeIssue } from "../../model/internal/bodyJson.js"
 import type { Repositories } from "../internal/storeServices.js"
 import { type PageRecord, StreamRecord } from "../storedRecords.js"
-import type { Database, Row } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
 import { MIGRATIONS } from "./migrations.js"
 
@@ -46,7 +46,8 @@ const pageOf = ([id, firstOffset, count, bytes, lastModified, boundary]: Row): P
 
 /** The page repository, on SQL. */
 export const makeSqlPages = (database: Database, dialect: Dialect): Repositories["pages"] => {
-  const table = dialect.table("page"), marks = dialect.table("mark")
+  const table = dialect.table("page")
+  const marks = dialect.table("mark")
   const saveMark = upsert(marks, 2, ["stream", "end_offset", "mark"])
   const save = upsert(table, 2, ["stream", ...PAGE_COLUMNS])
   const first = (rest: string) => (stream: number, value: number) =>
@@ -91,7 +92,8 @@ export const makeSqlPages = (database: Database, dialect: Dialect): Repositories
 
 /** The stream repository, on SQL. */
 export const makeSqlStreams = (database: Database, dialect: Dialect): Repositories["streams"] => {
-  const table = dialect.table("stream"), writers = dialect.table("writer")
+  const table = dialect.table("stream")
+  const writers = dialect.table("writer")
   const select = recordsOf(database, table, StreamRecord)
   const save = upsert(table, 1, ["id", "name", "sweep_at", "format", "record"])
   const saveWriter = upsert(writers, 2, ["stream", "id", "epoch", "seq"])

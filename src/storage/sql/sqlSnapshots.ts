@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { pack, unpack } from "../../internal/gzip.js"
 import { describe } from "../../internal/safeText.js"
@@ -6,7 +7,6 @@ import { RepositoryError } from "../../model/errors.js"
 import type { PartShortCuts } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
 import { SnapshotRecord } from "../storedRecords.js"
-import type { Database } from "./Database.js"
 import type { Dialect } from "./Dialect.js"
 import { recordsOf, upsert } from "./sqlMetadata.js"
 
@@ -27,7 +27,8 @@ export const makeSqlSnapshots = (
   database: Database,
   dialect: Dialect
 ): { readonly snapshots: Repositories["snapshots"]; readonly shortCuts: PartShortCuts } => {
-  const table = dialect.table("snapshot"), parts = dialect.table("snapshot_part")
+  const table = dialect.table("snapshot")
+  const parts = dialect.table("snapshot_part")
   const select = recordsOf(database, table, SnapshotRecord)
   const save = upsert(table, 1, ["id", "stream", "expires_at", "record"])
   const removeParts = Effect.fnUntraced(function*(id: string) {

@@ -1,11 +1,10 @@
 import * as Effect from "effect/Effect"
-import { RepositoryError } from "../../model/errors.js"
+import { makeCaptureSource } from "../../capture/internal/captureRegistry.js"
+import { type CaptureDialect, offerCaptures } from "../../capture/internal/CaptureSource.js"
+import { type Database, repositoryError } from "../../database/Database.js"
 import { loadBodies } from "../../model/internal/bodyMemory.js"
-import { makeCaptureSource } from "../captures/captureRegistry.js"
-import { type CaptureDialect, offerCaptures } from "../captures/CaptureSource.js"
 import { type BlindPublish, offerPartShortCuts, offerShortCuts } from "../internal/shortCuts.js"
 import { type Repositories, storeContext } from "../internal/storeServices.js"
-import { type Database, repositoryError } from "./Database.js"
 import { type Dialect, UNASSIGNED } from "./Dialect.js"
 import { migrate } from "./migrations.js"
 import { makeSqlEntities } from "./sqlEntities.js"
@@ -48,15 +47,3 @@ export const openSqlStore = Effect.fnUntraced(function*(
   offerCaptures(coordinator, makeCaptureSource(database, dialect.table("capture"), own.capture))
   return storeContext(store)
 })
-
-/** The error for a database that cannot be opened. It has no cause, which might hold the connection string. */
-export const openError = (what: string) => (error: unknown): RepositoryError => {
-  const { detail, reason } = repositoryError(error)
-  const isUnbuilt = /bindings file|NODE_MODULE_VERSION/.test(detail)
-  return new RepositoryError({
-    reason,
-    detail: `cannot open ${what}: ${
-      isUnbuilt ? "the SQLite driver has not been built for this Node; run: npm rebuild better-sqlite3" : detail
-    }`
-  })
-}

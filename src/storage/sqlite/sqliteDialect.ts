@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import type { Database } from "../sql/Database.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
 import type { PageAssignment } from "../storedRecords.js"
 

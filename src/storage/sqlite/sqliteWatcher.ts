@@ -1,7 +1,7 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { watch } from "node:fs"
-import type { Database } from "../sql/Database.js"
+import type { Database } from "../../database/Database.js"
 
 /** A commit shows a moment after its last write to the log, so each write is followed by looks at doubling intervals. */
 const FIRST_LOOK_MILLIS = 2
@@ -16,7 +16,9 @@ export const watchOtherProcesses = Effect.fnUntraced(function*(database: Databas
   if (!main?.[2]) return
   const dataVersion = Effect.map(database.rows("PRAGMA data_version"), (rows) => rows[0]?.[0])
   // This read also makes sure that the log file exists, which it then does for as long as the connection is open.
-  let seen = yield* dataVersion, pause = FIRST_LOOK_MILLIS, longestPause = LONGEST_PAUSE_MILLIS
+  let seen = yield* dataVersion
+  let pause = FIRST_LOOK_MILLIS
+  let longestPause = LONGEST_PAUSE_MILLIS
   const written = Effect.unsafeMakeLatch()
   const fallBack = () => {
     longestPause = POLL_MILLIS

@@ -53,7 +53,8 @@ export const metadataCases = {
   }),
 
   "marks are kept, by a store that has them": Effect.fnUntraced(function*({ pages }: Repositories) {
-    const { getMark, removeMarks, saveMark } = pages, { id } = freshStream()
+    const { getMark, removeMarks, saveMark } = pages
+    const { id } = freshStream()
     const given = [getMark, removeMarks, saveMark].filter((operation) => operation !== undefined).length
     yield* expectResult("all three operations or none", Effect.succeed(given % 3), 0)
     if (!getMark || !removeMarks || !saveMark) return
@@ -66,7 +67,8 @@ export const metadataCases = {
   }),
 
   "a stream record comes back whole": Effect.fnUntraced(function*({ pages, streams }: Repositories) {
-    const fresh = freshStream(), writer = { id: "w", epoch: 1, seq: 2 }
+    const fresh = freshStream()
+    const writer = { id: "w", epoch: 1, seq: 2 }
     const stream: StreamRecord = {
       ...fresh,
       ttlSeconds: 5,
@@ -94,7 +96,8 @@ export const metadataCases = {
   }),
 
   "a deleted stream gives up its name": Effect.fnUntraced(function*({ streams }: Repositories) {
-    const first = freshStream(), second = { ...freshStream(), name: first.name }
+    const first = freshStream()
+    const second = { ...freshStream(), name: first.name }
     yield* streams.save(first)
     yield* streams.save({ ...first, deleted: true })
     yield* expectResult("get", streams.get(first.name), Option.none())
@@ -107,7 +110,8 @@ export const metadataCases = {
   }),
 
   "writers are saved, replaced and removed": Effect.fnUntraced(function*({ streams }: Repositories) {
-    const { id } = freshStream(), writer = { id: "w", epoch: Number.MAX_SAFE_INTEGER, seq: 3 }
+    const { id } = freshStream()
+    const writer = { id: "w", epoch: Number.MAX_SAFE_INTEGER, seq: 3 }
     yield* Effect.forEach(
       [{ ...writer, seq: 2 }, writer, { ...writer, id: "W" }],
       (each) => streams.saveWriter(id, each)
@@ -120,8 +124,8 @@ export const metadataCases = {
   }),
 
   "snapshots keep their parts until they are removed": Effect.fnUntraced(function*({ snapshots }: Repositories) {
-    const snapshot = snapshotOf(freshStream()),
-      visible = { ...snapshot, state: "Visible" as const, expiresAt: undefined }
+    const snapshot = snapshotOf(freshStream())
+    const visible = { ...snapshot, state: "Visible" as const, expiresAt: undefined }
     yield* snapshots.save(snapshot)
     for (let part = 0; part < 40; part++) {
       yield* snapshots.savePart(snapshot.id, part, Uint8Array.of(0, part, 255).subarray(1))
@@ -138,7 +142,8 @@ export const metadataCases = {
 
   "exclusive sections do not overlap, and are announced": Effect.fnUntraced(
     function*({ coordinator, streams }: Repositories) {
-      const stream = freshStream(), { name } = stream
+      const stream = freshStream()
+      const { name } = stream
       const events = new Set<string>()
       yield* coordinator.subscribe((event) => "stream" in event && event.stream === name && events.add(event._tag))
       yield* streams.save(stream)
@@ -157,7 +162,8 @@ export const metadataCases = {
 
   "a failed section frees its lock, and is undone if it is a transaction": Effect.fnUntraced(
     function*({ coordinator, streams }: Repositories) {
-      const stream = freshStream(), exclusive = coordinator.exclusive([stream.name])
+      const stream = freshStream()
+      const exclusive = coordinator.exclusive([stream.name])
       yield* Effect.ignore(exclusive(Effect.zipRight(streams.save(stream), Effect.fail("stop"))))
       const expected = coordinator.transactional ? Option.none() : Option.some(stream)
       yield* expectResult("the stream", exclusive(streams.get(stream.name)), expected)

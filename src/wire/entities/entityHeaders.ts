@@ -69,11 +69,14 @@ export const feedHeaderDecoder = (defaultTime?: DateTime.Utc): HeaderDecoder<Fee
   const decodeTime = timeDecoder()
   const decodeOperation = remembering("Operation-Type", parseOperation)
   return ({ count, names, values }) => {
-    let contentId: string | undefined, operation: Operation | undefined, key: string | undefined
+    let contentId: string | undefined
+    let operation: Operation | undefined
+    let key: string | undefined
     let lastModified = defaultTime
     let extras: Record<string, string> | undefined
     for (let index = 0; index < count; index++) {
-      const name = names[index]!, value = values[index]!
+      const name = names[index]!
+      const value = values[index]!
       if (name === "content-id") contentId = value
       else if (name === "last-modified") lastModified = decodeTime(value)
       else if (name === "operation-type") operation = decodeOperation(value)
@@ -91,10 +94,12 @@ export const feedHeaderDecoder = (defaultTime?: DateTime.Utc): HeaderDecoder<Fee
 export const snapshotHeaderDecoder = (): HeaderDecoder<SnapshotEntityHeader> => {
   const decodeTime = timeDecoder()
   return ({ count, names, values }) => {
-    let lastModified: DateTime.Utc | undefined, key: string | undefined
+    let lastModified: DateTime.Utc | undefined
+    let key: string | undefined
     let extras: Record<string, string> | undefined
     for (let index = 0; index < count; index++) {
-      const name = names[index]!, value = values[index]!
+      const name = names[index]!
+      const value = values[index]!
       if (name === "last-modified") lastModified = decodeTime(value)
       else if (name === "entity-key") key = decodeKey(value)
       else if (name !== "content-type" && name !== "content-length") addExtra(extras ??= {}, name, value)

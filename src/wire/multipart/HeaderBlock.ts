@@ -2,7 +2,11 @@ import { copyBytes, decodeRange, EMPTY, searchable } from "../../internal/bytes.
 import { quoted } from "../../internal/safeText.js"
 import { WireError } from "../WireError.js"
 
-const LF = 10, CR = 13, SPACE = 32, TAB = 9, COLON = 58
+const LF = 10
+const CR = 13
+const SPACE = 32
+const TAB = 9
+const COLON = 58
 
 /** The characters of a header name (RFC 9110's token). */
 export const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/
@@ -117,7 +121,8 @@ export class HeaderBlock implements PartHeaders {
       return true
     }
     if ((first === SPACE || first === TAB) && this.count > 0) {
-      const more = trimmed(bytes, start, end), last = this.count - 1
+      const more = trimmed(bytes, start, end)
+      const last = this.count - 1
       if (more !== "") this.values[last] += this.values[last] === "" ? more : ` ${more}`
       return false
     }
@@ -152,7 +157,8 @@ const sharedLength = ({ length, source, start }: SeenLine, words: DataView, at: 
 const isBlank = (byte: number | undefined) => byte === SPACE || byte === LF || byte === CR || byte === TAB
 
 const trimmed = (bytes: Uint8Array, from: number, to: number): string => {
-  let start = from, end = to
+  let start = from
+  let end = to
   while (start < end && isBlank(bytes[start])) start++
   while (end > start && isBlank(bytes[end - 1])) end--
   return decodeRange(bytes, start, end)

@@ -2,7 +2,11 @@ import { copyBytes, EMPTY, encodeUtf8, indexOfBytes, matchLength, searchable } f
 import { WireError } from "../WireError.js"
 import { HeaderBlock, type PartHeaders } from "./HeaderBlock.js"
 
-const LF = 10, CR = 13, SPACE = 32, TAB = 9, DASH = 45
+const LF = 10
+const CR = 13
+const SPACE = 32
+const TAB = 9
+const DASH = 45
 /** Blanks after a delimiter are held back until the line ends, so their number needs a bound. */
 const MAX_PADDING = 256
 

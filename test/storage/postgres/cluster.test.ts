@@ -53,7 +53,8 @@ it("three nodes lose, double and reorder nothing while they are killed and Postg
 
 it("a standby never returns an old snapshot", async () => {
   const primary = await ownCluster()
-  const token = ["--read-token", "secret", "--write-token", "secret"], headers = { authorization: "Bearer secret" }
+  const token = ["--read-token", "secret", "--write-token", "secret"]
+  const headers = { authorization: "Bearer secret" }
   const leader = await serveInTest("--store", primary.url, "--max-page-entities", "1", ...token)
   const copy = await ownCluster(primary.standby())
   const standby = await serveInTest("--store", copy.url, "--leader", leader.url, ...token)

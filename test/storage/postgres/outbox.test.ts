@@ -28,7 +28,8 @@ const onNode = (schema = scratchSchema()) => Effect.provide(Layer.provideMerge(s
 /** Runs `before` in a transaction, and gives the effect that runs `after` in it and commits. */
 const paused = Effect.fnUntraced(
   function*<A, E, R, E2, R2>(level: string, before: Effect.Effect<unknown, E, R>, after: Effect.Effect<A, E2, R2>) {
-    const sql = yield* SqlClient, [reached, release] = [yield* Effect.makeLatch(), yield* Effect.makeLatch()]
+    const sql = yield* SqlClient
+    const [reached, release] = [yield* Effect.makeLatch(), yield* Effect.makeLatch()]
     const start = sql`SET TRANSACTION ISOLATION LEVEL ${sql.literal(level)}; SELECT 1`
     const fiber = yield* Effect.fork(
       sql.withTransaction(Effect.all([start, before, reached.open, release.await, after]))
@@ -64,7 +65,8 @@ describe.for(["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"])("under %s", 
 
   it.live("a delete waits for one that has published", () =>
     Effect.gen(function*() {
-      const sql = yield* SqlClient, finish = yield* paused(level, publish, Effect.void)
+      const sql = yield* SqlClient
+      const finish = yield* paused(level, publish, Effect.void)
       const deleting = yield* Effect.fork(StreamClient.delete(URL))
       yield* eventually(
         Effect.map(sql`SELECT 1 FROM pg_locks WHERE locktype = 'advisory' AND NOT granted`, ({ length }) => length > 0)
@@ -75,7 +77,8 @@ describe.for(["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"])("under %s", 
 
   it.live("unrelated transactions do not fail each other", () =>
     Effect.gen(function*() {
-      const sql = yield* SqlClient, start = sql`SET TRANSACTION ISOLATION LEVEL ${sql.literal(level)}; SELECT 1`
+      const sql = yield* SqlClient
+      const start = sql`SET TRANSACTION ISOLATION LEVEL ${sql.literal(level)}; SELECT 1`
       yield* Effect.forEach(
         numbers(200),
         (key) => sql.withTransaction(Effect.zipRight(start, FeedProducer.publish(put(key)))),
@@ -100,7 +103,8 @@ it.live("publishing reads no entity, so a long transaction elsewhere cannot make
 
 it.live("streams that wait for their locks hold up no other's assignment", () =>
   Effect.gen(function*() {
-    const names = numbers(12).map((name) => `held/${name}`), coordinator = yield* StoreCoordinator
+    const names = numbers(12).map((name) => `held/${name}`)
+    const coordinator = yield* StoreCoordinator
     const held = yield* Effect.forEach(names, (stream) => FeedProducer.make({ stream }))
     const release = yield* paused("READ COMMITTED", coordinator.exclusive(names)(Effect.void), Effect.void)
     yield* Effect.forEach(held, (producer) => producer.publish(put("a")))

@@ -32,7 +32,8 @@ it("a database that goes silent gives 503, and the node recovers", async () => {
   onTestFinished(() => cluster.destroy())
   const link = await lossyLink(cluster.port)
   const node = await serveInTest("--store", `postgres://postgres@127.0.0.1:${link.port}/postgres`)
-  const url = `${node.url}/a/b`, headers = { "content-type": "text/plain" }
+  const url = `${node.url}/a/b`
+  const headers = { "content-type": "text/plain" }
   await fetch(url, { method: "PUT", headers, body: "before " })
   // Fills the pool, so that the requests below get connections that were open before the cut.
   await Promise.all(Array.from({ length: 20 }, async () => (await fetch(url)).text()))

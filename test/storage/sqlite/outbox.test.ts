@@ -26,7 +26,8 @@ const otherProcess = (file: string) =>
 
 it.live("a publish that fails in a shared transaction undoes itself and nothing else", () =>
   Effect.gen(function*() {
-    const sql = yield* SqlClient, gone = yield* FeedProducer.make({ stream: "a/gone" })
+    const sql = yield* SqlClient
+    const gone = yield* FeedProducer.make({ stream: "a/gone" })
     yield* StreamClient.delete("http://test/a/gone")
     yield* sql`CREATE TABLE item (id TEXT)`
     yield* sql`CREATE TRIGGER poison BEFORE INSERT ON datareplication_entity WHEN NEW.entity_key = 'poison'
@@ -48,7 +49,8 @@ it.live("a publish that fails in a shared transaction undoes itself and nothing 
 it.scopedLive("a transaction starts as a writer, and a refused commit ends it", () => {
   const file = scratchFile("store.db")
   return Effect.gen(function*() {
-    const sql = yield* SqlClient, other = yield* otherProcess(file)
+    const sql = yield* SqlClient
+    const other = yield* otherProcess(file)
     yield* sql.withTransaction(Effect.sync(() => expect(() => other.exec("BEGIN IMMEDIATE")).toThrow(/locked/)))
     other.exec("CREATE TABLE a (id PRIMARY KEY); CREATE TABLE b (id REFERENCES a DEFERRABLE INITIALLY DEFERRED)")
     expect((yield* Effect.exit(sql.withTransaction(sql`INSERT INTO b VALUES (1)`)))._tag).toBe("Failure")
@@ -66,7 +68,8 @@ it.scopedLive.each(["our client", "the user's client"])(
       ? sqliteStore(file)
       : Layer.provideMerge(SqliteStore.layerFromClient, SqliteClient.layer({ filename: file }))
     return Effect.gen(function*() {
-      const sql = yield* SqlClient, other = yield* otherProcess(file)
+      const sql = yield* SqlClient
+      const other = yield* otherProcess(file)
       other.exec("BEGIN IMMEDIATE")
       const own = kind === "our client" ? [sql`CREATE TABLE a (id)`, sql.withTransaction(sql`CREATE TABLE b (id)`)] : []
       const writing = yield* Effect.fork(
@@ -86,8 +89,8 @@ it.scopedLive.each(["our client", "the user's client"])(
 
 it.effect("an idle server sleeps until something is due", () =>
   Effect.gen(function*() {
-    const streams = yield* StreamRepository,
-      listDue = vi.spyOn(streams as { listDue: typeof streams.listDue }, "listDue")
+    const streams = yield* StreamRepository
+    const listDue = vi.spyOn(streams as { listDue: typeof streams.listDue }, "listDue")
     yield* StreamClient.create(URL, { ttlSeconds: 3 * 86_400 })
     yield* TestClock.adjust("2 days")
     expect(listDue.mock.calls.length).toBeLessThan(12)

@@ -1,21 +1,23 @@
 import * as Effect from "effect/Effect"
 import { bodySize, type Emit, fromBatches } from "../../internal/batchStream.js"
+import { produceSnapshot } from "../../log/snapshots/produceSnapshot.js"
+import { type HoldsLease, seedOnce } from "../../log/snapshots/seeding.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
 import type { NewRecord } from "../../model/Entity.js"
-import type { CaptureFailure, CaptureSource } from "../../storage/captures/CaptureSource.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { produceSnapshot } from "../snapshots/produceSnapshot.js"
-import { type HoldsLease, seedOnce } from "../snapshots/seeding.js"
-import { requireStream } from "../streams/streamRecords.js"
+import type { CaptureFailure, CaptureSource } from "./CaptureSource.js"
 import { reportProblem } from "./installCapture.js"
 
 /** Publishes a table's rows as its stream's snapshot, unless another process does. Gives their number if this one did. */
 export const seedCapture = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
   let rows: number | undefined
   const seed = Effect.fnUntraced(function*(holdsLease: HoldsLease) {
-    const stillOurs = Effect.flatMap(requireStream(store, name), holdsLease), capture = yield* source.get(name)
+    const stillOurs = Effect.flatMap(requireStream(store, name), holdsLease)
+    const capture = yield* source.get(name)
     if (!capture) return yield* stillOurs
-    let count = 0, removeCovered: Effect.Effect<void, CaptureFailure> = Effect.void
+    let count = 0
+    let removeCovered: Effect.Effect<void, CaptureFailure> = Effect.void
     const records = fromBatches(
       (emit: Emit<NewRecord>) =>
         source.readRows(capture, stillOurs, (batch) => Effect.tap(emit(batch), () => void (count += batch.length)))

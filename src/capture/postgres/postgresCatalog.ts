@@ -1,8 +1,8 @@
 import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
 import type { RepositoryError } from "../../model/errors.js"
-import type { Database } from "../sql/Database.js"
-import { aboutTable } from "./capturedRows.js"
-import type { Capture, CaptureDefinition, TableSignature } from "./CaptureSource.js"
+import { aboutTable } from "../internal/capturedRows.js"
+import type { Capture, CaptureDefinition, TableSignature } from "../internal/CaptureSource.js"
 import { qualifiedName } from "./postgresTriggers.js"
 
 /** The table `$1` and its partitions. Unlike `pg_partition_tree`, this takes no lock. */
@@ -72,7 +72,8 @@ export const inspectPostgresTable = Effect.fnUntraced(function*(database: Databa
      ORDER BY c.oid = to_regclass($1) DESC`,
     [qualifiedName(definition)]
   )
-  const [root, ...children] = tree, refuse = (detail: string) => aboutTable(definition, detail)
+  const [root, ...children] = tree
+  const refuse = (detail: string) => aboutTable(definition, detail)
   if (!root) return yield* refuse("does not exist")
   if (/[vm]/.test(root[1])) {
     return yield* refuse("is a view, whose changes no trigger sees; capture the tables behind it")

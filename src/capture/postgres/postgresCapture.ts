@@ -1,14 +1,14 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Predicate from "effect/Predicate"
+import type { Database } from "../../database/Database.js"
+import { fieldsOfRow, jsonOfPostgres } from "../../database/postgres/postgresValues.js"
+import { postgresColumns, quoteName } from "../../database/userTables.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { describe } from "../../internal/safeText.js"
 import type { Change } from "../../model/Entity.js"
 import { InvalidInput, RepositoryError } from "../../model/errors.js"
-import { fieldsOfRow, jsonOfPostgres } from "../../records/rows/postgresValues.js"
-import { tableIn } from "../postgres/postgresDialect.js"
-import type { Database } from "../sql/Database.js"
-import { postgresColumns, quoteName } from "../sql/userTables.js"
+import { tableIn } from "../../storage/postgres/postgresDialect.js"
 import {
   aboutTable,
   badFilter,
@@ -21,8 +21,8 @@ import {
   filterOf,
   MOST_ROW_BYTES,
   rowTooLarge
-} from "./capturedRows.js"
-import type { Capture, CaptureDefinition, CaptureDialect, CaptureFailure } from "./CaptureSource.js"
+} from "../internal/capturedRows.js"
+import type { Capture, CaptureDefinition, CaptureDialect, CaptureFailure } from "../internal/CaptureSource.js"
 import { findPostgresTable, inspectPostgresTable, postgresSignature } from "./postgresCatalog.js"
 import { qualifiedName, quoteAnyText, rowText, settingsFor, triggerBody } from "./postgresTriggers.js"
 
@@ -49,8 +49,8 @@ const explainRefusal = (error: CaptureFailure): CaptureFailure => {
 /** Capture on PostgreSQL. `stable` starts transactions that see one moment. */
 export const postgresCapture = (database: Database, stable: Database, schema: string): CaptureDialect => {
   const { verbatim: query } = database
-  const pendingTable = (id: string) => tableIn(schema, `pending_${id}`),
-    routine = (id: string) => `${tableIn(schema, `capture_${id}`)}()`
+  const pendingTable = (id: string) => tableIn(schema, `pending_${id}`)
+  const routine = (id: string) => `${tableIn(schema, `capture_${id}`)}()`
   const runAll = (statements: ReadonlyArray<string>) =>
     Effect.forEach(statements, (statement) => query(statement), { discard: true })
 
@@ -77,13 +77,14 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
     )
 
   const install = Effect.fnUntraced(function*(id: string, definition: CaptureDefinition) {
-    const table = qualifiedName(definition), pending = pendingTable(id)
+    const table = qualifiedName(definition)
+    const pending = pendingTable(id)
     yield* Effect.zipRight(query(LOCK_TIMEOUT), inspectPostgresTable(database, definition))
     // Once we have it, whatever earlier triggers have recorded is committed, and so is covered by the seed.
     yield* query(`LOCK TABLE ${table} IN SHARE ROW EXCLUSIVE MODE`)
     const { isKeyDeferrable, leaves } = yield* inspectPostgresTable(database, definition)
-    const chosen = yield* chooseColumns(definition, yield* postgresColumns(query, table)),
-      description = describeTable("postgres", chosen)
+    const chosen = yield* chooseColumns(definition, yield* postgresColumns(query, table))
+    const description = describeTable("postgres", chosen)
     const settings = [...settingsFor(description, definition), yield* searchPath(id)]
     yield* runAll(settings.map((setting) => `SET LOCAL ${setting}`))
     if (definition.where !== undefined) yield* checkFilter(definition)
@@ -115,7 +116,8 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
   }, Effect.mapError(explainRefusal))
 
   const take = Effect.fnUntraced(function*(capture: Capture) {
-    const pending = pendingTable(capture.id), { put, remove } = changeMaker(capture, jsonOfPostgres)
+    const pending = pendingTable(capture.id)
+    const { put, remove } = changeMaker(capture, jsonOfPostgres)
     // One statement, so that what it says about more rows holds for the same moment as the rows that it takes.
     const rows = yield* query<readonly [string | null, string | null, string | null, boolean]>(
       `WITH oldest AS MATERIALIZED (
@@ -140,7 +142,8 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
 
   const readRows: CaptureDialect["readRows"] = (capture, check, emit) =>
     stable.transaction(Effect.gen(function*() {
-      const table = qualifiedName(capture), image = rowText(quoteName(capture.table), capture.description.columns)
+      const table = qualifiedName(capture)
+      const image = rowText(quoteName(capture.table), capture.description.columns)
       const { put } = changeMaker(capture, jsonOfPostgres)
       const emitRows = (images: ReadonlyArray<string>) =>
         Effect.flatMap(converting(() => images.map((text) => put(fieldsOfRow(text)))), emit)
@@ -159,7 +162,8 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
       )
       const startFetch = Effect.fork(query<readonly [string]>(`FETCH ${FETCHED_ROWS} FROM seed`))
       for (let fetching = yield* startFetch, isLast = false; !isLast;) {
-        const texts = (yield* Fiber.join(fetching)).flat(), large = texts.filter((text) => !text.startsWith("("))
+        const texts = (yield* Fiber.join(fetching)).flat()
+        const large = texts.filter((text) => !text.startsWith("("))
         for (const [length, partition, place] of large.map((text) => text.split(" "))) {
           if (Number(length) > MOST_ROW_BYTES) return yield* rowTooLarge(capture)
           yield* emitRows(

@@ -3,31 +3,37 @@ import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
 import { printable, quoted } from "../../internal/safeText.js"
 import { makeWorkers } from "../../internal/workers.js"
+import { assignPages } from "../../log/append/assignPages.js"
+import type { PageLimitOptions } from "../../log/LogOptions.js"
+import { findStream } from "../../log/streams/streamRecords.js"
 import { Metrics } from "../../model/Metrics.js"
-import { type Capture, capturesOf, type CaptureSource } from "../../storage/captures/CaptureSource.js"
 import { isImpatient } from "../../storage/internal/impatience.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { assignPages } from "../append/assignPages.js"
-import type { PageLimitOptions } from "../LogOptions.js"
-import { findStream } from "../streams/streamRecords.js"
 import { hasDrifted, tableProblem } from "./captureBacklog.js"
+import { type Capture, capturesOf, type CaptureSource } from "./CaptureSource.js"
 import { BEING_READ, CAPTURES, isBeingSeeded, repairCapture, reportProblem } from "./installCapture.js"
 import { seedCapture } from "./seedCapture.js"
 
 // Triggers cannot wake us without a cost to the user's commits, so the pending tables are polled.
-const BUSY_POLL_MILLIS = 20, IDLE_POLL_MILLIS = 100, IDLE_AFTER_MILLIS = 10_000
+const BUSY_POLL_MILLIS = 20
+const IDLE_POLL_MILLIS = 100
+const IDLE_AFTER_MILLIS = 10_000
 /** A move costs about the same for one row as for a hundred, so a busy table's are spaced out. */
-const PAUSE_MILLIS_PER_ROW = 3, LONGEST_PAUSE_MILLIS = 250
+const PAUSE_MILLIS_PER_ROW = 3
+const LONGEST_PAUSE_MILLIS = 250
 /** How often the catalog is looked at, for what no trigger sees. */
 const CHECK_MILLIS = 1000
-const FIRST_REPAIR_PAUSE = 2000, LONGEST_REPAIR_PAUSE = 10 * 60_000
+const FIRST_REPAIR_PAUSE = 2000
+const LONGEST_REPAIR_PAUSE = 10 * 60_000
 
 /** Gives the function that checks a capture, and seeds its stream again if that can mend it. */
 const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: string) => void) => {
-  const logged = new Map<string, string | undefined>(), failed = new Map<string, { until: number; pause: number }>()
+  const logged = new Map<string, string | undefined>()
+  const failed = new Map<string, { until: number; pause: number }>()
 
   const repair = Effect.fnUntraced(function*(name: string) {
-    const startedAt = Date.now(), { pause = FIRST_REPAIR_PAUSE / 2, until = 0 } = failed.get(name) ?? {}
+    const startedAt = Date.now()
+    const { pause = FIRST_REPAIR_PAUSE / 2, until = 0 } = failed.get(name) ?? {}
     if (startedAt < until) return
     const result = yield* Effect.either(
       Effect.whenEffect(seedCapture(store, source, name), repairCapture(store, source, name))
@@ -40,8 +46,10 @@ const makeChecker = (store: Repositories, source: CaptureSource, assign: (name: 
   })
 
   return Effect.fnUntraced(function*(name: string) {
-    const capture = yield* source.get(name), stream = yield* findStream(store, name)
-    const backlog = capture ? yield* source.backlog(capture) : 0, problem = capture && stream?.problem
+    const capture = yield* source.get(name)
+    const stream = yield* findStream(store, name)
+    const backlog = capture ? yield* source.backlog(capture) : 0
+    const problem = capture && stream?.problem
     yield* Metric.set(Metric.tagged(Metrics.captureBacklog, "stream", name), backlog)
     yield* Metric.set(Metric.tagged(Metrics.captureStopped, "stream", name), problem ? 1 : 0)
     if (!capture || !stream || isBeingSeeded(stream, Date.now())) return void logged.delete(name)
@@ -77,16 +85,20 @@ export const carryCaptures = Effect.fnUntraced(function*(store: Repositories, li
         moving.delete(name)
       }).pipe(Effect.catchTag("StreamError", () => Effect.succeed(moving.delete(name)))))
     const assign = (name: string) => void (moving.add(name) && move(name))
-    const isListStale = Effect.unsafeMakeLatch(true),
-      check = yield* makeWorkers("Checking a capture", makeChecker(store, source, assign))
-    let captures: ReadonlyArray<Capture> = [], checkedAt = 0, activeAt = 0, mustList = true
+    const isListStale = Effect.unsafeMakeLatch(true)
+    const check = yield* makeWorkers("Checking a capture", makeChecker(store, source, assign))
+    let captures: ReadonlyArray<Capture> = []
+    let checkedAt = 0
+    let activeAt = 0
+    let mustList = true
     yield* store.coordinator.subscribe((event) => {
       if (event._tag !== "Unknown" && event.stream !== CAPTURES) return
       mustList = true
       isListStale.unsafeOpen()
     })
     const look = Effect.gen(function*() {
-      const isCheckDue = Date.now() - checkedAt >= CHECK_MILLIS, before = captures
+      const isCheckDue = Date.now() - checkedAt >= CHECK_MILLIS
+      const before = captures
       if (mustList) {
         mustList = false
         isListStale.unsafeClose()

@@ -4,7 +4,7 @@ import type { Emit } from "../../internal/batchStream.js"
 import type { Change, NewRecord } from "../../model/Entity.js"
 import type { InvalidInput, RepositoryError } from "../../model/errors.js"
 import { TableDescription } from "../../model/TableDescription.js"
-import type { Repositories } from "../internal/storeServices.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
 
 const Definition = Schema.Struct({
   stream: Schema.String,

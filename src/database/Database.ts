@@ -5,12 +5,14 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
-import { describe } from "../../internal/safeText.js"
-import { RepositoryError } from "../../model/errors.js"
-import type { Section } from "../StoreCoordinator.js"
+import { describe } from "../internal/safeText.js"
+import { RepositoryError } from "../model/errors.js"
 
 /** A result row, by column position. */
 export type Row = ReadonlyArray<unknown>
+
+/** Runs an effect in a transaction. */
+type Section = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E | RepositoryError, R>
 
 /** Runs this library's own statements on a user's client, inside the user's transaction if there is one. */
 export interface Database {
@@ -42,6 +44,18 @@ export const repositoryError = (error: unknown): RepositoryError => {
   const unavailable = code === undefined ? /connect|timeout/i.test(detail) : UNAVAILABLE.test(code)
   const reason = FULL.test(code ?? "") ? "Full" : unavailable ? "Unavailable" : "Failed"
   return new RepositoryError({ reason, detail: `the database failed: ${detail}`, cause })
+}
+
+/** The error for a database that cannot be opened. It has no cause, which might hold the connection string. */
+export const openError = (what: string) => (error: unknown): RepositoryError => {
+  const { detail, reason } = repositoryError(error)
+  const isUnbuilt = /bindings file|NODE_MODULE_VERSION/.test(detail)
+  return new RepositoryError({
+    reason,
+    detail: `cannot open ${what}: ${
+      isUnbuilt ? "the SQLite driver has not been built for this Node; run: npm rebuild better-sqlite3" : detail
+    }`
+  })
 }
 
 /**

@@ -1,7 +1,7 @@
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
-import type { Database } from "../sql/Database.js"
-import { recordsOf, upsert } from "../sql/sqlMetadata.js"
+import type { Database } from "../../database/Database.js"
+import { recordsOf, upsert } from "../../storage/sql/sqlMetadata.js"
 import { Capture, type CaptureDialect, type CaptureSource } from "./CaptureSource.js"
 
 /** SQLite takes 500 terms in a compound SELECT. */
@@ -9,7 +9,8 @@ const TABLES_PER_LOOK = 200
 
 /** The captures of a SQL store, which are listed in `table`. */
 export const makeCaptureSource = (database: Database, table: string, dialect: CaptureDialect): CaptureSource => {
-  const select = recordsOf(database, table, Capture), pending = ({ id }: Capture) => dialect.pendingTable(id)
+  const select = recordsOf(database, table, Capture)
+  const pending = ({ id }: Capture) => dialect.pendingTable(id)
   const look = (captures: ReadonlyArray<Capture>) =>
     database.rows(
       captures.map((capture, index) => `SELECT ${index} WHERE (SELECT min(id) FROM ${pending(capture)}) IS NOT NULL`)

@@ -1,5 +1,5 @@
 import type { ColumnDescription } from "../../model/TableDescription.js"
-import { bytesOfBase64, embeddedJson, escapedValue, textOfLiteral, unescapedValue } from "./rowJson.js"
+import { bytesOfBase64, embeddedJson, escapedValue, textOfLiteral, unescapedValue } from "../rowJson.js"
 
 // Between SQLite's values and their JSON. A column there may hold a value of any storage class.
 

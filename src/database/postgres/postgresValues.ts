@@ -2,7 +2,7 @@ import { decodeRange, encodeUtf8 } from "../../internal/bytes.js"
 import type { ColumnDescription, ColumnKind } from "../../model/TableDescription.js"
 import { scanTo } from "../../wire/headers/headerParameters.js"
 import { OPEN_ARRAY, splitMessages } from "../../wire/jsonScanner.js"
-import { bytesOfBase64, embeddedJson, textOfLiteral, unescapedValue } from "./rowJson.js"
+import { bytesOfBase64, embeddedJson, textOfLiteral, unescapedValue } from "../rowJson.js"
 
 // Between PostgreSQL's text for a value, with ISO dates, and its JSON.
 
@@ -34,7 +34,8 @@ const scalarJson = (kind: ColumnKind, text: string): string => {
 /** Reads a quoted item of an array or a row from its opening quote, and gives its text and its end. */
 const readQuoted = (text: string, from: number): readonly [string, number] => {
   const special = /["\\]/g
-  let item = "", at = from + 1
+  let item = ""
+  let at = from + 1
   for (special.lastIndex = at; special.test(text); special.lastIndex = at) {
     const found = special.lastIndex - 1
     item += text.slice(at, found)

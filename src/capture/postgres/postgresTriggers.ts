@@ -1,13 +1,14 @@
+import { quoteName, quoteText } from "../../database/userTables.js"
 import type { TableDescription } from "../../model/TableDescription.js"
-import { quoteName, quoteText } from "../sql/userTables.js"
-import { type ChosenColumns, filterOf, MOST_ROW_BYTES } from "./capturedRows.js"
-import type { CaptureDefinition } from "./CaptureSource.js"
+import { type ChosenColumns, filterOf, MOST_ROW_BYTES } from "../internal/capturedRows.js"
+import type { CaptureDefinition } from "../internal/CaptureSource.js"
 
 /** TRUNCATE records a deletion for each of up to so many rows. Past that, reading the table again is cheaper. */
 const MOST_TRUNCATED_ROWS = 100_000
 
 /** Other names for OLD and NEW, which a table may be called too. */
-const BEFORE = '"row before"', AFTER = '"row after"'
+const BEFORE = '"row before"'
+const AFTER = '"row after"'
 
 /** The settings that a value's text depends on, each with the built-in types that it matters to. */
 const SETTINGS: ReadonlyArray<readonly [setting: string, types: RegExp]> = [
@@ -51,7 +52,8 @@ export const triggerBody = (
   pending: string,
   isKeyDeferrable: boolean
 ): string => {
-  const alias = quoteName(definition.table), filter = filterOf(definition)
+  const alias = quoteName(definition.table)
+  const filter = filterOf(definition)
   const passes = (row: string) =>
     definition.where === undefined
       ? ""

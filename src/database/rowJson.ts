@@ -1,8 +1,8 @@
-import { decodeRange, encodeUtf8, searchable } from "../../internal/bytes.js"
-import { quoted } from "../../internal/safeText.js"
-import type { ColumnDescription } from "../../model/TableDescription.js"
-import { isJson, splitMembers } from "../../wire/jsonScanner.js"
-import { keyOfValues } from "../internal/recordKeys.js"
+import { decodeRange, encodeUtf8, searchable } from "../internal/bytes.js"
+import { quoted } from "../internal/safeText.js"
+import type { ColumnDescription } from "../model/TableDescription.js"
+import { keyOfValues } from "../records/internal/recordKeys.js"
+import { isJson, splitMembers } from "../wire/jsonScanner.js"
 
 // A row is a JSON object with a member for each column. SQL's NULL is `null`, but in a JSON column, where `null` is a
 // value, the member is left out. A value that its column's kind cannot express is `{"$text":…}` or `{"$blob":…}`.

@@ -8,7 +8,7 @@ import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import { Client, type ClientConfig, Pool } from "pg"
 import type { RepositoryError } from "../../model/errors.js"
-import { openError } from "../sql/sqlStore.js"
+import { openError } from "../Database.js"
 
 /** After a failure to connect with no connection left, others fail at once for this long. */
 const DOWN_MILLIS = 250
@@ -31,7 +31,8 @@ export const connectionOptions = (config: PgClient.PgClientConfig): ClientConfig
  */
 const makePool = (config: PgClient.PgClientConfig): Pool => {
   const connectionTimeoutMillis = Duration.toMillis(config.connectTimeout ?? "10 seconds")
-  let connected = 0, down: { readonly error: Error; readonly until: number } | undefined
+  let connected = 0
+  let down: { readonly error: Error; readonly until: number } | undefined
   class PoolClient extends Client {
     constructor(options?: ClientConfig) {
       // The pool hides the password from a spread.

@@ -3,14 +3,14 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { randomToken } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
+import { placeBacklog, withStream } from "../../log/append/commit.js"
+import { createStream } from "../../log/streams/streamLifecycle.js"
+import { requireStream, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { StreamError } from "../../model/errors.js"
-import type { CaptureDefinition, CaptureSource } from "../../storage/captures/CaptureSource.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
-import { placeBacklog, withStream } from "../append/commit.js"
-import { createStream } from "../streams/streamLifecycle.js"
-import { requireStream, saveStream, UNSEEDED } from "../streams/streamRecords.js"
+import type { CaptureDefinition, CaptureSource } from "./CaptureSource.js"
 
 /** Stands among a section's streams when the list of captures changes. No stream has a name without a slash. */
 export const CAPTURES = "captures"
@@ -42,7 +42,8 @@ const reinstall = Effect.fnUntraced(
 /** Makes a capture as defined, unless it is so already and in good order. True if the stream now needs a seed. */
 export const defineCapture = (store: Repositories, source: CaptureSource, definition: CaptureDefinition) =>
   changingCaptures(store, definition.stream)(Effect.gen(function*() {
-    const name = definition.stream, before = yield* source.get(name)
+    const name = definition.stream
+    const before = yield* source.get(name)
     const conflict = (detail: string) =>
       new StreamError({ stream: name, reason: "Conflict", detail: `${detail}; name another with --stream` })
     const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
@@ -67,7 +68,8 @@ export const defineCapture = (store: Repositories, source: CaptureSource, defini
 /** Installs a stopped capture again, unless someone else is seeing to it. True if the stream now needs a seed. */
 export const repairCapture = (store: Repositories, source: CaptureSource, name: string) =>
   changingCaptures(store, name)(Effect.gen(function*() {
-    const stream = yield* requireStream(store, name), capture = yield* source.get(name)
+    const stream = yield* requireStream(store, name)
+    const capture = yield* source.get(name)
     if (!capture || !stream.seeding || isBeingSeeded(stream, yield* Clock.currentTimeMillis)) return false
     return yield* Effect.as(reinstall(store, source, stream, capture.id, capture), true)
   }))

@@ -1,4 +1,6 @@
 import * as Effect from "effect/Effect"
+import { rowWriter } from "../../database/rowJson.js"
+import { primaryKeyOf, type TableColumn } from "../../database/userTables.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change, Operation } from "../../model/Entity.js"
@@ -6,16 +8,15 @@ import { InvalidInput } from "../../model/errors.js"
 import { TextBody } from "../../model/internal/bodyMemory.js"
 import type { ColumnDescription, TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
-import { rowWriter } from "../../records/rows/rowJson.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
-import { primaryKeyOf, type TableColumn } from "../sql/userTables.js"
 import type { Capture, CaptureDefinition } from "./CaptureSource.js"
 import { isOneExpression, mentionedIn } from "./sqlText.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
 export const MOST_ROW_BYTES = entityLimits({}).maxEntityBytes
 /** How much of a backlog, or of a table, is read at a time. */
-export const BATCH_ROWS = 5000, BATCH_BYTES = 8 * 1024 * 1024
+export const BATCH_ROWS = 5000
+export const BATCH_BYTES = 8 * 1024 * 1024
 
 /** The error that says what is wrong with a table. */
 export const aboutTable = ({ table }: Pick<CaptureDefinition, "table">, detail: string): InvalidInput =>
@@ -28,7 +29,8 @@ export const rowTooLarge = (capture: Capture): InvalidInput =>
 /** The columns that a definition captures, which always include the key's, and those that its filter may read. */
 export const chooseColumns = Effect.fnUntraced(
   function*(definition: CaptureDefinition, all: ReadonlyArray<TableColumn>) {
-    const key = primaryKeyOf(all), chosen = new Set(definition.columns ? key : all)
+    const key = primaryKeyOf(all)
+    const chosen = new Set(definition.columns ? key : all)
     if (key.length === 0) return yield* aboutTable(definition, "has no primary key, which is what names a record")
     for (const name of definition.columns ?? []) {
       const column = all.find((each) => each.name === name)
@@ -85,15 +87,16 @@ export const changeMaker = (capture: Capture, jsonOf: (column: ColumnDescription
   const { columns, key: keyNames } = capture.description
   const keyColumns = keyNames.map((name) => columns.find((column) => column.name === name)!)
   const maker = (given: ReadonlyArray<ColumnDescription>, operation: Operation) => {
-    const write = rowWriter(given), places = keyColumns.map((column) => given.indexOf(column))
+    const write = rowWriter(given)
+    const places = keyColumns.map((column) => given.indexOf(column))
     return (cells: Cells): Change => {
       const values = given.map((column, index) => cells[index] === undefined ? undefined : jsonOf(column, cells[index]))
       if (places.some((place) => values[place] === undefined)) {
         throw aboutTable(capture, "has a row with NULL in its key")
       }
-      const key = keyOfValues(places.map((place) => values[place]!)),
-        problem = keyProblem(key),
-        body = new TextBody(write(values), JSON_TYPE)
+      const key = keyOfValues(places.map((place) => values[place]!))
+      const problem = keyProblem(key)
+      const body = new TextBody(write(values), JSON_TYPE)
       if (problem !== undefined) throw aboutTable(capture, `has a row that cannot be copied: ${problem}`)
       if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(capture)
       return { operation, key, body }

@@ -14,7 +14,7 @@ import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { quoted } from "../../internal/safeText.js"
 import type { RepositoryError } from "../../model/errors.js"
-import { openError } from "../sql/sqlStore.js"
+import { openError } from "../Database.js"
 import { beginAsWriter, isBusy, makeWriterQueue } from "./sqliteLocks.js"
 
 /** Changing a file's mode does not wait for other processes, so those that open a new file together take turns. */

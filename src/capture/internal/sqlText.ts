@@ -24,7 +24,8 @@ export const mentionedIn = <C extends { readonly name: string }>(
   sql: string,
   columns: ReadonlyArray<C>
 ): ReadonlyArray<C> => {
-  const text = sql.toLowerCase().replaceAll('""', '"'), words = new Set(text.match(/\w+/g))
+  const text = sql.toLowerCase().replaceAll('""', '"')
+  const words = new Set(text.match(/\w+/g))
   return columns.filter(({ name }) =>
     /^\w+$/.test(name) ? words.has(name.toLowerCase()) : text.includes(name.toLowerCase())
   )
@@ -34,8 +35,10 @@ export const mentionedIn = <C extends { readonly name: string }>(
 export const partsOfIndex = (
   sql: string
 ): { readonly terms: ReadonlyArray<string>; readonly where: string | undefined } => {
-  const tokens = tokensOf(sql), open = tokens.findIndex(({ depth }) => depth > 0)
-  const close = tokens.findIndex(({ depth }, index) => index > open && depth === 0), terms = [""]
+  const tokens = tokensOf(sql)
+  const open = tokens.findIndex(({ depth }) => depth > 0)
+  const close = tokens.findIndex(({ depth }, index) => index > open && depth === 0)
+  const terms = [""]
   for (const { depth, text } of tokens.slice(open + 1, close)) {
     if (depth === 1 && text === ",") terms.push("")
     else terms[terms.length - 1] += text

@@ -2,13 +2,13 @@ import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { createHash } from "node:crypto"
+import type { Database } from "../../database/Database.js"
+import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../database/sqlite/sqliteValues.js"
+import { quoteName, sqliteColumns } from "../../database/userTables.js"
 import { randomToken } from "../../internal/bytes.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { ColumnDescription } from "../../model/TableDescription.js"
-import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../records/rows/sqliteValues.js"
-import type { Database } from "../sql/Database.js"
-import { quoteName, sqliteColumns } from "../sql/userTables.js"
 import {
   aboutTable,
   badFilter,
@@ -21,10 +21,10 @@ import {
   filterOf,
   MOST_ROW_BYTES,
   rowTooLarge
-} from "./capturedRows.js"
-import type { Capture, CaptureDefinition, CaptureDialect } from "./CaptureSource.js"
+} from "../internal/capturedRows.js"
+import type { Capture, CaptureDefinition, CaptureDialect } from "../internal/CaptureSource.js"
+import { partsOfIndex } from "../internal/sqlText.js"
 import { slotsFor, SQLITE_TRIGGERS, sqliteNames, sqliteObjects, type UniqueIndex } from "./sqliteTriggers.js"
-import { partsOfIndex } from "./sqlText.js"
 
 type Query = Database["verbatim"]
 type Cells = ReadonlyArray<string | undefined>
@@ -62,8 +62,8 @@ const readBatch = Effect.fnUntraced(
 
 /** The name that a table's row ID goes by, unless it has none. */
 const rowIdOf = Effect.fnUntraced(function*(query: Query, table: string) {
-  const [found] = yield* query("SELECT wr FROM pragma_table_list(?) WHERE schema = 'main'", [table]),
-    columns = yield* sqliteColumns(query, table)
+  const [found] = yield* query("SELECT wr FROM pragma_table_list(?) WHERE schema = 'main'", [table])
+  const columns = yield* sqliteColumns(query, table)
   return Number(found?.[0])
     ? undefined
     : ["rowid", "_rowid_", "oid"].find((name) => columns.every((column) => column.name.toLowerCase() !== name))
@@ -115,7 +115,8 @@ export const sqliteCapture = (
       ]))
 
   const checkFilter = (definition: CaptureDefinition) => {
-    const table = quoteName(definition.table), filter = filterOf(definition)
+    const table = quoteName(definition.table)
+    const filter = filterOf(definition)
     return /'(now|localtime)'|\b(date|time|datetime|julianday|unixepoch)\s*\(\s*\)/i.test(filter)
       ? badFilter({ detail: "it reads the clock" })
       : runAll([
@@ -139,7 +140,8 @@ export const sqliteCapture = (
     if (/^(old|new)$/i.test(definition.table)) {
       return yield* aboutTable(definition, "has a name that a SQLite trigger cannot tell from its own rows")
     }
-    const all = yield* sqliteColumns(query, definition.table), chosen = yield* chooseColumns(definition, all)
+    const all = yield* sqliteColumns(query, definition.table)
+    const chosen = yield* chooseColumns(definition, all)
     if (definition.where !== undefined) yield* checkFilter(definition)
     yield* uninstall(id)
     yield* runAll(sqliteObjects(id, definition, all, chosen, yield* uniqueIndexes(query, definition.table)))
@@ -167,8 +169,8 @@ export const sqliteCapture = (
     database.run(`DELETE FROM ${sqliteNames(id).pending} WHERE id <= ?`, [last])
 
   const take = Effect.fnUntraced(function*(capture: Capture) {
-    const { put, remove } = changeMaker(capture, jsonOfSqlite),
-      values = [...slotsFor(capture.description.columns), "is_gone", "id"]
+    const { put, remove } = changeMaker(capture, jsonOfSqlite)
+    const values = [...slotsFor(capture.description.columns), "is_gone", "id"]
     const { hasMore, rows } = yield* readBatch(
       query,
       capture,
@@ -182,8 +184,10 @@ export const sqliteCapture = (
 
   const readRows: CaptureDialect["readRows"] = (capture, check, emit) =>
     Effect.scoped(Effect.gen(function*() {
-      const { description: { columns, key }, id, table } = capture, { put } = changeMaker(capture, jsonOfSqlite)
-      const separate = yield* openReader, reader = separate ?? query
+      const { description: { columns, key }, id, table } = capture
+      const { put } = changeMaker(capture, jsonOfSqlite)
+      const separate = yield* openReader
+      const reader = separate ?? query
       // A database in memory has only one connection, on which the rows are written between our reads. So it is copied.
       const from = separate ? quoteName(table) : `datareplication_${randomToken()}`
       const lastCovered = Effect.map(reader(`SELECT max(id) FROM ${sqliteNames(id).pending}`), (rows) => rows[0]![0])
@@ -197,7 +201,8 @@ export const sqliteCapture = (
         () => Effect.ignore(query(`DROP TABLE ${from}`))
       )
       yield* check
-      const rowId = separate ? yield* rowIdOf(reader, table) : "_rowid_", order = rowId ? [rowId] : key.map(quoteName)
+      const rowId = separate ? yield* rowIdOf(reader, table) : "_rowid_"
+      const order = rowId ? [rowId] : key.map(quoteName)
       const values = [...columns.map(({ name }) => quoteName(name)), ...order]
       for (let after: ReadonlyArray<unknown> | undefined = []; after; yield* yieldToEventLoop) {
         const isLater = after.length === 0 ? "1" : `(${order.join(", ")}) > (${order.map(() => "?").join(", ")})`

@@ -1,7 +1,7 @@
 import type { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
-import type { ColumnDescription, ColumnKind } from "../../model/TableDescription.js"
+import type { ColumnDescription, ColumnKind } from "../model/TableDescription.js"
 import type { Row } from "./Database.js"
 
 /** Runs a statement with the database's own placeholders, and gives its rows by position. */

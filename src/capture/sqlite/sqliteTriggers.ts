@@ -1,7 +1,7 @@
-import { quoteName, type TableColumn } from "../sql/userTables.js"
-import { type ChosenColumns, filterOf } from "./capturedRows.js"
-import type { CaptureDefinition } from "./CaptureSource.js"
-import { mentionedIn } from "./sqlText.js"
+import { quoteName, type TableColumn } from "../../database/userTables.js"
+import { type ChosenColumns, filterOf } from "../internal/capturedRows.js"
+import type { CaptureDefinition } from "../internal/CaptureSource.js"
+import { mentionedIn } from "../internal/sqlText.js"
 
 // REPLACE removes rows without firing a delete trigger. So before each write, the keys of the rows that it may remove
 // are noted, and after it those that are gone are recorded. Rows are read from the table and not from NEW, because
@@ -36,14 +36,15 @@ export const sqliteObjects = (
   { columns, key }: ChosenColumns,
   indexes: ReadonlyArray<UniqueIndex>
 ): ReadonlyArray<string> => {
-  const { notes, pending, trigger } = sqliteNames(id),
-    table = quoteName(definition.table),
-    filter = filterOf(definition)
+  const { notes, pending, trigger } = sqliteNames(id)
+  const table = quoteName(definition.table)
+  const filter = filterOf(definition)
   const of = (row: string, list: ReadonlyArray<{ readonly name: string }>) =>
     list.map(({ name }) => `${row}.${quoteName(name)}`)
   const pairs = (left: ReadonlyArray<string>, right: ReadonlyArray<string>, test: typeof isSame) =>
     left.map((each, index) => test(each, right[index]!)).join(" AND ")
-  const noted = slotsFor(key).map((slot) => `${notes}.${slot}`), keySlots = slotsFor(key).join(", ")
+  const noted = slotsFor(key).map((slot) => `${notes}.${slot}`)
+  const keySlots = slotsFor(key).join(", ")
   // The first comparison can use the key's index, and the second tells "a" from "A".
   const hasKey = (values: ReadonlyArray<string>) =>
     pairs(of(table, key), values, (a, b) => `${a} IS ${b} AND ${isSame(a, b)}`)
@@ -62,11 +63,11 @@ export const sqliteObjects = (
     ].join(" AND ")
   const note = (condition: string) =>
     `INSERT INTO ${notes} SELECT ${of(table, key).join(", ")} FROM ${table} WHERE ${condition} AND ${filter};`
-  const noteOld = note(hasKey(of("OLD", key))),
-    noteCollisions = indexes.map((index) => note(collidesIn(index))).join("\n")
+  const noteOld = note(hasKey(of("OLD", key)))
+  const noteCollisions = indexes.map((index) => note(collidesIn(index))).join("\n")
 
-  const isGone = `NOT EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(noted)} AND ${filter})`,
-    isNew = pairs(noted, of("NEW", key), isSame)
+  const isGone = `NOT EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(noted)} AND ${filter})`
+  const isNew = pairs(noted, of("NEW", key), isSame)
   const recordGone =
     `INSERT INTO ${pending} (is_gone, ${keySlots}) SELECT DISTINCT 1, ${keySlots} FROM ${notes} WHERE ${isGone};`
   const recordNew = (
