@@ -1,120 +1,136 @@
+// The one way in which this library runs a statement or a transaction on a user's `SqlClient`.
+//
+// It talks to the client's connections directly. That spares each statement a tracing span, and on SQLite's single
+// connection it keeps a statement from slipping into another fiber's transaction. A store and a sink differ only in the
+// error that they report and in how they start a transaction.
 import * as SqlClient from "@effect/sql/SqlClient"
 import type { Connection } from "@effect/sql/SqlConnection"
-import type { SqlError } from "@effect/sql/SqlError"
+import { SqlError } from "@effect/sql/SqlError"
+import type { Statement } from "@effect/sql/Statement"
 import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
 import * as Option from "effect/Option"
-import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
-import { describe } from "../internal/safeText.js"
-import { RepositoryError } from "../model/errors.js"
+import type { RepositoryError } from "../model/errors.js"
+import { repositoryError } from "./databaseErrors.js"
+
+export { openError, repositoryError } from "./databaseErrors.js"
 
 /** A result row, by column position. */
 export type Row = ReadonlyArray<unknown>
 
-/** Runs an effect in a transaction. */
-type Section = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E | RepositoryError, R>
+/**
+ * Runs a statement as it is written, with the database's own placeholders, in the current transaction if there is one.
+ * It may also be a template of the client's. `Columns` is the caller's word for what it selects.
+ */
+export type Query<E = RepositoryError> = <Columns extends Row = Row>(
+  statement: string | Pick<Statement<unknown>, "compile">,
+  parameters?: ReadonlyArray<unknown>
+) => Effect.Effect<ReadonlyArray<Columns>, E>
 
-/** Runs this library's own statements on a user's client, inside the user's transaction if there is one. */
+/** Runs an effect in a transaction. A commit that fails, as on a full disk, is a typed error. */
+export type Transaction<E = RepositoryError> = <A, E2, R>(
+  effect: Effect.Effect<A, E2, R>
+) => Effect.Effect<A, E | E2, R>
+
+/** A store's database. */
 export interface Database {
-  /** Runs one statement with `?` placeholders. `Columns` is the caller's word for what it selects. */
+  readonly verbatim: Query
+  /** `query` for a statement that both databases share, with `?` placeholders and no text of the user's. */
   readonly rows: <Columns extends Row = Row>(
     statement: string,
     parameters?: ReadonlyArray<unknown>
   ) => Effect.Effect<ReadonlyArray<Columns>, RepositoryError>
-  /** Like `rows`, with the database's own placeholders, for a statement that holds names or text of the user's. */
-  readonly verbatim: Database["rows"]
-  /** Runs one statement for its effect. */
+  /** `rows` for a statement that writes and gives nothing. */
   readonly run: (statement: string, parameters?: ReadonlyArray<unknown>) => Effect.Effect<void, RepositoryError>
   /** Joins the current transaction, or starts one. */
-  readonly transaction: Section
+  readonly transaction: Transaction
   /** Whether there is a current transaction that `transaction` did not start. */
   readonly inUserTransaction: Effect.Effect<boolean>
 }
 
-const FULL = /^(SQLITE_FULL|53100|ENOSPC)$/
-// Busy, connection and operator errors, deadlocks, lock time-outs, and Node's network errors.
-const UNAVAILABLE = /^(SQLITE_(BUSY|LOCKED)|08|53|57|40|55P03|25P03|E[A-Z_]+$)/
-
-/** A driver's error as ours. */
-export const repositoryError = (error: unknown): RepositoryError => {
-  const cause = Predicate.hasProperty(error, "cause") && error.cause !== undefined ? error.cause : error
-  const code = Predicate.hasProperty(cause, "code") ? String(cause.code) : undefined
-  const detail = describe(cause)
-  // node-postgres gives no code for a connection that it finds dead.
-  const unavailable = code === undefined ? /connect|timeout/i.test(detail) : UNAVAILABLE.test(code)
-  const reason = FULL.test(code ?? "") ? "Full" : unavailable ? "Unavailable" : "Failed"
-  return new RepositoryError({ reason, detail: `the database failed: ${detail}`, cause })
+/** A sink's database, which may be of any dialect. */
+export interface SinkDatabase {
+  /** Writes statements for `query`. It leaves names as they are. */
+  readonly sql: SqlClient.SqlClient
+  readonly query: Query<SqlError>
+  /** Starts a transaction, or a savepoint within the current one. */
+  readonly transaction: Transaction<SqlError>
 }
 
-/** The error for a database that cannot be opened. It has no cause, which might hold the connection string. */
-export const openError = (what: string) => (error: unknown): RepositoryError => {
-  const { detail, reason } = repositoryError(error)
-  const isUnbuilt = /bindings file|NODE_MODULE_VERSION/.test(detail)
-  return new RepositoryError({
-    reason,
-    detail: `cannot open ${what}: ${
-      isUnbuilt ? "the SQLite driver has not been built for this Node; run: npm rebuild better-sqlite3" : detail
-    }`
-  })
+const currentTransaction = Effect.serviceOption(SqlClient.TransactionConnection)
+
+/** Uninterruptible, because the PostgreSQL driver leaks a connection that arrives for an interrupted fiber. */
+const reserve = (client: SqlClient.SqlClient) => Effect.uninterruptible(client.reserve)
+
+/** `finish` gives each statement its error, and says whether it can be interrupted. */
+const queryOn =
+  <E>(
+    client: SqlClient.SqlClient,
+    finish: (rows: Effect.Effect<ReadonlyArray<Row>, SqlError>) => Effect.Effect<ReadonlyArray<Row>, E>
+  ): Query<E> =>
+  <Columns extends Row = Row>(statement: Parameters<Query>[0], given: ReadonlyArray<unknown> = []) => {
+    const [text, parameters] = typeof statement === "string" ? [statement, given] : statement.compile()
+    const execute = (connection: Connection) => connection.executeValues(text, parameters)
+    const rows = Effect.flatMap(currentTransaction, (transaction) =>
+      Option.isSome(transaction)
+        ? execute(transaction.value[0])
+        : Effect.scoped(Effect.flatMap(reserve(client), execute)))
+    // The driver's rows are untyped; the statement beside each call says what they hold.
+    return finish(rows) as Effect.Effect<ReadonlyArray<Columns>, E>
+  }
+
+/** How a store starts its transactions, and writes its placeholders. */
+export interface DatabaseOptions {
+  /** The statement that starts a transaction, or a way to get a connection that is in one. */
+  readonly begin: string | Effect.Effect<Connection, SqlError, Scope.Scope>
+  readonly placeholders: (statement: string) => string
 }
 
 /**
- * Talks to connections directly, for three reasons: a failed commit is a typed error, where `withTransaction` makes it
- * a defect; SQLite transactions can start as writers; and a statement cannot slip into another fiber's transaction on
- * SQLite's one connection.
+ * A store's database. It starts its own transactions, since a client's cannot be told their isolation level or to start
+ * as a writer. Its statements cannot be interrupted, so that an abandoned write never lands later.
  */
-export const makeDatabase = (
-  client: SqlClient.SqlClient,
-  options: {
-    /** The statement that starts a transaction, or a way to get a connection that is in one. */
-    readonly begin: string | Effect.Effect<Connection, SqlError, Scope.Scope>
-    readonly placeholders: (statement: string) => string
-  }
-): Database => {
-  const current = Effect.serviceOption(SqlClient.TransactionConnection)
-  // Uninterruptible, because the PostgreSQL driver leaks a connection that arrives for an interrupted fiber.
-  const reserve = Effect.uninterruptible(Effect.mapError(client.reserve, repositoryError))
-
-  const execute = (connection: Connection, statement: string, parameters: ReadonlyArray<unknown> = []) =>
-    Effect.uninterruptible(
-      Effect.mapError(connection.executeValues(statement, parameters), repositoryError)
-    )
-
-  const verbatim = <Columns extends Row = Row>(statement: string, parameters?: ReadonlyArray<unknown>) =>
-    Effect.flatMap(current, (transaction) =>
-      Option.isSome(transaction)
-        ? execute(transaction.value[0], statement, parameters)
-        // The driver's rows are untyped; the statement beside each call says what they hold.
-        : Effect.scoped(
-          Effect.flatMap(reserve, (connection) => execute(connection, statement, parameters))
-        )) as Effect.Effect<ReadonlyArray<Columns>, RepositoryError>
-
-  const rows: Database["rows"] = (statement, parameters) => verbatim(options.placeholders(statement), parameters)
-
-  const { begin } = options
-  const started = typeof begin === "string" ? reserve : Effect.mapError(begin, repositoryError)
+export const makeDatabase = (client: SqlClient.SqlClient, { begin, placeholders }: DatabaseOptions): Database => {
+  const query = queryOn(client, (rows) => Effect.uninterruptible(Effect.mapError(rows, repositoryError)))
+  const rows: Database["rows"] = (statement, parameters) => query(placeholders(statement), parameters)
+  const connect = Effect.mapError(typeof begin === "string" ? reserve(client) : begin, repositoryError)
+  const start = typeof begin === "string" ? query(begin) : Effect.void
   const ownTransactions = new WeakSet<object>()
 
-  const inNewTransaction: Section = (effect) =>
+  const inNewTransaction: Transaction = (effect) =>
     Effect.scopedWith((scope) =>
-      Effect.flatMap(Scope.extend(started, scope), (connection) => {
+      Effect.flatMap(Scope.extend(connect, scope), (connection) => {
         const transaction = [connection, 0] as const
         ownTransactions.add(transaction)
-        return (typeof begin === "string" ? execute(connection, begin) : Effect.void).pipe(
-          Effect.zipRight(Effect.provideService(effect, SqlClient.TransactionConnection, transaction)),
-          Effect.zipLeft(execute(connection, "COMMIT")),
+        return start.pipe(
+          Effect.zipRight(effect),
+          Effect.zipLeft(query("COMMIT")),
           // The database may have rolled back by itself, or be gone.
-          Effect.onError(() => Effect.ignore(execute(connection, "ROLLBACK")))
+          Effect.onError(() => Effect.ignore(query("ROLLBACK"))),
+          Effect.provideService(SqlClient.TransactionConnection, transaction)
         )
       })
     )
 
   return {
+    verbatim: query,
     rows,
-    verbatim,
     run: (statement, parameters) => Effect.asVoid(rows(statement, parameters)),
     transaction: (effect) =>
-      Effect.flatMap(current, (outer) => Option.isSome(outer) ? effect : inNewTransaction(effect)),
-    inUserTransaction: Effect.map(current, Option.exists((transaction) => !ownTransactions.has(transaction)))
+      Effect.flatMap(currentTransaction, (outer) => Option.isSome(outer) ? effect : inNewTransaction(effect)),
+    inUserTransaction: Effect.map(currentTransaction, Option.exists((outer) => !ownTransactions.has(outer)))
   }
 }
+
+/** A sink's database. Only the client knows how its dialect starts a transaction, so that is left to it. */
+export const sinkDatabase = (client: SqlClient.SqlClient): SinkDatabase => ({
+  sql: client.withoutTransforms(),
+  query: queryOn(client, identity),
+  transaction: (effect) =>
+    // The client makes a failed commit a defect.
+    Effect.catchSomeDefect(
+      client.withTransaction(effect),
+      (defect) => defect instanceof SqlError ? Option.some(Effect.fail(defect)) : Option.none()
+    )
+})

@@ -1,11 +1,6 @@
-import type { SqlClient } from "@effect/sql/SqlClient"
-import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import type { ColumnDescription, ColumnKind } from "../model/TableDescription.js"
-import type { Row } from "./Database.js"
-
-/** Runs a statement with the database's own placeholders, and gives its rows by position. */
-export type Query<E> = (statement: string, parameters?: ReadonlyArray<unknown>) => Effect.Effect<ReadonlyArray<Row>, E>
+import type { Query } from "./Database.js"
 
 /** A column of a user's table. */
 export interface TableColumn extends ColumnDescription {
@@ -103,7 +98,3 @@ export const sqliteColumns = <E>(
         keyPlace: Number(keyPlace)
       }))
   )
-
-/** Runs statements as they are written, on a user's client and in its current transaction. */
-export const queryOn = (sql: SqlClient): Query<SqlError> => (statement, parameters = []) =>
-  sql.unsafe(statement, parameters).values

@@ -2,6 +2,7 @@ import { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
+import { sinkDatabase } from "../database/Database.js"
 import type { Body } from "../model/Body.js"
 import type { FeedEntity } from "../model/Entity.js"
 import type { InvalidInput } from "../model/errors.js"
@@ -41,10 +42,10 @@ export interface ColumnSinkOptions {
 
 const make = Effect.fnUntraced(function*<E, R>(options: SqlSinkOptions<E, R>) {
   const { onChanges, onSnapshot, table = "replica" } = options
-  const sql = (yield* SqlClient).withoutTransforms()
-  const replica = recordTable(sql, table)
-  yield* createTables(sql, [table, `${table}_staging`], `${table}_state`)
-  return makeSqlSink<E, R>(sql, table, {
+  const database = sinkDatabase(yield* SqlClient)
+  const replica = recordTable(database, table)
+  yield* createTables(database, [table, `${table}_staging`], `${table}_state`)
+  return makeSqlSink<E, R>(database, table, {
     load: replica.load,
     write: replica.write,
     // Rows are copied, not the table renamed, so that the user's indexes, views and grants stay.

@@ -18,6 +18,7 @@ import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import * as LogLevel from "effect/LogLevel"
 import * as Stream from "effect/Stream"
+import { sinkDatabase } from "../../src/database/Database.js"
 import { recordTable } from "../../src/replication/sql/replicaTables.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { tailOf } from "../../src/storage/storedRecords.js"
@@ -126,7 +127,11 @@ describe.for(["SQLite", "PostgreSQL"])("the SQL sink on %s", (kind) => {
         withTable((table, sql) =>
           Effect.flatMap(
             SqlSink.make({ table }),
-            (sink) => run({ sink, records: Effect.map(collect(recordTable(sql, table).all), (all) => new Map(all)) })
+            (sink) =>
+              run({
+                sink,
+                records: Effect.map(collect(recordTable(sinkDatabase(sql), table).all), (all) => new Map(all))
+              })
           )
         )
     )

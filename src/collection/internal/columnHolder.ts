@@ -2,6 +2,7 @@ import { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import { sinkDatabase } from "../../database/Database.js"
 import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { InvalidInput, type RecordError } from "../../model/errors.js"
@@ -46,11 +47,11 @@ const openTable = Effect.fnUntraced(
 export const makeColumnHolder = Effect.fnUntraced(
   function*<A, K extends keyof A>(name: string, { codec, hub, onInvalid }: HolderParts<A, K>) {
     const client = yield* SqlClient
-    const sql = client.withoutTransforms()
-    const dialect = yield* columnDialect(sql)
+    const database = sinkDatabase(client)
+    const dialect = yield* columnDialect(database)
     const { fields, table } = yield* openTable(dialect, name, codec)
     const invalidate = yield* invalidatorFor(client, name)
-    yield* createTables(sql, [`${name}_staging`], `${name}_state`)
+    yield* createTables(database, [`${name}_staging`], `${name}_state`)
 
     const jsonOfRow = (text: string): Record<string, unknown> => {
       const row = new Map<string, unknown>(Object.entries(JSON.parse(text)))
@@ -113,10 +114,12 @@ export const makeColumnHolder = Effect.fnUntraced(
     })
 
     const inner = makeSqlSink<RecordError | InvalidInput | SqlError, never>(
-      sql,
+      database,
       name,
       {
-        begin: Effect.sync(() => changed = []),
+        begin: Effect.sync(() => {
+          changed = []
+        }),
         wantsEveryValue: () => hub.isWatched,
         load: (keys) =>
           Effect.map(
@@ -135,13 +138,15 @@ export const makeColumnHolder = Effect.fnUntraced(
         }),
         replace: Effect.tap(
           reloadTable<RecordError | InvalidInput | SqlError>(dialect, table, {
-            staged: recordTable(sql, `${name}_staging`).pages,
+            staged: recordTable(database, `${name}_staging`).pages,
             rowOf: rowsOf,
             watching,
             onRemoving
           }),
           // A row may have stepped aside on the way.
-          () => void (changed = [...addToNet(new Map(), changed).values()])
+          () => {
+            changed = [...addToNet(new Map(), changed).values()]
+          }
         ),
         afterChanges: () => Effect.void
       },

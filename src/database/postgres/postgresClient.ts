@@ -8,7 +8,7 @@ import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import { Client, type ClientConfig, Pool } from "pg"
 import type { RepositoryError } from "../../model/errors.js"
-import { openError } from "../Database.js"
+import { openError } from "../databaseErrors.js"
 
 /** After a failure to connect with no connection left, others fail at once for this long. */
 const DOWN_MILLIS = 250
@@ -43,11 +43,17 @@ const makePool = (config: PgClient.PgClientConfig): Pool => {
     override connect(callback: (error: Error) => void): void
     override connect(callback?: (error: Error) => void): Promise<Client> | void {
       if (!callback) return super.connect()
-      if (down && Date.now() < down.until) return void setImmediate(callback, down.error)
+      if (down && Date.now() < down.until) {
+        setImmediate(callback, down.error)
+        return
+      }
       super.connect((error: Error) => {
-        if (!error) this.once("end", () => connected--)
-        if (!error) connected++
-        else if (connected === 0) down = { error, until: Date.now() + DOWN_MILLIS }
+        if (!error) {
+          connected++
+          this.once("end", () => connected--)
+        } else if (connected === 0) {
+          down = { error, until: Date.now() + DOWN_MILLIS }
+        }
         callback(error)
       })
     }

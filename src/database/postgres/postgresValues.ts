@@ -8,6 +8,19 @@ import { bytesOfBase64, embeddedJson, textOfLiteral, unescapedValue } from "../r
 
 const TIMESTAMP = /^(\d{4}-\d\d-\d\d) ([\d:.]+)([+-]\d\d(?::\d\d)?)?$/
 
+const isoZone = (zone: string): string => {
+  if (zone === "+00") return "Z"
+  return zone.length === 3 ? `${zone}:00` : zone
+}
+
+const timestampJson = (text: string): string => {
+  // Nearly all times with a zone are in UTC, and need no pattern.
+  if (text[10] === " " && text.endsWith("+00")) return `"${text.slice(0, 10)}T${text.slice(11, -3)}Z"`
+  const [, date, time, zone = ""] = TIMESTAMP.exec(text) ?? []
+  // Infinities and years outside 1 to 9999 stay as PostgreSQL writes them.
+  return date ? `"${date}T${time}${isoZone(zone)}"` : JSON.stringify(text)
+}
+
 const scalarJson = (kind: ColumnKind, text: string): string => {
   switch (kind) {
     case "integer":
@@ -19,16 +32,11 @@ const scalarJson = (kind: ColumnKind, text: string): string => {
     case "bytes":
       return `"${Buffer.from(text.slice(2), "hex").toString("base64")}"`
     case "timestamp":
-    case "timestamptz": {
-      if (kind === "timestamptz" && text[10] === " " && text.endsWith("+00")) {
-        return `"${text.slice(0, 10)}T${text.slice(11, -3)}Z"`
-      }
-      // Infinities and years outside 1 to 9999 stay as PostgreSQL writes them.
-      const [, date, time, zone = ""] = TIMESTAMP.exec(text) ?? []
-      if (date) return `"${date}T${time}${zone === "+00" ? "Z" : zone.length === 3 ? `${zone}:00` : zone}"`
-    }
+    case "timestamptz":
+      return timestampJson(text)
+    default:
+      return JSON.stringify(text)
   }
-  return JSON.stringify(text)
 }
 
 /** Reads a quoted item of an array or a row from its opening quote, and gives its text and its end. */
@@ -46,20 +54,25 @@ const readQuoted = (text: string, from: number): readonly [string, number] => {
   return [item, text.length]
 }
 
+const JSON_PUNCTUATION: Readonly<Record<string, string>> = { "{": "[", "}": "]", ",": "," }
+
 const arrayJson = (kind: ColumnKind, text: string): string => {
   let json = ""
   for (let at = 0; at < text.length;) {
     const character = text[at]!
-    if ("{},".includes(character)) {
-      json += character === "{" ? "[" : character === "}" ? "]" : ","
+    const punctuation = JSON_PUNCTUATION[character]
+    if (punctuation) {
+      json += punctuation
       at++
     } else if (character === '"') {
       const [item, end] = readQuoted(text, at)
       json += scalarJson(kind, item)
       at = end
     } else {
-      const item = text.slice(at, at = scanTo(text, at, ",}"))
+      const end = scanTo(text, at, ",}")
+      const item = text.slice(at, end)
       json += item === "NULL" ? "null" : scalarJson(kind, item)
+      at = end
     }
   }
   return json
@@ -81,7 +94,9 @@ export const fieldsOfRow = (text: string): Array<string | undefined> => {
       at = end
     } else {
       const comma = text.indexOf(",", at)
-      fields.push(text.slice(at, at = comma < 0 ? text.length - 1 : comma) || undefined)
+      const end = comma < 0 ? text.length - 1 : comma
+      fields.push(end === at ? undefined : text.slice(at, end))
+      at = end
     }
   }
   return fields

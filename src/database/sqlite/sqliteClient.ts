@@ -14,7 +14,7 @@ import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { quoted } from "../../internal/safeText.js"
 import type { RepositoryError } from "../../model/errors.js"
-import { openError } from "../Database.js"
+import { openError } from "../databaseErrors.js"
 import { beginAsWriter, isBusy, makeWriterQueue } from "./sqliteLocks.js"
 
 /** Changing a file's mode does not wait for other processes, so those that open a new file together take turns. */
@@ -26,23 +26,26 @@ export const whileBusy = Schedule.spaced("50 millis").pipe(
 
 const SPAN_ATTRIBUTES = [["db.system.name", "sqlite"]] as const
 
-const queues = new WeakMap<SqlClient.SqlClient, ReturnType<typeof makeWriterQueue>>()
+/** Our own client, which has a line for its writers. */
+interface QueuedClient extends SqlClient.SqlClient {
+  readonly writerQueue?: ReturnType<typeof makeWriterQueue>
+}
 
 /** The line in which a client's writers wait, so that the store's and the user's take turns. */
-export const writerQueueOf = (client: SqlClient.SqlClient) => queues.get(client) ?? makeWriterQueue()
+export const writerQueueOf = (client: QueuedClient) => client.writerQueue ?? makeWriterQueue()
 
 /** The driver's client, but its transactions start as writers, and it waits for locks off the event loop. */
-const patient = (driver: SqliteClient.SqliteClient): SqliteClient.SqliteClient => {
+const nonBlockingClient = (driver: SqliteClient.SqliteClient): SqliteClient.SqliteClient => {
   const inLine = makeWriterQueue()
-  const alone = <A>(use: (connection: Connection) => Effect.Effect<A, SqlError>) => {
+  const runAlone = <A>(use: (connection: Connection) => Effect.Effect<A, SqlError>) => {
     const attempt = Effect.scoped(Effect.flatMap(driver.reserve, use))
     return Effect.catchIf(attempt, isBusy, () => inLine(attempt))
   }
   const outsideTransactions: Connection = {
-    execute: (...args) => alone((connection) => connection.execute(...args)),
-    executeRaw: (...args) => alone((connection) => connection.executeRaw(...args)),
-    executeValues: (...args) => alone((connection) => connection.executeValues(...args)),
-    executeUnprepared: (...args) => alone((connection) => connection.executeUnprepared(...args)),
+    execute: (...args) => runAlone((connection) => connection.execute(...args)),
+    executeRaw: (...args) => runAlone((connection) => connection.executeRaw(...args)),
+    executeValues: (...args) => runAlone((connection) => connection.executeValues(...args)),
+    executeUnprepared: (...args) => runAlone((connection) => connection.executeUnprepared(...args)),
     executeStream: (...args) => Stream.unwrapScoped(Effect.map(driver.reserve, (held) => held.executeStream(...args)))
   }
   const connection = Effect.map(
@@ -76,8 +79,7 @@ const patient = (driver: SqliteClient.SqliteClient): SqliteClient.SqliteClient =
     withTransaction,
     updateValues: driver.updateValues
   })
-  queues.set(client, inLine)
-  return Object.assign(client, { safe: client, withoutTransforms: () => client })
+  return Object.assign(client, { writerQueue: inLine, safe: client, withoutTransforms: () => client })
 }
 
 /** A SQLite client that shares its file well with other processes, and whose failure to open is a typed error. */
@@ -87,7 +89,7 @@ export const sqliteClientLayer = (
   Layer.effectContext(Effect.gen(function*() {
     const driver = yield* SqliteClient.SqliteClient
     yield* driver`PRAGMA busy_timeout = 0`
-    const client = patient(driver)
+    const client = nonBlockingClient(driver)
     return Context.add(Context.make(SqliteClient.SqliteClient, client), SqlClient.SqlClient, client)
   })).pipe(
     Layer.provide(SqliteClient.layer({ filename })),

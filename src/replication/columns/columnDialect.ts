@@ -1,16 +1,9 @@
-import type { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
+import type { Query, SinkDatabase } from "../../database/Database.js"
 import { jsonOfPostgres, postgresOfJson } from "../../database/postgres/postgresValues.js"
 import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../database/sqlite/sqliteValues.js"
-import {
-  postgresColumns,
-  type Query,
-  queryOn,
-  quoteTable,
-  sqliteColumns,
-  type TableColumn
-} from "../../database/userTables.js"
+import { postgresColumns, quoteTable, sqliteColumns, type TableColumn } from "../../database/userTables.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { ColumnDescription, ColumnKind, TableDescription } from "../../model/TableDescription.js"
 
@@ -109,9 +102,9 @@ const sqlite = (query: Query<SqlError>): ColumnDialect => ({
 })
 
 /** The dialect of a client. */
-export const columnDialect = (sql: SqlClient): Effect.Effect<ColumnDialect, InvalidInput> =>
+export const columnDialect = ({ query, sql }: SinkDatabase): Effect.Effect<ColumnDialect, InvalidInput> =>
   sql.onDialectOrElse({
-    pg: () => Effect.succeed(postgres(queryOn(sql))),
-    sqlite: () => Effect.succeed(sqlite(queryOn(sql))),
+    pg: () => Effect.succeed(postgres(query)),
+    sqlite: () => Effect.succeed(sqlite(query)),
     orElse: () => Effect.fail(new InvalidInput({ detail: "a replica in columns needs SQLite or PostgreSQL" }))
   })

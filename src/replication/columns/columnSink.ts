@@ -1,6 +1,7 @@
 import { SqlClient } from "@effect/sql/SqlClient"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import { sinkDatabase } from "../../database/Database.js"
 import { keyOfRow, membersOf } from "../../database/rowJson.js"
 import { primaryKeyOf, type TableColumn } from "../../database/userTables.js"
 import { quoted } from "../../internal/safeText.js"
@@ -20,13 +21,15 @@ import { reloadTable, splitRows } from "./reloadTable.js"
  * `{name}_columns` which columns the stream has filled. Those become NULL when a record lacks them; others are the user's.
  */
 export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey: ReadonlyArray<string> | undefined) {
-  const sql = (yield* SqlClient).withoutTransforms()
-  const dialect = yield* columnDialect(sql)
-  const staging = recordTable(sql, `${name}_staging`)
+  const database = sinkDatabase(yield* SqlClient)
+  const { query, sql } = database
+  const dialect = yield* columnDialect(database)
+  const staging = recordTable(database, `${name}_staging`)
   const ledger = sql(`${name}_columns`)
-  yield* createTables(sql, [`${name}_staging`], `${name}_state`)
-  yield* changingTables(sql)(
-    sql`CREATE TABLE IF NOT EXISTS ${ledger} (name TEXT PRIMARY KEY, key_place INTEGER NOT NULL)`
+  yield* createTables(database, [`${name}_staging`], `${name}_state`)
+  yield* changingTables(
+    database,
+    query(sql`CREATE TABLE IF NOT EXISTS ${ledger} (name TEXT PRIMARY KEY, key_place INTEGER NOT NULL)`)
   )
   const refuse = (detail: string) => new InvalidInput({ detail: `the table ${quoted(name)} ${detail}` })
   const ignored = new Set<string>()
@@ -36,10 +39,12 @@ export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey
   let filled = new Set<string>()
 
   const begin = Effect.gen(function*() {
-    const known = yield* sql<{ name: string; key_place: number }>`SELECT * FROM ${ledger} ORDER BY key_place`
+    const known = yield* query<readonly [name: string, keyPlace: number]>(
+      sql`SELECT name, key_place FROM ${ledger} ORDER BY key_place`
+    )
     all = yield* dialect.columnsOf(name)
-    filled = new Set(known.map((column) => column.name))
-    const knownKey = known.filter((column) => column.key_place > 0).map((column) => column.name)
+    filled = new Set(known.map(([column]) => column))
+    const knownKey = known.filter(([, keyPlace]) => keyPlace > 0).map(([column]) => column)
     const keyNames = givenKey ?? (knownKey.length > 0 ? knownKey : primaryKeyOf(all).map((column) => column.name))
     key = keyNames.flatMap((each) => all.filter((column) => column.name === each))
     return key.length > 0 && key.length === keyNames.length
@@ -61,7 +66,7 @@ export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey
   const noteField = Effect.fnUntraced(function*(field: string) {
     if (all.some((column) => column.name === field)) {
       filled.add(field)
-      return yield* Effect.asVoid(sql`INSERT INTO ${ledger} VALUES (${field}, 0)`)
+      return yield* Effect.asVoid(query(sql`INSERT INTO ${ledger} VALUES (${field}, 0)`))
     }
     ignored.add(field)
     yield* Effect.logWarning(`The table ${quoted(name)} has no column ${quoted(field)}, so that field is left out`)
@@ -93,13 +98,13 @@ export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey
       return yield* refuse(`has the key (${ownKey.join(", ")}), and its source has (${table.key.join(", ")})`)
     }
     for (const column of table.columns) {
-      yield* sql`INSERT INTO ${ledger} VALUES (${column.name}, ${table.key.indexOf(column.name) + 1})
-        ON CONFLICT (name) DO UPDATE SET key_place = excluded.key_place`
+      yield* query(sql`INSERT INTO ${ledger} VALUES (${column.name}, ${table.key.indexOf(column.name) + 1})
+        ON CONFLICT (name) DO UPDATE SET key_place = excluded.key_place`)
     }
   })
 
   return makeSqlSink<InvalidInput, never>(
-    sql,
+    database,
     name,
     {
       begin,

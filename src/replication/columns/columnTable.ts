@@ -77,7 +77,8 @@ export const makeColumnTable = (
       return [[text]]
     }
     const mayBeBare = (kind === "any" && /^-?\d+(\.\d+)?(e[+-]\d+)?$/.test(text)) || (kind && unescapedValue(text))
-    return !mayBeBare ? [valuesOfKey(text, key.length)] : kind === "any" ? [[text], valuesOfKey(text, 1)] : [[text]]
+    if (!mayBeBare) return [valuesOfKey(text, key.length)]
+    return kind === "any" ? [[text], valuesOfKey(text, 1)] : [[text]]
   }
   const overKeys = (keys: ReadonlyArray<string>, statement: string, { isLabelled = false } = {}) =>
     over(

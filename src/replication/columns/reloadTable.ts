@@ -30,11 +30,8 @@ export interface Reload<E> {
 const parkedValue = ({ isArray, kind, type }: TableColumn): string | undefined => {
   if (isArray) return undefined
   if (kind === "text") {
-    return /char|text|clob/i.test(type)
-      ? JSON.stringify(randomToken().slice(-10))
-      : type === "uuid"
-      ? `"${randomToken()}"`
-      : undefined
+    if (/char|text|clob/i.test(type)) return JSON.stringify(randomToken().slice(-10))
+    return type === "uuid" ? `"${randomToken()}"` : undefined
   }
   return ["integer", "bigint", "numeric", "float", "any"].includes(kind)
     ? String(1e9 + Math.floor(Math.random() * 1e9))

@@ -2,6 +2,7 @@ import { SqlClient } from "@effect/sql/SqlClient"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import { type SinkDatabase, sinkDatabase } from "../../database/Database.js"
 import { type Emit, fromBatches } from "../../internal/batchStream.js"
 import { randomToken } from "../../internal/bytes.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
@@ -13,7 +14,7 @@ import { parseMark } from "../../wire/marks.js"
 import { Replicator } from "../Replicator.js"
 import { checkBinding } from "../run/replicaSource.js"
 import type { ReplicaDifference } from "../SqlSinkTypes.js"
-import { checkpointIn, inTransaction } from "./replicaState.js"
+import { checkpointIn } from "./replicaState.js"
 import { recordTable } from "./replicaTables.js"
 
 const KEYS_PER_READ = 1000
@@ -60,7 +61,10 @@ const rollForward = Effect.fnUntraced(
     let reached = countAt(checkpoint)
     yield* Stream.runForEachWhile(Replicator.events(url, { checkpoint }), (event) =>
       event._tag === "Changes"
-        ? Effect.map(applyUpTo(copy, options, event.entities, offset), (last) => (reached = countAt(last)) < offset)
+        ? Effect.map(applyUpTo(copy, options, event.entities, offset), (last) => {
+          reached = countAt(last)
+          return reached < offset
+        })
         : Effect.succeed(false))
     return reached === offset
   }
@@ -70,24 +74,28 @@ const rollForward = Effect.fnUntraced(
 const ATTEMPTS = 3
 
 const compare = Effect.fnUntraced(
-  function*(sql: SqlClient, url: string, name: string, options: RecordOptions, emit: Emit<ReplicaDifference>) {
+  function*(database: SinkDatabase, url: string, name: string, options: RecordOptions, emit: Emit<ReplicaDifference>) {
+    const { query, sql } = database
     const scratch = Effect.fnUntraced(function*() {
       const table = `datareplication_${randomToken()}`
       const bytes = sql.literal(sql.onDialectOrElse({ pg: () => "BYTEA", orElse: () => "BLOB" }))
       yield* Effect.acquireRelease(
-        sql`CREATE TEMPORARY TABLE ${sql(table)} (key TEXT UNIQUE, content_type TEXT, body ${bytes}, version INTEGER)`,
-        () => Effect.ignore(sql`DROP TABLE ${sql(table)}`)
+        query(
+          sql`CREATE TEMPORARY TABLE ${sql(table)} (key TEXT UNIQUE, content_type TEXT, body ${bytes}, version INTEGER)`
+        ),
+        () => Effect.ignore(query(sql`DROP TABLE ${sql(table)}`))
       )
-      return { id: sql(table), records: recordTable(sql, table) }
+      return { id: sql(table), records: recordTable(database, table) }
     })
-    const [copy, source] = [yield* scratch(), yield* scratch()]
+    const copy = yield* scratch()
+    const source = yield* scratch()
 
     // One statement sees the rows and their checkpoint at one moment. The row without a key carries the checkpoint.
     const copyReplica = Effect.gen(function*() {
       yield* copy.records.clear
-      yield* sql`INSERT INTO ${copy.id} SELECT key, content_type, body, NULL FROM ${sql(name)}
-        UNION ALL SELECT NULL, checkpoint, NULL, version FROM ${sql(`${name}_state`)}`
-      const [state] = yield* sql`DELETE FROM ${copy.id} WHERE key IS NULL RETURNING version, content_type`.values
+      yield* query(sql`INSERT INTO ${copy.id} SELECT key, content_type, body, NULL FROM ${sql(name)}
+        UNION ALL SELECT NULL, checkpoint, NULL, version FROM ${sql(`${name}_state`)}`)
+      const [state] = yield* query(sql`DELETE FROM ${copy.id} WHERE key IS NULL RETURNING version, content_type`)
       return Option.getOrUndefined(yield* checkpointIn(name, state?.[0], state?.[1]))
     })
 
@@ -102,16 +110,18 @@ const compare = Effect.fnUntraced(
     }
 
     const differences = yield* scratch()
-    yield* sql`INSERT INTO ${differences.id} (key, content_type)
+    yield* query(sql`INSERT INTO ${differences.id} (key, content_type)
       SELECT s.key, CASE WHEN c.key IS NULL THEN 'missing' ELSE 'different' END
       FROM ${source.id} s LEFT JOIN ${copy.id} c ON c.key = s.key
       WHERE c.key IS NULL OR c.content_type <> s.content_type OR c.body <> s.body
-      UNION ALL SELECT key, 'extra' FROM ${copy.id} c WHERE NOT EXISTS (SELECT 1 FROM ${source.id} s WHERE s.key = c.key)`
+      UNION ALL SELECT key, 'extra' FROM ${copy.id} c WHERE NOT EXISTS (SELECT 1 FROM ${source.id} s WHERE s.key = c.key)`)
     for (let after: string | undefined, isLast = false; !isLast;) {
-      const found = yield* sql<Omit<ReplicaDifference, "offset">>`SELECT key, content_type AS problem
-        FROM ${differences.id} WHERE key >= ${after ?? ""} ORDER BY key LIMIT ${KEYS_PER_READ + 1}`
-      yield* emit(found.slice(0, KEYS_PER_READ).map((row) => ({ ...row, offset: Offset.fromCount(offset) })))
-      after = found[KEYS_PER_READ]?.key
+      const found = yield* query<readonly [string, ReplicaDifference["problem"]]>(sql`SELECT key, content_type
+        FROM ${differences.id} WHERE key >= ${after ?? ""} ORDER BY key LIMIT ${KEYS_PER_READ + 1}`)
+      yield* emit(
+        found.slice(0, KEYS_PER_READ).map(([key, problem]) => ({ key, problem, offset: Offset.fromCount(offset) }))
+      )
+      after = found[KEYS_PER_READ]?.[0]
       isLast = after === undefined
     }
   },
@@ -122,9 +132,9 @@ const compare = Effect.fnUntraced(
 export const compareWithSource = (url: string, table: string, options: RecordOptions) =>
   fromBatches((emit: Emit<ReplicaDifference>) =>
     Effect.flatMap(SqlClient, (client) => {
-      const sql = client.withoutTransforms()
-      const work = compare(sql, url, table, options, emit)
+      const database = sinkDatabase(client)
+      const work = compare(database, url, table, options, emit)
       // Temporary tables belong to a connection. SQLite's client has only one, and a transaction would lock its file.
-      return sql.onDialectOrElse({ sqlite: () => work, orElse: () => inTransaction(sql)(work) })
+      return client.onDialectOrElse({ sqlite: () => work, orElse: () => database.transaction(work) })
     })
   )

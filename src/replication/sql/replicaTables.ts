@@ -1,24 +1,22 @@
-import type { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Arr from "effect/Array"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import type { SinkDatabase } from "../../database/Database.js"
 import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
-import { inTransaction } from "./replicaState.js"
 
 /** Three parameters a row stays below the lowest limit of any database, which is 2,100. */
 const ROWS_PER_STATEMENT = 500
 
 type Row = readonly [key: string, contentType: string, body: Uint8Array]
 
-// The driver's rows are untyped; both callers select these three columns.
-const recordsOf = (rows: ReadonlyArray<ReadonlyArray<unknown>>) =>
-  (rows as ReadonlyArray<Row>).map(([key, contentType, body]) => [key, wrapBytes(body, contentType)] as const)
+const recordsOf = (rows: ReadonlyArray<Row>) =>
+  rows.map(([key, contentType, body]) => [key, wrapBytes(body, contentType)] as const)
 
 /** The statements on one table of records. */
-export const recordTable = (sql: SqlClient, name: string) => {
+export const recordTable = ({ query, sql }: SinkDatabase, name: string) => {
   const table = sql(name)
   const key = sql("key")
   const canUpsert = sql.onDialectOrElse({ sqlite: () => true, pg: () => true, orElse: () => false })
@@ -26,7 +24,7 @@ export const recordTable = (sql: SqlClient, name: string) => {
     Effect.forEach(Arr.chunksOf(items, ROWS_PER_STATEMENT), run)
 
   const remove = (keys: ReadonlyArray<string>) =>
-    inChunks(keys, (chunk) => sql`DELETE FROM ${table} WHERE ${key} IN ${sql.in(chunk)}`)
+    inChunks(keys, (chunk) => query(sql`DELETE FROM ${table} WHERE ${key} IN ${sql.in(chunk)}`))
 
   const onConflict = sql.literal(
     canUpsert ? "ON CONFLICT (key) DO UPDATE SET content_type = excluded.content_type, body = excluded.body" : ""
@@ -39,14 +37,15 @@ export const recordTable = (sql: SqlClient, name: string) => {
   const page = (after: string | undefined) => {
     const where = after === undefined ? sql.literal("") : sql`WHERE ${key} > ${after}`
     return Effect.map(
-      sql`SELECT ${key}, content_type, body FROM ${table} ${where} ORDER BY ${key} ${limit}`.values,
+      query<Row>(sql`SELECT ${key}, content_type, body FROM ${table} ${where} ORDER BY ${key} ${limit}`),
       recordsOf
     )
   }
 
   return {
-    clear: sql`DELETE FROM ${table}`,
-    copyFrom: (other: string) => sql`INSERT INTO ${table} (${key}, content_type, body) SELECT * FROM ${sql(other)}`,
+    clear: query(sql`DELETE FROM ${table}`),
+    copyFrom: (other: string) =>
+      query(sql`INSERT INTO ${table} (${key}, content_type, body) SELECT * FROM ${sql(other)}`),
 
     /** Writes each record, or deletes it if it is undefined. */
     write: Effect.fnUntraced(function*(records: ReadonlyMap<string, MemoryBody | undefined>) {
@@ -57,13 +56,13 @@ export const recordTable = (sql: SqlClient, name: string) => {
         if (!body || !canUpsert) removed.push(id)
       }
       yield* remove(removed)
-      yield* inChunks(rows, (chunk) => sql`INSERT INTO ${table} ${sql.insert(chunk)} ${onConflict}`)
+      yield* inChunks(rows, (chunk) => query(sql`INSERT INTO ${table} ${sql.insert(chunk)} ${onConflict}`))
     }),
 
     load: (keys: ReadonlyArray<string>) =>
       inChunks(
         keys,
-        (chunk) => sql`SELECT ${key}, content_type, body FROM ${table} WHERE ${key} IN ${sql.in(chunk)}`.values
+        (chunk) => query<Row>(sql`SELECT ${key}, content_type, body FROM ${table} WHERE ${key} IN ${sql.in(chunk)}`)
       )
         .pipe(Effect.map((chunks) => new Map(recordsOf(chunks.flat())))),
 
@@ -83,26 +82,30 @@ export const recordTable = (sql: SqlClient, name: string) => {
 
 /** Creates the tables on SQLite and PostgreSQL. Other databases' types differ, so their users do it themselves. */
 export const createTables = (
-  sql: SqlClient,
+  database: SinkDatabase,
   records: ReadonlyArray<string>,
   state: string
 ): Effect.Effect<void, SqlError> => {
+  const { query, sql } = database
   const bytes = sql.onDialectOrElse({ sqlite: () => "BLOB", pg: () => "BYTEA", orElse: () => undefined })
   if (bytes === undefined) return Effect.void
-  const create = Effect.all([
+  const statements = [
     ...records.map((name) => sql`CREATE TABLE IF NOT EXISTS ${sql(name)} (
         key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body ${sql.literal(bytes)} NOT NULL)`),
     sql`CREATE TABLE IF NOT EXISTS ${sql(state)} (
       id INTEGER PRIMARY KEY, version INTEGER NOT NULL, owner TEXT NOT NULL, checkpoint TEXT)`
-  ], { discard: true })
-  return changingTables(sql)(create)
+  ]
+  return changingTables(database, Effect.forEach(statements, (statement) => query(statement), { discard: true }))
 }
 
 /** On PostgreSQL, two sessions that both find a table missing collide in the catalog, so they take turns. */
-export const changingTables =
-  (sql: SqlClient) => <A, E, R>(change: Effect.Effect<A, E, R>): Effect.Effect<A, E | SqlError, R> =>
-    sql.onDialectOrElse({ pg: () => true, orElse: () => false })
-      ? inTransaction(sql)(
-        Effect.zipRight(sql`SELECT pg_advisory_xact_lock(hashtextextended('datareplication tables', 0))`, change)
-      )
-      : change
+export const changingTables = <A, E, R>(
+  { query, sql, transaction }: SinkDatabase,
+  change: Effect.Effect<A, E, R>
+): Effect.Effect<A, E | SqlError, R> => {
+  const takeTurn = sql.onDialectOrElse({
+    pg: () => Effect.asVoid(query("SELECT pg_advisory_xact_lock(hashtextextended('datareplication tables', 0))")),
+    orElse: () => Effect.void
+  })
+  return transaction(Effect.zipRight(takeTurn, change))
+}

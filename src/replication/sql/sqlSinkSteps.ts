@@ -1,7 +1,7 @@
-import type { SqlClient } from "@effect/sql/SqlClient"
 import { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
-import { repositoryError } from "../../database/Database.js"
+import type { SinkDatabase } from "../../database/Database.js"
+import { repositoryError } from "../../database/databaseErrors.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
@@ -40,16 +40,18 @@ export const isRefusedBySql = (error: unknown): boolean => error instanceof SqlE
 
 /** A sink on a table `name`, with `name_staging` and `name_state` beside it. */
 export const makeSqlSink = <E, R>(
-  sql: SqlClient,
+  database: SinkDatabase,
   name: string,
   table: SinkTable<E, R>,
   options: RecordOptions
 ): ReplicaSink<E | SqlSinkError, R> => {
-  const staging = recordTable(sql, `${name}_staging`)
-  const state = replicaState(sql, name)
+  const staging = recordTable(database, `${name}_staging`)
+  const state = replicaState(database, name)
   /** The checkpoints of the batches that wait in the staging table, which has them under their index. */
   let unfinished: ReadonlyArray<Checkpoint> = []
-  const forgetUnfinished = <A, E2, R2>(step: Effect.Effect<A, E2, R2>) => Effect.tap(step, () => void (unfinished = []))
+  const forgetUnfinished = <A, E2, R2>(step: Effect.Effect<A, E2, R2>) => Effect.tap(step, () => {
+    unfinished = []
+  })
 
   const resolve = (changes: ReadonlyArray<FeedEntity>) => resolveChanges(options, changes, table.load)
 
@@ -71,7 +73,9 @@ export const makeSqlSink = <E, R>(
         (records) =>
           Effect.tapError(
             table.write(records),
-            (error) => Effect.sync(() => wasRefused = isRefusedBySql(error))
+            (error) => Effect.sync(() => {
+              wasRefused = isRefusedBySql(error)
+            })
           )
       )
     const attempt = (write: (batch: ReadonlyArray<FeedEntity>) => Effect.Effect<Records, E | SqlSinkError, R>) => {
@@ -95,7 +99,9 @@ export const makeSqlSink = <E, R>(
   const keepAside = (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) =>
     packBatch(changes).pipe(
       Effect.flatMap((packed) => state.step(undefined, staging.write(new Map([[String(unfinished.length), packed]])))),
-      Effect.tap(() => void (unfinished = [...unfinished, checkpoint])),
+      Effect.tap(() => {
+        unfinished = [...unfinished, checkpoint]
+      }),
       Effect.asVoid
     )
 
