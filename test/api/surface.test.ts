@@ -1,3 +1,4 @@
+import * as Order from "effect/Order"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import ts from "typescript"
@@ -42,7 +43,7 @@ const declarationsFrom = (roots: ReadonlyArray<ts.Symbol>) => {
       visit(statement)
     }
   }
-  return texts.toSorted(([a], [b]) => a < b ? -1 : a > b ? 1 : 0).map(([, text]) => text)
+  return texts.toSorted(([a], [b]) => Order.string(a, b)).map(([, text]) => text)
 }
 
 it("the exports and their types are those of the report", async () => {

@@ -15,7 +15,11 @@ await Effect.gen(function*() {
   yield* TableCapture.install("items")
   yield* Stream.runForEach(
     Replicator.events(`${server}/public/items`, { follow: true }),
-    (event) => Effect.sync(() => "entities" in event && console.log(total += event.entities.length))
+    (event) => Effect.sync(() => {
+      if (!("entities" in event)) return
+      total += event.entities.length
+      console.log(total)
+    })
   )
 }).pipe(
   Effect.provide([

@@ -17,7 +17,9 @@ const readSeconds = await seconds(() =>
   runtime.runPromise(
     Stream.runForEachChunk(
       FeedConsumer.streamEntities(url, StartFrom.beginning),
-      (chunk) => Effect.sync(() => count += chunk.length)
+      (chunk) => Effect.sync(() => {
+        count += chunk.length
+      })
     )
   )
 )

@@ -12,10 +12,13 @@ export const withLink = async <A>(
   const sockets = new Set<Socket>()
   const relay = (from: Socket, to: Socket, isDown: boolean) => {
     let sent = Promise.resolve()
-    const at = (time: number, step: () => unknown) =>
-      sent = sent.then(() =>
-        time > performance.now() ? new Promise((done) => setTimeout(done, time - performance.now())) : undefined
-      ).then(() => void step())
+    const at = (time: number, step: () => unknown) => {
+      sent = sent.then(async () => {
+        const wait = time - performance.now()
+        if (wait > 0) await new Promise((done) => setTimeout(done, wait))
+        step()
+      })
+    }
     sockets.add(from.setNoDelay().on("error", () => {}))
     from.on("data", (chunk) => {
       if (isDown) bytes += chunk.length

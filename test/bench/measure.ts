@@ -38,7 +38,9 @@ export const seconds = async (work: () => Promise<unknown>): Promise<number> => 
 /** A figure of `amount` a second, for work that must report `expected` things done. */
 export const rate = (amount: number, expected: number, work: () => Promise<number>) => async (): Promise<number> => {
   let done = 0
-  const taken = await seconds(async () => done = await work())
+  const taken = await seconds(async () => {
+    done = await work()
+  })
   if (done !== expected) throw new Error(`${done} done where ${expected} were expected`)
   return amount / taken
 }

@@ -78,7 +78,9 @@ const deliveryTime = async (base: string) => {
   let sentAt = 0
   let waiting = READERS
   let onAll = () => {}
-  const allArrived = () => new Promise<void>((resolve) => onAll = resolve)
+  const allArrived = () => new Promise<void>((resolve) => {
+    onAll = resolve
+  })
   let arrived = allArrived()
   const readers = await Promise.all(Array.from({ length: READERS }, async () => {
     let seen = ""

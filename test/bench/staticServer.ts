@@ -29,7 +29,8 @@ const server = createServer(({ headers, url = "" }, response) => {
   const urlOf = (page: number) => `http://${headers.host}/page/${page}`
   if (url === "/index") {
     const index = { id: "bench", createdAt: "2025-06-15T15:06:40Z", pages: pages.map((_, page) => urlOf(page)) }
-    return void response.writeHead(200, { "content-type": "application/json" }).end(JSON.stringify(index))
+    response.writeHead(200, { "content-type": "application/json" }).end(JSON.stringify(index))
+    return
   }
   const page = url === "/feed" ? pages.length - 1 : Number(url.slice("/page/".length))
   const link = Object.entries({ self: page, prev: page - 1, next: page + 1 })

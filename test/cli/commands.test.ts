@@ -6,7 +6,9 @@ import { numbers } from "../support/data.js"
 import { Child, CLI, runCli, serve, type Served, startCli } from "../support/processes.js"
 
 let server: Served
-beforeAll(async () => void (server = await serve("--store", "memory", "--max-page-entities", "2")))
+beforeAll(async () => {
+  server = await serve("--store", "memory", "--max-page-entities", "2")
+})
 afterAll(() => server.child.stop())
 
 const linesOf = ({ stdout }: { stdout: string }) => stdout.trim().split("\n").map((line) => JSON.parse(line))

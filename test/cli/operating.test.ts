@@ -4,7 +4,9 @@ import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
 import { Child, CLI, freePort, runCli, serve, type Served, startCli, until } from "../support/processes.js"
 
 let server: Served
-beforeAll(async () => void (server = await serve("--store", "memory")))
+beforeAll(async () => {
+  server = await serve("--store", "memory")
+})
 afterAll(() => server.child.stop())
 
 /** Runs a command on a terminal, and gives the lines that are then on the screen. */

@@ -10,7 +10,9 @@ import { listening, runCli, serve, type Served, startCli } from "../support/proc
 
 let server: Served
 let streams = 0
-beforeAll(async () => void (server = await serve("--store", "memory")))
+beforeAll(async () => {
+  server = await serve("--store", "memory")
+})
 afterAll(() => server.child.stop())
 
 const newUrl = () => `${server.url}/publishing/${streams++}`

@@ -23,7 +23,9 @@ it.concurrent.for(["memory", "SQLite", "PostgreSQL"] as const)(
     onTestFinished(() => rmSync(folder, { recursive: true }))
     const store = { memory: "memory", SQLite: join(folder, "store.db"), PostgreSQL: inject("databaseUrl") }[kind]
     const { child, url } = await serve("--store", store, "--prefix", "/v1")
-    onTestFinished(async () => void (await child.stop()))
+    onTestFinished(async () => {
+      await child.stop()
+    })
     const output = join(folder, "report.json")
     const { stderr } = await (
       new Child(process.execPath, [

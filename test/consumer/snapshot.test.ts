@@ -55,7 +55,10 @@ for (const [way, read] of WAYS) {
 it.scopedLive("a page's headers come first, then its bytes as they arrive, and damage only when it is read", () =>
   Effect.gen(function*() {
     let open: ServerResponse | undefined
-    const index = yield* snapshotOf(["a"], (_, response) => (open = response.writeHead(200, PAGE_TYPE)).flushHeaders())
+    const index = yield* snapshotOf(["a"], (_, response) => {
+      open = response.writeHead(200, PAGE_TYPE)
+      open.flushHeaders()
+    })
     const steps = [() => open!.write("first"), () => open!.end("\r\n--edge\r\nbroken\r\n")]
     const { error, items } = yield* beforeFailure(
       SnapshotConsumer.streamPages(index).pipe(
@@ -86,7 +89,12 @@ it.scopedLive("a slow consumer holds the download back", () =>
       send()
     })
     yield* Effect.forkScoped(Stream.runForEach(SnapshotConsumer.streamEntities(index), () => Effect.never))
-    yield* eventually(Effect.map(Effect.sleep(200), () => sent > 0 && before === (before = sent)))
+    const hasStalled = () => {
+      const isUnchanged = sent === before
+      before = sent
+      return sent > 0 && isUnchanged
+    }
+    yield* eventually(Effect.map(Effect.sleep(200), hasStalled))
     expect(sent).toBeLessThan(50_000_000)
   }).pipe(Effect.provide(fetchClients())))
 

@@ -93,9 +93,10 @@ it.scopedLive("publishes, reads and bootstraps from snapshots on our server", ()
       _tag: "HistoryGone",
       reason: "Trimmed"
     })
-    const events = (yield* collect(StreamClient.bootstrap(url))).map((event) =>
-      event._tag === "End" ? event.nextOffset : event._tag === "Snapshot" ? textOf(event) : messagesOf([event])
-    )
+    const events = (yield* collect(StreamClient.bootstrap(url))).map((event) => {
+      if (event._tag === "End") return event.nextOffset
+      return event._tag === "Snapshot" ? textOf(event) : messagesOf([event])
+    })
     expect(events).toEqual(["sum 3", ["12345678901234567890"], tail])
   }).pipe(withAll))
 
@@ -106,7 +107,9 @@ it.scopedLive("the official client tails a FeedProducer's feed, and FeedConsumer
     const seen: Array<unknown> = []
     const tail = yield* Effect.promise(() => officialStream({ url, offset: "-1", live: true }))
     yield* Effect.addFinalizer(() => Effect.sync(() => tail.cancel()))
-    tail.subscribeJson(({ items }) => void seen.push(...items))
+    tail.subscribeJson(({ items }) => {
+      seen.push(...items)
+    })
     yield* producer.publishAll([put("a", `{"n":1}`), remove("a"), { body: Body.fromUtf8("not JSON") }])
     yield* producer.assignPages
     yield* Effect.promise(() => new DurableStream({ url, contentType: "application/json" }).append(`{"n":2}`))

@@ -168,7 +168,8 @@ it.scopedLive("one stale copy is asked for again, past the cache", () =>
     const feed = plainFeed([itemsOf("a", "b")])
     const { requests, url } = yield* scriptedServer((incoming, response, nth) => {
       if (incoming.method === "GET") {
-        feed.pages[0] = nth === 1 ? itemsOf("a", "b") : nth === 2 ? itemsOf("a") : itemsOf("a", "b", "c")
+        const firstAnswers = [itemsOf("a", "b"), itemsOf("a")]
+        feed.pages[0] = firstAnswers[nth - 1] ?? itemsOf("a", "b", "c")
       }
       feed.answer(incoming, response)
     })

@@ -59,7 +59,10 @@ describe.for(TRANSPORTS)("on %s", ([, transport]) => {
       const { url } = yield* scriptedServer((request, response, nth) => {
         if (request.method === "HEAD" || nth > 1 || request.url === "/page/2") return feed.answer(request, response)
         response.writeHead(200, feed.headersOf(Number(request.url!.at(-1)))).flushHeaders()
-        if (request.url === "/page/0") return finishFirst = () => response.end(pageBody(feed.pages[0]!))
+        if (request.url === "/page/0") {
+          finishFirst = () => response.end(pageBody(feed.pages[0]!))
+          return
+        }
         response.on("close", () => setTimeout(() => finishFirst(), 50)).write("--ed", () => response.destroy())
       })
       expect(yield* readFeed(`${url}/feed`)).toEqual(ALL)

@@ -79,7 +79,10 @@ describe.for(STORES)("on %s", ([, store]) => {
       const failing = Stream.concat(
         Stream.fromIterable(numbers(5).map((key) => put(key))),
         Stream.fromEffect(
-          Effect.flatMap(storedSnapshots, ([stored]) => Effect.fail((draft = Option.fromNullable(stored), "broke")))
+          Effect.flatMap(storedSnapshots, ([stored]) => {
+            draft = Option.fromNullable(stored)
+            return Effect.fail("broke")
+          })
         )
       )
       expect(yield* Effect.flip(SnapshotProducer.produce(failing))).toBe("broke")

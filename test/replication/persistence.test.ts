@@ -108,7 +108,8 @@ describe("a follower", () => {
       refusals = 1
       expect(yield* Effect.flip(follow)).toMatchObject({ status: 401 })
       yield* Effect.all([Effect.fork(follow), publish(put("a")), awaitKey(sink, "a")])
-      refusals = outages = 3
+      refusals = 3
+      outages = 3
       yield* Effect.zipRight(publish(put("b")), tickUntil(Effect.map(contentOf(sink), (all) => all["b"])))
       expect([refusals < 0, outages < 0]).toEqual([true, true])
     }).pipe(inMemory))
@@ -117,7 +118,9 @@ describe("a follower", () => {
     Effect.gen(function*() {
       let isDown = false
       let status: ReplicaStatus | undefined
-      const onStatus = (next: ReplicaStatus) => Effect.sync(() => status = next)
+      const onStatus = (next: ReplicaStatus) => Effect.sync(() => {
+        status = next
+      })
       yield* Replicator.run(URL, yield* ReplicaSink.memory(), { follow: true, onStatus }).pipe(
         Effect.provide(through(() => isDown ? 502 : undefined, EVERY_SECOND)),
         Effect.fork

@@ -173,8 +173,12 @@ describe("behind a proxy", () => {
     "stream-snapshot-offset"
   ]
   const faults = NAMES.flatMap((name): Array<[string, Meddle]> => [
-    [`drops ${name}`, (headers) => void delete headers[name]],
-    [`changes ${name}`, (headers) => void (headers[name] &&= headers[name].replace(/[^"](?="?$)/, "7"))]
+    [`drops ${name}`, (headers) => {
+      delete headers[name]
+    }],
+    [`changes ${name}`, (headers) => {
+      headers[name] &&= headers[name].replace(/[^"](?="?$)/, "7")
+    }]
   ])
   const HARMLESS = /link|ahead|up-to-date|next-offset|snapshot-offset/
 
@@ -200,7 +204,10 @@ describe("behind a proxy", () => {
       let requests = 0
       yield* Effect.zipRight(publish(put("a")), StreamClient.close(URL))
       yield* collect(FeedConsumer.streamEntities(`${URL}/feed`, StartFrom.beginning, { follow: true })).pipe(
-        Effect.provide(through((headers) => void (requests++, delete headers["stream-closed"]))),
+        Effect.provide(through((headers) => {
+          requests++
+          delete headers["stream-closed"]
+        })),
         Effect.fork
       )
       yield* Effect.all([eventually(() => requests >= 3), Effect.repeatN(yieldToEventLoop, 200)])
@@ -243,12 +250,16 @@ describe("a sink", () => {
         beginSnapshot,
         checkpoint,
         commitSnapshot,
-        applyChanges: (changes) => Effect.sync(() => applied += changes.length)
+        applyChanges: (changes) => Effect.sync(() => {
+          applied += changes.length
+        })
       }
       const start = Effect.fork(
         Replicator.run(URL, sink, {
           follow: true,
-          onEvent: ({ _tag }) => Effect.sync(() => ready += +(_tag === "UpToDate"))
+          onEvent: ({ _tag }) => Effect.sync(() => {
+            if (_tag === "UpToDate") ready++
+          })
         })
       )
       const [first] = yield* Effect.all([

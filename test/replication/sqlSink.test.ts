@@ -62,7 +62,9 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
       let handed = 0
       const sink = yield* SqlSink.make({
         table,
-        onSnapshot: (records) => Effect.map(Stream.runCount(records), (count) => handed = count)
+        onSnapshot: (records) => Effect.map(Stream.runCount(records), (count) => {
+          handed = count
+        })
       })
       yield* Effect.zipRight(publish([put("old")]), Replicator.run(URL, sink))
       yield* publish([remove("old"), put("doomed"), ...numbers(1200).map((key) => put(key))])

@@ -65,7 +65,10 @@ it.effect("a backlog whose assignment is killed half way stays hidden, and is th
     const dying = perRecordStore(
       yield* repositories,
       (name, call) =>
-        Effect.suspend(() => (writes += +(name === "entities.savePageAssignments")) > 10_200 ? injectedFailure() : call)
+        Effect.suspend(() => {
+          if (name === "entities.savePageAssignments") writes++
+          return writes > 10_200 ? injectedFailure() : call
+        })
     )
     yield* Effect.flip(
       Effect.provide(Effect.flatMap(FeedProducer.make({ stream: "a/b" }), (feed) => feed.assignPages), dying)
@@ -169,17 +172,23 @@ describe.for(["SQLite", "PostgreSQL"])("the SQL sink on %s", (kind) => {
       const withTransaction: SqlClient["withTransaction"] = (effect) =>
         Effect.tap(
           sql.withTransaction(effect),
-          () => isAnswerLost ? (isAnswerLost = false, Effect.die(lostConnection())) : Effect.void
+          () => {
+            if (!isAnswerLost) return Effect.void
+            isAnswerLost = false
+            return Effect.die(lostConnection())
+          }
         )
       const flaky: SqlClient = new Proxy(sql, {
-        get: (target, name) =>
-          name === "withTransaction"
-            ? withTransaction
-            : name === "withoutTransforms"
-            ? () => flaky
-            : Reflect.get(target, name)
+        get: (target, name) => {
+          if (name === "withTransaction") return withTransaction
+          if (name === "withoutTransforms") return () => flaky
+          return Reflect.get(target, name)
+        }
       })
-      const onChanges = () => Effect.sync(() => isAnswerLost = ++applied === 1)
+      const onChanges = () => Effect.sync(() => {
+        applied++
+        isAnswerLost = applied === 1
+      })
       const sink = yield* Effect.provideService(SqlSink.make({ table, onChanges }), SqlClient, flaky)
       yield* Effect.zipRight(publish(put("a")), StreamClient.close(URL))
       yield* Logger.withMinimumLogLevel(Replicator.run(URL, sink, { follow: true }), LogLevel.None)

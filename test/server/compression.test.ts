@@ -78,7 +78,9 @@ it.scopedLive("a page is rendered and compressed once, and what does not shrink 
     let loads = 0
     const counting = perRecordStore(
       yield* repositories,
-      (name, call) => Effect.tap(call, () => void (loads += +(name === "entities.get")))
+      (name, call) => Effect.tap(call, () => {
+        if (name === "entities.get") loads++
+      })
     )
     const base = yield* Effect.provide(startServer(), counting)
     const noise = randomBytes(300_000)
@@ -133,14 +135,11 @@ it.scopedLive("our client compresses only once it has been told that it may, and
       )
     )
     const publishing = StreamClient.publish(`${url}/a/b`, records)
-    yield* Effect.all([
-      publishing,
-      Effect.sync(() => says = true),
-      publishing,
-      publishing,
-      Effect.sync(() => takes = false),
-      publishing,
-      publishing
-    ])
+    const publishTwice = Effect.zipRight(publishing, publishing)
+    yield* publishing
+    says = true
+    yield* publishTwice
+    takes = false
+    yield* publishTwice
     expect(requests.map(({ headers }) => headers["content-encoding"] ?? "-").join(" ")).toBe("- - gzip gzip - -")
   }).pipe(Effect.provide(fetchClients())))

@@ -49,7 +49,9 @@ it.scopedLive("after a 413 in mid-body the connection is kept, as the answer say
   Effect.gen(function*() {
     const base = yield* startServer({ maxRequestBytes: 1000 })
     let received = ""
-    const socket = connect(Number(new URL(base).port), "127.0.0.1").on("data", (bytes) => received += bytes)
+    const socket = connect(Number(new URL(base).port), "127.0.0.1").on("data", (bytes) => {
+      received += bytes
+    })
     const chunk = `800\r\n${"1".repeat(0x800)}\r\n`
     socket.write(`POST /a/b HTTP/1.1\r\nHost: h\r\nContent-Type: a/b\r\nTransfer-Encoding: chunked\r\n\r\n${chunk}`)
     yield* eventually(() => received.includes("maxRequestBytes"))

@@ -44,9 +44,9 @@ it.scopedLive("an empty feed is a 204 and reads as empty; a missing one is a 404
 it.scopedLive("each link is a header line of its own", () =>
   Effect.gen(function*() {
     const middle = linkOf(yield* request("HEAD", (yield* streamOf(...numbers(5))).feed), "prev")!
-    const lines = yield* Effect.async<Array<string> | undefined>((resume) =>
-      void get(middle, (response) => resume(Effect.succeed(response.resume().headersDistinct["link"])))
-    )
+    const lines = yield* Effect.async<Array<string> | undefined>((resume) => {
+      get(middle, (response) => resume(Effect.succeed(response.resume().headersDistinct["link"])))
+    })
     expect(lines?.map((line) => line.replace(/^<[^>]*>/, ""))).toEqual(["; rel=self", "; rel=prev", "; rel=next"])
   }).pipe(withAll))
 

@@ -94,7 +94,12 @@ it.scopedLive("a reader that has stopped reading is not read for", () =>
       yield* Effect.addFinalizer(() => Effect.sync(() => socket.destroy()))
       socket.write(`GET ${path} HTTP/1.1\r\nHost: h\r\n\r\n`)
     }
-    yield* eventually(Effect.map(Effect.sleep(300), () => pagesRead > 1 && before === (before = pagesRead)))
+    const hasStalled = () => {
+      const isUnchanged = pagesRead === before
+      before = pagesRead
+      return pagesRead > 1 && isUnchanged
+    }
+    yield* eventually(Effect.map(Effect.sleep(300), hasStalled))
     expect(pagesRead).toBeLessThan(40)
   }).pipe(Effect.provide(MemoryStore.layer)))
 

@@ -80,8 +80,11 @@ const simulate = Effect.fnUntraced(function*(seed: number) {
       const chunks = [new Uint8Array(body, 0, cut)]
       const stream = new ReadableStream(
         {
-          pull: (out) =>
-            chunks.length > 0 ? out.enqueue(chunks.pop()) : cut === undefined ? out.close() : out.error(lost())
+          pull: (out) => {
+            if (chunks.length > 0) out.enqueue(chunks.pop())
+            else if (cut === undefined) out.close()
+            else out.error(lost())
+          }
         },
         { highWaterMark: 0 }
       )
@@ -97,7 +100,8 @@ const simulate = Effect.fnUntraced(function*(seed: number) {
     const kind = random(6)
     if (kind === 0) expected.delete(key)
     else expected.set(key, kind === 1 ? "100" : String(Number(expected.get(key) ?? 0) + 1))
-    return kind === 0 ? remove(key) : kind === 1 ? put(key, "100") : patch(key, "", COUNT)
+    if (kind === 0) return remove(key)
+    return kind === 1 ? put(key, "100") : patch(key, "", COUNT)
   }
   const write = (writer: string) =>
     Effect.forEach(numbers(BATCHES), (batch) => {

@@ -28,7 +28,9 @@ const run = Effect.fnUntraced(function*(
   const random = seededRandom(seed)
   const source = yield* makeSource(random, disk, Effect.suspend(() => catchUp))
   const problems: Array<string> = []
-  const note = (problem: string) => void problems.push(`${problem}, after ${source.log.join(" ")}`)
+  const note = (problem: string) => {
+    problems.push(`${problem}, after ${source.log.join(" ")}`)
+  }
   let isStormy = true
   let headerFaults = 0
   let commits = 0

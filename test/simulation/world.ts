@@ -122,8 +122,11 @@ export const behindCdn = (origin: HttpClient.HttpClient, { oneIn, onHeaderFault,
       const chunks = [new Uint8Array(body, 0, cut)]
       const stream = new ReadableStream(
         {
-          pull: (out) =>
-            chunks.length > 0 ? out.enqueue(chunks.pop()) : cut === undefined ? out.close() : out.error(lost())
+          pull: (out) => {
+            if (chunks.length > 0) out.enqueue(chunks.pop())
+            else if (cut === undefined) out.close()
+            else out.error(lost())
+          }
         },
         { highWaterMark: 0 }
       )

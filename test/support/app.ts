@@ -51,7 +51,9 @@ export const scriptedServer = (answer: (request: IncomingMessage, response: Serv
       )
     })
     yield* Effect.acquireRelease(
-      Effect.async<void>((resume) => void server.listen(0, "127.0.0.1", () => resume(Effect.void))),
+      Effect.async<void>((resume) => {
+        server.listen(0, "127.0.0.1", () => resume(Effect.void))
+      }),
       () => Effect.sync(() => server.close().closeAllConnections())
     )
     return { url: urlOf(server), requests, open } satisfies Scripted

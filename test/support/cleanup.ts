@@ -13,7 +13,9 @@ export const scratchFile = (name: string): string => {
 
 /** A process that is killed when the test ends. */
 export const owned = (child: Child): Child => {
-  onTestFinished(async () => void (await child.stop()))
+  onTestFinished(async () => {
+    await child.stop()
+  })
   return child
 }
 

@@ -23,8 +23,12 @@ export class Child {
 
   constructor(program: string, args: ReadonlyArray<string>, options: { env?: NodeJS.ProcessEnv; cwd?: string } = {}) {
     this.process = spawn(program, args, { cwd: options.cwd ?? ROOT, env: { ...process.env, ...options.env } })
-    this.process.stdout.setEncoding("utf8").on("data", (text: string) => this.stdout += text)
-    this.process.stderr.setEncoding("utf8").on("data", (text: string) => this.stderr += text)
+    this.process.stdout.setEncoding("utf8").on("data", (text: string) => {
+      this.stdout += text
+    })
+    this.process.stderr.setEncoding("utf8").on("data", (text: string) => {
+      this.stderr += text
+    })
     this.process.stdin.on("error", () => {})
     this.finished = once(this.process, "close").then(([code]) => {
       this.isRunning = false

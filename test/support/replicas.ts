@@ -19,7 +19,9 @@ export const catchUp = Effect.fnUntraced(function*(sink: MemorySink, url = URL, 
   let loads = 0
   yield* Replicator.run(url, sink, {
     ...options,
-    onEvent: ({ _tag }) => Effect.sync(() => loads += +(_tag === "SnapshotLoaded"))
+    onEvent: ({ _tag }) => Effect.sync(() => {
+      if (_tag === "SnapshotLoaded") loads++
+    })
   })
   return { loads, records: yield* contentOf(sink) }
 })

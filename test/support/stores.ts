@@ -14,7 +14,9 @@ import { query } from "./postgres.js"
 /** A schema that goes when the test ends. */
 export const scratchSchema = (): string => {
   const schema = `test_${randomUUID().replaceAll("-", "")}`
-  onTestFinished(async () => void (await query(inject("databaseUrl"), `DROP SCHEMA IF EXISTS ${schema} CASCADE`)))
+  onTestFinished(async () => {
+    await query(inject("databaseUrl"), `DROP SCHEMA IF EXISTS ${schema} CASCADE`)
+  })
   return schema
 }
 
@@ -23,7 +25,9 @@ export const scratchDatabase = async (): Promise<string> => {
   const name = `test_${randomUUID().replaceAll("-", "")}`
   const url = new URL(inject("databaseUrl"))
   await query(inject("databaseUrl"), `CREATE DATABASE ${name}`)
-  onTestFinished(async () => void (await query(inject("databaseUrl"), `DROP DATABASE ${name} WITH (FORCE)`)))
+  onTestFinished(async () => {
+    await query(inject("databaseUrl"), `DROP DATABASE ${name} WITH (FORCE)`)
+  })
   url.pathname = name
   return url.href
 }

@@ -69,7 +69,9 @@ describe("gives a value or a typed error, the same for every chunking", () => {
       FastCheck.property(
         input,
         sizes,
-        (bytes, chunking) => void expect(parse(bytes, chunking)).toEqual(parse(bytes, [Infinity]))
+        (bytes, chunking) => {
+          expect(parse(bytes, chunking)).toEqual(parse(bytes, [Infinity]))
+        }
       ),
       RUN
     )
