@@ -50,7 +50,7 @@ export const benchCities = (): Promise<Array<Row>> =>
         )
       )
     const publishing = await compare("`publish` the cities", "records/s", publish(async (args) => startCli(args)), [{
-      name: "version 1.0.0",
+      name: "an older release",
       target: 2,
       run: publish(startReleased)
     }], few)

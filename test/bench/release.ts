@@ -6,7 +6,7 @@ import { NodeTransport } from "effect-datareplication/node"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { join } from "node:path"
-import { listening, runCli, serve } from "../support/processes.js"
+import { type Finished, listening, runCli, serve } from "../support/processes.js"
 import { released, runReleased, startReleased } from "../support/released.js"
 import { recordOf, withServers } from "./fixtures.js"
 import { withLink } from "./link.js"
@@ -20,14 +20,14 @@ const ENTITIES = PAGES * PER_PAGE
 export const benchStartUp = (): Promise<Array<Row>> =>
   withServers([serve("--store", "memory")], async ({ url }) => {
     await Promise.all([runCli(["publish", `${url}/a/b`], "1"), released()])
-    const feed = (run: typeof runReleased) => async () =>
+    const feed = (run: (args: Array<string>) => Promise<Finished>) => async () =>
       1000 * await seconds(async () => {
         if (!(await run(["feed", `${url}/a/b/feed`])).stdout.includes("contentId")) {
           throw new Error("the feed was not read")
         }
       })
     return compare("Start-up: `feed` of one entity", "ms", feed(runCli), [{
-      name: "version 1.0.0",
+      name: "an older release",
       target: 2.22,
       run: feed(runReleased)
     }], { better: "lower" })
@@ -68,7 +68,7 @@ export const benchCatchUp = async (): Promise<Array<Row>> => {
                 read(FeedConsumer, own.url, NodeTransport.layer()),
                 [
                   {
-                    name: "version 1.0.0",
+                    name: "an older release",
                     target: 3,
                     run: read(old.FeedConsumer, other.url, NodeHttpClient.layerUndici)
                   }

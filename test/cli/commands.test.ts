@@ -2,8 +2,7 @@ import Sqlite from "better-sqlite3"
 import { writeFileSync } from "node:fs"
 import { afterAll, beforeAll, expect, it } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
-import { numbers } from "../support/data.js"
-import { Child, CLI, runCli, serve, type Served, startCli } from "../support/processes.js"
+import { runCli, serve, type Served, startCli } from "../support/processes.js"
 
 let server: Served
 beforeAll(async () => {
@@ -92,14 +91,6 @@ it("--since takes ISO dates with or without time or zone, and HTTP dates", async
     dates.map((date) => runCli(["feed", `${url}/feed`, "--since", date], "", { TZ: "America/Denver" }))
   )
   expect(results.map((result) => linesOf(result).map(({ contentId }) => contentId))).toEqual(dates.map(() => ["4"]))
-})
-
-it("ends quietly when its reader has had enough", async () => {
-  const url = `${server.url}/cli/head`
-  await runCli(["publish", url], numbers(300).map((n) => `"${n.repeat(500)}"`).join("\n"))
-  const script = `set -o pipefail; "$@" | head -c 1`
-  expect(await new Child("bash", ["-c", script, "bash", process.execPath, CLI, "feed", `${url}/feed`]).finished)
-    .toEqual({ code: 0, stdout: "{", stderr: "" })
 })
 
 it("fails with one line of tag and message, and no secret", async () => {

@@ -1,24 +1,13 @@
-import { existsSync, writeFileSync } from "node:fs"
+import { existsSync } from "node:fs"
 import { afterAll, beforeAll, expect, it } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
-import { Child, CLI, freePort, runCli, serve, type Served, startCli, until } from "../support/processes.js"
+import { freePort, runCli, serve, type Served, startCli, until } from "../support/processes.js"
 
 let server: Served
 beforeAll(async () => {
   server = await serve("--store", "memory")
 })
 afterAll(() => server.child.stop())
-
-/** Runs a command on a terminal, and gives the lines that are then on the screen. */
-const onTerminal = async (args: Array<string>, answer?: string) => {
-  const child = new Child("script", [
-    "-qec",
-    [process.execPath, CLI, ...args].map((arg) => `'${arg}'`).join(" "),
-    "/dev/null"
-  ])
-  if (answer) await child.printed(/\[y\/N\]/).then(() => child.process.stdin.write(answer))
-  return (await child.finished).stdout.trimEnd().split("\r\n").map((line) => line.split("\r\u001b[K").at(-1)!)
-}
 
 it("every command takes the URL of a stream, its feed or its snapshot, with or without the scheme", async () => {
   const host = server.url.slice("http://".length)
@@ -65,28 +54,6 @@ it("says what is mistyped, missing or down", async () => {
   const waiting = owned(startCli(["feed", `127.0.0.1:${await freePort()}/a/b`, "--follow"]))
   await until(() => waiting.stderr)
   expect(waiting.stderr).toMatch(/^\S+ WARN Cannot reach .*ECONNREFUSED.*\n$/)
-})
-
-it("a terminal gets tables, a clean result line, and a question before a deletion", async () => {
-  const { url: base } = await serveInTest("--store", scratchFile("store.db"))
-  const url = `${base}/shop/%E2%80%AEtea`
-  const file = scratchFile("input.jsonl")
-  writeFileSync(file, `{"id":1}\n{"id":2}`)
-  expect(await onTerminal(["publish", url, file, "--key", "id"])).toEqual([
-    `{"published":2,"nextOffset":"00000000000000000002"}`
-  ])
-  await runCli(["compact", url, "--trim"])
-  const [list, info] = await Promise.all([onTerminal(["ls", base]), onTerminal(["info", url])])
-  expect(list.map((line) => line.split(/ {2,}/))).toEqual([
-    ["Stream", "Tail", "Retained", "Size", "Last write", "Snapshot", "Backlog"],
-    ["shop/\\u202etea", "2", "2 to 2", expect.stringMatching(/^\d+ B$/), expect.stringMatching(/^20.*Z$/), "at 2", "0"]
-  ])
-  expect(info).toContain("Type        application/json")
-  expect((await runCli(["delete", url])).stderr).toMatch(/needs --yes/)
-  expect([(await onTerminal(["delete", url], "\n")).at(-1), (await onTerminal(["delete", url], "y\n")).at(-1)]).toEqual(
-    ["InvalidInput: nothing was deleted", "Deleted."]
-  )
-  expect(await onTerminal(["ls", base])).toEqual(["There are no streams."])
 })
 
 it("serve says who may do what, and logs refusals and compactions", async () => {

@@ -1,13 +1,16 @@
 // npm run test:browser. It needs Chromium: on the PATH, or named by CHROMIUM.
 import { build } from "esbuild"
 import { deepStrictEqual } from "node:assert/strict"
-import { execFileSync } from "node:child_process"
 import { once } from "node:events"
 import { createServer } from "node:http"
 import type { AddressInfo } from "node:net"
 import { chromium } from "playwright-core"
 import { ROOT, runCli, serve, until } from "../support/processes.js"
+import { findChromium } from "../support/programs.js"
 import { checkRootPage } from "./rootPage.js"
+
+const executablePath = findChromium()
+if (executablePath === undefined) throw new Error("Chromium is missing: put it on the PATH, or name it in CHROMIUM")
 
 // Bundling for a browser fails on any Node module.
 const { metafile, outputFiles } = await build({
@@ -37,8 +40,6 @@ const server = await serve(
   "--write-token",
   "write"
 )
-const executablePath = process.env["CHROMIUM"]
-  ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim()
 const browser = await chromium.launch({
   executablePath,
   args: ["--disable-background-networking", "--disable-component-update"]

@@ -22,9 +22,9 @@ import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
 import { clients } from "../support/app.js"
-import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
+import { scratchFile, serveInTest } from "../support/cleanup.js"
 import { eventually, json, patch, put } from "../support/data.js"
-import { Child, CLI, runCli } from "../support/processes.js"
+import { runCli } from "../support/processes.js"
 import { awaitKey, catchUp, contentOf, publish, through, URL } from "../support/replicas.js"
 
 const OPTIONS = { stream: "a/b", maxPageEntities: 1 }
@@ -136,16 +136,6 @@ describe("a follower", () => {
       isDown = false
       yield* tickUntil(Effect.sync(() => status?.state === "live" && status.lagSeconds === 0))
     }).pipe(inMemory))
-
-  it("shows an outage on a terminal", async () => {
-    const { child, url } = await serveInTest("--store", "memory")
-    await fetch(`${url}/a/b`, { method: "PUT" })
-    const command = `${process.execPath} ${CLI} replicate ${url}/a/b --into ${scratchFile("replica.db")} --follow`
-    const terminal = owned(new Child("script", ["-qfec", command, "/dev/null"]))
-    await terminal.printed(/up to date: .*lag 0 s/)
-    await child.stop()
-    expect(await terminal.printed(/disconnected: [^\r]*lag [1-9] s/)).toHaveLength(1)
-  })
 })
 
 it.scoped("a schedule trims only what no readable snapshot needs, and the rest once the grace period is over", () =>

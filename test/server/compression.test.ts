@@ -7,7 +7,6 @@ import { gunzipSync, gzipSync } from "node:zlib"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { fetchClients, scriptedServer, startServer } from "../support/app.js"
 import { JSON_TYPE, numbers, put } from "../support/data.js"
-import { runReleased } from "../support/released.js"
 import { perRecordStore, STORES } from "../support/stores.js"
 
 const GZIP = { "accept-encoding": "gzip" }
@@ -68,8 +67,6 @@ it.live.each(STORES)(
       const newest = yield* raw("GET", `${url}/feed`, GZIP)
       expect((yield* raw("POST", url, { ...JSON_TYPE, "if-match": newest.headers["etag"]! }, Buffer.from("1"))).status)
         .toBe(204)
-      const { stdout } = yield* Effect.promise(() => runReleased(["snapshot", `${url}/snapshot`]))
-      expect(stdout.trim().split("\n")).toHaveLength(400)
     }).pipe(Effect.scoped, Effect.provide([store(), fetchClients()]))
 )
 

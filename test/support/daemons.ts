@@ -1,8 +1,9 @@
-import { chmodSync, existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { chmodSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { connect } from "node:net"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { Child, freePort, ROOT, until } from "./processes.js"
+import { findProgram } from "./programs.js"
 
 const accepts = (port: number) =>
   new Promise<boolean>((done) => {
@@ -24,7 +25,7 @@ const startDaemon = async (
   // Started by root, these programs go on as another user.
   chmodSync(folder, 0o777)
   writeFileSync(file, configuration(port, folder))
-  const child = new Child(existsSync(`/usr/sbin/${program}`) ? `/usr/sbin/${program}` : program, args(file, folder))
+  const child = new Child(findProgram(program) ?? program, args(file, folder))
   atEnd(() =>
     child.stop(program === "nginx" ? "SIGTERM" : "SIGKILL").then(() => rmSync(folder, { recursive: true, force: true }))
   )

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process"
-import { appendFileSync, chmodSync, cpSync, mkdtempSync, rmSync, writeFileSync } from "node:fs"
+import { appendFileSync, chmodSync, chownSync, cpSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
 import { Client } from "pg"
@@ -7,6 +7,12 @@ import { freePort } from "./processes.js"
 
 /** PostgreSQL refuses to run as root, so root runs it as `nobody`. */
 const OWNER = process.getuid?.() === 0 ? { uid: 65534, gid: 65534 } : undefined
+
+/** A folder and everything below it. */
+const pathsIn = (folder: string): Array<string> => [
+  folder,
+  ...readdirSync(folder, { recursive: true, encoding: "utf8" }).map((name) => join(folder, name))
+]
 
 /** A throwaway PostgreSQL on a loopback port. */
 export class Cluster {
@@ -29,7 +35,7 @@ export class Cluster {
     // The checkout may lie where `nobody` cannot look.
     chmodSync(home, 0o777)
     cpSync(dirname(dirname(postgres)), join(home, "native"), { recursive: true, dereference: true })
-    execFileSync("chmod", ["-R", "a+rX", join(home, "native")])
+    for (const path of pathsIn(join(home, "native"))) chmodSync(path, 0o755)
     return new Cluster(home, join(home, "native", "bin"), await freePort())
   }
 
@@ -64,7 +70,9 @@ export class Cluster {
   async standby(): Promise<Cluster> {
     const standby = await Cluster.prepare()
     this.stop("fast")
-    execFileSync("cp", ["-pR", this.data, standby.data])
+    cpSync(this.data, standby.data, { recursive: true })
+    chmodSync(standby.data, 0o700)
+    if (OWNER) { for (const path of pathsIn(standby.data)) chownSync(path, OWNER.uid, OWNER.gid) }
     this.start()
     writeFileSync(join(standby.data, "standby.signal"), "")
     standby.configure(`primary_conninfo = 'host=127.0.0.1 port=${this.port} user=postgres'`)

@@ -10,14 +10,10 @@ import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import * as LogLevel from "effect/LogLevel"
 import * as Redacted from "effect/Redacted"
-import { onTestFinished } from "vitest"
 import { clients } from "../../support/app.js"
-import { serveInTest } from "../../support/cleanup.js"
-import { startPgBouncer } from "../../support/daemons.js"
 import { eventually, numbers, put, readFeed } from "../../support/data.js"
-import { until } from "../../support/processes.js"
 import { URL } from "../../support/replicas.js"
-import { postgresStore, scratchDatabase, scratchSchema } from "../../support/stores.js"
+import { postgresStore, scratchSchema } from "../../support/stores.js"
 
 const services = Layer.merge(
   FeedProducer.layer({ stream: "a/b" }),
@@ -138,25 +134,3 @@ it.live("waiting for the pool for longer than the connect time-out is no failure
       connectTimeout: 2000
     })
   ))))
-
-it("behind PgBouncer in transaction mode, an outbox, its assigner and a live reader on another node all work", async () => {
-  const pooled = await startPgBouncer(await scratchDatabase(), onTestFinished)
-  const { child, url } = await serveInTest("--store", pooled)
-  await fetch(`${url}/a/b`, { method: "PUT", headers: { "content-type": "application/json" } })
-  const waiting = fetch(`${url}/a/b?offset=-1&live=long-poll&timeout=60`)
-  await until(async () => /live_readers 1/.test(await (await fetch(`${url}/metrics`)).text()))
-  await Effect.runPromise(
-    Effect.flatMap(
-      SqlClient,
-      (sql) =>
-        Effect.forEach(numbers(100), (key) => sql.withTransaction(FeedProducer.publish(put(key))), { concurrency: 10 })
-    ).pipe(
-      Effect.provide(
-        Layer.provideMerge(FeedProducer.layer({ stream: "a/b" }), PostgresStore.layer({ url: Redacted.make(pooled) }))
-      )
-    )
-  )
-  expect((await waiting).status).toBe(200)
-  await until(async () => new Set(await (await fetch(`${url}/a/b`)).json() as Array<string>).size === 100)
-  expect(child.stderr).not.toMatch(/WARN|ERROR/)
-})

@@ -1,6 +1,7 @@
 import Sqlite from "better-sqlite3"
 import { expect, it } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
+import { numbers } from "../support/data.js"
 import { listening, runCli } from "../support/processes.js"
 import { runReleased, startReleased } from "../support/released.js"
 import { scratchDatabase } from "../support/stores.js"
@@ -69,3 +70,44 @@ it.for(["SQLite", "PostgreSQL"])(
     })
   }
 )
+
+it.for(["memory", "SQLite", "PostgreSQL"])(
+  "each release reads a snapshot of compressed pages from %s",
+  async (kind) => {
+    const stores: Record<string, () => string | Promise<string>> = {
+      memory: () => "memory",
+      SQLite: () => scratchFile("store.db"),
+      PostgreSQL: scratchDatabase
+    }
+    const server = await serveInTest("--store", await stores[kind]!(), "--max-page-entities", "20")
+    const url = `${server.url}/a/b`
+    const input = numbers(400).map((id) => JSON.stringify({ id, note: "text ".repeat(20) })).join("\n")
+    await runCli(["publish", url, "--key", "id"], input)
+    await runCli(["compact", url])
+    const { pages } = await (await fetch(`${url}/snapshot`)).json() as { pages: [string] }
+    expect(
+      (await fetch(pages[0], { method: "HEAD", headers: { "accept-encoding": "gzip" } })).headers.get(
+        "content-encoding"
+      )
+    ).toBe("gzip")
+    for (const release of ["first", "second"] as const) {
+      const { stdout } = await runReleased(["snapshot", `${url}/snapshot`], "", release)
+      expect(stdout.trim().split("\n")).toHaveLength(400)
+    }
+  }
+)
+
+it.for(["SQLite", "PostgreSQL"])("a %s store and its replica go on from the second release", async (kind) => {
+  const store = kind === "SQLite" ? scratchFile("store.db") : await scratchDatabase()
+  const replica = scratchFile("replica.db")
+  const old = await listening(owned(await startReleased(["serve", "--port", "0", "--store", store], "", "second")))
+  await runReleased(["publish", `${old.url}/a/b`, "--key", "id"], records(0, 5), "second")
+  await runReleased(["replicate", `${old.url}/a/b`, "--into", replica], "", "second")
+  await old.child.stop()
+  plantWitness(replica)
+
+  const url = `${(await serveInTest("--store", store)).url}/a/b`
+  await runCli(["publish", url, "--key", "id"], records(5, 2))
+  expect(await runCli(["replicate", url, "--into", replica])).toMatchObject({ code: 0, stderr: "" })
+  expect(rowsIn(replica)).toBe(8)
+})
