@@ -47,7 +47,8 @@ let declared = 0
 const make = <const Name extends string, A, const K extends KeyField<A>, R = never>(
   options: CollectionOptions<Name, A, K, R>
 ): Collection<Name, A, K, R> => {
-  const id = `effect-datareplication/Collection/${options.stream}/${++declared}`
+  declared++
+  const id = `effect-datareplication/Collection/${options.stream}/${declared}`
   const Publisher: Collection<Name, A, K, R>["Publisher"] = Context.GenericTag(`${id}/Publisher`)
   const Replica: Collection<Name, A, K, R>["Replica"] = Context.GenericTag(`${id}/Replica`)
   return {

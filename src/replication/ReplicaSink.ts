@@ -11,6 +11,7 @@ import type { BodyError, FoldError } from "../model/errors.js"
 import { type MemoryBody, wrapBytes } from "../model/internal/bodyMemory.js"
 import { resolveChanges, resolveRecords } from "../records/internal/resolveRecords.js"
 import type { RecordOptions } from "../records/RecordOptions.js"
+import { MemoryReplica } from "./run/MemoryReplica.js"
 import { withInternals } from "./run/sinkInternals.js"
 
 /** Where a replica is kept. A run reads the checkpoint, perhaps loads a snapshot, and then applies changes. */
@@ -54,43 +55,30 @@ export interface AtLeastOnceOptions<E, R> {
 const detached = (body: MemoryBody) => wrapBytes(copyBytes(body.pieces()), body.contentType)
 
 const makeMemory = (options: RecordOptions): MemorySink => {
-  let records = new Map<string, MemoryBody>()
-  let staged = new Map<string, MemoryBody>()
-  let stored: Checkpoint | undefined
-  /** What a transaction that is not whole yet has done. */
-  const unfinished = new Map<string, MemoryBody | undefined>()
-  const current = { get: (key: string) => unfinished.has(key) ? unfinished.get(key) : records.get(key) }
-  const peek = Effect.sync(() => Option.fromNullable(stored))
-  const write = (into: Map<string, MemoryBody>, changed: ReadonlyMap<string, MemoryBody | undefined>) => {
-    for (const [key, body] of changed) {
-      if (body) into.set(key, detached(body))
-      else into.delete(key)
-    }
-  }
+  const replica = new MemoryReplica<MemoryBody, Map<string, MemoryBody>>(() => new Map())
+  const bodiesToPatch = Effect.succeed({ get: (key: string) => replica.latest(key) })
   const sink: MemorySink = {
-    checkpoint: Effect.tap(peek, () => unfinished.clear()),
-    beginSnapshot: Effect.sync(() => [staged, unfinished].forEach((held) => held.clear())),
-    addRecords: (entities) => Effect.map(resolveRecords(options, entities), (added) => write(staged, added)),
+    checkpoint: replica.beginRun,
+    beginSnapshot: replica.beginSnapshot,
+    addRecords: (entities) =>
+      Effect.map(resolveRecords(options, entities), (records) => {
+        for (const [key, body] of records) replica.stage(key, detached(body))
+      }),
     commitSnapshot: (checkpoint) =>
-      Effect.sync(() => {
-        records = staged
-        staged = new Map()
-        stored = checkpoint
-      }),
+      Effect.map(replica.collectStaged, (records) => replica.commitSnapshot(records, checkpoint)),
     applyChanges: (changes, checkpoint) =>
-      Effect.map(resolveChanges(options, changes, () => Effect.succeed(current)), (changed) => {
+      Effect.map(resolveChanges(options, changes, () => bodiesToPatch), (changed) => {
+        const writes = Array.from(changed, ([key, body]) => [key, body && detached(body)] as const)
         if (checkpoint.midTransaction) {
-          return changed.forEach((body, key) => unfinished.set(key, body && detached(body)))
+          for (const [key, body] of writes) replica.unfinished.set(key, body)
+        } else {
+          replica.commitTransaction([...replica.unfinished, ...writes], checkpoint)
         }
-        write(records, unfinished)
-        write(records, changed)
-        unfinished.clear()
-        stored = checkpoint
       }),
-    get: (key) => Effect.sync(() => Option.fromNullable(records.get(key))),
-    records: Effect.sync(() => new Map(records))
+    get: (key) => Effect.sync(() => Option.fromNullable(replica.records.get(key))),
+    records: Effect.sync(() => new Map(replica.records))
   }
-  return withInternals(sink, { peek, restate: (checkpoint) => Effect.sync(() => void (stored = checkpoint)) })
+  return withInternals(sink, replica.internals)
 }
 
 /**
@@ -120,10 +108,11 @@ export const ReplicaSink = {
     Effect.map(KeyValueStore.KeyValueStore, (store) => {
       const { key, onChanges, onRecords, onReset } = options
       const checkpoints = store.forSchema(Checkpoint)
+      const removeCheckpoint = Effect.whenEffect(store.remove(key), store.has(key))
       const sink: ReplicaSink<E | PlatformError | ParseError, R> = {
         checkpoint: checkpoints.get(key),
-        // The checkpoint goes first, so that a crash within the snapshot starts it again.
-        beginSnapshot: Effect.asVoid(Effect.zipRight(Effect.whenEffect(store.remove(key), store.has(key)), onReset)),
+        // The checkpoint is removed first, so that a crash within the snapshot starts it again.
+        beginSnapshot: Effect.asVoid(Effect.zipRight(removeCheckpoint, onReset)),
         addRecords: (records) => Effect.asVoid(onRecords(records)),
         commitSnapshot: (checkpoint) => checkpoints.set(key, checkpoint),
         applyChanges: (changes, checkpoint) =>

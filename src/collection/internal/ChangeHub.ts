@@ -10,7 +10,10 @@ const MOST_WAITING = 10_000
 
 type Batch<A> = ReadonlyArray<RecordChange<A>>
 
-/** What one subscriber has not taken yet. Netted, it is never larger than its last view and the present one together. */
+/**
+ * The changes that one subscriber has not taken yet. Once it is far behind, only one change for each key is kept, so
+ * the backlog is bounded by the records that it last saw and those that exist now.
+ */
 class Backlog<A> {
   readonly hasNews = Effect.unsafeMakeLatch()
   private batches: Array<Batch<A>> = []
@@ -26,7 +29,10 @@ class Backlog<A> {
     this.batches.push(batch)
     this.waiting += batch.length
     this.hasNews.unsafeOpen()
-    if (isFarBehind) this.net = addToNet(this.net ?? new Map(), this.batches.splice(0).flat())
+    if (isFarBehind) {
+      this.net = addToNet(this.net ?? new Map(), this.batches.flat())
+      this.batches = []
+    }
   }
 
   take(): Array<Batch<A>> {
@@ -45,13 +51,14 @@ export class ChangeHub<A> {
   /** Held by a commit until it has published, and by a subscriber while it reads the present state. */
   readonly alone = Effect.unsafeMakeSemaphore(1).withPermits(1)
 
-  /** Whether changes are worth working out. Ask while `alone`. */
+  /** Whether changes are worth working out. Ask inside `alone`, so that nobody subscribes before the commit. */
   get isWatched(): boolean {
     return this.backlogs.size > 0
   }
 
   publish(batch: Batch<A>): void {
-    if (batch.length > 0) { for (const backlog of this.backlogs) backlog.add(batch) }
+    if (batch.length === 0) return
+    for (const backlog of this.backlogs) backlog.add(batch)
   }
 
   /** The present records and then all changes, up to the replica's end. */
@@ -72,12 +79,10 @@ export class ChangeHub<A> {
       })
       const next: Effect.Effect<Chunk.Chunk<Batch<A>>, Option.Option<E>> = Effect.suspend(() => {
         const batches = backlog.take()
-        return batches.length > 0
-          ? Effect.succeed(Chunk.unsafeFromArray(batches))
-          : Effect.flatMap(
-            Effect.raceFirst(backlog.hasNews.await, Effect.exit(ended)),
-            (exit) => exit && backlog.isEmpty ? end : next
-          )
+        if (batches.length > 0) return Effect.succeed(Chunk.unsafeFromArray(batches))
+        const newsOrEnd = Effect.raceFirst(backlog.hasNews.await, Effect.exit(ended))
+        // The replica's last changes are delivered before its end is.
+        return Effect.flatMap(newsOrEnd, (exit) => exit && backlog.isEmpty ? end : next)
       })
       return Stream.concat(Stream.make(first), Stream.repeatEffectChunkOption(next))
     }))

@@ -32,17 +32,15 @@ const seedStream = Effect.fnUntraced(function*<A, K extends keyof A, E, R>(
   const records = Stream.suspend(() => {
     // Pages are loaded in any order, so replicas would not agree on which of two records with one key counts.
     const keys = new Set<string>()
-    const once = (record: { readonly key: string }) => keys.size < keys.add(record.key).size
+    const isFirstOfItsKey = ({ key }: { readonly key: string }) => {
+      const countBefore = keys.size
+      keys.add(key)
+      return keys.size > countBefore
+    }
     const repeated = ({ key }: { readonly key: string }) =>
       new InvalidInput({ detail: `the seed has the key ${quoted(key)} twice` })
-    return Stream.mapChunksEffect(
-      seed,
-      (chunk) =>
-        Effect.map(
-          Effect.forEach(chunk, (value) => Effect.filterOrFail(codec.encode(value), once, repeated)),
-          Chunk.unsafeFromArray
-        )
-    )
+    const encode = (value: A) => Effect.filterOrFail(codec.encode(value), isFirstOfItsKey, repeated)
+    return Stream.mapChunksEffect(seed, (chunk) => Effect.map(Effect.forEach(chunk, encode), Chunk.unsafeFromArray))
   })
   yield* ensureStream(store, options, UNSEEDED)
   // At offset 0, so that whatever was published before the stream had a seed still applies on top of it.
@@ -52,7 +50,8 @@ const seedStream = Effect.fnUntraced(function*<A, K extends keyof A, E, R>(
     ({ snapshot }) => snapshot === undefined,
     (check) => produceSnapshot(store, options, records, { offset: 0, check })
   )
-  if (!(yield* requireStream(store, name)).snapshot?.isSeeded) {
+  const seeded = yield* requireStream(store, name)
+  if (!seeded.snapshot?.isSeeded) {
     yield* Effect.logWarning(`${quoted(name)} was compacted before it had a seed, so the seed was not run`)
   }
 })
@@ -65,7 +64,8 @@ export const makeCollectionPublisher = Effect.fnUntraced(function*<A, K extends 
   const codec = yield* makeRecordCodec(collection)
   const options = { ...limits, stream: collection.stream }
   if (seed) yield* seedStream(options, codec, Stream.StreamTypeId in seed ? seed : Stream.fromIterable(seed))
-  const feed = Context.get(yield* Layer.build(FeedProducer.layerAssigning(options)), FeedProducer)
+  const services = yield* Layer.build(FeedProducer.layerAssigning(options))
+  const feed = Context.get(services, FeedProducer)
 
   const batchOf = <T>(changeOf: (item: T) => Effect.Effect<Change, InvalidInput>) => (items: Iterable<T>) =>
     Effect.asVoid(Effect.flatMap(Effect.forEach(items, changeOf), feed.publishAll))

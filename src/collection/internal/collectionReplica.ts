@@ -16,7 +16,6 @@ import type { RecordError } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
-import { takesRecordsAtOnce } from "../../replication/run/replicaBatches.js"
 import { under } from "../../wire/protocol.js"
 import type {
   CollectionError,
@@ -33,7 +32,6 @@ export interface RecordHolder<A, E = never> {
   readonly sink: ReplicaSink<CollectionError | E>
   readonly get: (key: string) => Effect.Effect<Option.Option<A>, CollectionError | E>
   readonly entries: Effect.Effect<Iterable<readonly [string, A]>, CollectionError | E>
-  readonly isInMemory?: boolean
   /** Runs when the replica has caught up, before anyone is told so. */
   readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
   /** The checkpoint of what it holds from an earlier run. */
@@ -48,7 +46,7 @@ export interface HolderParts<A, K extends keyof A> {
   readonly onInvalid: (error: RecordError) => Effect.Effect<unknown, RecordError>
 }
 
-const isNotDeployed = (error: CollectionError) => error._tag === "HttpError" && error.status === 404
+const isStreamMissing = (error: CollectionError) => error._tag === "HttpError" && error.status === 404
 
 /** A replica that has caught up, or that may serve what it has stored, and that follows until the scope closes. */
 export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends keyof A, R, R2, R3, E>(
@@ -73,7 +71,10 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   }).pipe(Effect.mapError(translate))
   progress.checkpoint = holder.stored
   const status = yield* PubSub.sliding<ReplicaStatus>(16)
-  const [ready, ended] = [yield* Deferred.make<void, CollectionError>(), yield* Deferred.make<void, CollectionError>()]
+  /** Completes once reads may be served. */
+  const ready = yield* Deferred.make<void, CollectionError>()
+  /** Completes once the replica has stopped following, with the failure if there was one. */
+  const ended = yield* Deferred.make<void, CollectionError>()
   let hasCaughtUp = false
   let lastProblem: string | undefined
 
@@ -96,7 +97,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     progress.took(event)
   })
   const startedAt = yield* Clock.currentTimeMillis
-  const whileNotDeployed = Schedule.tapInput(
+  const reportingBackoff = Schedule.tapInput(
     backoff,
     ({ message }: CollectionError) =>
       Effect.flatMap(
@@ -104,16 +105,15 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
         (now) => report({ state: "disconnected", lagSeconds: (now - startedAt) / 1000, problem: message })
       )
   )
+  // The service that publishes the stream may be deployed after this one.
+  const untilStreamExists = Schedule.intersect(
+    Schedule.recurWhile((error: CollectionError) => !hasCaughtUp && isStreamMissing(error)),
+    reportingBackoff
+  )
   yield* Replicator.run(url, holder.sink, { follow: true, onEvent, onStatus: report }).pipe(
     Effect.mapError(translate),
-    Effect.retry(
-      Schedule.intersect(
-        Schedule.recurWhile((error: CollectionError) => !hasCaughtUp && isNotDeployed(error)),
-        whileNotDeployed
-      )
-    ),
+    Effect.retry(untilStreamExists),
     Effect.provide(Layer.fresh(Replicator.layer(options))),
-    Effect.locally(takesRecordsAtOnce, holder.isInMemory ?? false),
     Effect.tapError((error) =>
       hasCaughtUp
         ? Effect.logError(`The replica of ${quoted(collection.stream)} has stopped: ${error.message}`)
@@ -127,7 +127,8 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   yield* Effect.interruptible(Deferred.await(ready))
 
   const mostLagSeconds = Duration.toSeconds(maxLag ?? Duration.infinity)
-  const whileSound = <B>(reading: Effect.Effect<B, CollectionError | E>) =>
+  /** Fails instead of reading if the replica has failed, or is further behind than `maxLag`. */
+  const checkedRead = <B>(reading: Effect.Effect<B, CollectionError | E>) =>
     Effect.flatMap(Deferred.poll(ended), (end) => {
       const { lagSeconds, problem = "it is catching up" } = progress.status
       const read = Effect.mapError(reading, translate)
@@ -136,12 +137,13 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
         ? networkError(url, `the replica is ${lagSeconds} s behind (maxLag): ${problem}`)
         : read
     })
-  const awaitFresh = yield* makeAwaitFresh((yield* makeHttp(options))(url), url, progress)
+  const httpFor = yield* makeHttp(options)
+  const awaitFresh = yield* makeAwaitFresh(httpFor(url), url, progress)
 
   return {
-    get: (key) => whileSound(Effect.flatMap(Effect.suspend(() => codec.keyOf(key)), holder.get)),
-    values: whileSound(Effect.map(holder.entries, (entries) => Array.from(entries, ([, value]) => value))),
-    changes: hub.subscribe(whileSound(holder.entries), Deferred.await(ended)),
+    get: (key) => checkedRead(Effect.flatMap(Effect.suspend(() => codec.keyOf(key)), holder.get)),
+    values: checkedRead(Effect.map(holder.entries, (entries) => Array.from(entries, ([, value]) => value))),
+    changes: hub.subscribe(checkedRead(holder.entries), Deferred.await(ended)),
     status: Stream.unwrapScoped(
       Effect.map(
         PubSub.subscribe(status),

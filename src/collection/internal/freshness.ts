@@ -27,6 +27,7 @@ export class Progress {
   /** Counts snapshots, after each of which an offset may mean something else. */
   loads = 0
   status: ReplicaStatus = { state: "loading", lagSeconds: 0 }
+  /** Opens at each event and each new status. Whoever waits for it closes it first. */
   readonly moved = Effect.unsafeMakeLatch()
 
   get count(): number {
@@ -72,13 +73,15 @@ const askPosition = (http: Http, url: string, checkpoint: Checkpoint | undefined
 export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: string, progress: Progress) {
   const until = Effect.fnUntraced(function*(isReached: () => boolean) {
     const deadline = (yield* Clock.currentTimeMillis) + LONGEST_OUTAGE_MILLIS
-    for (progress.moved.unsafeClose(); !isReached(); progress.moved.unsafeClose()) {
+    progress.moved.unsafeClose()
+    while (!isReached()) {
       yield* progress.moved.await
       const now = yield* Clock.currentTimeMillis
       const { problem = "", state } = progress.status
       if (state === "disconnected" && now > deadline) {
         return yield* networkError(url, `the replica is disconnected: ${problem}`)
       }
+      progress.moved.unsafeClose()
     }
   })
   const catchUp = Effect.gen(function*() {
@@ -86,10 +89,12 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
       const { checkpoint, loads } = progress
       const { continues, offset } = yield* askPosition(http, url, checkpoint)
       yield* until(() => progress.loads !== loads || (continues && progress.count >= Number(offset)))
+      // After a new snapshot the offset may belong to another history, so the source is asked again.
       if (progress.loads === loads) return
     }
   })
 
+  /** The result of the next request, which all calls since the last one wait for. */
   let next: Deferred.Deferred<void, PageError> | undefined
   const start = yield* makeWorkers<void>("Awaiting a fresh replica", () =>
     Effect.suspend(() => {
@@ -98,7 +103,8 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
       return round ? Effect.intoDeferred(catchUp, round) : Effect.void
     }))
   return Effect.suspend(() => {
-    const round = next ??= Deferred.unsafeMake(FiberId.none)
+    next ??= Deferred.unsafeMake(FiberId.none)
+    const round = next
     start()
     return Deferred.await(round)
   })

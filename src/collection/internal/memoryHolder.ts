@@ -3,12 +3,13 @@ import * as Either from "effect/Either"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import { copyBytes } from "../../internal/bytes.js"
-import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { RecordError } from "../../model/errors.js"
 import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 import { distinctRuns, keyedBodies, resolveChanges } from "../../records/internal/resolveRecords.js"
+import { MemoryReplica, type Write } from "../../replication/run/MemoryReplica.js"
+import { withInternals } from "../../replication/run/sinkInternals.js"
 import type { RecordChange } from "../CollectionTypes.js"
 import type { HolderParts, RecordHolder } from "./collectionReplica.js"
 import { changeOf } from "./sameValue.js"
@@ -18,156 +19,156 @@ class Undecodable {
   constructor(readonly body: MemoryBody, readonly error: RecordError) {}
 }
 
-/** A decoded record, one that is not, or none. */
-type Held<A> = A | Undecodable | undefined
+/** A record as it is kept: decoded, if it can be. */
+type Held<A> = A | Undecodable
 
 /** Records by key. Only decoded values are kept, so that a replica costs little more than a `Map` of them. */
 class Records<A> {
   readonly values = new Map<string, A>()
   readonly invalid = new Map<string, Undecodable>()
 
-  get(key: string): Held<A> {
+  get(key: string): Held<A> | undefined {
     return this.values.get(key) ?? this.invalid.get(key)
   }
 
   set(key: string, held: Held<A>): void {
-    if (held instanceof Undecodable) this.invalid.set(key, held)
-    else if (this.invalid.size > 0) this.invalid.delete(key)
-    if (held === undefined || held instanceof Undecodable) this.values.delete(key)
-    else this.values.set(key, held)
+    if (held instanceof Undecodable) {
+      this.invalid.set(key, held)
+      this.values.delete(key)
+    } else {
+      if (this.invalid.size > 0) this.invalid.delete(key)
+      this.values.set(key, held)
+    }
   }
+
+  delete(key: string): void {
+    this.invalid.delete(key)
+    this.values.delete(key)
+  }
+}
+
+const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError>): Held<A> =>
+  Either.isRight(decoded)
+    ? decoded.right
+    : new Undecodable(wrapBytes(copyBytes(body.pieces()), body.contentType), decoded.left)
+
+/** The changes that lead from one set of records to another. */
+const differences = <A>(before: ReadonlyMap<string, A>, after: ReadonlyMap<string, A>) => {
+  const keys = new Set([...before.keys(), ...after.keys()])
+  return [...keys].flatMap((key) => changeOf(key, before.get(key), after.get(key)))
 }
 
 /** Keeps a collection's records in memory. */
 export const makeMemoryHolder = <A, K extends keyof A>(
   { codec, hub, onInvalid }: HolderParts<A, K>
 ): RecordHolder<A> => {
-  let records = new Records<A>()
-  /** A snapshot's records. Filling a large map in one go is much faster than doing so between other work. */
-  let stagedKeys: Array<string> = []
-  let stagedValues: Array<Held<A>> = []
-  const clearStaged = () => [stagedKeys, stagedValues] = [[], []]
-  let stored: Checkpoint | undefined
-  let isServing = false
-  /** What a transaction that is not whole yet has done. */
-  const unfinished = new Map<string, Held<A>>()
-  const current = (key: string) => unfinished.has(key) ? unfinished.get(key) : records.get(key)
+  const replica = new MemoryReplica<Held<A>, Records<A>>(() => new Records())
+  const { unfinished } = replica
+  let hasCaughtUp = false
 
-  const heldOf = (body: MemoryBody, decoded: Either.Either<A, RecordError>) =>
-    Either.isRight(decoded)
-      ? decoded.right
-      : new Undecodable(wrapBytes(copyBytes(body.pieces()), body.contentType), decoded.left)
-
+  /** Decodes in a plain loop, and leaves it only for a record whose schema has to run an effect. */
   const decodeEach = (
     bodies: Iterable<readonly [string, MemoryBody | undefined]>,
-    take: (key: string, held: Held<A>) => void
+    take: (key: string, held: Held<A> | undefined) => void
   ) => {
     const rest = bodies[Symbol.iterator]()
-    const next: Effect.Effect<void> = Effect.suspend(() => {
+    const decodeRest: Effect.Effect<void> = Effect.suspend(() => {
       for (let step = rest.next(); !step.done; step = rest.next()) {
         const key = step.value[0]
         const body = step.value[1]
-        const decoding = body && codec.decodeBody(key, body)
-        const decoded = decoding && ParseResult.eitherOrUndefined(decoding)
-        if (decoding && !decoded) {
-          return Effect.zipRight(Effect.map(Effect.either(decoding), (later) => take(key, heldOf(body, later))), next)
+        if (body === undefined) {
+          take(key, undefined)
+          continue
         }
-        take(key, decoded && heldOf(body!, decoded))
+        const decoding = codec.decodeBody(key, body)
+        const decoded = ParseResult.eitherOrUndefined(decoding)
+        if (decoded === undefined) {
+          const takeLater = Effect.map(Effect.either(decoding), (later) => take(key, heldOf(body, later)))
+          return Effect.zipRight(takeLater, decodeRest)
+        }
+        take(key, heldOf(body, decoded))
       }
       return Effect.void
     })
-    return next
+    return decodeRest
   }
 
   /** A patch needs the record as JSON again. Only fields that the schema ignores are missing from that. */
   const bodiesToPatch = Effect.fnUntraced(function*(keys: ReadonlyArray<string>) {
     const bodies = new Map<string, MemoryBody>()
     for (const key of new Set(keys)) {
-      const held = current(key)
-      if (held !== undefined) {
-        bodies.set(key, held instanceof Undecodable ? held.body : (yield* codec.encode(held)).body)
-      }
+      const held = replica.latest(key)
+      if (held === undefined) continue
+      const { body } = held instanceof Undecodable ? held : yield* codec.encode(held)
+      bodies.set(key, body)
     }
     return bodies
   })
 
-  // Until the first catch-up ends, a later change may still correct a record, so nothing is said about it.
-  const report = (all: Iterable<Held<A>>) =>
-    Effect.forEach(
-      isServing ? [...all].filter((held) => held instanceof Undecodable) : [],
-      ({ error }) => onInvalid(error),
-      { discard: true }
-    )
+  const reportInvalid = (records: Iterable<Held<A> | undefined>) => {
+    // Until the first catch-up ends, a later change may still correct a record, so nothing is said about it.
+    if (!hasCaughtUp) return Effect.void
+    const invalid = [...records].filter((held) => held instanceof Undecodable)
+    return Effect.forEach(invalid, ({ error }) => onInvalid(error), { discard: true })
+  }
+
+  /** Commits a transaction, and tells subscribers of each value that a record took in it. */
+  const commitAndPublish = (writes: ReadonlyArray<Write<Held<A>>>, checkpoint: Checkpoint) => {
+    // A record that failed to decode and was then written again must not seem to have been deleted in between.
+    const shown = writes.filter(([key, held]) => !(held instanceof Undecodable) || held === unfinished.get(key))
+    const changed: Array<RecordChange<A>> = []
+    replica.commitTransaction(shown, checkpoint, (key, held) => {
+      const after = held instanceof Undecodable ? undefined : held
+      changed.push(...changeOf(key, replica.records.values.get(key), after))
+    })
+    hub.publish(changed)
+  }
 
   const applyChanges = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) {
-    const isWatched = hub.isWatched && !checkpoint.midTransaction
-    const steps: Array<readonly [string, Held<A>]> = isWatched ? [...unfinished] : []
-    for (const run of isWatched ? distinctRuns(changes) : [changes]) {
-      yield* decodeEach(yield* resolveChanges({}, run, bodiesToPatch), (key, held) => {
+    // Without a subscriber, only the last value of each record is worked out.
+    const wantsEveryValue = hub.isWatched && !checkpoint.midTransaction
+    const writes: Array<Write<Held<A>>> = wantsEveryValue ? [...unfinished] : []
+    const runs = wantsEveryValue ? distinctRuns(changes) : [changes]
+    for (const run of runs) {
+      const bodies = yield* resolveChanges({}, run, bodiesToPatch)
+      yield* decodeEach(bodies, (key, held) => {
         unfinished.set(key, held)
-        if (isWatched) steps.push([key, held])
+        if (wantsEveryValue) writes.push([key, held])
       })
     }
     if (checkpoint.midTransaction) return
-    yield* report(unfinished.values())
-    const changed: Array<RecordChange<A>> = []
-    for (const [key, held] of isWatched ? steps : unfinished) {
-      if (held instanceof Undecodable && held !== unfinished.get(key)) continue
-      if (isWatched) {
-        changed.push(...changeOf(key, records.values.get(key), held instanceof Undecodable ? undefined : held))
-      }
-      records.set(key, held)
-    }
-    unfinished.clear()
-    stored = checkpoint
-    hub.publish(changed)
+    yield* reportInvalid(unfinished.values())
+    if (wantsEveryValue) commitAndPublish(writes, checkpoint)
+    else replica.commitTransaction(unfinished, checkpoint)
   }, (effect) => hub.alone(effect))
 
   const commitSnapshot = Effect.fnUntraced(function*(checkpoint: Checkpoint) {
-    const staged = new Records<A>()
-    for (let index = 0; index < stagedKeys.length; index++) {
-      staged.set(stagedKeys[index]!, stagedValues[index])
-      if (index % 100_000 === 99_999) yield* yieldToEventLoop
-    }
-    yield* report(staged.invalid.values())
-    const [before, after] = [records.values, staged.values]
-    records = staged
-    clearStaged()
-    stored = checkpoint
-    if (hub.isWatched) {
-      hub.publish(
-        [...new Set([...before.keys(), ...after.keys()])].flatMap((key) =>
-          changeOf(key, before.get(key), after.get(key))
-        )
-      )
-    }
+    const staged = yield* replica.collectStaged
+    yield* reportInvalid(staged.invalid.values())
+    const before = replica.records.values
+    replica.commitSnapshot(staged, checkpoint)
+    if (hub.isWatched) hub.publish(differences(before, staged.values))
   }, (effect) => hub.alone(effect))
 
+  const stage = (key: string, held: Held<A> | undefined) => {
+    if (held !== undefined) replica.stage(key, held)
+  }
+  const sink: RecordHolder<A>["sink"] = {
+    checkpoint: replica.beginRun,
+    beginSnapshot: replica.beginSnapshot,
+    addRecords: (entities) => Effect.flatMap(keyedBodies({}, entities), (bodies) => decodeEach(bodies, stage)),
+    commitSnapshot,
+    applyChanges
+  }
+
   return {
-    sink: {
-      checkpoint: Effect.sync(() => {
-        unfinished.clear()
-        return Option.fromNullable(stored)
-      }),
-      beginSnapshot: Effect.sync(() => {
-        unfinished.clear()
-        clearStaged()
-      }),
-      addRecords: (entities) =>
-        Effect.flatMap(keyedBodies({}, entities), (bodies) => decodeEach(bodies, (key, held) => {
-          stagedKeys.push(key)
-          stagedValues.push(held)
-        })),
-      commitSnapshot,
-      applyChanges
-    },
-    isInMemory: true,
-    get: (key) => Effect.sync(() => Option.fromNullable(records.values.get(key))),
-    entries: Effect.sync(() => [...records.values]),
+    sink: withInternals(sink, { ...replica.internals, takesRecordsAtOnce: true }),
+    get: (key) => Effect.sync(() => Option.fromNullable(replica.records.values.get(key))),
+    entries: Effect.sync(() => [...replica.records.values]),
     onUpToDate: Effect.suspend(() => {
-      if (isServing) return Effect.void
-      isServing = true
-      return report(records.invalid.values())
+      if (hasCaughtUp) return Effect.void
+      hasCaughtUp = true
+      return reportInvalid(replica.records.invalid.values())
     })
   }
 }

@@ -51,7 +51,7 @@ const fieldsOf = (ast: SchemaAST.AST): ReadonlyArray<JsonField> =>
     isOptional
   }))
 
-/** JSON would turn these into something else without a word. */
+/** A replacer for `JSON.stringify`, which would otherwise silently write these values as `null` or `{}`. */
 const refuseInexact = (_: string, value: unknown) => {
   if (typeof value === "number" && !Number.isFinite(value)) throw new Error(`JSON has no ${value}`)
   if (value instanceof Map || value instanceof Set) throw new Error("JSON has no Map or Set")
@@ -61,12 +61,11 @@ const refuseInexact = (_: string, value: unknown) => {
 /** Like `Effect.flatMap`, but an `Either` stays one. */
 const andThen = <A, B, E>(first: Effect.Effect<A, E>, next: (value: A) => Effect.Effect<B, E>): Effect.Effect<B, E> => {
   const known = ParseResult.eitherOrUndefined(first)
-  return known === undefined
-    ? Effect.flatMap(first, next)
-    : Either.isLeft(known)
-    ? Either.left(known.left)
-    : next(known.right)
+  if (known === undefined) return Effect.flatMap(first, next)
+  return Either.isLeft(known) ? Either.left(known.left) : next(known.right)
 }
+
+const isKeyValue = (value: unknown) => Predicate.isString(value) || Predicate.isBoolean(value) || Number.isFinite(value)
 
 const build = <A, K extends keyof A, R>(
   { key, schema, stream }: CollectionOptions<string, A, K, R>,
@@ -87,9 +86,7 @@ const build = <A, K extends keyof A, R>(
 
   const keyNames = keyFields.map((field) => fieldsOf(SchemaAST.pick(struct, [field]))[0]!.name)
   const keyIn = (json: Readonly<Record<string, unknown>>): Encoded<string> => {
-    const bad = keyNames.find((name) =>
-      !(Predicate.isString(json[name]) || Predicate.isBoolean(json[name]) || Number.isFinite(json[name]))
-    )
+    const bad = keyNames.find((name) => !isKeyValue(json[name]))
     return bad === undefined
       ? Either.right(keyOfValues(keyNames.map((name) => JSON.stringify(json[name]))))
       : Either.left(refuse(`the key field ${quoted(bad)} must encode to a string, a number or a boolean`))
@@ -97,14 +94,12 @@ const build = <A, K extends keyof A, R>(
   const encodeKey = encoderOf(SchemaAST.pick(struct, keyFields))
   const encodeValue = encoderOf(ast)
 
-  const updatable = new Map(
-    SchemaAST.getPropertySignatures(SchemaAST.typeAST(struct)).filter(({ name }) => !keyFields.includes(name)).map(
-      ({ isOptional, name }) => {
-        const part = SchemaAST.pick(struct, [name])
-        return [name, { encode: encoderOf(part), isOptional, jsonName: fieldsOf(part)[0]!.name }]
-      }
-    )
-  )
+  const otherFields = SchemaAST.getPropertySignatures(SchemaAST.typeAST(struct))
+    .filter(({ name }) => !keyFields.includes(name))
+  const updatable = new Map(otherFields.map(({ isOptional, name }) => {
+    const part = SchemaAST.pick(struct, [name])
+    return [name, { encode: encoderOf(part), isOptional, jsonName: fieldsOf(part)[0]!.name }]
+  }))
 
   const parse = ParseResult.decodeUnknown(Schema.make<A, unknown, R>(ast))
   const decode: RecordCodec<A, K>["decode"] = (recordKey, json) => {
@@ -147,13 +142,14 @@ const build = <A, K extends keyof A, R>(
       for (const [name, value] of Object.entries(fields)) {
         const field = updatable.get(name)
         if (!field) return yield* refuse(`${quoted(name)} is not a field that can be updated`)
-        const json = value === undefined && field.isOptional
-          ? undefined
-          : (yield* field.encode({ [name]: value }))[field.jsonName]
+        const isRemoved = value === undefined && field.isOptional
+        const encoded = isRemoved ? undefined : yield* field.encode({ [name]: value })
+        const json = encoded?.[field.jsonName]
         if (json === undefined) unset.push(field.jsonName)
         else set[field.jsonName] = json
       }
-      return new TextBody(yield* jsonText(unset.length > 0 ? { set, unset } : { set }), FIELD_UPDATE)
+      const text = yield* jsonText(unset.length > 0 ? { set, unset } : { set })
+      return new TextBody(text, FIELD_UPDATE)
     }),
     decode,
     decodeBody: (recordKey, body) => {

@@ -3,12 +3,11 @@ import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type { RecordChange } from "../CollectionTypes.js"
 
-const contentOf = (value: object): object =>
-  value instanceof Date
-    ? [value.getTime()]
-    : Predicate.isIterable(value) && !Array.isArray(value)
-    ? Array.from(value)
-    : value
+/** An object whose entries are the value's content. A date, a map or a set has no entries of its own. */
+const contentOf = (value: object): object => {
+  if (value instanceof Date) return [value.getTime()]
+  return Predicate.isIterable(value) && !Array.isArray(value) ? Array.from(value) : value
+}
 
 /** Whether two decoded values have the same content. A schema's own equivalence compares unknown parts by identity. */
 export const sameValue = (a: unknown, b: unknown): boolean => {
@@ -17,8 +16,9 @@ export const sameValue = (a: unknown, b: unknown): boolean => {
     return false
   }
   if (Equal.isEqual(a) && Equal.equals(a, b)) return true
-  const [left, right] = [Object.entries(contentOf(a)), new Map(Object.entries(contentOf(b)))]
-  // An object of a class with no fields to see, such as a URL, is what it prints as.
+  const left = Object.entries(contentOf(a))
+  const right = new Map(Object.entries(contentOf(b)))
+  // An object with no visible fields, such as a URL, is compared by its text.
   if (left.length === 0 && Object.getPrototypeOf(a) !== null && String(a) !== String(b)) return false
   return left.length === right.size
     && left.every(([name, value]) => right.has(name) && sameValue(value, right.get(name)))
@@ -31,7 +31,8 @@ export const changeOf = <A>(key: string, before: A | undefined, after: A | undef
 /** Adds later changes to each record's net change. One that ends where it began is dropped. */
 export const addToNet = <A>(net: Map<string, RecordChange<A>>, changes: Iterable<RecordChange<A>>): typeof net => {
   for (const { after, before, key } of changes) {
-    const [change] = changeOf(key, Option.getOrUndefined(net.get(key)?.before ?? before), Option.getOrUndefined(after))
+    const earliest = net.get(key)?.before ?? before
+    const [change] = changeOf(key, Option.getOrUndefined(earliest), Option.getOrUndefined(after))
     if (change) net.set(key, change)
     else net.delete(key)
   }

@@ -1,5 +1,4 @@
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
 import type { Emit } from "../../internal/batchStream.js"
 import type { Entity, FeedEntity } from "../../model/Entity.js"
 import { parseMark } from "../../wire/marks.js"
@@ -40,10 +39,7 @@ class Held<A extends Entity<unknown>> {
   }
 }
 
-/** Set for a sink in memory. It gains nothing from large batches, and their objects would outlive a collection of garbage. */
-export const takesRecordsAtOnce = FiberRef.unsafeMake(false)
-
-/** Gathers a snapshot's records into batches. */
+/** Gathers a snapshot's records into batches. With `isAtOnce` it passes them on as they arrive. */
 export const batchRecords = <A extends Entity<unknown>>(emit: Emit<A>, isAtOnce: boolean) => {
   const held = new Held<A>()
   const flush = Effect.suspend(() => held.length > 0 ? emit(held.take(held.length)) : Effect.void)
@@ -55,7 +51,10 @@ export const batchRecords = <A extends Entity<unknown>>(emit: Emit<A>, isAtOnce:
   return { add, flush }
 }
 
-/** How many of a page's entities lie before its last cut. A feed that names no cuts can be cut anywhere. */
+/**
+ * How many of a page's entities lie before its last cut, which is a place between two transactions. A feed that names
+ * no cuts can be cut anywhere.
+ */
 const beforeCut = (entities: ReadonlyArray<FeedEntity>): number => {
   const last = entities.at(-1)?.checkpoint
   const mark = last?._tag === "Offset" && parseMark(last.history)
@@ -63,11 +62,12 @@ const beforeCut = (entities: ReadonlyArray<FeedEntity>): number => {
   return mark.cut > last.count ? 0 : entities.length - (last.count - mark.cut)
 }
 
-/** Gathers a feed's entities into batches that end between transactions, or else say that they do not. */
+/** Gathers a feed's entities into batches that end between transactions. Parts of a very large one are marked as such. */
 export const batchChanges = (
   emit: (entities: ReadonlyArray<FeedEntity>, isMidTransaction: boolean) => Effect.Effect<void>
 ) => {
   const held = new Held<FeedEntity>()
+  /** How many of the held entities belong to transactions that have arrived whole. */
   let whole = 0
   const emitWhole = Effect.suspend(() => {
     const count = whole
@@ -80,8 +80,9 @@ export const batchChanges = (
       if (cut > 0) whole = held.length + cut
       held.add(entities)
       if (whole > 0) return held.batches >= 1 ? emitWhole : Effect.void
-      // One stays behind, so that there is a batch to end the transaction with.
-      return held.batches >= BATCHES_HELD && held.length > 1 ? emit(held.take(held.length - 1), true) : Effect.void
+      const isTooLargeToHold = held.batches >= BATCHES_HELD && held.length > 1
+      // One entity stays behind, so that there is a batch to end the transaction with.
+      return isTooLargeToHold ? emit(held.take(held.length - 1), true) : Effect.void
     })
   /** The head of a feed is always between transactions. */
   const emitAll = Effect.suspend(() => {

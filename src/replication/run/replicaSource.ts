@@ -50,7 +50,7 @@ export interface Snapshot {
   readonly table?: TableDescription | undefined
 }
 
-/** What this library's server adds to an index. In the body, no proxy changes it. */
+/** The position that this library's server adds to an index. It is in the body, since a proxy may drop headers. */
 const decodePosition = Schema.decodeUnknownOption(Schema.Struct({
   feedId: Schema.String,
   generation: Schema.String,

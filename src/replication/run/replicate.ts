@@ -1,6 +1,8 @@
+// Turns a source into the events that make a copy of it: a snapshot, unless there is a checkpoint to go on from, and
+// then the feed's changes. The source moves on meanwhile, so the latest snapshot is loaded again in two cases: a page of
+// the one being loaded has been deleted, or the feed no longer holds the changes that come next.
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
 import * as Schedule from "effect/Schedule"
 import { type Head, readFeed } from "../../consumer/feed/feedReader.js"
 import { concurrencyOf, readSnapshotPage } from "../../consumer/snapshot/snapshotReader.js"
@@ -9,7 +11,7 @@ import { historyGone } from "../../http/internal/Reply.js"
 import { makeRetrier } from "../../http/internal/retry.js"
 import type { Emit } from "../../internal/batchStream.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
-import type { Entity, SnapshotEntityHeader } from "../../model/Entity.js"
+import type { Entity, FeedEntity, SnapshotEntityHeader } from "../../model/Entity.js"
 import type { HttpError } from "../../model/errors.js"
 import { StartFrom } from "../../model/StartFrom.js"
 import { FIRST_GENERATION } from "../../wire/marks.js"
@@ -20,34 +22,15 @@ import type {
   ReplicationError,
   ReplicatorOptions
 } from "../ReplicatorTypes.js"
-import { batchChanges, batchRecords, takesRecordsAtOnce } from "./replicaBatches.js"
+import { ReloadLimit } from "./ReloadLimit.js"
+import { batchChanges, batchRecords } from "./replicaBatches.js"
 import { checkBinding, findSnapshot, type Snapshot, streamNameOf, urlsOf } from "./replicaSource.js"
 import { makeMonitor } from "./statusMonitor.js"
 
-/** A source that is compacted and trimmed faster than it can be loaded would otherwise be loaded for ever. */
-const MOST_LOADS_IN_A_ROW = 10
-/** Loading the same snapshot again sooner than this is no progress, whatever was read in between. */
-const SHORTEST_USEFUL_LOAD_MILLIS = 60_000
-
-/** Counts the loads that have led nowhere. */
-class Loads {
-  private inARow = 0
-  private last = { snapshot: "", time: 0, isRepeat: false }
-
-  get areTooMany(): boolean {
-    return this.inARow >= MOST_LOADS_IN_A_ROW
-  }
-
-  started({ checkpoint, pages }: Snapshot, time: number): void {
-    const snapshot = JSON.stringify([checkpoint, pages[0]])
-    const isRepeat = snapshot === this.last.snapshot && time - this.last.time < SHORTEST_USEFUL_LOAD_MILLIS
-    this.last = { snapshot, time, isRepeat }
-    this.inARow++
-  }
-
-  progressed(): void {
-    if (!this.last.isRepeat) this.inARow = 0
-  }
+/** The public options, and what a built-in sink may add to them. */
+export interface ReplicateOptions extends EventOptions {
+  /** Emits a snapshot's records as they arrive, instead of in large batches. */
+  readonly takesRecordsAtOnce?: boolean
 }
 
 const isMissing = (error: ReplicationError) =>
@@ -57,12 +40,11 @@ const isMissing = (error: ReplicationError) =>
 const resumePoint = (source: ReplicaSource, { checkpoint, rebind }: EventOptions) => {
   if (!rebind) return Effect.as(checkBinding(source, checkpoint), checkpoint)
   // The server can tell whether an offset is its own, so a stream that has only a new name is not loaded again.
-  return Effect.succeed(
-    checkpoint?._tag === "Offset" || checkpoint?.stream === streamNameOf(source) ? checkpoint : undefined
-  )
+  const isUsable = checkpoint?._tag === "Offset" || checkpoint?.stream === streamNameOf(source)
+  return Effect.succeed(isUsable ? checkpoint : undefined)
 }
 
-/** A checkpoint from before generations belongs to the first. */
+/** An older release stored no generation in its checkpoints. They belong to the first. */
 const withGeneration = (source: ReplicaSource, checkpoint: Checkpoint): Checkpoint =>
   typeof source === "string" && checkpoint._tag === "Offset"
     ? { generation: FIRST_GENERATION, ...checkpoint }
@@ -73,10 +55,10 @@ export const replicate = Effect.fnUntraced(function*(
   given: Http,
   options: ReplicatorOptions,
   source: ReplicaSource,
-  run: EventOptions,
+  run: ReplicateOptions,
   emit: Emit<ReplicaEvent>
 ) {
-  const { follow = false, onStatus } = run
+  const { follow = false, onStatus, takesRecordsAtOnce = false } = run
   const { feed } = urlsOf(source)
   const stream = streamNameOf(source)
   const resumeAt = yield* resumePoint(source, run)
@@ -87,19 +69,17 @@ export const replicate = Effect.fnUntraced(function*(
   )
   const http = { ...given, settings: { ...given.settings, retry: schedule, liveRetry: schedule } }
   const retrier = makeRetrier(http.settings, follow)
-  const latest = retrier(findSnapshot(http, source))
-  const loads = new Loads()
+  const findLatest = retrier(findSnapshot(http, source))
+  const reloads = new ReloadLimit()
 
   const loadPages = Effect.fnUntraced(function*({ checkpoint, pages, table }: Snapshot) {
     const records = batchRecords<Entity<SnapshotEntityHeader>>(
       (entities) => Effect.zipRight(monitor.loading, emit([{ _tag: "Records", entities }])),
-      yield* FiberRef.get(takesRecordsAtOnce)
+      takesRecordsAtOnce
     )
-    yield* Effect.zipRight(
-      monitor.loading,
-      emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint, ...table && { table } }])
-    )
-    // A page that has gone is no refusal to wait out: its snapshot has a successor.
+    yield* monitor.loading
+    yield* emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint, ...table && { table } }])
+    // A page that has been deleted will not come back, so that failure passes the retrier as a value.
     const readPage = (url: string) =>
       retrier(Effect.catchIf(readSnapshotPage(http, url, records.add), isMissing, Effect.succeed)).pipe(
         Effect.flatMap((missing) => missing ? Effect.fail(missing) : Effect.void)
@@ -110,15 +90,19 @@ export const replicate = Effect.fnUntraced(function*(
     return checkpoint
   })
 
+  /** Loads a snapshot, or the one that has replaced it if its pages are deleted on the way. */
   const load = (snapshot: Snapshot): Effect.Effect<Checkpoint, ReplicationError> =>
-    Effect.flatMap(Clock.currentTimeMillis, (now) => {
-      loads.started(snapshot, now)
-      return Effect.catchIf(
-        loadPages(snapshot),
-        (error) => isMissing(error) && !loads.areTooMany,
-        (error) =>
-          Effect.flatMap(latest, (next) => next.pages[0] === snapshot.pages[0] ? Effect.fail(error) : load(next))
-      )
+    Effect.gen(function*() {
+      const epochMillis = yield* Clock.currentTimeMillis
+      reloads.noteLoad({ snapshot: JSON.stringify([snapshot.checkpoint, snapshot.pages[0]]), epochMillis })
+      const loaded = yield* Effect.either(loadPages(snapshot))
+      if (loaded._tag === "Right") return loaded.right
+      const error = loaded.left
+      if (!isMissing(error) || reloads.isReached) return yield* Effect.fail(error)
+      const latest = yield* findLatest
+      const isReplaced = latest.pages[0] !== snapshot.pages[0]
+      if (!isReplaced) return yield* Effect.fail(error)
+      return yield* load(latest)
     })
 
   const readFrom = (start: Checkpoint) => {
@@ -128,11 +112,11 @@ export const replicate = Effect.fnUntraced(function*(
         stream,
         ...isMidTransaction && { midTransaction: true }
       }
-      loads.progressed()
+      reloads.noteProgress()
       return emit([{ _tag: "Changes", entities, checkpoint }])
     })
     const onHead = Effect.fnUntraced(function*({ hasNews, isEmpty }: Head) {
-      // Another producer's feed that stays empty says nothing of its snapshot being replaced.
+      // Another producer may replace its snapshot and leave its feed empty. Only the index then shows the change.
       if (isEmpty && start._tag === "Time") {
         const { checkpoint } = yield* findSnapshot(http, source)
         if (checkpoint._tag !== "Time" || checkpoint.epochMillis !== start.epochMillis) {
@@ -140,30 +124,30 @@ export const replicate = Effect.fnUntraced(function*(
         }
       }
       yield* changes.emitAll
-      loads.progressed()
+      reloads.noteProgress()
       yield* monitor.atHead
       if (hasNews) yield* emit([{ _tag: "UpToDate" }])
     })
-    const read = { ...options, follow, onHead, retrier }
-    return readFeed(
-      http,
-      feed,
-      StartFrom.checkpoint(withGeneration(source, start)),
-      read,
-      (entities) =>
-        Effect.zipRight(monitor.arrived(entities.at(-1)?.header.lastModified.epochMillis), changes.add(entities))
-    ).pipe(
-      Effect.tapError(() => changes.emitWhole)
-    )
+    const onEntities: Emit<FeedEntity> = (entities) => {
+      const newestTime = entities.at(-1)?.header.lastModified.epochMillis
+      return Effect.zipRight(monitor.arrived(newestTime), changes.add(entities))
+    }
+    const from = StartFrom.checkpoint(withGeneration(source, start))
+    const reading = readFeed(http, feed, from, { ...options, follow, onHead, retrier }, onEntities)
+    // Whole transactions that arrived before a failure are still handed over.
+    return Effect.tapError(reading, () => changes.emitWhole)
   }
 
-  for (let checkpoint = resumeAt;; checkpoint = undefined) {
-    const result = yield* Effect.either(readFrom(checkpoint ?? (yield* Effect.flatMap(latest, load))))
+  let checkpoint = resumeAt
+  while (true) {
+    const isResuming = checkpoint !== undefined
+    const start = checkpoint ?? (yield* Effect.flatMap(findLatest, load))
+    const result = yield* Effect.either(readFrom(start))
     if (result._tag === "Right") return
     const error = result.left
-    // A feed that does not reach back to a snapshot just loaded will not do so for the same snapshot again.
-    const needsSnapshot = error._tag === "HistoryGone"
-      || (error._tag === "FeedNotOldEnough" && checkpoint !== undefined)
-    if (!needsSnapshot || loads.areTooMany) return yield* error
+    // If the feed does not reach back to the snapshot that was just loaded, loading that again would not help.
+    const needsSnapshot = error._tag === "HistoryGone" || (error._tag === "FeedNotOldEnough" && isResuming)
+    if (!needsSnapshot || reloads.isReached) return yield* error
+    checkpoint = undefined
   }
 }, Effect.scoped)

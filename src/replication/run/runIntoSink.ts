@@ -1,82 +1,77 @@
+// A replica is a copy of a source's records, and a sink is where it is kept. The source comes as a stream of events: a
+// snapshot of all records, and then the changes made since. The sink stores a checkpoint with what it has applied, so
+// that a later run can go on from there.
+//
+// Handing each event to the sink is not enough, for two reasons. An earlier run may still be writing to the same sink,
+// and both would apply the same changes. And a change may be impossible to apply, such as a patch that does not fit its
+// record. Every run from the checkpoint would meet it again, so the only way past is a snapshot that was made after it.
+//
+// So a run first takes the sink over, which makes any earlier run fail at its next write (sinkWriter.ts). Then it goes
+// from state to state:
+//
+//   Resume     Applies the changes after the sink's checkpoint. A run starts here if the sink has one.
+//   Load       Replaces the sink's content with the latest snapshot, and applies the changes after that. A run starts
+//              here if the sink has no checkpoint.
+//   Recover    Resume or Load has failed. If a newer snapshot would get past the failure, the run goes on to LoadAgain.
+//              Otherwise it fails.
+//   LoadAgain  Goes on to Load, unless that was tried too often without catching up. Then the run fails.
+//   Done       Resume or Load has reached the end of the events.
+//
+// Trouble on the source's side, such as a lost connection or a trimmed history, is dealt with inside the stream of
+// events (replicate.ts), and arrives here only once that has given up.
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
-import { backoff } from "../../http/internal/clientSettings.js"
-import { invalidRequest } from "../../http/internal/Http.js"
-import { describe, printable } from "../../internal/safeText.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
+import type { FeedEntity } from "../../model/Entity.js"
 import { FoldError } from "../../model/errors.js"
 import { FIRST_GENERATION } from "../../wire/marks.js"
 import type { ReplicaSink } from "../ReplicaSink.js"
-import type { EventOptions, ReplicaEvent, ReplicaSource, ReplicationError, RunOptions } from "../ReplicatorTypes.js"
-import { checkBinding, streamNameOf, urlsOf } from "./replicaSource.js"
+import type { ReplicaEvent, ReplicaSource, ReplicationError, RunOptions } from "../ReplicatorTypes.js"
+import { ReloadLimit } from "./ReloadLimit.js"
+import type { ReplicateOptions } from "./replicate.js"
 import { internalsOf } from "./sinkInternals.js"
+import { takeOverSink } from "./sinkWriter.js"
 
-type Events = (source: ReplicaSource, options?: EventOptions) => Stream.Stream<ReplicaEvent, ReplicationError>
+/** The events of a source. Without a checkpoint in the options, they start with the latest snapshot. */
+type Events = (source: ReplicaSource, options?: ReplicateOptions) => Stream.Stream<ReplicaEvent, ReplicationError>
 
-/** Which run may write to a replica. Steps take turns, so none overlaps a takeover. */
-interface Turn {
-  readonly mutex: Effect.Semaphore
-  owner?: object
-}
+type State<E> =
+  | { readonly _tag: "Resume"; readonly checkpoint: Checkpoint }
+  | { readonly _tag: "Load" }
+  | { readonly _tag: "Recover"; readonly error: E }
+  /** `error` is what the run fails with if it may not load again. */
+  | { readonly _tag: "LoadAgain"; readonly error: E }
+  | { readonly _tag: "Done" }
 
-/** A source that goes on publishing what cannot be folded would otherwise be loaded for ever. */
-const MOST_ESCAPES_IN_A_ROW = 10
+/** An entity's time is in whole seconds, so the change may have been made up to this much later. */
+const REST_OF_SECOND_MILLIS = 999
 
-const turns = new WeakMap<object, Map<string, Turn>>()
-
-const turnAt = <E, R>(sink: ReplicaSink<E, R>, stream: string): Turn => {
-  const internals = internalsOf(sink)
-  const byStream = turns.get(internals ?? sink) ?? new Map<string, Turn>()
-  // A sink of the user's may be a mere handler, which several streams can share.
-  const name = internals ? "" : stream
-  const turn = byStream.get(name) ?? { mutex: Effect.unsafeMakeSemaphore(1) }
-  turns.set(internals ?? sink, byStream.set(name, turn))
-  return turn
-}
-
-const applyEvent = <E, R>(sink: ReplicaSink<E, R>, event: ReplicaEvent): Effect.Effect<void, E, R> => {
-  const spanned = (entities: number) =>
-    Effect.withSpan(`Replicator.${event._tag}`, { attributes: { entities }, captureStackTrace: false })
-  switch (event._tag) {
-    case "SnapshotStarted":
-      return Effect.zipRight(internalsOf(sink)?.describe?.(event.table) ?? Effect.void, sink.beginSnapshot)
-    case "Records":
-      return sink.addRecords(event.entities).pipe(spanned(event.entities.length))
-    case "SnapshotLoaded":
-      return sink.commitSnapshot(event.checkpoint).pipe(spanned(0))
-    case "Changes":
-      return sink.applyChanges(event.entities, event.checkpoint).pipe(spanned(event.entities.length))
-    case "UpToDate":
-      return Effect.void
+/** Whether a snapshot may include the change that failed. That is one of `failed`, which come after `committed`. */
+const isSnapshotPast = (snapshot: Checkpoint, committed: Checkpoint, failed: ReadonlyArray<FeedEntity>): boolean => {
+  if (snapshot._tag === "Page") return false
+  if (snapshot._tag === "Offset") {
+    if (committed._tag !== "Offset") return true
+    // Offsets can be compared only within one history. A snapshot of another history does not lead to that change.
+    const isSameHistory = snapshot.feedId === committed.feedId
+      && snapshot.generation === (committed.generation ?? FIRST_GENERATION)
+    return !isSameHistory || snapshot.count > committed.count
+  }
+  switch (committed._tag) {
+    case "Offset":
+      return true
+    case "Time":
+      return snapshot.epochMillis > committed.epochMillis
+    case "Page":
+      return snapshot.epochMillis > failed[0]!.header.lastModified.epochMillis + REST_OF_SECOND_MILLIS
   }
 }
 
-/** Repeats a follower's step for as long as the sink says that its failure will pass. */
-const ridingOut = <E, R>(sink: ReplicaSink<E, R>) => <A>(step: Effect.Effect<A, E, R>) =>
-  Effect.suspend(() => {
-    let failures = 0
-    const warn = (error: E) =>
-      failures++ > 0 ? Effect.void : Effect.logWarning(`Retrying a write to the replica: ${printable(describe(error))}`)
-    return Effect.retry(step, {
-      schedule: Schedule.tapInput(backoff, warn),
-      while: (error) => !!sink.isTransient?.(error)
-    })
-  })
-
-/** Whether the latest snapshot lies past a position or a time, and so may cover an entity that cannot be folded. */
-const hasSnapshotPast = (events: Events, source: ReplicaSource, reached: Checkpoint | number) =>
-  Effect.map(Stream.runHead(events(source)), (first) => {
-    const event = Option.getOrUndefined(first)
-    const at = event?._tag === "SnapshotStarted" ? event.position : undefined
-    if (at?._tag === "Offset") {
-      return typeof reached === "number" || reached._tag !== "Offset" || at.count > reached.count
-        || at.feedId !== reached.feedId || at.generation !== (reached.generation ?? FIRST_GENERATION)
-    }
-    const time = typeof reached === "number" ? reached + 999 : reached._tag === "Time" ? reached.epochMillis : -Infinity
-    return at?._tag === "Time" && at.epochMillis > time
-  })
+/** Where the latest snapshot stands in the feed. The first event says so, and the rest is not read. */
+const latestSnapshotPosition = Effect.fnUntraced(function*(events: Events, source: ReplicaSource) {
+  const first = Option.getOrUndefined(yield* Stream.runHead(events(source)))
+  return first?._tag === "SnapshotStarted" ? first.position : undefined
+})
 
 /** Applies a source's events to a sink, as the only run that does. */
 export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
@@ -85,50 +80,62 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   sink: ReplicaSink<E, R>,
   { onEvent, ...options }: RunOptions<E2, R2>
 ): Effect.fn.Return<void, ReplicationError | E | E2, R | R2> {
-  const stream = streamNameOf(source)
-  const internals = internalsOf(sink)
-  const turn = turnAt(sink, stream)
-  const me = {}
-  const patiently = options.follow && sink.isTransient ? ridingOut(sink) : <A>(step: Effect.Effect<A, E, R>) => step
-  const inTurn = <A>(step: Effect.Effect<A, E, R>) =>
-    turn.mutex.withPermits(1)(Effect.suspend((): Effect.Effect<A, E | ReplicationError, R> =>
-      turn.owner === me
-        ? patiently(step)
-        : Effect.fail(invalidRequest(urlsOf(source).feed, "the replica has been taken over by another run"))
-    ))
+  type Failure = ReplicationError | E | E2
+  type Next = Effect.Effect<State<Failure>, Failure, R | R2>
 
-  // A run that is refused must not stop the rightful one, so it looks before it takes over.
-  const mayTakeOver = (found: Option.Option<Checkpoint>) =>
-    options.rebind ? Effect.void : checkBinding(source, Option.getOrUndefined(found))
-  let stored = yield* turn.mutex.withPermits(1)(Effect.gen(function*() {
-    if (internals) yield* Effect.tap(patiently(internals.peek), mayTakeOver)
-    const found = yield* Effect.tap(patiently(sink.checkpoint), mayTakeOver)
-    turn.owner = me
-    return Option.getOrUndefined(found)
-  }))
+  const writer = yield* takeOverSink(source, sink, options)
+  const eventOptions = internalsOf(sink)?.takesRecordsAtOnce ? { ...options, takesRecordsAtOnce: true } : options
+  const reloads = new ReloadLimit()
+  /** After a failure, this is the event that was being applied. */
+  let lastEvent: ReplicaEvent | undefined
 
-  let escapes = 0
-  const take = Effect.fnUntraced(function*(event: ReplicaEvent) {
-    yield* inTurn(Effect.suspend(() => applyEvent(sink, event)))
-    if ("checkpoint" in event && !event.checkpoint.midTransaction) stored = event.checkpoint
-    if (event._tag === "UpToDate" && internals && stored && stored.stream !== stream) {
-      yield* inTurn(internals.restate(stored = { ...stored, stream }))
-    }
-    if (event._tag === "UpToDate") escapes = 0
+  const applyEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
+    lastEvent = event
+    yield* writer.write(event)
+    if (event._tag === "UpToDate") reloads.noteProgress()
     if (onEvent) yield* onEvent(event)
   })
 
-  let failedOn: ReplicaEvent | undefined
-  const runFrom = (checkpoint: Checkpoint | undefined): Effect.Effect<void, ReplicationError | E | E2, R | R2> =>
-    Stream.runForEach(events(source, { ...options, checkpoint }), (event) => take(failedOn = event)).pipe(
-      Effect.catchAll((error) => {
-        if (!(error instanceof FoldError) || failedOn?._tag !== "Changes" || !stored) return Effect.fail(error)
-        const reached = stored._tag === "Page" ? failedOn.entities[0]!.header.lastModified.epochMillis : stored
-        return Effect.flatMap(
-          hasSnapshotPast(events, source, reached),
-          (isPast) => isPast && ++escapes <= MOST_ESCAPES_IN_A_ROW ? runFrom(undefined) : Effect.fail(error)
-        )
-      })
-    )
-  yield* runFrom(stored)
+  const applyEventsFrom = (checkpoint: Checkpoint | undefined): Next =>
+    Effect.match(Stream.runForEach(events(source, { ...eventOptions, checkpoint }), applyEvent), {
+      onSuccess: () => ({ _tag: "Done" }),
+      onFailure: (error) => ({ _tag: "Recover", error })
+    })
+
+  const recover = (error: Failure): Next =>
+    Effect.gen(function*() {
+      const failedEvent = lastEvent
+      const committed = writer.committed()
+      // A `FoldError` says that a change does not fit its record. A snapshot is no help with any other failure.
+      if (error instanceof FoldError && failedEvent?._tag === "Changes" && committed) {
+        const snapshot = yield* latestSnapshotPosition(events, source)
+        if (snapshot && isSnapshotPast(snapshot, committed, failedEvent.entities)) return { _tag: "LoadAgain", error }
+      }
+      return yield* Effect.fail(error)
+    })
+
+  const loadAgain = (error: Failure): Next => {
+    if (reloads.isReached) return Effect.fail(error)
+    reloads.noteLoad()
+    return Effect.succeed({ _tag: "Load" })
+  }
+
+  const checkpoint = writer.committed()
+  let state: State<Failure> = checkpoint ? { _tag: "Resume", checkpoint } : { _tag: "Load" }
+  while (state._tag !== "Done") {
+    switch (state._tag) {
+      case "Resume":
+        state = yield* applyEventsFrom(state.checkpoint)
+        break
+      case "Load":
+        state = yield* applyEventsFrom(undefined)
+        break
+      case "Recover":
+        state = yield* recover(state.error)
+        break
+      case "LoadAgain":
+        state = yield* loadAgain(state.error)
+        break
+    }
+  }
 })

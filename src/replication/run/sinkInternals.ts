@@ -2,8 +2,9 @@ import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { TableDescription } from "../../model/TableDescription.js"
+import { RunGuard } from "./RunGuard.js"
 
-/** What a built-in sink tells the replicator. The object also identifies the replica. */
+/** What a built-in sink offers a run, beyond the public `ReplicaSink`. */
 export interface SinkInternals<E, R> {
   /** The checkpoint, without taking the replica over from a run that is under way. */
   readonly peek: Effect.Effect<Option.Option<Checkpoint>, E, R>
@@ -11,16 +12,26 @@ export interface SinkInternals<E, R> {
   readonly describe?: ((table: TableDescription | undefined) => Effect.Effect<void, E, R>) | undefined
   /** Stores a checkpoint at the same position, and runs none of the user's handlers. */
   readonly restate: (checkpoint: Checkpoint) => Effect.Effect<void, E, R>
+  /**
+   * Asks for a snapshot's records as they arrive. A sink with no commit to pay for gains nothing from large batches,
+   * and entities that wait for one live long enough to make garbage collection expensive.
+   */
+  readonly takesRecordsAtOnce?: boolean
+}
+
+/** A built-in sink's internals, with the guard that all runs into it share. */
+interface GuardedInternals<E, R> extends SinkInternals<E, R> {
+  readonly guard: RunGuard
 }
 
 // A property, so that it survives when a user wraps a sink by spreading it.
 const INTERNALS = Symbol.for("effect-datareplication/SinkInternals")
 
-/** Marks a sink as built in. */
+/** Marks a sink as built in, and gives it its guard against a second run. */
 export const withInternals = <S extends object, E, R>(sink: S, internals: SinkInternals<E, R>): S =>
-  Object.assign(sink, { [INTERNALS]: internals })
+  Object.assign(sink, { [INTERNALS]: { ...internals, guard: new RunGuard() } })
 
 /** Undefined for a user's own sink. */
 export const internalsOf = <E, R>(
-  sink: { readonly checkpoint: Effect.Effect<unknown, E, R>; readonly [INTERNALS]?: SinkInternals<E, R> }
-): SinkInternals<E, R> | undefined => sink[INTERNALS]
+  sink: { readonly checkpoint: Effect.Effect<unknown, E, R>; readonly [INTERNALS]?: GuardedInternals<E, R> }
+): GuardedInternals<E, R> | undefined => sink[INTERNALS]

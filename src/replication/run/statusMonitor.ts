@@ -35,9 +35,14 @@ export const makeMonitor = Effect.fnUntraced(
         return Effect.asVoid(report)
       })
     const watch = Effect.gen(function*() {
-      const left = (freshAt ?? startedAt) + OVERDUE_MILLIS - (yield* Clock.currentTimeMillis)
-      if (state === "live" && left > 0) return yield* Effect.raceFirst(Effect.sleep(left), isBehind.await)
-      yield* state === "live" ? enter("disconnected", "the source has not confirmed its head in time") : report
+      const overdueAt = (freshAt ?? startedAt) + OVERDUE_MILLIS
+      const now = yield* Clock.currentTimeMillis
+      const millisUntilOverdue = overdueAt - now
+      if (state === "live" && millisUntilOverdue > 0) {
+        return yield* Effect.raceFirst(Effect.sleep(millisUntilOverdue), isBehind.await)
+      }
+      if (state === "live") yield* enter("disconnected", "the source has not confirmed its head in time")
+      else yield* report
       yield* Effect.sleep(REPORT_EVERY)
     })
     yield* Effect.forkScoped(Effect.interruptible(Effect.forever(watch)))
@@ -52,7 +57,8 @@ export const makeMonitor = Effect.fnUntraced(
             return state === "disconnected" ? enter("loading") : Effect.void
           }
           freshAt = epochMillis
-          return state === "live" ? Effect.void : state === "loading" ? Effect.asVoid(report) : enter("loading")
+          if (state === "live") return Effect.void
+          return state === "loading" ? Effect.asVoid(report) : enter("loading")
         }),
       atHead: Effect.flatMap(Clock.currentTimeMillis, (now) => {
         freshAt = now
