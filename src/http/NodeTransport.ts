@@ -7,24 +7,26 @@ import * as Layer from "effect/Layer"
 import * as Http from "node:http"
 import type * as Https from "node:https"
 import { pipeline, Readable } from "node:stream"
-import { ConnectionLost, offerDirectSend } from "./internal/directTransport.js"
+import { ConnectionLost, withDirectSend } from "./internal/directTransport.js"
 import { webBodyOf } from "./internal/webBody.js"
 import { afterSilence } from "./node/nodeBody.js"
 import { NodeResponse } from "./node/NodeResponse.js"
 
 const make = Effect.fnUntraced(function*(options: Https.AgentOptions) {
   const agentOf = (Agent: typeof Http.Agent) => new Agent({ keepAlive: true, ...options })
-  const plain = agentOf(Http.Agent)
-  let secure: Http.Agent | undefined
-  yield* Effect.addFinalizer(() => Effect.sync(() => [plain, secure].forEach((agent) => agent?.destroy())))
+  const httpAgent = agentOf(Http.Agent)
+  let httpsAgent: Http.Agent | undefined
+  yield* Effect.addFinalizer(() => Effect.sync(() => [httpAgent, httpsAgent].forEach((agent) => agent?.destroy())))
   // Loading TLS takes a noticeable part of a short command's time.
-  const tls = Effect.map(Effect.promise(() => import("node:https")), ({ Agent, request }) => ({
-    request,
-    agent: secure ??= agentOf(Agent)
-  }))
+  const tls = Effect.map(Effect.promise(() => import("node:https")), ({ Agent, request }) => {
+    httpsAgent ??= agentOf(Agent)
+    return { request, agent: httpsAgent }
+  })
 
   const send = Effect.fnUntraced(function*(request: HttpClientRequest, url: URL, millis: number, signal?: AbortSignal) {
-    const { agent, request: start } = url.protocol === "https:" ? yield* tls : { request: Http.request, agent: plain }
+    const { agent, request: start } = url.protocol === "https:"
+      ? yield* tls
+      : { request: Http.request, agent: httpAgent }
     const body = yield* webBodyOf(request)
     const encoded = body === null || body instanceof Uint8Array ? undefined : new Response(body)
     return yield* Effect.async<NodeResponse, ConnectionLost>((resume) => {
@@ -60,8 +62,10 @@ const make = Effect.fnUntraced(function*(options: Https.AgentOptions) {
       ({ cause }) => new RequestError({ request, reason: "Transport", cause })
     )
   )
-  offerDirectSend(client, (request, url, millis) => Effect.flatMap(traced(request), (sent) => send(sent, url, millis)))
-  return client
+  return withDirectSend(
+    client,
+    (request, url, millis) => Effect.flatMap(traced(request), (sent) => send(sent, url, millis))
+  )
 })
 
 /** Passes the current trace on, as the platform's clients do. */

@@ -106,7 +106,7 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       })
 
     const direct = directSendOf(given)
-    const execute = (request: HttpClientRequest.HttpClientRequest, url: string, patience: number) =>
+    const execute = (request: HttpClientRequest.HttpClientRequest, url: string, timeoutMillis: number) =>
       client.execute(request).pipe(
         // Keeps the transport's options within this request, whatever the client.
         Effect.locallyWith(FiberRef.currentContext, (context) => context),
@@ -115,14 +115,15 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         Effect.catchIf((error) => error._tag === "ResponseError", (error) => Effect.succeed(error.response)),
         Effect.mapError((cause) => networkError(url, cause)),
         Effect.interruptible,
-        Effect.timeoutFail({ duration: patience, onTimeout: () => stalledError(url, patience) })
+        Effect.timeoutFail({ duration: timeoutMillis, onTimeout: () => stalledError(url, timeoutMillis) })
       )
 
     const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
-      // A server may have to render a page to say whether it would compress it.
+      const secrets = isTrusted ? yield* credentials(url.href) : undefined
+      // HEAD asks for no gzip: a server might have to build the whole page to say whether it would compress it.
       const wanted = {
         "accept-encoding": call.method === "HEAD" ? "identity" : "gzip",
-        ...isTrusted && (yield* credentials(url.href)),
+        ...secrets,
         ...call.headers
       }
       // In a browser this header would need a preflight, which other servers refuse.
@@ -137,10 +138,11 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       const bare = HttpClientRequest.make(call.method ?? "GET")(url.href, { headers })
       const request = call.body ? HttpClientRequest.bodyUint8Array(bare, call.body.bytes, call.body.contentType) : bare
       // An upload shows no progress, so it gets time for its size, at 100 kB a second.
-      const patience = settings.idleMillis + (call.waitMillis ?? 0) + Math.floor((call.body?.bytes.length ?? 0) / 100)
+      const timeoutMillis = settings.idleMillis + (call.waitMillis ?? 0)
+        + Math.floor((call.body?.bytes.length ?? 0) / 100)
       const response = yield* direct
-        ? Effect.mapError(direct(request, url, patience), (lost) => lostError(url.href, lost, patience))
-        : execute(request, url.href, patience)
+        ? Effect.mapError(direct(request, url, timeoutMillis), (lost) => lostError(url.href, lost, timeoutMillis))
+        : execute(request, url.href, timeoutMillis)
       return new Reply(
         url.href,
         response,
@@ -149,14 +151,14 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       )
     })
 
-    const takeGzip = new Set<string>()
+    const gzipOrigins = new Set<string>()
     const packed: Http["packed"] = (url, body) =>
-      body.bytes.length >= PACKED_UPLOAD_BYTES && takeGzip.has(originOf(url) ?? "")
+      body.bytes.length >= PACKED_UPLOAD_BYTES && gzipOrigins.has(originOf(url) ?? "")
         ? Effect.map(pack(body.bytes, 1), (bytes) => ({ ...body, packed: bytes }))
         : Effect.succeed(body)
     const sendPacked = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
       const { body } = call
-      const bytes = takeGzip.has(url.origin) ? body?.packed : undefined
+      const bytes = gzipOrigins.has(url.origin) ? body?.packed : undefined
       if (body && bytes) {
         const reply = yield* send(
           { ...call, body: { ...body, bytes }, headers: { ...call.headers, "content-encoding": "gzip" } },
@@ -165,25 +167,23 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         )
         // An older node behind the same address refuses it before it stores anything.
         if (reply.status !== 415) return reply
-        takeGzip.delete(url.origin)
+        gzipOrigins.delete(url.origin)
         yield* reply.release
       }
       const reply = yield* send(call, url, isTrusted)
-      if (reply.headers["accept-encoding"] === "gzip") takeGzip.add(url.origin)
+      if (reply.headers["accept-encoding"] === "gzip") gzipOrigins.add(url.origin)
       return reply
     })
 
     return (...urls) => {
       const trusted = new Set([...urls, ...options.trustedOrigins ?? []].map(originOf))
       const open = Effect.fnUntraced(function*(call: Call) {
+        const method = call.method ?? "GET"
+        const sendOnce = method === "GET" ? send : sendPacked
         let url = yield* parseUrl(call.url)
         for (let redirects = 0; redirects <= settings.maxRedirects; redirects++) {
-          const reply = yield* (call.method && call.method !== "GET" ? sendPacked : send)(
-            call,
-            url,
-            trusted.has(url.origin)
-          )
-          if (!isRedirect(reply, call.method ?? "GET")) return reply
+          const reply = yield* sendOnce(call, url, trusted.has(url.origin))
+          if (!isRedirect(reply, method)) return reply
           yield* reply.release
           url = yield* parseUrl(reply.headers["location"]!, url.href)
         }

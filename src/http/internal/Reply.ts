@@ -123,13 +123,13 @@ export class Reply {
       if (unknownCoding) return Effect.zipRight(this.release, formatError(url, `its ${unknownCoding} is not supported`))
       const encoding = headers["content-encoding"]?.toLowerCase() || "identity"
       const isPacked = encoding !== "identity"
-      const name = isPacked && settings.maxDecompressedBytes < (limit ? settings[limit] : Infinity)
+      const limitName = isPacked && settings.maxDecompressedBytes < (limit ? settings[limit] : Infinity)
         ? "maxDecompressedBytes"
         : limit
-      const max = name ? settings[name] : Infinity
-      const tooLarge = () => Effect.fail(new LimitExceeded({ limit: name!, max, subject: printableUrl(url) }))
-      const promised = isPacked || IN_BROWSER ? 0 : Number(headers["content-length"] ?? 0)
-      if (promised > max) return Effect.zipRight(this.release, tooLarge())
+      const max = limitName ? settings[limitName] : Infinity
+      const tooLarge = () => Effect.fail(new LimitExceeded({ limit: limitName!, max, subject: printableUrl(url) }))
+      const declaredBytes = isPacked || IN_BROWSER ? 0 : Number(headers["content-length"] ?? 0)
+      if (declaredBytes > max) return Effect.zipRight(this.release, tooLarge())
 
       const lost = () => networkError(url, "the connection was lost")
       let received = 0
@@ -141,27 +141,33 @@ export class Reply {
       })
       const onChunks: Take<E | PageError> = (chunks) => {
         isWaiting = false
-        return (received += totalLength(chunks)) > max ? tooLarge() : Effect.zipRight(consume(chunks), resume)
+        received += totalLength(chunks)
+        return received > max ? tooLarge() : Effect.zipRight(consume(chunks), resume)
       }
       const direct = directBodyOf(this.response)
-      const pump = Effect.suspend(() => {
+      const readAll = Effect.suspend(() => {
         this.isUnread = false
         const source: BodySource = direct ? (take) => direct.read(take, idleMillis) : bodySourceOf(this.response)
         return encoding.endsWith("gzip") && !isFetched(this.response)
           ? gunzip(source, onChunks, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
           : source(onChunks)
       }).pipe(Effect.mapError((error) => error instanceof ConnectionLost ? lostError(url, error, idleMillis) : error))
-      const watchdog: Effect.Effect<never, HttpError> = Effect.flatMap(
+      const failWhenIdle: Effect.Effect<never, HttpError> = Effect.flatMap(
         Effect.sleep(idleMillis / IDLE_STEPS),
-        () => isWaiting && ++quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : watchdog
+        () => {
+          if (isWaiting) quietSteps++
+          return isWaiting && quietSteps >= IDLE_STEPS ? Effect.fail(stalledError(url, idleMillis)) : failWhenIdle
+        }
       )
       // For clients that end a body quietly when its connection is lost.
       const wasCut = () =>
-        received < promised || (received === 0 && headers["transfer-encoding"]?.includes("chunked") && this.isMultipart)
-      return (direct ? pump : Effect.raceFirst(Effect.interruptible(pump), Effect.interruptible(watchdog))).pipe(
-        Effect.flatMap(() => wasCut() ? Effect.fail(lost()) : Effect.void),
-        Effect.ensuring(Effect.suspend(() => Metric.incrementBy(Metrics.bytesRead, received)))
-      )
+        received < declaredBytes
+        || (received === 0 && headers["transfer-encoding"]?.includes("chunked") && this.isMultipart)
+      return (direct ? readAll : Effect.raceFirst(Effect.interruptible(readAll), Effect.interruptible(failWhenIdle)))
+        .pipe(
+          Effect.flatMap(() => wasCut() ? Effect.fail(lost()) : Effect.void),
+          Effect.ensuring(Effect.suspend(() => Metric.incrementBy(Metrics.bytesRead, received)))
+        )
     })
   }
 
@@ -190,7 +196,7 @@ export class Reply {
           return text.length < MAX_ERROR_BYTES ? Effect.void : Effect.fail("enough")
         }, undefined))
       }
-      const said = text.trim().split("\n", 1)[0]?.slice(0, 500)
+      const firstLine = text.trim().split("\n", 1)[0]?.slice(0, 500)
       const { headers, status } = this
       const count = (name: string) => /^\d{1,15}$/.test(headers[name] ?? "") ? Number(headers[name]) : undefined
       const hint = wasAnonymous && (status === 401 || status === 403)
@@ -206,7 +212,7 @@ export class Reply {
         reason: "Status",
         url: printableUrl(this.url),
         status: this.status,
-        detail: `status ${this.status}${said ? `: ${said}` : ""}${hint}`,
+        detail: `status ${this.status}${firstLine ? `: ${firstLine}` : ""}${hint}`,
         retryAfterMillis: retryAfter(this.headers["retry-after"], yield* Clock.currentTimeMillis)
       })
     })

@@ -33,15 +33,15 @@ export const gunzip = <E, E2>(
 ): Effect.Effect<void, E | E2 | ConnectionLost> =>
   Effect.suspend(() => {
     let isPacked: boolean | undefined
-    const sorted = (inflate: Take<never>) =>
+    const readSource = (inflate: Take<never>) =>
       source((chunks) => {
         const first = chunks.find(({ length }) => length > 0)
         if (!first) return Effect.void
         isPacked ??= first[0] === 0x1f && (first[1] ?? 0x8b) === 0x8b
         return isPacked ? inflate(chunks) : take(chunks)
       })
-    // An inflater that has been given nothing may complain of that.
-    return unpacking(sorted, take, (cause) => isPacked ? onDamage(cause) : undefined).pipe(
+    // If the body was not gzip, the inflater got no bytes, and its error about a missing end is ignored.
+    return unpacking(readSource, take, (cause) => isPacked ? onDamage(cause) : undefined).pipe(
       Effect.catchAll((error) => error === undefined ? Effect.void : Effect.fail(error))
     )
   })

@@ -4,8 +4,9 @@ import type { HttpClientResponse } from "@effect/platform/HttpClientResponse"
 import type * as Effect from "effect/Effect"
 import type { Take } from "../../internal/gzip.js"
 
-// The seam for a transport that can do without the platform's steps: one for each network read, and several fibers for
-// each request. It keeps its own time limits, on real time.
+// What a transport can offer to be faster than the platform's `HttpClient`, which costs several fibers for each request
+// and a step for each network read. Both offers are optional members: without them, the platform's way is used. A
+// transport that makes them enforces the time limits itself, in real time.
 
 /** A connection has failed, or, if `isSilent`, has sent nothing for as long as it may. */
 export class ConnectionLost {
@@ -26,19 +27,37 @@ export type DirectSend = (
   millis: number
 ) => Effect.Effect<HttpClientResponse, ConnectionLost>
 
-// By the headers, because they stay the same object when a client's middleware wraps a response.
-const directBodies = new WeakMap<object, DirectBody>()
-const directSends = new WeakMap<object, DirectSend>()
+/** The key of a response's direct body. */
+export const DIRECT_BODY = Symbol("directBody")
+const DIRECT_SEND = Symbol("directSend")
 
-/** Lets this library's clients read a response directly. */
-export const offerDirectBody = ({ headers }: HttpClientResponse, body: DirectBody): void =>
-  void directBodies.set(headers, body)
+/** A response that may have a direct body. */
+export interface DirectResponse extends HttpClientResponse {
+  readonly [DIRECT_BODY]?: { readonly headers: HttpClientResponse["headers"]; readonly body: DirectBody }
+  /** The transport's own response, if this one is the platform's wrapper around it. */
+  readonly original?: DirectResponse
+}
 
-/** A response's direct body, if its transport has offered one. */
-export const directBodyOf = ({ headers }: HttpClientResponse): DirectBody | undefined => directBodies.get(headers)
+/** A client that may have a direct way to send. */
+export interface DirectClient extends HttpClient {
+  readonly [DIRECT_SEND]?: { readonly owner: HttpClient; readonly send: DirectSend }
+}
 
-/** Lets this library's clients send past a client. One with middleware is another object, and is called as always. */
-export const offerDirectSend = (client: HttpClient, send: DirectSend): void => void directSends.set(client, send)
+/** A response's direct body, if its transport has given it one. */
+export const directBodyOf = (response: DirectResponse): DirectBody | undefined => {
+  const direct = (response.original ?? response)[DIRECT_BODY]
+  // A user's wrapper that has changed the headers may have changed the body too, so it is read through its `stream`.
+  return direct?.headers === response.headers ? direct.body : undefined
+}
 
-/** A client's direct way to send, if it has one. */
-export const directSendOf = (client: HttpClient): DirectSend | undefined => directSends.get(client)
+/** Gives a client a direct way to send, which this library's clients use in place of its `execute`. */
+export const withDirectSend = (client: HttpClient, send: DirectSend): DirectClient =>
+  Object.assign(client, { [DIRECT_SEND]: { owner: client, send } })
+
+/** A client's direct way to send, if it has one of its own. */
+export const directSendOf = (client: DirectClient): DirectSend | undefined => {
+  const direct = client[DIRECT_SEND]
+  // A user's wrapper that is made by spreading, inheriting or a Proxy has the member too. To use it would skip the
+  // wrapper's `execute`, so it counts only on the very object that it was given to.
+  return direct?.owner === client ? direct.send : undefined
+}

@@ -6,8 +6,8 @@ import { HttpError } from "../../model/errors.js"
 import { Metrics } from "../../model/Metrics.js"
 import type { ClientSettings } from "./clientSettings.js"
 
-/** A longer `Retry-After` is more likely a mistake than a plan. */
-const LONGEST_RETRY_AFTER = 5 * 60 * 1000
+/** A longer `Retry-After` is probably a mistake, and is cut to this. */
+const LONGEST_RETRY_AFTER_MILLIS = 5 * 60 * 1000
 /** One failure is ordinary; this many in a row are worth a line in the log. */
 const FAILURES_BEFORE_WARNING = 8
 
@@ -31,9 +31,12 @@ export const retrying = <A, E, R>(
       for (let error = first, failures = 1;; failures++) {
         if (!(error instanceof HttpError && when(error))) return yield* Effect.fail(error)
         if (failures === FAILURES_BEFORE_WARNING) yield* Effect.logWarning(`Still retrying ${error.message}`)
-        const notBefore = (yield* Clock.currentTimeMillis) + Math.min(error.retryAfterMillis ?? 0, LONGEST_RETRY_AFTER)
-        if (!(yield* Effect.isSuccess(driver.next(error)))) return yield* Effect.fail(error)
-        const rest = notBefore - (yield* Clock.currentTimeMillis)
+        const failedAt = yield* Clock.currentTimeMillis
+        const notBefore = failedAt + Math.min(error.retryAfterMillis ?? 0, LONGEST_RETRY_AFTER_MILLIS)
+        const mayRetry = yield* Effect.isSuccess(driver.next(error))
+        if (!mayRetry) return yield* Effect.fail(error)
+        const now = yield* Clock.currentTimeMillis
+        const rest = notBefore - now
         if (rest > 0) yield* Effect.sleep(rest)
         yield* Metric.increment(Metrics.retries)
 
@@ -54,7 +57,7 @@ const isRefusal = ({ reason, status }: HttpError) =>
 /** Retries one step of a read. `progress` is as in `RetryOptions`. */
 export type Retrier = <A, E, R>(step: Effect.Effect<A, E, R>, progress?: () => unknown) => Effect.Effect<A, E, R>
 
-/** Retries the steps of one read. Once a follower has been answered, it also rides out refusals for a while. */
+/** Retries the steps of one read. Once a follower has been answered, it also retries refusals for a while. */
 export const makeRetrier = (settings: ClientSettings, follows: boolean): Retrier => {
   if (!follows) return (step, progress) => retrying(settings.retry, step, { progress })
   let wasAnswered = false
@@ -68,6 +71,8 @@ export const makeRetrier = (settings: ClientSettings, follows: boolean): Retrier
           ? error.isTransient
           : wasAnswered && now - refusedSince < settings.refusalMillis
       }
-      return Effect.tap(retrying(settings.liveRetry, step, { progress, when }), () => void (wasAnswered = true))
+      return Effect.tap(retrying(settings.liveRetry, step, { progress, when }), () => {
+        wasAnswered = true
+      })
     })
 }

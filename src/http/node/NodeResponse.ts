@@ -10,13 +10,14 @@ import * as Inspectable from "effect/Inspectable"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import type { IncomingMessage } from "node:http"
-import { offerDirectBody } from "../internal/directTransport.js"
+import { DIRECT_BODY, type DirectResponse } from "../internal/directTransport.js"
 import { nodeBody } from "./nodeBody.js"
 
 /** A response of node:http. This library reads it directly; the platform's ways of reading go through a web response. */
 export class NodeResponse extends Inspectable.Class implements HttpClientResponse.HttpClientResponse {
   readonly [HttpIncomingMessage.TypeId]: HttpIncomingMessage.TypeId = HttpIncomingMessage.TypeId
   readonly [HttpClientResponse.TypeId]: HttpClientResponse.TypeId = HttpClientResponse.TypeId
+  readonly [DIRECT_BODY]: NonNullable<DirectResponse[typeof DIRECT_BODY]>
   readonly status: number
   readonly headers: Headers.Headers
   readonly remoteAddress: Option.Option<string>
@@ -27,11 +28,11 @@ export class NodeResponse extends Inspectable.Class implements HttpClientRespons
   constructor(readonly request: HttpClientRequest, message: IncomingMessage) {
     super()
     this.status = message.statusCode!
-    this.headers = Headers.fromInput(message.headers)
     this.remoteAddress = Option.fromNullable(message.socket.remoteAddress)
     this.#setCookies = message.headers["set-cookie"] ?? []
     this.#body = nodeBody(message)
-    offerDirectBody(this, this.#body)
+    this.headers = Headers.fromInput(message.headers)
+    this[DIRECT_BODY] = { headers: this.headers, body: this.#body }
   }
 
   get stream(): Stream.Stream<Uint8Array, ResponseError> {
@@ -76,9 +77,10 @@ export class NodeResponse extends Inspectable.Class implements HttpClientRespons
   }
 
   #asWeb() {
-    return this.#web ??= HttpClientResponse.fromWeb(
+    this.#web ??= HttpClientResponse.fromWeb(
       this.request,
       new Response(Stream.toReadableStream(this.stream), { headers: this.headers })
     )
+    return this.#web
   }
 }

@@ -14,16 +14,17 @@ export const nodeBody = (message: IncomingMessage) => {
   let bytes = 0
   let end: ConnectionLost | "done" | undefined
   let wake: (() => void) | undefined
-  let soon: NodeJS.Immediate | undefined
+  let scheduledWake: NodeJS.Immediate | undefined
   const wakeNow = () => {
     const waiting = wake
-    clearImmediate(soon)
-    wake = soon = undefined
+    clearImmediate(scheduledWake)
+    wake = undefined
+    scheduledWake = undefined
     waiting?.()
   }
   const notify = () => {
     if (wake && (end || bytes >= STEP_BYTES)) wakeNow()
-    else if (wake) soon ??= setImmediate(wakeNow)
+    else if (wake) scheduledWake ??= setImmediate(wakeNow)
   }
   const finish = (how: NonNullable<typeof end>) => {
     end ??= how
@@ -31,7 +32,8 @@ export const nodeBody = (message: IncomingMessage) => {
   }
   message.on("data", (chunk: Uint8Array) => {
     chunks.push(chunk)
-    if ((bytes += chunk.length) >= BYTES_AHEAD) message.pause()
+    bytes += chunk.length
+    if (bytes >= BYTES_AHEAD) message.pause()
     notify()
   })
   message.on("end", () => finish("done")).on("error", (error) => finish(new ConnectionLost(error)))
@@ -44,7 +46,9 @@ export const nodeBody = (message: IncomingMessage) => {
       if (taken.length === 0 && end) return end === "done" ? Effect.succeed(taken) : Effect.fail(end)
       if (taken.length === 0) {
         return Effect.async((resume) => {
-          const cancel = afterSilence(idleMillis, () => wake && finish(new ConnectionLost("it has gone silent", true)))
+          const cancel = afterSilence(idleMillis, () => {
+            if (wake) finish(new ConnectionLost("it has gone silent", true))
+          })
           wake = () => resume(Effect.zipRight(Effect.sync(cancel), pull(idleMillis)))
           return Effect.sync(cancel)
         })
@@ -55,7 +59,10 @@ export const nodeBody = (message: IncomingMessage) => {
       return Effect.succeed(taken)
     })
   // A response that has arrived whole keeps its connection for the next request.
-  const release = () => void (message.complete ? message.removeAllListeners("data").resume() : message.destroy())
+  const release = () => {
+    if (message.complete) message.removeAllListeners("data").resume()
+    else message.destroy()
+  }
   const read: DirectBody["read"] = <E>(take: Take<E>, idleMillis: number) => {
     const loop: Effect.Effect<void, E | ConnectionLost> = Effect.flatMap(
       pull(idleMillis),
@@ -69,8 +76,11 @@ export const nodeBody = (message: IncomingMessage) => {
 /** Calls back after a time, but only once what has arrived meanwhile has been read. The result cancels that. */
 export const afterSilence = (millis: number, callback: () => void): () => void => {
   let check: NodeJS.Immediate | undefined
+  const afterPendingReads = () => {
+    check = setImmediate(callback)
+  }
   // A longer timer would fire at once.
-  const timer = millis < 2 ** 31 ? setTimeout(() => check = setImmediate(callback), millis) : undefined
+  const timer = millis < 2 ** 31 ? setTimeout(afterPendingReads, millis) : undefined
   return () => {
     clearTimeout(timer)
     clearImmediate(check)
