@@ -11,7 +11,8 @@ import type { FeedEntity, FeedEntityHeader } from "../model/Entity.js"
 import type { FeedError } from "../model/errors.js"
 import type { FeedPageHeader, StreamingPage } from "../model/Page.js"
 import type { StartFrom } from "../model/StartFrom.js"
-import { feedPages, readFeed } from "./feed/feedReader.js"
+import { feedPages } from "./feed/feedPages.js"
+import { readFeed } from "./feed/feedReader.js"
 
 /** The options of a `FeedConsumer`. */
 export interface FeedConsumerOptions extends ClientOptions {

@@ -45,7 +45,7 @@ const COMPACTION_WAIT_MILLIS = 24 * 60 * 60 * 1000
 /** A blob may itself be gzip, which could not be told from a compressed transfer. */
 const AS_STORED = { "accept-encoding": "identity" }
 
-const at = (url: string, what: string, offset: Offset) => under(url, `${what}/${encodeURIComponent(offset)}`)
+const urlAt = (url: string, what: string, offset: Offset) => under(url, `${what}/${encodeURIComponent(offset)}`)
 
 const make = (options: ClientOptions) =>
   Effect.map(makeHttp(options), (httpFor) =>
@@ -69,7 +69,7 @@ const make = (options: ClientOptions) =>
       },
       snapshotAt: (url, offset) => {
         const http = httpFor(url)
-        const open = http.open({ url: at(url, "snapshot", offset), headers: AS_STORED })
+        const open = http.open({ url: urlAt(url, "snapshot", offset), headers: AS_STORED })
         return retrying(http.settings.retry, withReply(open, readSnapshot))
       },
       publishSnapshot: (url, offset, blob, { match } = {}) =>
@@ -77,7 +77,7 @@ const make = (options: ClientOptions) =>
           exchange(
             httpFor(url),
             {
-              url: at(url, "snapshot", offset),
+              url: urlAt(url, "snapshot", offset),
               method: "PUT",
               headers: { [Header.snapshotMatch]: match },
               body
@@ -89,7 +89,7 @@ const make = (options: ClientOptions) =>
               )
           )),
       retain: (url, offset) =>
-        exchange(httpFor(url), { url: at(url, "retention", offset), method: "PUT" }, () => Effect.void),
+        exchange(httpFor(url), { url: urlAt(url, "retention", offset), method: "PUT" }, () => Effect.void),
       bootstrap: (url) => fromBatches((emit) => readBootstrap(httpFor(url), url, emit)),
       publish: (url, changes) =>
         Effect.flatten(Effect.suspend(() => preparePublish(httpFor(url), url, Array.from(changes)))),

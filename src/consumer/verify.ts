@@ -14,7 +14,7 @@ import { parseLinks } from "../wire/headers/linkHeader.js"
 import { essenceOf } from "../wire/headers/mediaType.js"
 import { FeedHistory, verifyPage } from "./checks/verifyPage.js"
 import { isTrimmedBefore, makeProber, type Probe } from "./feed/feedStart.js"
-import { markIn } from "./feed/OffsetCursor.js"
+import { markIn } from "./feed/offsetHeaders.js"
 import type { Finding } from "./Finding.js"
 import { feedPageHeader } from "./pages/pageReading.js"
 import { readIndex, withLatest } from "./snapshot/loadIndex.js"
@@ -95,7 +95,7 @@ const verifyFeed = Effect.fnUntraced(function*(http: Http, entry: FeedPageHeader
 })
 
 /** Tells a feed from a snapshot by its first response, and gives the rest of the work. */
-const plan = Effect.fnUntraced(function*(http: Http, reply: Reply, emit: Emit<Finding>) {
+const chooseChecks = Effect.fnUntraced(function*(http: Http, reply: Reply, emit: Emit<Finding>) {
   yield* reply.expectOk
   if (reply.status === 204) return Effect.void
   const type = reply.headers["content-type"] ?? ""
@@ -135,7 +135,7 @@ export const verify = (
     Effect.flatMap(makeHttp(options), (httpFor) => {
       const http = httpFor(url)
       return Effect.flatten(
-        retrying(http.settings.retry, withLatest(http, { url }, (reply) => plan(http, reply, emit)))
+        retrying(http.settings.retry, withLatest(http, { url }, (reply) => chooseChecks(http, reply, emit)))
       )
     })
   )

@@ -10,10 +10,12 @@ import type { PartHeaders } from "../../wire/multipart/HeaderBlock.js"
 import type { Finding } from "../Finding.js"
 import { boundaryIn, parseReply } from "../pages/pageReading.js"
 
+/** A Set holds 16 million entries at most. */
+const IDS_PER_SET = 8_000_000
+
 /** What the pages of a feed before this one held. */
 export class FeedHistory {
   time = -Infinity
-  // A Set holds 16 million entries at most.
   private readonly ids = [new Set<string>()]
 
   has(id: string): boolean {
@@ -21,7 +23,9 @@ export class FeedHistory {
   }
 
   add(id: string): void {
-    if (this.ids.at(-1)!.add(id).size === 8_000_000) this.ids.push(new Set())
+    const newest = this.ids.at(-1)!
+    newest.add(id)
+    if (newest.size === IDS_PER_SET) this.ids.push(new Set())
   }
 }
 
@@ -29,8 +33,10 @@ const copyHeaders = ({ count, names, values }: PartHeaders) =>
   new Map(names.slice(0, count).map((name, index) => [name, values[index]!]))
 
 /** The problem with a header that must be there and must parse, if it has one. */
-const required = (name: string, value: string | undefined, parse: (value: string) => unknown = String) =>
-  !value ? [`${name} is missing`] : parse(value) === undefined ? [`${name} is not valid: ${quoted(value)}`] : []
+const problemsOfRequired = (name: string, value: string | undefined, parse: (value: string) => unknown = String) => {
+  if (!value) return [`${name} is missing`]
+  return parse(value) === undefined ? [`${name} is not valid: ${quoted(value)}`] : []
+}
 
 /** Checks one page and its entities: a feed's if `history` is given, else a snapshot's. `findings` grows as it goes. */
 export const verifyPage = Effect.fnUntraced(function*(
@@ -42,7 +48,7 @@ export const verifyPage = Effect.fnUntraced(function*(
 ): Effect.fn.Return<void, PageError> {
   const aboutPage = (problem: string) => findings.push({ page, problem })
   const parser = new EventParser(yield* boundaryIn(reply), http.settings.maxHeaderBytes, copyHeaders)
-  required("Last-Modified", reply.headers["last-modified"], parseHttpDate).forEach(aboutPage)
+  problemsOfRequired("Last-Modified", reply.headers["last-modified"], parseHttpDate).forEach(aboutPage)
 
   let headers = new Map<string, string>()
   let entity = 0
@@ -54,8 +60,8 @@ export const verifyPage = Effect.fnUntraced(function*(
     const declared = headers.get("content-length")
     const modified = headers.get("last-modified")
     const problems = [
-      ...required("Content-Type", headers.get("content-type")),
-      ...required("Last-Modified", modified, parseHttpDate)
+      ...problemsOfRequired("Content-Type", headers.get("content-type")),
+      ...problemsOfRequired("Last-Modified", modified, parseHttpDate)
     ]
     if (declared !== undefined && !(/^\d+$/.test(declared) && Number(declared) === length)) {
       problems.push(`Content-Length is ${quoted(declared)} and the body has ${length} bytes`)
@@ -63,8 +69,8 @@ export const verifyPage = Effect.fnUntraced(function*(
     if (history) {
       const operation = (value: string) => value.startsWith("http-equiv=") ? parseOperation(value) : undefined
       problems.push(
-        ...required("Content-ID", contentId),
-        ...required("Operation-Type", headers.get("operation-type"), operation)
+        ...problemsOfRequired("Content-ID", contentId),
+        ...problemsOfRequired("Operation-Type", headers.get("operation-type"), operation)
       )
       if (contentId && (ids.has(contentId) || history.has(contentId))) problems.push("Content-ID is repeated")
       if (contentId) ids.add(contentId)
@@ -80,7 +86,11 @@ export const verifyPage = Effect.fnUntraced(function*(
       for (const event of events) {
         if (event._tag === "Bytes") length += event.bytes.length
         else if (event._tag === "End") checkEntity()
-        else [headers, length, entity] = [event.header, 0, entity + 1]
+        else {
+          headers = event.header
+          length = 0
+          entity++
+        }
       }
     }), "maxPageBytes")
 

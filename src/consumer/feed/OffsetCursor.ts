@@ -1,14 +1,91 @@
+// A reader's place in a feed of this library's server, and the request that it makes next.
+//
+// The problem: reads are cheapest when a cache answers them, but a cache can hold answers from a stream that has since
+// been deleted, reset or restored from a backup. Only the server can say whether the reader's position still exists. So
+// the cursor uses requests that a cache can answer while their answers fit, and asks the server as soon as one does not.
+//
+// Its state is the kind of request that comes next:
+//
+//   Query          Asks the server for what follows the offset, without waiting. The server checks the position. Every
+//                  other state falls back to this one, because its answer settles what is true.
+//   UncachedQuery  The same with `Cache-Control: no-cache`, after a query was answered from another stream. If that
+//                  happens again, no cache is to blame, and the stream has been replaced.
+//   Pages          Fetches the pages whose URLs a checked answer has listed. Caches can serve them, and they can be
+//                  requested ahead, which is what makes catching up fast.
+//   LongPoll       At the head of the feed: a query that the server holds until there is news.
+//   SharedPoll     A long poll whose URL is the same for every follower at this position, so that a cache can answer
+//                  them all from one request. It is used when the server has offered it, except for a while after one
+//                  was set aside: the cache would only give that answer again.
+//
+// `nextState` has every change of state. `offsetAnswers.ts` decides which `Answer` a response is.
+
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import { formatError, historyGone, networkError, type Reply } from "../../http/internal/Reply.js"
+import type { Call } from "../../http/internal/Http.js"
+import type { Reply } from "../../http/internal/Reply.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { FeedError } from "../../model/errors.js"
-import { countOf } from "../../model/internal/offsetCounts.js"
 import { Offset } from "../../model/Offset.js"
 import { OffsetCheckpoint } from "../../wire/entities/plainObjects.js"
-import { boundaryOf } from "../../wire/headers/mediaType.js"
-import { FIRST_GENERATION, parseMark } from "../../wire/marks.js"
-import { Header, isFromLostHistory, withQuery } from "../../wire/protocol.js"
+import { parseMark } from "../../wire/marks.js"
+import { Header, SHARED_ANSWER_SECONDS, withQuery } from "../../wire/protocol.js"
+import { type Answer, judgePage, judgeQuery, judgeSharedPoll, type Position } from "./offsetAnswers.js"
+import { markIn } from "./offsetHeaders.js"
+
+/** How long the server may hold a request: less than the idle time of common proxies. */
+export const LONG_POLL_SECONDS = 25
+
+/** How long polls are not shared after one was set aside: longer than a cache keeps its answer. */
+const SHARING_PAUSE_MILLIS = 2 * SHARED_ANSWER_SECONDS * 1000
+
+/** `Feed-Ahead`: the names of the next pages, with spaces between them. */
+const PAGE_NAMES = /^[\w-]+( [\w-]+)*$/
+
+/** The parameters that the server has told all followers to put in a shared poll. */
+interface SharedPollOffer {
+  readonly cursor: string
+  readonly generation: string
+}
+
+type State =
+  | { readonly _tag: "Query" }
+  | { readonly _tag: "UncachedQuery" }
+  | { readonly _tag: "Pages"; readonly urls: ReadonlyArray<string> }
+  | { readonly _tag: "LongPoll" }
+  | { readonly _tag: "SharedPoll"; readonly offer: SharedPollOffer }
+
+type Event =
+  | Answer
+  /** A page is about to be read, and these are known to follow it. */
+  | { readonly _tag: "PagesListed"; readonly urls: ReadonlyArray<string> }
+  /** Nothing follows, and the reader wants to wait. There is an offer if the wait may be shared. */
+  | { readonly _tag: "ReachedHead"; readonly offer: SharedPollOffer | undefined }
+  /** The request, or the reading of its body, has failed. */
+  | { readonly _tag: "RequestFailed" }
+
+const QUERY: State = { _tag: "Query" }
+
+const nextState = (state: State, event: Event): State => {
+  switch (event._tag) {
+    case "Continues":
+      return state._tag === "Pages" ? state : QUERY
+    case "SetAside":
+    case "QueryLost":
+    case "Rejected":
+      return QUERY
+    case "OtherStream":
+      return { _tag: "UncachedQuery" }
+    case "PagesListed":
+      return event.urls.length > 0 ? { _tag: "Pages", urls: event.urls } : QUERY
+    case "ReachedHead":
+      if (state._tag === "Pages") return state
+      return event.offer ? { _tag: "SharedPoll", offer: event.offer } : { _tag: "LongPoll" }
+    case "RequestFailed":
+      // Never a poll: the server would hold it, and the reader would not learn at once that an outage is over.
+      return state._tag === "UncachedQuery" ? state : QUERY
+  }
+}
 
 /** Where an `OffsetCursor` starts. */
 export interface OffsetStart {
@@ -24,196 +101,174 @@ export interface OffsetStart {
   readonly page?: string | undefined
 }
 
-/** The mark of a response, which only a page of this library's server has. */
-export const markIn = (headers: Reply["headers"]): string | undefined => {
-  const boundary = boundaryOf(headers["content-type"] ?? "")
-  return parseMark(boundary) && boundary
-}
-
-/** Whether a response has any of the headers that this library's server adds to a feed. */
-export const hasOffsets = (headers: Reply["headers"]): boolean =>
-  [Header.feedId, Header.feedLocation, Header.feedOffset].some((name) => headers[name] !== undefined)
-
-const AHEAD = /^[\w-]+( [\w-]+)*$/
-
-/**
- * A place in a feed of this library's server.
- *
- * A query for the offset is the way on: the server checks the position and answers afresh. Page URLs are only a short
- * cut that a cache can serve, and any doubt about one leads back to the query.
- */
+/** A place in a feed of this library's server. For each request, call `request`, `accept`, `enterPage` and `pass`. */
 export class OffsetCursor {
   readonly _tag = "Offset"
-  private location: string
-  private feedId: string | undefined
-  private offset: number
-  private contentId: string | undefined
-  private history: string | undefined
-  private readonly generation: string | undefined
-  /** The URLs of the pages from `offset` on, as far as they are known. */
-  private pages: ReadonlyArray<string>
-  private hasMoved = false
-  private isDoubting = false
-  /** What the last answer has given for a wait that a cache can share. */
-  private invitation: { readonly cursor: string; readonly generation: string } | undefined
-  private headAt: string | undefined
-  private isSharing = false
-  private failedShares = 0
+  private readonly position: Position
+  private state: State
+  /** From the last answer. */
+  private offer: SharedPollOffer | undefined
+  private sharingPausedUntil = 0
 
-  constructor(private readonly url: string, start: OffsetStart) {
-    this.location = start.location
-    this.feedId = start.feedId
-    this.offset = start.count
-    this.contentId = start.contentId
-    this.history = start.history
-    this.generation = start.generation
-    this.pages = start.page === undefined ? [] : [start.page]
+  constructor(url: string, { contentId, count, feedId, generation, history, location, page }: OffsetStart) {
+    this.position = {
+      url,
+      location,
+      mayRelocate: true,
+      feedId,
+      count,
+      contentId,
+      history,
+      generation,
+      serverTime: undefined
+    }
+    this.state = page === undefined ? QUERY : { _tag: "Pages", urls: [page] }
   }
 
   /** The number of entities before the cursor. */
   get count(): number {
-    return this.offset
+    return this.position.count
   }
 
   /** The page that starts at the cursor, if it is known. */
   get page(): string | undefined {
-    return this.pages[0]
+    return this.state._tag === "Pages" ? this.state.urls[0] : undefined
   }
 
-  /** The headers of the next request. */
-  get conditions(): Readonly<Record<string, string | undefined>> {
-    return { "cache-control": this.isDoubting ? "no-cache" : undefined }
+  /** The kind of request that comes next. */
+  get requestKind(): State["_tag"] {
+    return this.state._tag
   }
 
-  /** Whether the last query was one that followers share. */
-  get wasShared(): boolean {
-    return this.isSharing
+  /** The request for what lies after the cursor. */
+  request(): Call {
+    const { state } = this
+    const waitMillis = LONG_POLL_SECONDS * 1000
+    switch (state._tag) {
+      case "Query":
+        return { url: this.queryUrl() }
+      case "UncachedQuery":
+        return { url: this.queryUrl(), headers: { "cache-control": "no-cache" } }
+      case "Pages":
+        return { url: state.urls[0]! }
+      case "LongPoll":
+        return { url: this.queryUrl({ live: "long-poll", timeout: String(LONG_POLL_SECONDS) }), waitMillis }
+      case "SharedPoll":
+        return { url: this.sharedPollUrl(state.offer), waitMillis }
+    }
   }
 
-  /** How often an answer to a shared request has been set aside. */
-  get sharingFailures(): number {
-    return this.failedShares
-  }
-
-  /**
-   * The request for what lies after the cursor. The server refuses it unless its history is the one that was read. If
-   * the server has invited that, a wait is asked for in the same words by every follower at this position.
-   */
-  query(waitSeconds?: number, mayShare = false): string {
-    const shared = mayShare && waitSeconds !== undefined ? this.invitation : undefined
-    this.isSharing = shared !== undefined
-    return withQuery(this.location, {
-      after: shared && parseMark(this.history)?.end === this.offset ? undefined : this.contentId,
-      cursor: shared?.cursor,
-      generation: this.generation ?? shared?.generation,
-      history: this.history,
-      id: this.feedId,
-      live: waitSeconds === undefined ? undefined : "long-poll",
-      offset: Offset.fromCount(this.offset),
-      timeout: shared ? undefined : waitSeconds?.toString()
-    })
-  }
-
-  /** Goes back to asking by offset. */
-  forgetPages(): void {
-    this.pages = []
-  }
-
-  /** Checks that a response continues what has been read. False means that the cursor has to ask again. */
+  /** Takes the response to `request`. True if it continues what has been read, false if the cursor has to ask again. */
   accept(reply: Reply): Effect.Effect<boolean, FeedError> {
-    const { [Header.cursor]: cursor, [Header.feedGeneration]: generation } = reply.headers
-    this.invitation = cursor && generation ? { cursor, generation } : undefined
-    if (this.page === undefined && this.isSharing) return Effect.succeed(this.acceptShared(reply))
-    this.headAt = reply.headers[Header.feedTime]
-    if (this.page === undefined) return this.acceptQueried(reply)
-    const isNext = this.isNextPage(reply)
-    if (!isNext) this.forgetPages()
-    return Effect.succeed(isNext)
+    const { position } = this
+    const wasShared = this.state._tag === "SharedPoll"
+    const answer = this.judge(reply)
+    this.apply(answer)
+
+    const cursor = reply.headers[Header.cursor]
+    const generation = reply.headers[Header.feedGeneration]
+    this.offer = cursor && generation ? { cursor, generation } : undefined
+    // A start from a bare offset learns from its first answer which stream it reads.
+    if (reply.isOk) position.feedId ??= reply.headers[Header.feedId]
+    if (!wasShared) position.serverTime = reply.headers[Header.feedTime]
+    if (answer._tag === "QueryLost") {
+      position.location = answer.location
+      position.mayRelocate = false
+    }
+
+    if (answer._tag === "Rejected") return answer.failure
+    if (answer._tag === "SetAside" && wasShared) return Effect.as(this.pauseSharing(), false)
+    return Effect.succeed(answer._tag === "Continues")
   }
 
   /** Starts on an accepted page, and gives the URLs of the pages after it, as far as they are known. */
-  enter(reply: Reply, nextLink: string | undefined): ReadonlyArray<string> {
+  enterPage(reply: Reply, nextLink: string | undefined): ReadonlyArray<string> {
+    const { position } = this
     const mark = markIn(reply.headers)
-    const ahead = reply.headers[Header.feedAhead] ?? ""
-    // A snapshot's mark may reach further than the page's, and then says more.
-    if (mark && parseMark(mark)!.end >= (parseMark(this.history)?.end ?? 0)) this.history = mark
-    if (mark === undefined) this.pages = nextLink === undefined ? [] : [nextLink]
-    else if (this.page !== undefined) this.pages = this.pages.slice(1)
-    else if (nextLink && AHEAD.test(ahead)) this.pages = ahead.split(" ").map((name) => new URL(name, nextLink).href)
-    return this.pages
+    // After a snapshot, the mark may cover entities beyond this page. A shorter one would hide their loss.
+    const coveredCount = parseMark(position.history)?.end ?? 0
+    if (mark && parseMark(mark)!.end >= coveredCount) position.history = mark
+    const urls = this.pagesAfter(reply, nextLink, mark)
+    this.apply({ _tag: "PagesListed", urls })
+    return urls
   }
 
   /** Makes the checkpoints of the page that has just been entered. */
   checkpoints(): (contentId: string, index: number) => Checkpoint {
-    const { feedId = "", generation, history, offset } = this
-    return (contentId, index) => new OffsetCheckpoint(feedId, offset + index + 1, contentId, history, generation)
+    const { count, feedId = "", generation, history } = this.position
+    return (contentId, index) => new OffsetCheckpoint(feedId, count + index + 1, contentId, history, generation)
   }
 
   /** Moves past entities that are being delivered. */
   pass(entities: ReadonlyArray<FeedEntity>): void {
-    this.offset += entities.length
-    this.contentId = entities.at(-1)!.header.contentId
-    this.hasMoved = false
+    this.position.count += entities.length
+    this.position.contentId = entities.at(-1)!.header.contentId
+    this.position.mayRelocate = true
   }
 
-  private isNextPage({ headers, status }: Reply): boolean {
-    // Its name came from an answer that was checked, so it is of this history and precedes any later reset.
-    return status === 200 && headers[Header.feedId] === this.feedId && this.startsHere(headers)
+  /** Makes the next request one that waits for news. */
+  waitForNews(nowMillis: number): void {
+    const mayShare = nowMillis >= this.sharingPausedUntil
+    this.apply({ _tag: "ReachedHead", offer: mayShare ? this.offer : undefined })
   }
 
-  private startsHere(headers: Reply["headers"]): boolean {
-    return countOf(headers[Header.feedOffset]) === this.offset
+  /** Notes that the request, or the reading of its body, has failed. */
+  requestFailed(): void {
+    this.apply({ _tag: "RequestFailed" })
   }
 
-  /** A cache may have given it, so it is taken only if all is well. Anything else is for the server itself to say. */
-  private acceptShared({ headers, isOk, status }: Reply): boolean {
-    const isGood = isOk && headers[Header.feedId] === this.feedId && this.startsHere(headers)
-      && this.wasChecked(headers) && !isFromLostHistory(status, headers, this.headAt)
-    if (!isGood) this.failedShares++
-    return isGood
+  private apply(event: Event): void {
+    this.state = nextState(this.state, event)
   }
 
-  private acceptQueried(reply: Reply): Effect.Effect<boolean, FeedError> {
-    const { url } = this
-    const { headers, status } = reply
-    const feedId = headers[Header.feedId]
-    const isRefused = status === 409 && (feedId ?? this.feedId) !== undefined
-    const isOther = feedId !== undefined && feedId !== (this.feedId ?? feedId)
-    // Our server would have refused, so a page of another stream may be a cache's.
-    this.isDoubting = isOther && !isRefused && !this.isDoubting
-    if (this.isDoubting) return Effect.succeed(false)
-    if (isRefused || isOther) return historyGone(url, "Replaced")
-    if (status === 410) return historyGone(url, "Trimmed")
-    if (!reply.isOk) return reply.statusError
-    if (feedId === undefined) return this.withoutFeedId(reply)
-    this.feedId = feedId
-    if (this.startsHere(headers) && this.wasChecked(headers)) return Effect.succeed(true)
-    const location = headers[Header.feedLocation]
-    if (location !== undefined && !this.hasMoved && this.location.split("?")[0] !== location) {
-      // The query was lost on the way, say in a redirect, and the reply says where to send it.
-      this.location = location
-      this.hasMoved = true
-      return Effect.succeed(false)
-    }
-    if (!this.startsHere(headers)) return formatError(reply.url, "its Feed-Offset is missing or wrong")
-    // A server that gives no marks has never had this position. Otherwise another node, or a later try, may tell.
-    return status === 200 && markIn(headers) === undefined ? historyGone(url, "Replaced") : networkError(
-      reply.url,
-      "the answer does not confirm the position: a proxy has changed Feed-History or Feed-Generation, or the server "
-        + "is older than the one that the position is from"
-    )
+  private judge(reply: Reply): Answer {
+    const { position, state } = this
+    if (state._tag === "Pages") return judgePage(position, reply)
+    if (state._tag === "SharedPoll") return judgeSharedPoll(position, reply)
+    return judgeQuery(position, reply, { bypassedCache: state._tag === "UncachedQuery" })
   }
 
-  private wasChecked(headers: Reply["headers"]): boolean {
-    const generation = headers[Header.feedGeneration] ?? FIRST_GENERATION
-    return (this.history === undefined || headers[Header.feedHistory] === this.history)
-      && (this.generation ?? generation) === generation
+  private pauseSharing(): Effect.Effect<void> {
+    return Effect.map(Clock.currentTimeMillis, (now) => {
+      this.sharingPausedUntil = now + SHARING_PAUSE_MILLIS
+    })
   }
 
-  private withoutFeedId({ headers, url }: Reply): FeedError {
-    if (hasOffsets(headers) || markIn(headers)) return formatError(url, "its Feed-Id header has been lost on the way")
-    return this.feedId === undefined
-      ? formatError(this.url, "this feed has no offsets; start from a time or a checkpoint")
-      : historyGone(this.url, "Replaced")
+  private pagesAfter(reply: Reply, nextLink: string | undefined, mark: string | undefined): ReadonlyArray<string> {
+    if (mark === undefined) return nextLink === undefined ? [] : [nextLink]
+    // Only the list in a query's answer has been checked against the position, so a page's own is not used.
+    if (this.state._tag === "Pages") return this.state.urls.slice(1)
+    const names = reply.headers[Header.feedAhead] ?? ""
+    if (!nextLink || !PAGE_NAMES.test(names)) return []
+    return names.split(" ").map((name) => new URL(name, nextLink).href)
+  }
+
+  /** Names the whole position, so that the server can refuse it if its own history is another. */
+  private queryUrl(overrides?: Readonly<Record<string, string | undefined>>): string {
+    const { contentId, count, feedId, generation, history, location } = this.position
+    // Every name is listed, so that the parameters are always in this order, as caches need.
+    return withQuery(location, {
+      after: contentId,
+      cursor: undefined,
+      generation,
+      history,
+      id: feedId,
+      live: undefined,
+      offset: Offset.fromCount(count),
+      timeout: undefined,
+      ...overrides
+    })
+  }
+
+  private sharedPollUrl(offer: SharedPollOffer): string {
+    const { contentId, count, generation, history } = this.position
+    // Some followers do not know the last content ID. A mark that ends here makes it needless, so all leave it out.
+    const markEndsHere = parseMark(history)?.end === count
+    return this.queryUrl({
+      after: markEndsHere ? undefined : contentId,
+      cursor: offer.cursor,
+      generation: generation ?? offer.generation,
+      live: "long-poll"
+    })
   }
 }

@@ -6,10 +6,10 @@ const UNCONDITIONAL_EVERY = 10
 /** A place in a feed that has only links: a page, and the last entity of it that has been read. */
 export class PageCursor {
   readonly _tag = "Page"
-  private readonly left = new Set<string>()
-  private knownTag: string | undefined
+  private readonly pagesRead = new Set<string>()
+  private etag: string | undefined
   private polls = 0
-  private isDoubting = false
+  private bypassCache = false
 
   /** `crawled` are the later pages that a crawl has seen, newest first. */
   constructor(private url: string, private lastId: string | undefined, private readonly crawled: Array<string> = []) {}
@@ -26,7 +26,7 @@ export class PageCursor {
 
   /** The headers of the request for the page. */
   get conditions(): Readonly<Record<string, string | undefined>> {
-    return { "if-none-match": this.knownTag, "cache-control": this.isDoubting ? "no-cache" : undefined }
+    return { "if-none-match": this.etag, "cache-control": this.bypassCache ? "no-cache" : undefined }
   }
 
   /** Whether this page is known not to be the newest. */
@@ -36,12 +36,13 @@ export class PageCursor {
 
   /** Up to `count` pages from `next` on. A crawl's are only a guess, which each page's own link has to confirm. */
   pagesFrom(next: string | undefined, count: number): ReadonlyArray<string> {
-    return next === undefined ? [] : next === this.crawled.at(-1) ? this.crawled.slice(-count).toReversed() : [next]
+    if (next === undefined) return []
+    return next === this.crawled.at(-1) ? this.crawled.slice(-count).toReversed() : [next]
   }
 
   /** Whether a link leads back to a page that has been read. */
-  hasLeft(page: string): boolean {
-    return this.left.has(page)
+  hasRead(page: string): boolean {
+    return this.pagesRead.has(page)
   }
 
   /** Moves past entities that are being delivered. */
@@ -49,24 +50,27 @@ export class PageCursor {
     this.lastId = entities.at(-1)!.header.contentId
   }
 
-  /** Notes an answer that a stale cache may have given. True if the page is worth asking for again, past the cache. */
-  doubt(): boolean {
-    this.knownTag = undefined
-    return this.isDoubting = !this.isDoubting
+  /** Has the page asked for again, past any cache. False if the last request did that, so no cache is to blame. */
+  retryPastCache(): boolean {
+    this.etag = undefined
+    this.bypassCache = !this.bypassCache
+    return this.bypassCache
   }
 
   /** Stays on the newest page, which has this ETag. */
   stay(etag: string | undefined): void {
-    this.knownTag = ++this.polls % UNCONDITIONAL_EVERY === 0 ? undefined : etag
-    this.isDoubting = false
+    this.polls++
+    this.etag = this.polls % UNCONDITIONAL_EVERY === 0 ? undefined : etag
+    this.bypassCache = false
   }
 
   /** Leaves the page, which calls itself `self`, for the next. */
-  turn(self: string, next: string): void {
-    this.left.add(self)
+  moveToNext(self: string, next: string): void {
+    this.pagesRead.add(self)
     this.url = next
-    this.lastId = this.knownTag = undefined
-    this.isDoubting = false
+    this.lastId = undefined
+    this.etag = undefined
+    this.bypassCache = false
     this.crawled.pop()
   }
 }

@@ -1,34 +1,36 @@
+// Reads a feed's entities in order, each once, and can then follow it.
+//
+// The problem: any request can fail half way, and the feed can be empty, growing or closed. So the place in the feed is
+// kept in a cursor that moves with each entity delivered, and a failed request is simply made again from there. The
+// cursor also chooses the request: an `OffsetCursor` for this library's server, a `PageCursor` for any other.
+//
+// A read is in one of these states, and `step` leads from each to the next:
+//
+//   NoPages  Another server's feed is empty, so there is no page for a cursor to point at. A follower looks for the
+//            start again on the `poll` schedule.
+//   Reading  Makes one request and delivers its entities. It stays here until the server says that nothing follows.
+//   AtHead   Everything has been delivered, which `onHead` is told. A follower then goes back to Reading: with a long
+//            poll if the server has offsets, and otherwise after a wait on the `poll` schedule.
+//   Done     The head was reached and the read does not follow, the stream is closed, or the schedule has ended.
+
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
-import * as Stream from "effect/Stream"
-import { type Http, withReply } from "../../http/internal/Http.js"
-import { formatError } from "../../http/internal/Reply.js"
-import { makeRetrier, type Retrier, retrying } from "../../http/internal/retry.js"
+import type { Http } from "../../http/internal/Http.js"
+import { makeRetrier, type Retrier } from "../../http/internal/retry.js"
 import type { Emit } from "../../internal/batchStream.js"
-import type { FeedEntity, FeedEntityHeader } from "../../model/Entity.js"
+import type { FeedEntity } from "../../model/Entity.js"
 import type { FeedError } from "../../model/errors.js"
-import type { FeedPageHeader, StreamingPage } from "../../model/Page.js"
 import type { StartFrom } from "../../model/StartFrom.js"
-import { feedHeaderDecoder } from "../../wire/entities/entityHeaders.js"
-import { Header, isSet, SHARED_ANSWER_SECONDS } from "../../wire/protocol.js"
-import { counted, feedPageHeader, pageSpan } from "../pages/pageReading.js"
-import { makePageOpener } from "../pages/streamingPages.js"
+import { counted, pageSpan } from "../pages/pageReading.js"
 import { concurrencyOf } from "../snapshot/snapshotReader.js"
 import { Skipper } from "./feedSkipping.js"
-import { type FeedSource, findStart } from "./feedStart.js"
-import { type Arrival, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
-import { hasOffsets, type OffsetCursor } from "./OffsetCursor.js"
+import { type Cursor, findStart } from "./feedStart.js"
+import { visitOffset, type Visitor, visitPage } from "./feedVisits.js"
 import { makePrefetcher } from "./pagePrefetch.js"
+import { makePollPacer } from "./pollPacing.js"
 
-/** How long the server may hold a request: less than the idle time of common proxies. */
-export const LONG_POLL_SECONDS = 25
-/** A long poll that comes back empty sooner than this was not held. */
-const SHORTEST_HOLD_MILLIS = 1000
-
-/** Longer than a cache keeps the answer to a shared wait. */
-const UNSHARED_MILLIS = 2 * SHARED_ANSWER_SECONDS * 1000
+export { LONG_POLL_SECONDS } from "./OffsetCursor.js"
 
 /** What the head of a feed looked like. */
 export interface Head {
@@ -49,6 +51,16 @@ export interface FeedRead<E> {
   readonly retrier?: Retrier
 }
 
+type State =
+  | { readonly _tag: "NoPages" }
+  | { readonly _tag: "Reading"; readonly cursor: Cursor }
+  | { readonly _tag: "AtHead"; readonly cursor: Cursor; readonly isClosed: boolean }
+  | { readonly _tag: "Done" }
+
+const DONE: State = { _tag: "Done" }
+
+const startAt = (cursor: Cursor | undefined): State => cursor ? { _tag: "Reading", cursor } : { _tag: "NoPages" }
+
 /** Reads a feed in order. */
 export const readFeed = Effect.fnUntraced(function*<E = never>(
   http: Http,
@@ -57,30 +69,19 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   { follow = false, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier }: FeedRead<E>,
   emit: Emit<FeedEntity>
 ) {
+  type Step = Effect.fn.Return<State, E | FeedError>
+
   const retry = retrier ?? makeRetrier(http.settings, follow)
-  const find = (from: StartFrom) => retry(findStart({ http, url, retry: Schedule.stop }, from))
-  const polls = yield* Schedule.driver(poll)
-  const waitForPoll = Effect.isSuccess(polls.next(undefined))
-  let start = yield* findStart({ http, url, retry: follow ? http.settings.liveRetry : http.settings.retry }, startFrom)
+  const pollSchedule = yield* Schedule.driver(poll)
+  /** False if the schedule has ended. */
+  const waitForPoll = Effect.isSuccess(pollSchedule.next(undefined))
+  const pacer = makePollPacer()
+
+  const startRetry = follow ? http.settings.liveRetry : http.settings.retry
+  const start = yield* findStart({ http, url, retry: startRetry }, startFrom)
   let skipper = new Skipper(url, start.skip)
   let hasNews = true
 
-  const reachHead = Effect.gen(function*() {
-    const error = skipper.atHead()
-    if (error) return yield* error
-    if (onHead) yield* onHead({ hasNews, isEmpty: start.cursor === undefined })
-    if (hasNews) yield* polls.reset
-    hasNews = false
-  })
-  while (start.cursor === undefined) {
-    yield* retry(reachHead)
-    if (!follow || !(yield* waitForPoll)) return
-    // The feed was empty a moment ago, so it is old enough for any time.
-    start = yield* find(startFrom._tag === "Timestamp" ? { _tag: "Beginning" } : startFrom)
-    if (startFrom._tag !== "Timestamp") skipper = new Skipper(url, start.skip)
-  }
-
-  const { cursor } = start
   const window = concurrencyOf({ networkConcurrency })
   const prefetcher = yield* makePrefetcher(http, window)
   const visitor: Visitor = {
@@ -96,76 +97,60 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       return counted(emit)(wanted)
     }
   }
-  let isAtHead = false
-  let unheld = 0
-  let shareFrom = 0
-  const visit = Effect.gen(function*() {
-    if (cursor._tag === "Page") return yield* visitPage(visitor, cursor)
-    // After a failure the server is asked without waiting, so that its answer ends the outage at once.
-    const waitSeconds = isAtHead ? LONG_POLL_SECONDS : undefined
-    isAtHead = false
-    const before = cursor.count
-    const failures = cursor.sharingFailures
-    const askedAt = yield* Clock.currentTimeMillis
-    const arrival = yield* visitOffset(visitor, cursor, waitSeconds, askedAt >= shareFrom)
-    const now = yield* Clock.currentTimeMillis
-    if (cursor.sharingFailures > failures) shareFrom = now + UNSHARED_MILLIS
-    if (cursor.count > before || now - askedAt >= SHORTEST_HOLD_MILLIS) unheld = 0
-    else if (waitSeconds !== undefined) unheld++
-    return arrival
+
+  const reportHead = Effect.fnUntraced(function*({ isEmpty }: { readonly isEmpty: boolean }) {
+    const startNotFound = skipper.atHead()
+    if (startNotFound) return yield* startNotFound
+    if (onHead) yield* onHead({ hasNews, isEmpty })
+    if (hasNews) yield* pollSchedule.reset
+    hasNews = false
   })
-  const progress = () => cursor._tag === "Page" ? cursor.contentId : cursor.count
-  while (true) {
-    const arrival: Arrival = yield* retry(visit, progress).pipe(pageSpan("FeedConsumer.page", cursor.page ?? url))
-    isAtHead = arrival !== "More"
-    if (!isAtHead) continue
-    yield* reachHead
-    if (!follow || arrival === "End") return
-    if (cursor._tag === "Page" && !(yield* waitForPoll)) return
-    // A shared wait ends at a fixed time, so one may be short.
-    if (unheld > (cursor._tag === "Offset" && cursor.wasShared ? 1 : 0)) yield* Effect.sleep(SHORTEST_HOLD_MILLIS)
+
+  const lookForPages = Effect.fnUntraced(function*(): Step {
+    yield* retry(reportHead({ isEmpty: true }))
+    if (!follow) return DONE
+    const mayPoll = yield* waitForPoll
+    if (!mayPoll) return DONE
+    // The feed was empty a moment ago, so nothing has been trimmed: a start from a time can skip from the beginning.
+    const isFromTime = startFrom._tag === "Timestamp"
+    const from: StartFrom = isFromTime ? { _tag: "Beginning" } : startFrom
+    const found = yield* retry(findStart({ http, url, retry: Schedule.stop }, from))
+    if (!isFromTime) skipper = new Skipper(url, found.skip)
+    return startAt(found.cursor)
+  })
+
+  const readOnce = Effect.fnUntraced(function*(cursor: Cursor): Step {
+    const visit = cursor._tag === "Page"
+      ? retry(visitPage(visitor, cursor), () => cursor.contentId)
+      : retry(pacer.watch(cursor, visitOffset(visitor, cursor)), () => cursor.count)
+    const arrival = yield* visit.pipe(pageSpan("FeedConsumer.page", cursor.page ?? url))
+    return arrival === "More" ? { _tag: "Reading", cursor } : { _tag: "AtHead", cursor, isClosed: arrival === "End" }
+  })
+
+  const waitAtHead = Effect.fnUntraced(function*(cursor: Cursor, isClosed: boolean): Step {
+    yield* reportHead({ isEmpty: false })
+    if (!follow || isClosed) return DONE
+    if (cursor._tag === "Page") {
+      const mayPoll = yield* waitForPoll
+      return mayPoll ? { _tag: "Reading", cursor } : DONE
+    }
+    yield* pacer.pauseIfUnheld
+    const now = yield* Clock.currentTimeMillis
+    cursor.waitForNews(now)
+    return { _tag: "Reading", cursor }
+  })
+
+  const step = (state: Exclude<State, { _tag: "Done" }>): Effect.Effect<State, E | FeedError> => {
+    switch (state._tag) {
+      case "NoPages":
+        return lookForPages()
+      case "Reading":
+        return readOnce(state.cursor)
+      case "AtHead":
+        return waitAtHead(state.cursor, state.isClosed)
+    }
   }
+
+  let state = startAt(start.cursor)
+  while (state._tag !== "Done") state = yield* step(state)
 }, Effect.scoped)
-
-/** The page that holds what comes after a cursor, or undefined at the head. */
-const pageAfter = (
-  source: FeedSource,
-  cursor: OffsetCursor
-): Effect.Effect<string | undefined, FeedError> =>
-  retrying(
-    source.retry,
-    withReply(
-      Effect.suspend(() => source.http.open({ url: cursor.query(), method: "HEAD" })),
-      Effect.fnUntraced(function*(reply) {
-        if (!(yield* cursor.accept(reply))) return yield* pageAfter(source, cursor)
-        return reply.status === 204 ? undefined : (yield* feedPageHeader(reply)).self
-      })
-    )
-  )
-
-/** A feed's pages, whole and in order, from the one that holds the start. */
-export const feedPages = (
-  http: Http,
-  url: string,
-  startFrom: StartFrom
-): Stream.Stream<StreamingPage<FeedPageHeader, FeedEntityHeader>, FeedError> =>
-  Stream.unwrapScoped(Effect.gen(function*() {
-    const source = { http, url, retry: http.settings.retry }
-    const { cursor, isPastHead } = yield* findStart(source, startFrom)
-    if (!cursor || isPastHead) return Stream.empty
-    const first = cursor._tag === "Offset" ? cursor.page ?? (yield* pageAfter(source, cursor)) : cursor.page
-    if (first === undefined) return Stream.empty
-    const pages = yield* makePageOpener(http, 1, feedPageHeader, feedHeaderDecoder)
-    const seen = new Set<string>()
-    return Stream.paginateEffect(first, (pageUrl) =>
-      Effect.gen(function*() {
-        if (seen.has(pageUrl)) return yield* formatError(pageUrl, "the next links form a loop")
-        seen.add(pageUrl)
-        const page = yield* Effect.tap(pages.open(pageUrl), pages.emitted)
-        const { httpHeaders, next } = page.header
-        if (next === undefined && hasOffsets(httpHeaders) && !isSet(httpHeaders[Header.upToDate])) {
-          return yield* formatError(pageUrl, "it has no next link, and does not say that it is the newest page")
-        }
-        return [page, Option.fromNullable(next)] as const
-      }))
-  }))

@@ -1,3 +1,7 @@
+// Turns a `StartFrom` into a cursor. An offset or a checkpoint is a position already. For the beginning, a time or a
+// content ID, the page has to be found: this library's server is asked for it, and any other server's feed is walked
+// back by its prev links. The entities of that page that precede the start are dropped later, by `feedSkipping.ts`.
+
 import * as Effect from "effect/Effect"
 import type * as Schedule from "effect/Schedule"
 import { type Http, invalidRequest, withReply } from "../../http/internal/Http.js"
@@ -17,7 +21,8 @@ import type { FeedPageHeader } from "../../model/Page.js"
 import type { StartFrom } from "../../model/StartFrom.js"
 import { Header, withQuery } from "../../wire/protocol.js"
 import { boundaryIn, feedPageHeader, snapshotPageHeader } from "../pages/pageReading.js"
-import { hasOffsets, markIn, OffsetCursor, type OffsetStart } from "./OffsetCursor.js"
+import { OffsetCursor, type OffsetStart } from "./OffsetCursor.js"
+import { hasOffsets, markIn } from "./offsetHeaders.js"
 import { PageCursor } from "./PageCursor.js"
 
 /** Where reading goes on. It changes as entities are read. */
@@ -57,30 +62,30 @@ export interface Probe {
 /** Makes a function that loads headers by HEAD, or by GET once the server has refused HEAD. */
 export const makeProber = ({ http, retry }: Pick<FeedSource, "http" | "retry">) => {
   let method: "HEAD" | "GET" = "HEAD"
-  const probe = (url: string, given?: "GET"): Effect.Effect<Probe, PageError> =>
-    withReply(Effect.suspend(() => http.open({ url, method: given ?? method })), (reply) =>
-      Effect.gen(function*() {
-        // 403 is how a store that signs URLs for GET refuses HEAD.
-        if (method === "HEAD" && [403, 405, 501].includes(reply.status)) {
-          method = "GET"
-          return yield* probe(url)
-        }
-        // Only a GET brings the line of text that says why.
-        if (
-          !given && method === "HEAD" && [404, 503].includes(reply.status)
-          && reply.headers["content-type"]?.startsWith("text/plain")
-        ) {
-          return yield* probe(url, "GET")
-        }
-        yield* reply.expectOk
-        if (reply.status === 204) return { headers: reply.headers, page: undefined }
-        if (reply.headers["link"] === undefined) yield* boundaryIn(reply)
-        // This library's server is read by offset, which needs no link.
-        if (reply.headers["link"] === undefined && hasOffsets(reply.headers)) {
-          return { headers: reply.headers, page: snapshotPageHeader(reply) }
-        }
-        return { headers: reply.headers, page: yield* feedPageHeader(reply) }
-      }))
+  const probe = (url: string, forcedMethod?: "GET"): Effect.Effect<Probe, PageError> =>
+    withReply(
+      Effect.suspend(() => http.open({ url, method: forcedMethod ?? method })),
+      (reply) =>
+        Effect.gen(function*() {
+          // 403 is how a store that signs URLs for GET refuses HEAD.
+          if (method === "HEAD" && [403, 405, 501].includes(reply.status)) {
+            method = "GET"
+            return yield* probe(url)
+          }
+          // Only a GET brings the line of text that says why the request failed.
+          const wasHead = !forcedMethod && method === "HEAD"
+          const hasReason = [404, 503].includes(reply.status) && reply.headers["content-type"]?.startsWith("text/plain")
+          if (wasHead && hasReason) return yield* probe(url, "GET")
+          yield* reply.expectOk
+          if (reply.status === 204) return { headers: reply.headers, page: undefined }
+          if (reply.headers["link"] === undefined) yield* boundaryIn(reply)
+          // This library's server is read by offset, which needs no link.
+          if (reply.headers["link"] === undefined && hasOffsets(reply.headers)) {
+            return { headers: reply.headers, page: snapshotPageHeader(reply) }
+          }
+          return { headers: reply.headers, page: yield* feedPageHeader(reply) }
+        })
+    )
   return (url: string) => retrying(retry, probe(url))
 }
 
@@ -92,8 +97,8 @@ export const notOldEnough = (url: string, since: number): FeedNotOldEnough =>
 export const contentIdNotFound = (url: string, contentId: string): ContentIdNotFound =>
   new ContentIdNotFound({ url: printableUrl(url), contentId })
 
-const isOlder = (page: FeedPageHeader, skip: Skip | undefined): Effect.Effect<boolean, PageError> => {
-  if (skip === undefined) return Effect.succeed(false)
+const isOlder = (page: FeedPageHeader | undefined, skip: Skip | undefined): Effect.Effect<boolean, PageError> => {
+  if (page === undefined || skip === undefined) return Effect.succeed(false)
   return page.lastModified
     ? Effect.succeed(page.lastModified.epochMillis < skip.since)
     : Effect.fail(formatError(page.self, "it has no valid Last-Modified header, which a start from a time needs"))
@@ -107,7 +112,7 @@ const pageAt = (probe: Prober, url: string) =>
     ({ page }) => page ? Effect.succeed(page) : Effect.fail(formatError(url, "the page is empty"))
   )
 
-/** A cache keeps a sealed page of this library's server with the prev link that it had before a trim. */
+/** Whether the page before this one has been trimmed. A cached page of this library's server still links to it. */
 export const isTrimmedBefore = ({ httpHeaders }: FeedPageHeader) => (error: PageError): boolean =>
   error._tag === "HttpError" && error.status === 410 && (hasOffsets(httpHeaders) || markIn(httpHeaders) !== undefined)
 
@@ -125,7 +130,8 @@ const crawl = Effect.fnUntraced(function*(probe: Prober, entry: FeedPageHeader, 
       () => Effect.succeed(undefined)
     )
     if (!previous) return { page: { ...page, prev: undefined }, pagesAhead }
-    if (yield* isOlder(previous, skip)) break
+    const isBeforeStart = yield* isOlder(previous, skip)
+    if (isBeforeStart) break
     pagesAhead.push(page.self)
     page = previous
   }
@@ -154,18 +160,19 @@ const cursorAt = (
       start ? new OffsetCursor(url, start) : probed.page && new PageCursor(probed.page.self, undefined, pagesAhead)
   )
 
-const search = Effect.fnUntraced(function*(source: FeedSource, skip?: Skip) {
+const searchForStart = Effect.fnUntraced(function*(source: FeedSource, skip?: Skip) {
   const probe = makeProber(source)
   const entry = yield* probe(source.url)
-  if (!entry.page || (yield* isOlder(entry.page, skip))) {
+  const isBeforeStart = yield* isOlder(entry.page, skip)
+  if (!entry.page || isBeforeStart) {
     const isPastHead = entry.page?.next === undefined
     return { cursor: yield* cursorAt(source.url, entry), skip: skip && { ...skip, needsOlder: false }, isPastHead }
   }
-  const own = yield* offsetStartOf(source.url, entry)
+  const offsetStart = yield* offsetStartOf(source.url, entry)
   const query = skip ? { since: new Date(skip.since).toISOString() } : { offset: "-1" }
   // The offset says whether there is an older page, where a missing prev link may only have been lost.
-  const { page, pagesAhead } = own && own.count > 0
-    ? { page: yield* pageAt(probe, withQuery(own.location, query)), pagesAhead: [] }
+  const { page, pagesAhead } = offsetStart && offsetStart.count > 0
+    ? { page: yield* pageAt(probe, withQuery(offsetStart.location, query)), pagesAhead: [] }
     : yield* crawl(probe, entry.page, skip)
   const cursor = yield* cursorAt(source.url, { headers: page.httpHeaders, page }, pagesAhead)
   const isOldest = page.prev === undefined
@@ -181,9 +188,9 @@ export const findStart = (source: FeedSource, start: StartFrom): Effect.Effect<S
   const fromTime = (millis: number, more?: Omit<Skip, "since">) =>
     Number.isNaN(millis)
       ? Effect.fail(invalidRequest(source.url, "the time to start from is not a valid date"))
-      : search(source, { since: wholeSecond(millis), ...more })
+      : searchForStart(source, { since: wholeSecond(millis), ...more })
 
-  if (start._tag === "Beginning") return search(source)
+  if (start._tag === "Beginning") return searchForStart(source)
   if (start._tag === "Timestamp") return fromTime(start.epochMillis)
   if (start._tag === "ContentId") return fromTime(start.epochMillis, { after: start.contentId })
   if (start._tag === "Offset") {

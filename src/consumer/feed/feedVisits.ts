@@ -11,7 +11,8 @@ import { FeedItem, PageCheckpoint } from "../../wire/entities/plainObjects.js"
 import { parseMark } from "../../wire/marks.js"
 import { Header, isSet } from "../../wire/protocol.js"
 import { boundaryIn, feedPageHeader, parseReply } from "../pages/pageReading.js"
-import { markIn, type OffsetCursor } from "./OffsetCursor.js"
+import type { OffsetCursor } from "./OffsetCursor.js"
+import { markIn } from "./offsetHeaders.js"
 import type { PageCursor } from "./PageCursor.js"
 
 // A visit is one request. It delivers what lies after the cursor and moves the cursor as it goes, so that the next
@@ -52,27 +53,20 @@ const arrivalOf = ({ headers, status }: Reply, hasNext: boolean): Arrival => {
   return isSet(headers[Header.closed]) ? "End" : "Head"
 }
 
-/** Visits this library's server. With `waitSeconds`, the server, or if it `mayShare` a cache, holds the request until there is news. */
-export const visitOffset = (
-  visitor: Visitor,
-  cursor: OffsetCursor,
-  waitSeconds?: number,
-  mayShare = false
-): Effect.Effect<Arrival, FeedError> =>
+/** Visits this library's server. */
+export const visitOffset = (visitor: Visitor, cursor: OffsetCursor): Effect.Effect<Arrival, FeedError> =>
   Effect.suspend(() =>
     withReply(
-      visitor.open({
-        url: cursor.page ?? cursor.query(waitSeconds, mayShare),
-        headers: cursor.conditions,
-        waitMillis: (waitSeconds ?? 0) * 1000
-      }),
+      visitor.open(cursor.request()),
       Effect.fnUntraced(function*(reply) {
-        if (!(yield* cursor.accept(reply))) return "More"
+        const isAccepted = yield* cursor.accept(reply)
+        if (!isAccepted) return "More"
         if (reply.status === 204) return arrivalOf(reply, false)
         const next = Either.getOrUndefined(feedPageHeader(reply))?.next
         const first = cursor.count
         const mark = parseMark(markIn(reply.headers))
-        yield* visitor.prefetch(cursor.enter(reply, next))
+        const pagesAhead = cursor.enterPage(reply, next)
+        yield* visitor.prefetch(pagesAhead)
         yield* readPage(visitor, reply, cursor.checkpoints(), (entities) => {
           cursor.pass(entities)
           return visitor.deliver(entities)
@@ -82,57 +76,74 @@ export const visitOffset = (
         return arrivalOf(reply, next !== undefined)
       })
     )
-  ).pipe(Effect.tapError(() => Effect.sync(() => cursor.forgetPages())))
+  ).pipe(Effect.tapError(() => Effect.sync(() => cursor.requestFailed())))
 
 /** This library's server lets caches keep only a page that has a next one. */
 const isSealed = ({ headers }: Reply) =>
   markIn(headers) !== undefined && /immutable/.test(headers["cache-control"] ?? "")
 
+/** A stale cache may have given a wrong answer, so it is an error only if it comes again with the cache bypassed. */
+const retryOrFail = (cursor: PageCursor, error: FeedError): Effect.Effect<Arrival, FeedError> =>
+  Effect.suspend(() => cursor.retryPastCache() ? Effect.succeed("More") : Effect.fail(error))
+
+/** Delivers a page's entities after the cursor. False if the cursor's own entity is not on the page. */
+const deliverAfterCursor = (visitor: Visitor, cursor: PageCursor, reply: Reply, self: string) => {
+  let resumeAfter = cursor.contentId
+  const deliver = (entities: Array<FeedEntity>) => {
+    let unread = entities
+    if (resumeAfter !== undefined) {
+      const index = entities.findIndex(({ header }) => header.contentId === resumeAfter)
+      if (index < 0) return Effect.void
+      resumeAfter = undefined
+      unread = entities.slice(index + 1)
+    }
+    cursor.pass(entities)
+    return visitor.deliver(unread)
+  }
+  const read = readPage(visitor, reply, (contentId) => new PageCheckpoint(self, contentId), deliver)
+  return Effect.map(read, () => resumeAfter === undefined)
+}
+
+/** Reads a page of any other server, and moves the cursor on by its next link. */
+const readLinkedPage = Effect.fnUntraced(function*(
+  visitor: Visitor,
+  cursor: PageCursor,
+  reply: Reply
+): Effect.fn.Return<Arrival, FeedError> {
+  yield* reply.expectOk
+  yield* boundaryIn(reply)
+  const { next, self } = yield* feedPageHeader(reply)
+  if (next !== undefined && (next === self || cursor.hasRead(next))) {
+    return yield* formatError(self, "the next links form a loop")
+  }
+  yield* visitor.prefetch(cursor.pagesFrom(next, visitor.window))
+  const foundCursor = yield* deliverAfterCursor(visitor, cursor, reply, self)
+  if (!foundCursor) return yield* retryOrFail(cursor, historyGone(visitor.url, "Replaced"))
+  if (next !== undefined) {
+    cursor.moveToNext(self, next)
+    return "More"
+  }
+  if (cursor.expectsNext || isSealed(reply)) {
+    return yield* retryOrFail(cursor, formatError(self, "it has no next link, but it is not the newest page"))
+  }
+  cursor.stay(reply.headers["etag"])
+  return "Head"
+})
+
 /** Visits any other server. */
 export const visitPage = (visitor: Visitor, cursor: PageCursor): Effect.Effect<Arrival, FeedError> =>
   Effect.suspend(() => {
     const headers = cursor.conditions
-    return withReply(
-      visitor.open({ url: cursor.page, headers }),
-      Effect.fnUntraced(function*(reply) {
-        let resumeAfter = cursor.contentId
-        if (resumeAfter !== undefined && (reply.status === 404 || reply.status === 410)) {
-          return cursor.doubt() ? "More" : yield* historyGone(visitor.url, "Trimmed")
-        }
-        if (reply.status === 304 && headers["if-none-match"] !== undefined) {
-          // An ETag that covers only the body does not change when the page gains its next link.
-          const hasNext = Either.getOrUndefined(feedPageHeader(reply))?.next !== undefined
-          cursor.stay(hasNext ? undefined : headers["if-none-match"])
-          return hasNext ? "More" : "Head"
-        }
-        yield* reply.expectOk
-        yield* boundaryIn(reply)
-        const { next, self } = yield* feedPageHeader(reply)
-        if (next !== undefined && (next === self || cursor.hasLeft(next))) {
-          return yield* formatError(self, "the next links form a loop")
-        }
-        yield* visitor.prefetch(cursor.pagesFrom(next, visitor.window))
-        yield* readPage(visitor, reply, (contentId) => new PageCheckpoint(self, contentId), (entities) => {
-          const found = resumeAfter === undefined
-            ? -1
-            : entities.findIndex(({ header }) => header.contentId === resumeAfter)
-          if (resumeAfter !== undefined && found < 0) return Effect.void
-          resumeAfter = undefined
-          cursor.pass(entities)
-          return visitor.deliver(found < 0 ? entities : entities.slice(found + 1))
-        })
-        if (resumeAfter !== undefined) return cursor.doubt() ? "More" : yield* historyGone(visitor.url, "Replaced")
-        if (next !== undefined) {
-          cursor.turn(self, next)
-          return "More"
-        }
-        if (cursor.expectsNext || isSealed(reply)) {
-          return cursor.doubt()
-            ? "More"
-            : yield* formatError(self, "it has no next link, but it is not the newest page")
-        }
-        cursor.stay(reply.headers["etag"])
-        return "Head"
-      })
-    )
+    const etag = headers["if-none-match"]
+    return withReply(visitor.open({ url: cursor.page, headers }), (reply): Effect.Effect<Arrival, FeedError> => {
+      const isGone = reply.status === 404 || reply.status === 410
+      if (isGone && cursor.contentId !== undefined) return retryOrFail(cursor, historyGone(visitor.url, "Trimmed"))
+      if (reply.status === 304 && etag !== undefined) {
+        // An ETag that covers only the body does not change when the page gains its next link.
+        const hasNext = Either.getOrUndefined(feedPageHeader(reply))?.next !== undefined
+        cursor.stay(hasNext ? undefined : etag)
+        return Effect.succeed(hasNext ? "More" : "Head")
+      }
+      return readLinkedPage(visitor, cursor, reply)
+    })
   })

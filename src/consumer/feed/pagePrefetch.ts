@@ -18,19 +18,21 @@ export const makePrefetcher = Effect.fnUntraced(function*(http: Http, window: nu
     }, { discard: true })
   yield* Effect.addFinalizer(() => dropAllBut([]))
   return {
-    /** Is told the pages that come next, in order. */
+    /** Requests the pages that come next, in order, and drops any others. */
     start: Effect.fnUntraced(function*(urls: ReadonlyArray<string>) {
       const wanted = urls.slice(0, window)
       yield* dropAllBut(wanted)
       // Daemons, because they outlive the attempt that starts them.
       for (const url of wanted) {
-        if (!ahead.has(url)) ahead.set(url, yield* Effect.forkDaemon(Effect.interruptible(http.open({ url }))))
+        if (ahead.has(url)) continue
+        const request = yield* Effect.forkDaemon(Effect.interruptible(http.open({ url })))
+        ahead.set(url, request)
       }
     }, Effect.uninterruptible),
     open: (call: Call): Effect.Effect<Reply, PageError> =>
       Effect.suspend(() => {
         const fiber = call.headers?.["cache-control"] === undefined ? ahead.get(call.url) : undefined
-        // Later pages must not keep this request from a client's few connections.
+        // Prefetched pages are dropped first: they could hold all of a client's connections and block this request.
         if (!fiber) return Effect.zipRight(Effect.uninterruptible(dropAllBut([])), http.open(call))
         return Effect.flatMap(Fiber.await(fiber), (exit) => {
           ahead.delete(call.url)

@@ -31,12 +31,12 @@ export const makePageOpener = <PageHeader extends SnapshotPageHeader, EntityHead
   return Effect.gen(function*() {
     const unread = new Map<Page, Reply>()
     const recent: Array<Page> = []
-    const claim = (page: Page) => {
+    const takeUnread = (page: Page) => {
       const reply = unread.get(page)
       unread.delete(page)
       return reply
     }
-    const release = (page: Page) => Effect.suspend(() => claim(page)?.release ?? Effect.void)
+    const release = (page: Page) => Effect.suspend(() => takeUnread(page)?.release ?? Effect.void)
     yield* Effect.addFinalizer(() => Effect.forEach([...unread.keys()], release, { discard: true }))
 
     const request = (url: string) =>
@@ -48,7 +48,7 @@ export const makePageOpener = <PageHeader extends SnapshotPageHeader, EntityHead
     const pageOf = (header: PageHeader, reply: Reply): Page => {
       const reopen = (again: Effect.Effect<Reply, PageError>) =>
         Effect.suspend(() => {
-          const held = claim(page)
+          const held = takeUnread(page)
           return held ? Effect.succeed(held) : again
         })
       const toCompleteEntities = fromBatches<Entity<EntityHeader>, PageError, never>(
@@ -83,7 +83,10 @@ export const makePageOpener = <PageHeader extends SnapshotPageHeader, EntityHead
             Effect.map((header) => pageOf(header, reply)),
             Effect.onError(() => reply.release)
           )),
-      emitted: (page) => Effect.suspend(() => recent.push(page) > window ? release(recent.shift()!) : Effect.void)
+      emitted: (page) => Effect.suspend(() => {
+        recent.push(page)
+        return recent.length > window ? release(recent.shift()!) : Effect.void
+      })
     }
   })
 }

@@ -43,7 +43,10 @@ export class MessageCutter {
       if (skipSpace(line, 0) < line.length) messages.push(wrapBytes(line, JSON_TYPE))
     }
     let start = 0
-    for (let end; (end = payload.indexOf(LF, start)) >= 0; start = end + 1) endLine(payload.subarray(start, end))
+    for (let end = payload.indexOf(LF); end >= 0; end = payload.indexOf(LF, start)) {
+      endLine(payload.subarray(start, end))
+      start = end + 1
+    }
     if (isLast) endLine(payload.subarray(start))
     else if (start < payload.length) this.partialLine.push(payload.subarray(start))
     return totalLength(this.partialLine) <= this.maxBytes ? Either.right(messages) : Either.left(

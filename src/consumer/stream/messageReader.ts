@@ -1,3 +1,7 @@
+// Reads a Durable Stream's messages. Each request goes on from the last offset that the server has named: a plain read
+// until the reader is up to date, and then, if it is live, a long poll or an event stream. When a live answer cannot be
+// trusted, one plain read follows, whose answer is exact and the server's own.
+
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import * as Encoding from "effect/Encoding"
@@ -22,6 +26,12 @@ import { MessageCutter, NDJSON } from "./MessageCutter.js"
 /** Servers hold a long poll, or leave an event stream silent, for up to about this long. */
 const LIVE_WAIT_MILLIS = 60_000
 
+/**
+ * The pause before the next long poll, after a cache has answered one from a history that the server has lost. The
+ * cache repeats that answer until it expires, so the reader tries about four times in that time, not without rest.
+ */
+const STALE_ANSWER_PAUSE_MILLIS = SHARED_ANSWER_SECONDS * 1000 / 4
+
 const Control = Schema.Struct({
   streamNextOffset: Schema.String,
   streamCursor: Schema.optional(Schema.String),
@@ -38,6 +48,22 @@ export const nextOffsetIn = (reply: Reply): Effect.Effect<Offset, PageError> => 
     : Effect.fail(formatError(reply.url, "it has no Stream-Next-Offset"))
 }
 
+/** What the headers of a plain read or a long poll from `offset` say. Undefined if the reader would be stuck. */
+const controlIn = (reply: Reply, offset: string, nextOffset: string, isLive: boolean) => {
+  const { headers } = reply
+  const streamCursor = headers[Header.cursor]
+  const isEmpty = reply.status === 204
+  // A long poll that timed out as data arrived may name the new end. What lies before that has still to be read.
+  const skipsData = isEmpty && nextOffset !== offset && offset !== "now" && offset !== "-1"
+  if (skipsData) {
+    return isLive ? { streamNextOffset: offset, streamCursor, upToDate: false, streamClosed: false } : undefined
+  }
+  const upToDate = isEmpty || isSet(headers[Header.upToDate])
+  const streamClosed = isSet(headers[Header.closed])
+  const isStuck = nextOffset === offset && !upToDate && !streamClosed
+  return isStuck ? undefined : { streamNextOffset: nextOffset, streamCursor, upToDate, streamClosed }
+}
+
 /** Reads a Durable Stream. A payload counts only once its offset has arrived, so a retry repeats nothing. */
 export const readMessages = Effect.fnUntraced(
   function*(http: Http, url: string, { live, offset: from }: ReadOptions, emit: Emit<MessageBatch>) {
@@ -46,29 +72,36 @@ export const readMessages = Effect.fnUntraced(
     const state = { offset: from ?? "-1", upToDate: false, closed: false, contentType: OCTET_STREAM }
     let cursor: string | undefined
     let feedId: string | undefined
-    let wantsIdentity = false
-    let headAt: string | undefined
-    /** Set when an event stream could not say it exactly, or a cache may have answered. */
+    let refusesGzip = false
+    /** The `Feed-Time` of the last plain read. */
+    let serverTime: string | undefined
+    /** Set when an event stream has reported an error or damaged some bytes, or a long poll's answer was stale. */
     let needsPlainRead = false
-    let isDoubting = false
-    let lastEventError: string | undefined
+    let bypassCache = false
+    let offsetOfLastEventError: string | undefined
 
     /** Ursula reads a JSON stream out as NDJSON. Only its HEAD tells that from a stream whose own type is NDJSON. */
     const learnType = Effect.fnUntraced(function*(reply: Reply, contentType: string) {
       state.contentType = contentType
       if (essenceOf(contentType) !== NDJSON || cutter.isJsonAsLines !== undefined) return
-      cutter.isJsonAsLines = reply.headers[Header.feedId] === undefined && (yield* withReply(
+      // This library's server never does that.
+      if (reply.headers[Header.feedId] !== undefined) {
+        cutter.isJsonAsLines = false
+        return
+      }
+      cutter.isJsonAsLines = yield* withReply(
         http.open({ url, method: "HEAD" }),
         (head) => Effect.as(head.expectOk, isJsonMode(head.headers["content-type"] ?? ""))
-      ))
+      )
     })
 
     const advance = (payloads: ReadonlyArray<Uint8Array>, control: typeof Control.Type) => {
       const closed = control.streamClosed ?? false
       const upToDate = closed || (control.upToDate ?? false)
-      const cuts = [...payloads, EMPTY].map((payload, index) =>
-        cutter.cut(payload, state.contentType, index === payloads.length && (closed || (upToDate && !live)))
-      )
+      const isLastRead = closed || (upToDate && !live)
+      const cuts = payloads.map((payload) => cutter.cut(payload, state.contentType, false))
+      // The last read also ends a line that has no line feed.
+      cuts.push(cutter.cut(EMPTY, state.contentType, isLastRead))
       return Effect.flatMap(Either.all(cuts), (cut) => {
         const messages = cut.flat()
         const isNews = messages.length > 0 || upToDate !== state.upToDate || closed
@@ -80,27 +113,17 @@ export const readMessages = Effect.fnUntraced(
     }
 
     const readBody = Effect.fnUntraced(function*(reply: Reply, isLive: boolean) {
-      const named = yield* nextOffsetIn(reply)
-      const { headers } = reply
-      const isEmpty = reply.status === 204
+      const nextOffset = yield* nextOffsetIn(reply)
       const payload = yield* reply.bytes("maxPageBytes")
-      if (!isEmpty) yield* learnType(reply, headers["content-type"] ?? OCTET_STREAM)
-      if (
-        !isEmpty && reply.mayBeCut && isJsonMode(state.contentType) && isCutShort(payload) && named !== state.offset
-      ) {
-        return yield* networkError(reply.url, "the connection was lost")
+      if (reply.status !== 204) {
+        yield* learnType(reply, reply.headers["content-type"] ?? OCTET_STREAM)
+        const wasCut = reply.mayBeCut && isJsonMode(state.contentType) && isCutShort(payload)
+        if (wasCut && nextOffset !== state.offset) return yield* networkError(reply.url, "the connection was lost")
       }
-      // A long poll that timed out as data arrived may name the new end. What lies before that has still to be read.
-      const skipsData = isEmpty && named !== state.offset && state.offset !== "now" && state.offset !== "-1"
-      const streamNextOffset = skipsData ? state.offset : named
-      const upToDate = !skipsData && (isEmpty || isSet(headers[Header.upToDate]))
-      const streamClosed = !skipsData && isSet(headers[Header.closed])
-      if (streamNextOffset === state.offset && !upToDate && !streamClosed && !(skipsData && isLive)) {
-        return yield* formatError(reply.url, "the read neither moves on nor is up to date")
-      }
-      yield* advance([payload], { streamNextOffset, streamCursor: headers[Header.cursor], upToDate, streamClosed })
-      // The cache that gave a lost answer needs time to forget it.
-      if (needsPlainRead && live === "long-poll" && upToDate) yield* Effect.sleep(SHARED_ANSWER_SECONDS * 250)
+      const control = controlIn(reply, state.offset, nextOffset, isLive)
+      if (!control) return yield* formatError(reply.url, "the read neither moves on nor is up to date")
+      yield* advance([payload], control)
+      if (needsPlainRead && live === "long-poll" && control.upToDate) yield* Effect.sleep(STALE_ANSWER_PAUSE_MILLIS)
       needsPlainRead = false
     })
 
@@ -117,7 +140,8 @@ export const readMessages = Effect.fnUntraced(
           return yield* Effect.fail(event)
         } else if (event === "data") {
           const bytes = isBase64 ? Encoding.decodeBase64(data.replace(/[\r\n]/g, "")) : Either.right(encodeUtf8(data))
-          payloads.push(yield* Either.mapLeft(bytes, malformed("a data")))
+          const payload = yield* Either.mapLeft(bytes, malformed("a data"))
+          payloads.push(payload)
           if (totalLength(payloads) > maxEntityBytes) {
             return yield* formatError(reply.url, "data events have no control event")
           }
@@ -136,40 +160,54 @@ export const readMessages = Effect.fnUntraced(
         idleMillis + LIVE_WAIT_MILLIS
       ).pipe(Effect.catchIf(Predicate.isString, () => Effect.void))
       if (needsPlainRead) {
-        const isRepeat = lastEventError === state.offset
-        lastEventError = state.offset
+        const isRepeat = offsetOfLastEventError === state.offset
+        offsetOfLastEventError = state.offset
         return isRepeat ? yield* networkError(reply.url, "the event stream reports an error") : undefined
       }
       if (controls === 0) return yield* networkError(reply.url, "the event stream ended before its first event")
     })
+
+    /** Why the answer shows that the position no longer exists, if it does. The first answer sets the stream's ID. */
+    const checkHistory = (reply: Reply): HistoryGone["reason"] | undefined => {
+      const answeredId = reply.headers[Header.feedId]
+      feedId ??= answeredId
+      if (answeredId !== undefined && answeredId !== feedId) return "Replaced"
+      return reply.status === 410 ? "Trimmed" : undefined
+    }
+
+    /** Returns without reading if the request has to be made again in another way. */
+    const readReply = (reply: Reply, mode: ReadOptions["live"]): Effect.Effect<void, PageError | HistoryGone> => {
+      if (mode === "long-poll" && isFromLostHistory(reply.status, reply.headers, serverTime)) {
+        needsPlainRead = true
+        return Effect.void
+      }
+      if (!mode) serverTime = reply.headers[Header.feedTime]
+
+      // A stale cache may have said that, so it is believed only if it comes again with the cache bypassed.
+      const goneReason = checkHistory(reply)
+      bypassCache = goneReason !== undefined && !bypassCache
+      if (goneReason) return bypassCache ? Effect.void : Effect.fail(historyGone(url, goneReason))
+
+      // A payload may itself be gzip, and with some clients that cannot be told from a compressed transfer.
+      if (!refusesGzip && !reply.isCodingCertain && !isJsonMode(reply.headers["content-type"] ?? "")) {
+        refusesGzip = true
+        return Effect.void
+      }
+      const isEventStream = mode === "sse" && reply.status !== 204
+      return Effect.zipRight(reply.expectOk, isEventStream ? readEvents(reply) : readBody(reply, mode !== undefined))
+    }
 
     const readOnce = Effect.suspend(() => {
       const mode = state.upToDate && !needsPlainRead ? live : undefined
       const call = {
         url: withQuery(url, { cursor: mode && cursor, live: mode, offset: state.offset }),
         headers: {
-          "accept-encoding": mode === "sse" || wantsIdentity ? "identity" : "gzip",
-          "cache-control": isDoubting ? "no-cache" : undefined
+          "accept-encoding": mode === "sse" || refusesGzip ? "identity" : "gzip",
+          "cache-control": bypassCache ? "no-cache" : undefined
         },
         waitMillis: mode && LIVE_WAIT_MILLIS
       }
-      return withReply(http.open(call), (reply): Effect.Effect<void, PageError | HistoryGone> => {
-        needsPlainRead ||= mode === "long-poll" && isFromLostHistory(reply.status, reply.headers, headAt)
-        if (mode === "long-poll" && needsPlainRead) return Effect.void
-        if (!mode) headAt = reply.headers[Header.feedTime]
-        const id = reply.headers[Header.feedId] ?? feedId
-        const gone = id !== (feedId ??= id) ? "Replaced" : reply.status === 410 ? "Trimmed" : undefined
-        isDoubting = gone !== undefined && !isDoubting
-        if (gone) return isDoubting ? Effect.void : Effect.fail(historyGone(url, gone))
-        // A payload may itself be gzip, which some clients' answers do not tell from a compressed transfer.
-        if (!wantsIdentity && !reply.isCodingCertain && !isJsonMode(reply.headers["content-type"] ?? "")) {
-          return Effect.sync(() => void (wantsIdentity = true))
-        }
-        return Effect.zipRight(
-          reply.expectOk,
-          mode === "sse" && reply.status !== 204 ? readEvents(reply) : readBody(reply, mode !== undefined)
-        )
-      })
+      return withReply(http.open(call), (reply) => readReply(reply, mode))
     })
     const isDone = () => state.closed || (state.upToDate && live === undefined)
     const retry = makeRetrier(http.settings, live !== undefined)
