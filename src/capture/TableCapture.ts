@@ -7,9 +7,9 @@ import type { PublishError } from "../producer/FeedProducer.js"
 import { repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
 import { aboutTable } from "./internal/capturedRows.js"
-import { capturesOf } from "./internal/CaptureSource.js"
 import { defineCapture, removeCapture } from "./internal/installCapture.js"
 import { seedCapture } from "./internal/seedCapture.js"
+import { capturesOf } from "./internal/TableSource.js"
 
 /** What to capture of a table, and where to. */
 export interface TableCaptureOptions {

@@ -95,7 +95,9 @@ const makeSnapshots = (): Repositories["snapshots"] => {
   return {
     list: (stream) => where((snapshot) => snapshot.stream === stream),
     listDue: (now, limit) => where(({ expiresAt = Infinity }) => expiresAt <= now, limit),
-    save: (snapshot) => Effect.sync(() => void byId.set(snapshot.id, snapshot)),
+    save: (snapshot) => Effect.sync(() => {
+      byId.set(snapshot.id, snapshot)
+    }),
     remove: (id) =>
       Effect.sync(() => {
         parts.delete(id)

@@ -2,6 +2,7 @@ import * as PgClient from "@effect/sql-pg/PgClient"
 import type * as SqlClient from "@effect/sql/SqlClient"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import { TableSource } from "../capture/internal/TableSource.js"
 import { postgresCapture } from "../capture/postgres/postgresCapture.js"
 import { makeDatabase } from "../database/Database.js"
 import { postgresClientLayer } from "../database/postgres/postgresClient.js"
@@ -40,13 +41,11 @@ const make = Effect.fnUntraced(function*(
   }
   const client = yield* PgClient.PgClient
   const database = makeDatabase(client, { begin: BEGIN, placeholders: numberedPlaceholders })
-  const { blindPublish, coordinator, ...events } = makePostgresCoordinator(database, schema)
+  const { appendWithoutLock, coordinator, ...events } = makePostgresCoordinator(database, schema)
   const stable = makeDatabase(client, { begin: BEGIN_STABLE, placeholders: numberedPlaceholders })
-  const capture = postgresCapture(database, stable, schema)
-  const context = yield* openSqlStore(database, postgresDialect(database, schema), coordinator, {
-    blindPublish,
-    capture
-  })
+  const dialect = postgresDialect(database, schema)
+  const source = new TableSource(database, dialect, postgresCapture(database, stable, schema))
+  const context = yield* openSqlStore(database, dialect, { ...coordinator, source }, appendWithoutLock)
   const notify = (payload: string) => database.run("SELECT pg_notify(?, ?)", [events.channel, payload])
   yield* Effect.forkScoped(
     Effect.interruptible(listen({ config: own?.config ?? client.config, sockets: own?.sockets, notify, ...events }))

@@ -3,6 +3,7 @@ import type * as SqlClient from "@effect/sql/SqlClient"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import { TableSource } from "../capture/internal/TableSource.js"
 import { sqliteCapture } from "../capture/sqlite/sqliteCapture.js"
 import { type Database, makeDatabase, repositoryError } from "../database/Database.js"
 import { sqliteClientLayer, whileBusy, writerQueueOf } from "../database/sqlite/sqliteClient.js"
@@ -74,20 +75,18 @@ const make = Effect.gen(function*() {
   const { announce, emit, subscribe } = makeBroadcast()
   const section = makeSection(database)
   yield* Effect.retry(configure(database), whileBusy)
+  const dialect = sqliteDialect(database)
+  const source = new TableSource(database, dialect, sqliteCapture(database, openReader(database)))
   // A listener that is woken inside a user's transaction waits for the one connection, and so for the commit.
-  const context = yield* openSqlStore(
-    database,
-    sqliteDialect(database),
-    {
-      transactional: true,
-      sharesTransaction: database.inUserTransaction,
-      singleWriter: true,
-      exclusive: (streams) => (effect) => Effect.ensuring(section(effect), announce("Changed", streams)),
-      publishing: (stream) => (effect) => Effect.ensuring(section(effect), announce("Published", [stream])),
-      subscribe
-    },
-    { capture: sqliteCapture(database, openReader(database)) }
-  )
+  const context = yield* openSqlStore(database, dialect, {
+    transactional: true,
+    sharesTransaction: database.inUserTransaction,
+    singleWriter: true,
+    exclusive: (streams) => (effect) => Effect.ensuring(section(effect), announce("Changed", streams)),
+    publishing: (stream) => (effect) => Effect.ensuring(section(effect), announce("Published", [stream])),
+    subscribe,
+    source
+  })
   yield* watchOtherProcesses(database, () => emit({ _tag: "Unknown" }))
   return context
 })

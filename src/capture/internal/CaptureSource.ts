@@ -4,7 +4,6 @@ import type { Emit } from "../../internal/batchStream.js"
 import type { Change, NewRecord } from "../../model/Entity.js"
 import type { InvalidInput, RepositoryError } from "../../model/errors.js"
 import { TableDescription } from "../../model/TableDescription.js"
-import type { Repositories } from "../../storage/internal/storeServices.js"
 
 const Definition = Schema.Struct({
   stream: Schema.String,
@@ -87,13 +86,3 @@ export interface CaptureSource extends CaptureDialect {
   /** Held by the one fiber of this process that watches the captures. */
   readonly watcher: Effect.Semaphore
 }
-
-const bySubscribe = new WeakMap<object, CaptureSource>()
-
-/** Attaches captures to a store, without making them part of the contract that users' stores keep. */
-export const offerCaptures = ({ subscribe }: Repositories["coordinator"], source: CaptureSource): void =>
-  void bySubscribe.set(subscribe, source)
-
-/** A store's captures, if it can have any. */
-export const capturesOf = ({ coordinator }: Repositories): CaptureSource | undefined =>
-  bySubscribe.get(coordinator.subscribe)

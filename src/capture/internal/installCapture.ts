@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { randomToken } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
-import { placeBacklog, withStream } from "../../log/append/commit.js"
+import { placeBacklog } from "../../log/append/backlog.js"
+import { withStream } from "../../log/append/recovery.js"
 import { createStream } from "../../log/streams/streamLifecycle.js"
 import { requireStream, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
@@ -39,30 +40,42 @@ const reinstall = Effect.fnUntraced(
   }
 )
 
+const conflict = (stream: StreamRecord, detail: string) =>
+  new StreamError({ stream: stream.name, reason: "Conflict", detail: `${detail}; name another with --stream` })
+
+/** Fails unless a stream that has no capture may get one. */
+const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
+  const hasContent = lastPageOf(stream) || stream.snapshot
+    || Option.isSome(yield* store.index.newestUnassigned(stream.id))
+  const wasCaptured = stream.snapshot?.table !== undefined
+  if (hasContent && !wasCaptured) {
+    return yield* conflict(stream, "the stream has other content, which a capture would replace")
+  }
+  if (stream.closed || stream.expiresAt !== undefined) {
+    return yield* conflict(stream, "the stream is closed, or expires")
+  }
+})
+
+const selectsTheSame = (a: CaptureDefinition, b: CaptureDefinition) =>
+  a.where === b.where && JSON.stringify(a.columns?.toSorted()) === JSON.stringify(b.columns?.toSorted())
+
 /** Makes a capture as defined, unless it is so already and in good order. True if the stream now needs a seed. */
 export const defineCapture = (store: Repositories, source: CaptureSource, definition: CaptureDefinition) =>
   changingCaptures(store, definition.stream)(Effect.gen(function*() {
-    const name = definition.stream
-    const before = yield* source.get(name)
-    const conflict = (detail: string) =>
-      new StreamError({ stream: name, reason: "Conflict", detail: `${detail}; name another with --stream` })
-    const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
-    if (before && (before.schema !== definition.schema || before.table !== definition.table)) {
-      return yield* conflict(`the stream is captured from the table ${quoted(before.table)}`)
-    }
+    const before = yield* source.get(definition.stream)
+    let { stream } = yield* createStream(store, definition.stream, { contentType: JSON_TYPE })
     if (!before) {
-      const hasContent = lastPageOf(stream) || stream.snapshot
-        || Option.isSome(yield* store.index.newestUnassigned(stream.id))
-      if (hasContent && !stream.snapshot?.table) {
-        return yield* conflict("the stream has other content, which a capture would replace")
-      }
-      if (stream.closed || stream.expiresAt !== undefined) return yield* conflict("the stream is closed, or expires")
+      yield* checkCapturable(store, stream)
+      stream = yield* placeBacklog(store, {}, stream)
+    } else if (before.schema !== definition.schema || before.table !== definition.table) {
+      return yield* conflict(stream, `the stream is captured from the table ${quoted(before.table)}`)
+    } else if (selectsTheSame(before, definition)) {
+      // Taking the pending rows also finds out whether the capture has to stop.
+      stream = yield* placeBacklog(store, {}, stream)
+      if (!stream.seeding) return false
     }
-    const isSame = before && before.where === definition.where
-      && JSON.stringify(before.columns?.toSorted()) === JSON.stringify(definition.columns?.toSorted())
-    const placed = before && !isSame ? stream : yield* placeBacklog(store, {}, stream)
-    if (isSame && !placed.seeding) return false
-    return yield* Effect.as(reinstall(store, source, placed, before?.id ?? randomToken().slice(-12), definition), true)
+    yield* reinstall(store, source, stream, before?.id ?? randomToken().slice(-12), definition)
+    return true
   }))
 
 /** Installs a stopped capture again, unless someone else is seeing to it. True if the stream now needs a seed. */

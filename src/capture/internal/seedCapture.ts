@@ -17,15 +17,16 @@ export const seedCapture = Effect.fnUntraced(function*(store: Repositories, sour
     const capture = yield* source.get(name)
     if (!capture) return yield* stillOurs
     let count = 0
+    // Removes the pending rows that the snapshot covers, in the transaction that publishes it.
     let removeCovered: Effect.Effect<void, CaptureFailure> = Effect.void
-    const records = fromBatches(
-      (emit: Emit<NewRecord>) =>
-        source.readRows(capture, stillOurs, (batch) => Effect.tap(emit(batch), () => void (count += batch.length)))
-          .pipe(
-            Effect.map((remove) => void (removeCovered = remove))
-          ),
-      bodySize
-    )
+    const readRows = Effect.fnUntraced(function*(emit: Emit<NewRecord>) {
+      const emitAndCount: Emit<NewRecord> = (batch) =>
+        Effect.tap(emit(batch), () => {
+          count += batch.length
+        })
+      removeCovered = yield* source.readRows(capture, stillOurs, emitAndCount)
+    })
+    const records = fromBatches(readRows, bodySize)
     const check = (stream: StreamRecord) => Effect.zipRight(holdsLease(stream), Effect.suspend(() => removeCovered))
     yield* produceSnapshot(store, { stream: name }, records, { check, reset: true, table: capture.description }).pipe(
       // What has gone wrong for a seed that has been replaced meanwhile is of no interest.

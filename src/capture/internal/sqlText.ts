@@ -6,10 +6,12 @@ const TOKEN =
 /** Each token with the number of parentheses that are open after it. Comments become blanks. */
 const tokensOf = (sql: string) => {
   let depth = 0
-  return Array.from(sql.matchAll(TOKEN), ([text]) => ({
-    text: /^(--|\/\*.)/s.test(text) ? " " : text,
-    depth: depth += text === "(" ? 1 : text === ")" ? -1 : 0
-  }))
+  return Array.from(sql.matchAll(TOKEN), ([text]) => {
+    if (text === "(") depth++
+    if (text === ")") depth--
+    const isComment = /^(--|\/\*.)/s.test(text)
+    return { text: isComment ? " " : text, depth }
+  })
 }
 
 /** Whether text stays inside the parentheses that are put around it. */

@@ -8,11 +8,20 @@ import * as Option from "effect/Option"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { endOf, lastPageOf, type StoredEntity, type WriterRecord } from "../../storage/storedRecords.js"
+import {
+  endOf,
+  lastPageOf,
+  type StoredEntity,
+  type StreamRecord,
+  type WriterRecord
+} from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
-import { findStream, IS_CAPTURED } from "../streams/streamRecords.js"
+import { HAS_SOURCE, hasSource } from "../streams/streamAccess.js"
+import { findStream } from "../streams/streamRecords.js"
 import { type Append, type AppendState, judge, type Verdict } from "./appendRules.js"
-import { commit, recover, stageBacklog } from "./commit.js"
+import { stageBacklog } from "./backlog.js"
+import { commit, type WriterChange } from "./commit.js"
+import { recover } from "./recovery.js"
 import { chosenIds, stamp } from "./stampChanges.js"
 
 /** The answer to an append, with the stream's state right after it. */
@@ -22,57 +31,73 @@ export interface Outcome {
   readonly closed: boolean
 }
 
-/** Judges appends to one stream in turn and commits the accepted ones together, in its exclusive section. */
-const applyAppends = Effect.fnUntraced(
-  function*(store: Repositories, limits: PageLimitOptions, name: string, appends: ReadonlyArray<Append>) {
-    const found = yield* findStream(store, name)
-    if (!found) return appends.map((): Outcome => ({ verdict: { _tag: "NotFound" }, tail: 0, closed: false }))
-    if (found.isCaptured) {
-      return appends.map((): Outcome => ({
-        verdict: { _tag: "Conflict", detail: IS_CAPTURED },
-        tail: 0,
-        closed: false
-      }))
-    }
-    // What was published before goes first.
-    const { pending, stream } = yield* stageBacklog(store, limits, yield* recover(store, found))
+const refuseAll = (appends: ReadonlyArray<Append>, verdict: Verdict) =>
+  appends.map((): Outcome => ({ verdict, tail: 0, closed: false }))
+
+const stateAfter = (state: AppendState, { close = false, seq, writer }: Append): AppendState => ({
+  contentType: state.contentType,
+  lastSeq: seq ?? state.lastSeq,
+  closed: close,
+  closedBy: close ? writer : undefined
+})
+
+/** Judges each append as if the accepted ones before it were committed. `pending` entities come before them all. */
+const judgeInTurn = Effect.fnUntraced(
+  function*(store: Repositories, stream: StreamRecord, pending: number, appends: ReadonlyArray<Append>) {
     const lastPage = lastPageOf(stream)
-    const placed = (lastPage ? endOf(lastPage) : 0) + pending.length
+    const placed = (lastPage ? endOf(lastPage) : 0) + pending
     const ids = Arr.flatMap(appends, ({ changes }) => chosenIds(changes))
     const known = new Set(ids.length > 0 ? yield* store.index.findKnown(stream.id, ids) : [])
     const now = yield* Clock.currentTimeMillis
 
-    const writers = new Map<string, { before: WriterRecord | undefined; after: WriterRecord }>()
+    const writers = new Map<string, WriterChange>()
     const fresh: Array<StoredEntity> = []
     const outcomes: Array<Outcome> = []
     let state: AppendState = stream
+
+    const accept = (append: Append, lastOfWriter: WriterRecord | undefined) => {
+      const after = fresh.at(-1)?.header.lastModified ?? stream.timeFloor
+      for (const entity of stamp(append.changes, now, after, known)) fresh.push(entity)
+      const { writer } = append
+      if (writer) {
+        const earlier = writers.get(writer.id)
+        writers.set(writer.id, { before: earlier ? earlier.before : lastOfWriter, after: writer })
+      }
+      state = stateAfter(state, append)
+    }
+
     for (const append of appends) {
       const { writer } = append
-      const earlier = writer && writers.get(writer.id)
-      const last = writer
-        && (earlier?.after ?? Option.getOrUndefined(yield* store.streams.getWriter(stream.id, writer.id)))
-      const judged = judge(state, append, last)
-      const isAboutToChange = pending.length > 0 || state !== stream
-      const verdict: Verdict = judged._tag === "Accepted" && append.precondition?.(stream, isAboutToChange) === false
-        ? { _tag: "PreconditionFailed" }
-        : judged
-      if (verdict._tag === "Accepted") {
-        const after = fresh.at(-1)?.header.lastModified ?? stream.timeFloor
-        for (const entity of stamp(append.changes, now, after, known)) fresh.push(entity)
-        if (writer) writers.set(writer.id, { before: earlier ? earlier.before : last, after: writer })
-        const closed = append.close ?? false
-        state = {
-          contentType: state.contentType,
-          lastSeq: append.seq ?? state.lastSeq,
-          closed,
-          closedBy: closed ? writer : undefined
-        }
+      let lastOfWriter = writer && writers.get(writer.id)?.after
+      if (writer && !lastOfWriter) {
+        lastOfWriter = Option.getOrUndefined(yield* store.streams.getWriter(stream.id, writer.id))
       }
+      let verdict = judge(state, append, lastOfWriter)
+      const isAboutToChange = pending > 0 || state !== stream
+      if (verdict._tag === "Accepted" && append.precondition?.(stream, isAboutToChange) === false) {
+        verdict = { _tag: "PreconditionFailed" }
+      }
+      if (verdict._tag === "Accepted") accept(append, lastOfWriter)
       outcomes.push({ verdict, tail: placed + fresh.length, closed: state.closed })
     }
-    if (state !== stream || pending.length > 0) {
+    return { outcomes, fresh, writers: [...writers.values()], state }
+  }
+)
+
+/** Judges appends to one stream and commits the accepted ones together, in its exclusive section. */
+const applyAppends = Effect.fnUntraced(
+  function*(store: Repositories, limits: PageLimitOptions, name: string, appends: ReadonlyArray<Append>) {
+    const found = yield* findStream(store, name)
+    if (!found) return refuseAll(appends, { _tag: "NotFound" })
+    if (hasSource(found)) return refuseAll(appends, { _tag: "Conflict", detail: HAS_SOURCE })
+    const recovered = yield* recover(store, found)
+    // What was published before goes first.
+    const { lastBatch: { pending }, stream } = yield* stageBacklog(store, limits, recovered)
+    const { fresh, outcomes, state, writers } = yield* judgeInTurn(store, stream, pending.length, appends)
+    const isAnyAccepted = state !== stream
+    if (isAnyAccepted || pending.length > 0) {
       const update = { closed: state.closed, closedBy: state.closedBy, lastSeq: state.lastSeq }
-      yield* commit(store, limits, stream, { pending, fresh, writers: [...writers.values()], update })
+      yield* commit(store, limits, stream, { pending, fresh, hasMore: false, writers, update })
     }
     return outcomes
   }

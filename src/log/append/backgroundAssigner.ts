@@ -1,14 +1,12 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { carryCaptures } from "../../capture/internal/carryCaptures.js"
 import { makeWorkers } from "../../internal/workers.js"
 import type { StreamId } from "../../model/ids.js"
-import { isImpatient } from "../../storage/internal/impatience.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { assignPages } from "./assignPages.js"
-import { ASSIGN_BATCH } from "./commit.js"
+import { ASSIGN_BATCH } from "./backlog.js"
 
 /** A publisher of format 1 can commit into a stream that has been deleted and cleared away since. */
 const removeOrphans = (store: Repositories, id: StreamId) =>
@@ -21,27 +19,30 @@ const removeOrphans = (store: Repositories, id: StreamId) =>
 const STREAMS_AT_A_TIME = 4
 /** Transactions that come faster than they are assigned are gathered for a moment, so that many share a commit. */
 const PAUSE_MILLIS_PER_PUBLISH = 2
+const PUBLISHES_WITHOUT_PAUSE = 2
 const LONGEST_PAUSE_MILLIS = 50
 
-/** Assigns what is published to one stream or to any, and what is captured, until the scope closes. No stream waits for another. */
+/**
+ * Assigns what is published to one stream or to any, and whatever the store's source has, until the scope closes. No
+ * stream waits for another.
+ */
 export const assignInBackground = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, only?: string) {
+    const assignUnlessLocked = (name: string) => assignPages(store, limits, name, { skipIfLocked: true })
     const turns = yield* Effect.makeSemaphore(STREAMS_AT_A_TIME)
     const publishes = new Map<string, number>()
     const assign = yield* makeWorkers(
       "Assigning pages",
       Effect.fnUntraced(function*(name: string) {
-        const shared = publishes.get(name) ?? 0
+        const publishedBefore = publishes.get(name) ?? 0
         publishes.delete(name)
-        yield* assignPages(store, limits, name).pipe(
+        yield* assignUnlessLocked(name).pipe(
           Effect.catchTag("StreamError", () => Effect.void),
-          Effect.locally(isImpatient, true),
           turns.withPermits(1)
         )
-        const pause = Math.min(
-          (shared + (publishes.get(name) ?? 0) - 2) * PAUSE_MILLIS_PER_PUBLISH,
-          LONGEST_PAUSE_MILLIS
-        )
+        const publishedMeanwhile = publishes.get(name) ?? 0
+        const excess = publishedBefore + publishedMeanwhile - PUBLISHES_WITHOUT_PAUSE
+        const pause = Math.min(excess * PAUSE_MILLIS_PER_PUBLISH, LONGEST_PAUSE_MILLIS)
         // Real time, because the load is real. A test's clock would hold back what it publishes next.
         if (pause > 0) yield* Effect.withClock(Effect.sleep(pause), Clock.make())
       })
@@ -66,6 +67,7 @@ export const assignInBackground = Effect.fnUntraced(
       }
     })
     look()
-    yield* carryCaptures(store, limits)
+    const { source } = store.coordinator
+    if (source) yield* source.watch(store, assignUnlessLocked)
   }
 )

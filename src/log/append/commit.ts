@@ -1,9 +1,29 @@
+// Adds entities to a stream so that readers see all of them or none, even if the process dies half way.
+//
+// That takes several writes, and a store need not have transactions. So readers go by one record, the stream's, which
+// says how far the stream reaches. Whatever else is written means nothing until that record has been saved.
+//
+// The steps, which run while the caller holds the stream's lock (its "exclusive section"):
+//
+// 1. Plan: work out each entity's page and time. Nothing is written.
+// 2. Journal: note in the stream's record what is about to be written. Skipped if a rollback would undo it anyway.
+// 3. Keep the newest page's mark, which is the random token by which readers recognize the history that they have read.
+// 4. Write the entities, their places, the pages that are now full, and the writers' sequence numbers.
+// 5. Save the stream's record, with its new last page and without the journal. This is the commit point.
+//
+// The states in which that can leave the stream's record:
+//
+// - Settled: it has neither `journal` nor `stagedPage`. Readers see all that has a page.
+// - Unfinished: it has a `journal`, because a commit stopped between steps 2 and 5. Readers see what they saw before.
+//   The next holder of the lock undoes the writes (recovery.ts), which gives the state before that commit.
+// - Staged: it has a `stagedPage`, because more entities were waiting than one commit takes (backlog.ts), and the batch
+//   may end in the middle of a publisher's transaction. The entities keep their places, but readers still stop at
+//   `newestPage`. The commit of the last batch shows them all, and the stream is settled again.
+
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
-import { takeCaptured } from "../../capture/internal/captureBacklog.js"
-import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import type { RepositoryError, StreamError } from "../../model/errors.js"
+import type { RepositoryError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import { Metrics } from "../../model/Metrics.js"
 import { shortCutsOf } from "../../storage/internal/shortCuts.js"
@@ -11,7 +31,6 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import {
   endOf,
   type Journal,
-  lastPageOf,
   type PageAssignment,
   type StoredEntity,
   type StreamRecord,
@@ -19,51 +38,58 @@ import {
 } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { markOf } from "../read/history.js"
-import { requireStream, saveStream, touched } from "../streams/streamRecords.js"
-import { planPages } from "./planPages.js"
+import { saveStream, touched } from "../streams/streamRecords.js"
+import { type Plan, planPages } from "./planPages.js"
 
-/** The most entities that one commit takes from the backlog. */
-export const ASSIGN_BATCH = 10_000
+/** An idempotent writer's stored state, and the state that replaces it. */
+export interface WriterChange {
+  readonly before: WriterRecord | undefined
+  readonly after: WriterRecord
+}
 
-/** The start of a stream's backlog. */
-export interface Backlog {
-  /** Entities that are stored and have no page. */
+/** Everything that is saved together. */
+export interface Commit {
+  /** Entities that are stored already and have no page. */
   readonly pending: ReadonlyArray<PageAssignment>
-  /** Entities to store, which follow those. */
-  readonly fresh?: ReadonlyArray<StoredEntity>
-  /** Whether more follow, which may belong to the same transaction. */
-  readonly hasMore?: boolean
+  /** Entities that are not stored yet. They follow the pending ones. */
+  readonly fresh: ReadonlyArray<StoredEntity>
+  /** Whether more entities are waiting, which may belong to the same transaction. If so, these are only staged. */
+  readonly hasMore: boolean
+  readonly writers?: ReadonlyArray<WriterChange>
+  /** Other fields of the stream's record that change at the same moment. */
   readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "problem">>
 }
 
-/** As much of the backlog as one commit takes, which has to follow. One read sees a transaction whole or not at all. */
-export const readBacklog = (store: Repositories, stream: StreamRecord): Effect.Effect<Backlog, RepositoryError> =>
-  stream.isCaptured
-    ? Effect.map(takeCaptured(store, stream), (taken) => ({ pending: [], ...taken }))
-    : Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({
-      pending: found.slice(0, ASSIGN_BATCH),
-      hasMore: found.length > ASSIGN_BATCH
-    }))
+/**
+ * Applies a commit, in the stream's exclusive section, and gives the stream's new record. It cannot be interrupted,
+ * because an abandoned write might land after the recovery that should have undone it.
+ */
+export const commit = Effect.fnUntraced(
+  function*(store: Repositories, limits: PageLimitOptions, stream: StreamRecord, changes: Commit) {
+    const plan = planOf(stream, changes, limits)
 
-/** Commits a backlog, unless that would change nothing. */
-export const commitBacklog = (
-  store: Repositories,
-  limits: PageLimitOptions,
-  stream: StreamRecord,
-  backlog: Backlog
-): Effect.Effect<StreamRecord, RepositoryError> =>
-  backlog.pending.length > 0 || backlog.fresh?.length || backlog.update || stream.stagedPage
-    ? commit(store, limits, stream, backlog)
-    : Effect.succeed(stream)
+    let current = stream
+    const isJournalled = yield* needsJournal(store)
+    if (isJournalled) current = yield* saveStream(store, { ...stream, journal: journalOf(changes, plan) })
 
-/** Whether what a failed section has written stays unless it is undone. */
-const needsUndo = ({ coordinator }: Repositories): Effect.Effect<boolean> =>
-  coordinator.transactional ? coordinator.sharesTransaction ?? Effect.succeed(false) : Effect.succeed(true)
+    if (plan) {
+      yield* keepMark(store, stream, plan)
+      yield* writeEntities(store, stream, changes, plan)
+    }
+    for (const { after } of changes.writers ?? []) yield* store.streams.saveWriter(stream.id, after)
 
-/** Everything that is saved together. */
-export interface Commit extends Backlog {
-  readonly writers?: ReadonlyArray<{ readonly before: WriterRecord | undefined; readonly after: WriterRecord }>
-}
+    // A store that was written before marks existed may drop the field `stagedPage`, so it shows each batch at once.
+    const isStaged = changes.hasMore && store.pages.saveMark !== undefined
+    const next = { ...current, ...changes.update, ...newEnd(stream, plan, isStaged), journal: undefined }
+    const now = yield* Clock.currentTimeMillis
+    const saved = yield* saveStream(store, touched(next, now))
+
+    yield* Metric.incrementBy(Metrics.entitiesAssigned, plan?.assignments.length ?? 0)
+    yield* Metric.incrementBy(Metrics.bytesAssigned, plan?.bytes ?? 0)
+    return saved
+  },
+  Effect.uninterruptible
+)
 
 const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
   contentId: header.contentId,
@@ -71,116 +97,60 @@ const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
   contentLength: body.contentLength
 })
 
-/**
- * Applies a commit, in the stream's exclusive section. Readers go by the stream record alone, so they see nothing
- * until the last step and all of it afterwards. It cannot be interrupted, because an abandoned write might land after
- * the recovery that should have undone it.
- *
- * While more of the backlog follows, its pages are only staged, so that no reader sees part of a transaction.
- */
-export const commit = Effect.fnUntraced(function*(
-  store: Repositories,
-  limits: PageLimitOptions,
-  stream: StreamRecord,
-  { fresh = [], hasMore = false, pending, update, writers = [] }: Commit
-) {
+/** Step 1. A commit without entities, such as one that only closes the stream, has no plan. */
+const planOf = (stream: StreamRecord, { fresh, hasMore, pending }: Commit, limits: PageLimitOptions) => {
   const entities = fresh.length === 0 ? pending : [...pending, ...fresh.map(assignmentOf)]
-  const plan = entities.length === 0 ? undefined : planPages(stream, entities, limits, !hasMore)
-  let current = stream
-  if (yield* needsUndo(store)) {
-    const journal: Journal = {
-      lastPage: plan?.newestPage.id ?? PageId(0),
-      appended: fresh.map(({ header }) => header.contentId),
-      writers: writers.map(({ after, before }) => ({ id: after.id, before }))
-    }
-    current = yield* saveStream(store, { ...stream, journal })
-  }
+  return entities.length === 0 ? undefined : planPages(stream, entities, limits, !hasMore)
+}
+
+/** Whether a failed commit's writes would stay: there is no transaction, or it is the user's, who may yet commit it. */
+const needsJournal = ({ coordinator }: Repositories): Effect.Effect<boolean> => {
+  if (!coordinator.transactional) return Effect.succeed(true)
+  return coordinator.sharesTransaction ?? Effect.succeed(false)
+}
+
+/** Step 2: all that recovery needs in order to undo step 4. */
+const journalOf = ({ fresh, writers = [] }: Commit, plan: Plan | undefined): Journal => ({
+  lastPage: plan?.newestPage.id ?? PageId(0),
+  appended: fresh.map(({ header }) => header.contentId),
+  writers: writers.map(({ after, before }) => ({ id: after.id, before }))
+})
+
+/**
+ * Step 3. A page that grows gets a new mark, and a reader who came back with the old one would be told that the history
+ * has changed. The kept mark is true whether or not the commit finishes, so recovery leaves it.
+ */
+const keepMark = (store: Repositories, stream: StreamRecord, plan: Plan): Effect.Effect<void, RepositoryError> => {
   const { newestPage: shown, stagedPage } = stream
-  if (shown && !stagedPage && plan?.assignments[0]?.pageId === shown.id) {
-    // Readers hold the mark that this page is about to lose. It stays true even if this commit is undone.
-    yield* store.pages.saveMark?.(stream.id, endOf(shown), markOf(shown)) ?? Effect.void
+  // If batches are staged, the first of them has kept it.
+  if (shown && !stagedPage && plan.assignments[0]?.pageId === shown.id) {
+    return store.pages.saveMark?.(stream.id, endOf(shown), markOf(shown)) ?? Effect.void
   }
-  const { appendPlaced } = shortCutsOf(store)
-  const places = plan?.assignments ?? []
-  if (fresh.length > 0) {
-    yield* appendPlaced?.(stream.id, fresh, places.slice(pending.length)) ?? store.entities.append(stream.id, fresh)
-  }
-  const moves = appendPlaced ? places.slice(0, pending.length) : places
-  if (moves.length > 0) yield* store.entities.savePageAssignments(stream.id, moves)
-  if (plan?.sealed.length) yield* store.pages.save(stream.id, plan.sealed)
-  for (const { after } of writers) yield* store.streams.saveWriter(stream.id, after)
+  return Effect.void
+}
 
-  const last = plan?.newestPage ?? stagedPage
-  // A store from before marks may not keep the staged page either.
-  const isStaged = hasMore && store.pages.saveMark !== undefined
-  const grown = last && {
-    newestPage: isStaged ? shown : last,
-    stagedPage: isStaged ? last : undefined,
-    timeFloor: Math.max(stream.timeFloor, last.lastModified)
-  }
-  const next = touched({ ...current, ...update, ...grown, journal: undefined }, yield* Clock.currentTimeMillis)
-  const saved = yield* saveStream(store, next)
-  yield* Metric.incrementBy(Metrics.entitiesAssigned, entities.length)
-  yield* Metric.incrementBy(Metrics.bytesAssigned, plan?.bytes ?? 0)
-  return saved
-}, Effect.uninterruptible)
-
-/** Commits all but the last batch of the backlog, in the stream's exclusive section, and gives that batch. */
-export const stageBacklog = Effect.fnUntraced(
-  function*(store: Repositories, limits: PageLimitOptions, from: StreamRecord) {
-    for (let stream = from;; yield* yieldToEventLoop) {
-      const backlog = yield* readBacklog(store, stream)
-      if (!backlog.hasMore) return { stream, ...backlog }
-      stream = yield* commit(store, limits, stream, backlog)
+/** Step 4, for the entities and their pages. */
+const writeEntities = Effect.fnUntraced(
+  function*(store: Repositories, { id }: StreamRecord, { fresh, pending }: Commit, plan: Plan) {
+    const { appendPlaced } = shortCutsOf(store)
+    let unsavedPlaces = plan.assignments
+    if (fresh.length > 0 && appendPlaced) {
+      yield* appendPlaced(id, fresh, plan.assignments.slice(pending.length))
+      unsavedPlaces = plan.assignments.slice(0, pending.length)
+    } else if (fresh.length > 0) {
+      yield* store.entities.append(id, fresh)
     }
+    if (unsavedPlaces.length > 0) yield* store.entities.savePageAssignments(id, unsavedPlaces)
+    if (plan.sealed.length > 0) yield* store.pages.save(id, plan.sealed)
   }
 )
 
-/** Shows all of the backlog, in the stream's exclusive section. */
-export const placeBacklog = (
-  store: Repositories,
-  limits: PageLimitOptions,
-  from: StreamRecord
-): Effect.Effect<StreamRecord, RepositoryError> =>
-  Effect.flatMap(
-    stageBacklog(store, limits, from),
-    ({ stream, ...backlog }) => commitBacklog(store, limits, stream, backlog)
-  )
-
-const unassigned = (assignment: PageAssignment): PageAssignment => ({
-  contentId: assignment.contentId,
-  lastModified: assignment.originalLastModified ?? assignment.lastModified,
-  contentLength: assignment.contentLength
-})
-
-/** Undoes a commit that did not finish, in the stream's exclusive section. Each step can safely be repeated. */
-export const recover = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> => {
-  const { id, journal } = stream
-  const lastPage = lastPageOf(stream)
-  if (journal === undefined) return Effect.succeed(stream)
-  return Effect.uninterruptible(Effect.gen(function*() {
-    // These were never acknowledged, and a part of a request must not stay.
-    if (journal.appended.length > 0) yield* store.index.remove(id, journal.appended)
-    for (let page = lastPage?.id ?? PageId(0); page <= journal.lastPage; page = PageId(page + 1)) {
-      const committed = page === lastPage?.id ? lastPage.count : 0
-      const hidden = (yield* store.entities.getPageAssignments(id, page)).slice(committed)
-      if (hidden.length > 0) yield* store.entities.savePageAssignments(id, hidden.map(unassigned))
-      yield* store.pages.remove(id, page)
-    }
-    for (const writer of journal.writers) {
-      yield* writer.before ? store.streams.saveWriter(id, writer.before) : store.streams.removeWriter(id, writer.id)
-    }
-    return yield* saveStream(store, { ...stream, journal: undefined })
-  }))
+/** For step 5: the fields of the stream's record that say how far it reaches. */
+const newEnd = (stream: StreamRecord, plan: Plan | undefined, isStaged: boolean): Partial<StreamRecord> => {
+  const lastPage = plan?.newestPage ?? stream.stagedPage
+  if (!lastPage) return {}
+  const timeFloor = Math.max(stream.timeFloor, lastPage.lastModified)
+  return isStaged
+    ? { newestPage: stream.newestPage, stagedPage: lastPage, timeFloor }
+    : { newestPage: lastPage, stagedPage: undefined, timeFloor }
 }
-
-/** Runs `use` in the stream's exclusive section, on its current and recovered record. */
-export const withStream = <A, E, R>(
-  store: Repositories,
-  name: string,
-  use: (stream: StreamRecord) => Effect.Effect<A, E, R>,
-  { isClosing = false } = {}
-): Effect.Effect<A, E | StreamError | RepositoryError, R> =>
-  store.coordinator.exclusive([name], isClosing ? [name] : [])(
-    requireStream(store, name).pipe(Effect.flatMap((stream) => recover(store, stream)), Effect.flatMap(use))
-  )

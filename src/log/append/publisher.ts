@@ -8,7 +8,8 @@ import { loadBodies } from "../../model/internal/bodyMemory.js"
 import { shortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StoredEntity } from "../../storage/storedRecords.js"
-import { refuseIfCaptured, requireStream } from "../streams/streamRecords.js"
+import { refuseIfHasSource } from "../streams/streamAccess.js"
+import { requireStream } from "../streams/streamRecords.js"
 import { chosenIds, stamp } from "./stampChanges.js"
 
 const idsOf = (entities: ReadonlyArray<StoredEntity>) => entities.map(({ header }) => header.contentId)
@@ -24,7 +25,7 @@ const idsFor = (changes: ReadonlyArray<Change>, entities: ReadonlyArray<StoredEn
 /** Stores checked changes in a stream, with no place yet, and gives their content IDs. */
 export const makePublisher = (store: Repositories, name: string) => {
   const { coordinator } = store
-  const { blindPublish } = shortCutsOf(store)
+  const { appendWithoutLock } = shortCutsOf(store)
   let lastTime = -1
 
   const stamped = (changes: ReadonlyArray<Change>, after: number, known: Set<ContentId>) =>
@@ -43,10 +44,10 @@ export const makePublisher = (store: Repositories, name: string) => {
       )
     )
 
-  const afterReading = Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
+  const checkAndAppend = Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
     const stream = yield* requireStream(store, name)
     if (stream.closed) return yield* new StreamError({ stream: name, reason: "Closed", detail: "the stream is closed" })
-    yield* refuseIfCaptured(stream)
+    yield* refuseIfHasSource(stream)
     const chosen = chosenIds(changes)
     const known = new Set(chosen.length > 0 ? yield* store.index.findKnown(stream.id, chosen) : [])
     // Whatever another process has committed comes first, whichever of the two clocks is ahead.
@@ -61,8 +62,9 @@ export const makePublisher = (store: Repositories, name: string) => {
   }, (effect) => coordinator.publishing(name)(effect))
 
   return Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
-    if (blindPublish === undefined || changes.length === 0) return yield* afterReading(changes)
+    if (appendWithoutLock === undefined || changes.length === 0) return yield* checkAndAppend(changes)
     const entities = yield* Effect.flatMap(stamped(changes, -1, new Set()), loadBodies)
-    return (yield* blindPublish(name, entities)) ? idsFor(changes, entities) : yield* afterReading(changes)
+    const isStored = yield* appendWithoutLock(name, entities)
+    return isStored ? idsFor(changes, entities) : yield* checkAndAppend(changes)
   })
 }

@@ -22,7 +22,10 @@ export const stamp = (
   let time = after
   for (const { body, contentId, extraHeaders, key, lastModified, operation = "PUT", userData } of changes) {
     if (contentId !== undefined) {
-      if (known.size === known.add(contentId).size) continue
+      // The size tells whether it was known, with one look-up instead of two.
+      const sizeBefore = known.size
+      known.add(contentId)
+      if (known.size === sizeBefore) continue
     }
     // A time in the future would drag every later entity along with it.
     time = Math.max(time + 1, Math.floor(Math.min(lastModified?.epochMillis ?? now, now) * 1000))

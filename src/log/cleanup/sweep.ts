@@ -9,7 +9,8 @@ import type { RepositoryError } from "../../model/errors.js"
 import { PageId, type StreamId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { endOf, lastPageOf, type PageAssignment, type StreamRecord } from "../../storage/storedRecords.js"
-import { ASSIGN_BATCH, recover } from "../append/commit.js"
+import { ASSIGN_BATCH } from "../append/backlog.js"
+import { recover } from "../append/recovery.js"
 import { discardSnapshot } from "../snapshots/snapshotDraft.js"
 import { isExpired, saveStream } from "../streams/streamRecords.js"
 
@@ -20,6 +21,38 @@ const RETRY_WINDOW_MILLIS = 10 * 60 * 1000
 const removeEntities = (store: Repositories, stream: StreamId, entities: ReadonlyArray<PageAssignment>) =>
   store.index.remove(stream, entities.map(({ contentId }) => contentId))
 
+/** Removes the oldest stored page. False if it has to be kept for now. */
+const removeOldestPage = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord, now: number) {
+  const { firstStoredPage: page, id } = stream
+  const entities = yield* store.entities.getPageAssignments(id, page)
+  const keepUntil = millisOfMicros(entities.at(-1)?.lastModified ?? -Infinity) + RETRY_WINDOW_MILLIS
+  if (!stream.deleted && keepUntil > now) {
+    yield* saveStream(store, { ...stream, keepUntil })
+    return false
+  }
+  yield* removeEntities(store, id, entities)
+  const lastPage = lastPageOf(stream)
+  const record = page === lastPage?.id ? lastPage : Option.getOrUndefined(yield* store.pages.get(id, page))
+  if (record && store.pages.removeMarks) yield* store.pages.removeMarks(id, record.firstOffset + 1, endOf(record))
+  yield* store.pages.remove(id, page)
+  yield* saveStream(store, { ...stream, firstStoredPage: PageId(page + 1) })
+  return true
+})
+
+/** Removes a batch of a deleted stream's backlog, or else the stream itself. True if there is more to do. */
+const removeRest = Effect.fnUntraced(function*(store: Repositories, id: StreamId) {
+  const unassigned = yield* store.entities.getUnassigned(id, ASSIGN_BATCH)
+  if (unassigned.length > 0) {
+    yield* removeEntities(store, id, unassigned)
+    return true
+  }
+  for (const snapshot of yield* store.snapshots.list(id)) {
+    yield* store.snapshots.save({ ...snapshot, state: "Discarded", expiresAt: 0 })
+  }
+  yield* store.streams.remove(id)
+  return false
+})
+
 /** Removes one page or batch, so that the lock is soon free for writers. True if there may be more to do. */
 const removeSome = Effect.fnUntraced(function*(store: Repositories, id: StreamId) {
   const found = yield* store.streams.getById(id)
@@ -27,28 +60,13 @@ const removeSome = Effect.fnUntraced(function*(store: Repositories, id: StreamId
   const stream = yield* recover(store, found.value)
   const now = yield* Clock.currentTimeMillis
   if (!stream.deleted && isExpired(stream, now)) {
-    return yield* Effect.as(saveStream(store, { ...stream, deleted: true }), true)
+    yield* saveStream(store, { ...stream, deleted: true })
+    return true
   }
-  const page = stream.firstStoredPage
-  if (page < (stream.deleted ? (lastPageOf(stream)?.id ?? -1) + 1 : stream.firstPage)) {
-    const entities = yield* store.entities.getPageAssignments(id, page)
-    const keepUntil = millisOfMicros(entities.at(-1)?.lastModified ?? -Infinity) + RETRY_WINDOW_MILLIS
-    if (!stream.deleted && keepUntil > now) return yield* Effect.as(saveStream(store, { ...stream, keepUntil }), false)
-    yield* removeEntities(store, id, entities)
-    const record = page === lastPageOf(stream)?.id
-      ? lastPageOf(stream)
-      : Option.getOrUndefined(yield* store.pages.get(id, page))
-    if (record && store.pages.removeMarks) yield* store.pages.removeMarks(id, record.firstOffset + 1, endOf(record))
-    yield* store.pages.remove(id, page)
-    return yield* Effect.as(saveStream(store, { ...stream, firstStoredPage: PageId(page + 1) }), true)
-  }
-  if (!stream.deleted) return false
-  const unassigned = yield* store.entities.getUnassigned(id, ASSIGN_BATCH)
-  if (unassigned.length > 0) return yield* Effect.as(removeEntities(store, id, unassigned), true)
-  for (const snapshot of yield* store.snapshots.list(id)) {
-    yield* store.snapshots.save({ ...snapshot, state: "Discarded", expiresAt: 0 })
-  }
-  return yield* Effect.as(store.streams.remove(id), false)
+  const pageCount = (lastPageOf(stream)?.id ?? -1) + 1
+  const firstPageToKeep = stream.deleted ? pageCount : stream.firstPage
+  if (stream.firstStoredPage < firstPageToKeep) return yield* removeOldestPage(store, stream, now)
+  return stream.deleted ? yield* removeRest(store, id) : false
 })
 
 /** Frees the space of a stream's trimmed pages, or of all of it once it is deleted or has expired. */

@@ -2,7 +2,6 @@ import * as Clock from "effect/Clock"
 import * as DateTime from "effect/DateTime"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { capturesOf } from "../../capture/internal/CaptureSource.js"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { PageId } from "../../model/ids.js"
 import { Offset } from "../../model/Offset.js"
@@ -10,6 +9,7 @@ import type { StreamSummary } from "../../model/StreamSummary.js"
 import { shortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { hasSource, whyNotServed } from "../streams/streamAccess.js"
 
 const MOST_COUNTED = 100_000
 
@@ -21,16 +21,24 @@ const measure = Effect.fnUntraced(function*(store: Repositories, { firstPage, id
   return { bytes, backlog: (yield* store.entities.getUnassigned(id, MOST_COUNTED)).length }
 })
 
+/** The snapshots that can be read, newest first: the latest, and those that are still in their grace period. */
+const servedSnapshots = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord, now: number) {
+  if (!stream.snapshot) return []
+  const stored = yield* store.snapshots.list(stream.id)
+  const earlier = stored.filter(({ expiresAt = 0, state }) => state === "Superseded" && expiresAt > now)
+  return [stream.snapshot, ...earlier.toSorted((a, b) => b.expiresAt! - a.expiresAt!)]
+})
+
+const sourceFigures = ({ coordinator: { source } }: Repositories, stream: StreamRecord) =>
+  source && hasSource(stream) ? source.figures(stream) : Effect.succeed(undefined)
+
 /** A stream's figures. */
 export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
   const { newestPage, snapshot: latest } = stream
   const now = yield* Clock.currentTimeMillis
   const { backlog, bytes } = yield* shortCutsOf(store).measure?.(stream) ?? measure(store, stream)
-  const source = stream.isCaptured ? capturesOf(store) : undefined
-  const capture = source && (yield* source.get(stream.name))
-  const earlier = (latest ? yield* store.snapshots.list(stream.id) : []).filter(({ expiresAt = 0, state }) =>
-    state === "Superseded" && expiresAt > now
-  )
+  const source = yield* sourceFigures(store, stream)
+  const snapshots = yield* servedSnapshots(store, stream, now)
   return {
     name: stream.name,
     contentType: stream.contentType,
@@ -39,17 +47,13 @@ export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream
     nextOffset: Offset.fromCount(tailOf(stream)),
     bytes: bytes + (newestPage?.bytes ?? 0) + (latest?.bytes ?? 0),
     lastModified: newestPage && DateTime.unsafeMake(millisOfMicros(newestPage.lastModified)),
-    backlog: backlog + (source && capture ? yield* source.backlog(capture) : 0),
-    snapshots: [...latest ? [latest] : [], ...earlier.toSorted((a, b) => b.expiresAt! - a.expiresAt!)].map((
-      snapshot
-    ) => (
-      {
-        offset: Offset.fromCount(snapshot.offset),
-        createdAt: DateTime.unsafeMake(snapshot.createdAt),
-        bytes: snapshot.bytes
-      }
-    )),
-    table: capture && `${capture.schema}.${capture.table}`,
-    problem: stream.problem ?? (stream.seeding && "the stream has not been seeded yet")
+    backlog: backlog + (source?.backlog ?? 0),
+    snapshots: snapshots.map((snapshot) => ({
+      offset: Offset.fromCount(snapshot.offset),
+      createdAt: DateTime.unsafeMake(snapshot.createdAt),
+      bytes: snapshot.bytes
+    })),
+    table: source?.table,
+    problem: whyNotServed(stream)
   } satisfies StreamSummary
 })

@@ -12,6 +12,7 @@ import { snapshotHeaderDecoder } from "../../wire/entities/entityHeaders.js"
 import type { PageItem } from "../../wire/entities/entityWriter.js"
 import type { CompactRequest, FoldOptions } from "../LogOptions.js"
 import { pageAtOffset, readFrom } from "../read/logReads.js"
+import { NOT_SEEDED, whyNotServed } from "../streams/streamAccess.js"
 import { requireStream } from "../streams/streamRecords.js"
 import { type DraftOptions, publishDraft, withDraft } from "./snapshotDraft.js"
 import { makePageCutter, markPosition, readPart } from "./snapshotPages.js"
@@ -103,12 +104,8 @@ const compactOnce = Effect.fnUntraced(
         detail: "the latest snapshot is a blob, not pages of records"
       })
     }
-    if (stream.seeding) {
-      return yield* new StreamError({
-        stream: stream.name,
-        reason: "Conflict",
-        detail: "the stream has not been seeded yet"
-      })
+    if (whyNotServed(stream) !== undefined) {
+      return yield* new StreamError({ stream: stream.name, reason: "Conflict", detail: NOT_SEEDED })
     }
     const isCurrent = base?.offset === position.offset
     if (isCurrent && !options.skipUnfoldable) return { snapshot: base, skipped: 0 }

@@ -4,7 +4,7 @@ import { randomToken } from "../../internal/bytes.js"
 import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { withStream } from "../append/commit.js"
+import { withStream } from "../append/recovery.js"
 import { requireStream, saveStream } from "../streams/streamRecords.js"
 
 // A stream that waits for its seed says so in its record, and the server gives no snapshot of it meanwhile. One process
@@ -35,8 +35,9 @@ export const seedOnce = Effect.fnUntraced(function*<E, R>(
   const changed = Effect.unsafeMakeLatch()
   const lease = (stream: StreamRecord, until: number) => saveStream(store, { ...stream, seeding: { owner, until } })
   const turnAt = (stream: StreamRecord, now: number): Turn => {
+    if (!isDue(stream)) return "Done"
     const left = (stream.seeding?.until ?? 0) - now
-    return !isDue(stream) ? "Done" : left > 0 ? Math.min(left, LEASE_MILLIS) : "Ours"
+    return left > 0 ? Math.min(left, LEASE_MILLIS) : "Ours"
   }
   const takeTurn = Effect.gen(function*() {
     const now = yield* Clock.currentTimeMillis
@@ -54,9 +55,9 @@ export const seedOnce = Effect.fnUntraced(function*<E, R>(
         : Effect.void))
   const keepLease = Effect.forever(Effect.delay(extendBy(LEASE_MILLIS), LEASE_MILLIS / 5))
 
-  yield* store.coordinator.subscribe((event) =>
-    ("stream" in event ? event.stream : name) === name && changed.unsafeOpen()
-  )
+  yield* store.coordinator.subscribe((event) => {
+    if (event._tag === "Unknown" || event.stream === name) changed.unsafeOpen()
+  })
   while (true) {
     changed.unsafeClose()
     const turn = yield* takeTurn

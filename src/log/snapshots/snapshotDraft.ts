@@ -10,11 +10,12 @@ import { SnapshotId } from "../../model/ids.js"
 import { partShortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { SnapshotRecord, StreamRecord } from "../../storage/storedRecords.js"
-import { withStream } from "../append/commit.js"
+import { withStream } from "../append/recovery.js"
 import type { GraceOptions } from "../LogOptions.js"
 import { newestMark } from "../read/history.js"
 import { trimmed } from "../read/logReads.js"
-import { refuseIfCaptured, saveStream, streamNotFound } from "../streams/streamRecords.js"
+import { refuseIfHasSource } from "../streams/streamAccess.js"
+import { saveStream, streamNotFound } from "../streams/streamRecords.js"
 
 /** A draft that shows no sign of life for this long was left by a crash, and is removed. */
 const LEASE_MILLIS = 60 * 60 * 1000
@@ -98,16 +99,19 @@ export const withDraft = <A, E, R>(
           })
         )
     )
-    const count = (added: ReadonlyArray<Uint8Array>) => {
+    /** Counts parts in, and gives the number of the first. */
+    const reserve = (added: ReadonlyArray<Uint8Array>) => {
       bytes += totalLength(added)
-      return (parts += added.length) - added.length
+      const first = parts
+      parts += added.length
+      return first
     }
     // A section that locks no stream is just a transaction.
     const commit = (save: Effect.Effect<unknown, RepositoryError>) =>
       Effect.uninterruptible(Effect.zipRight(renew, store.coordinator.exclusive([])(save)))
     const addParts = (added: ReadonlyArray<Uint8Array>) =>
       Effect.suspend(() => {
-        const first = count(added)
+        const first = reserve(added)
         const save = Effect.forEach(added, (part, index) => store.snapshots.savePart(id, first + index, part))
         return Effect.as(Effect.zipRight(commit(save), yieldToEventLoop), first)
       })
@@ -119,7 +123,7 @@ export const withDraft = <A, E, R>(
       if (!shortCuts) return yield* Effect.asVoid(addParts([page]))
       yield* pagesStored
       // A daemon, because the calling fiber may end first. The draft waits for it before it goes.
-      storing = yield* Effect.forkDaemon(Effect.flatMap(shortCuts.preparePart(id, count([page]), page), commit))
+      storing = yield* Effect.forkDaemon(Effect.flatMap(shortCuts.preparePart(id, reserve([page]), page), commit))
       yield* yieldToEventLoop
     })
 
@@ -145,6 +149,9 @@ export const checkSnapshotOffset = (
   return Effect.void
 }
 
+/** A stream that has a source takes only seeds that were read from it, and pages that were folded from its feed. */
+const agreesWithSource = (draft: SnapshotRecord) => Boolean(draft.isSeeded ? draft.table : draft.boundary)
+
 /**
  * Makes a draft the stream's latest snapshot. `decide` sees the stream under its lock; it may fail, or return a
  * snapshot to keep instead. `isNewStart` says whether the draft holds what the feed does not explain, so that replicas
@@ -161,7 +168,7 @@ export const publishDraft = <E>(
   withStream(store, name, (stream) =>
     Effect.uninterruptible(Effect.gen(function*() {
       if (stream.id !== draft.stream) return yield* streamNotFound(name)
-      if (draft.isSeeded ? !draft.table : !draft.boundary) yield* refuseIfCaptured(stream)
+      if (!agreesWithSource(draft)) yield* refuseIfHasSource(stream)
       const kept = yield* decide(stream)
       if (kept) return kept
       if ((yield* storedState(store, draft))?.state !== "Writing") {

@@ -11,8 +11,9 @@ import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/st
 import { type PageItem, writeEntity } from "../../wire/entities/entityWriter.js"
 import { freshBoundary, MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { assignPages } from "../append/assignPages.js"
-import { placeBacklog, withStream } from "../append/commit.js"
+import { placeBacklog } from "../append/backlog.js"
 import { isFull } from "../append/planPages.js"
+import { withStream } from "../append/recovery.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { readFrom } from "../read/logReads.js"
 import { saveStream } from "../streams/streamRecords.js"
@@ -62,7 +63,8 @@ export const makePageCutter = (draft: Draft, limits: PageLimitOptions, { isCompa
     if (page.count === 0) return Effect.void
     const bytes = writer.close()
     writer = new MultipartWriter(boundary, Math.min(bytes.length + 4096, 4 * 1024 * 1024))
-    page.count = page.bytes = 0
+    page.count = 0
+    page.bytes = 0
     pages++
     return draft.addPage(bytes)
   })

@@ -7,19 +7,13 @@ import { InvalidInput, type RepositoryError, type StreamError } from "../../mode
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import { contentTypeProblem } from "../../wire/entities/entityCheck.js"
-import { commit, recover, withStream } from "../append/commit.js"
+import { commit } from "../append/commit.js"
+import { recover, withStream } from "../append/recovery.js"
 import { stamp } from "../append/stampChanges.js"
 import type { PageLimitOptions, StreamOptions } from "../LogOptions.js"
+import { refuseIfHasSource } from "./streamAccess.js"
 import { checkStreamName } from "./streamName.js"
-import {
-  findStream,
-  isExpired,
-  newStream,
-  refuseIfCaptured,
-  saveStream,
-  type StreamConfig,
-  touched
-} from "./streamRecords.js"
+import { findStream, isExpired, newStream, saveStream, type StreamConfig, touched } from "./streamRecords.js"
 
 /** What a new stream starts with. */
 export interface InitialContent {
@@ -50,6 +44,7 @@ export const createStream = <E = never>(
       {
         pending: [],
         fresh: stamp(initial?.changes ?? [], now, -1, new Set()),
+        hasMore: false,
         update: { deleted: false, closed: initial?.closed ?? false }
       }
     )
@@ -81,7 +76,7 @@ export const deleteStream = <E>(
       (stream) =>
         Effect.all([
           check(stream),
-          refuseIfCaptured(stream),
+          refuseIfHasSource(stream),
           Effect.suspend(() => saveStream(store, { ...stream, deleted: true }))
         ]),
       { isClosing: true }

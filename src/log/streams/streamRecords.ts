@@ -72,12 +72,5 @@ export const newStream = (name: string, config: StreamConfig, now: number): Stre
     retainedOffset: 0
   }, now)
 
-/** Why a captured stream takes no other write. */
-export const IS_CAPTURED = "the stream is captured from a table; write to the table, or end that with capture --drop"
-
-/** Keeps a captured stream equal to its table. */
-export const refuseIfCaptured = ({ isCaptured, name }: StreamRecord): Effect.Effect<void, StreamError> =>
-  isCaptured ? new StreamError({ stream: name, reason: "Conflict", detail: IS_CAPTURED }) : Effect.void
-
 /** Says that a seed is due, and that nobody is making it. */
 export const UNSEEDED = { owner: "", until: 0 }

@@ -4,6 +4,7 @@ import type * as Scope from "effect/Scope"
 import type { Outcome } from "../../log/append/appender.js"
 import type { Append } from "../../log/append/appendRules.js"
 import type { FoldOptions } from "../../log/LogOptions.js"
+import { whyNotServed } from "../../log/streams/streamAccess.js"
 import { touchStream } from "../../log/streams/streamLifecycle.js"
 import { requireStream } from "../../log/streams/streamRecords.js"
 import type { RepositoryError } from "../../model/errors.js"
@@ -66,10 +67,10 @@ export const positionHeaders = (stream: StreamRecord, next: number, tail: number
 })
 
 /** Keeps a new replica from taking a stream that waits for its seed for an empty one. */
-export const requireSeeded = ({ seeding, problem }: StreamRecord): Effect.Effect<void, Refusal> =>
-  seeding
-    ? new Refusal({ status: 503, detail: problem ?? "the stream has not been seeded yet", headers: RETRY_SOON })
-    : Effect.void
+export const requireSeeded = (stream: StreamRecord): Effect.Effect<void, Refusal> => {
+  const detail = whyNotServed(stream)
+  return detail === undefined ? Effect.void : new Refusal({ status: 503, detail, headers: RETRY_SOON })
+}
 
 /** Keeps every reader from taking a stream that has stopped following its table for a current one. */
 export const requireSound = (stream: StreamRecord): Effect.Effect<void, Refusal> =>

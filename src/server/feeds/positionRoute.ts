@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { assignPages } from "../../log/append/assignPages.js"
+import { hasSource } from "../../log/streams/streamAccess.js"
 import { requireStream } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { Offset } from "../../model/Offset.js"
@@ -16,8 +17,8 @@ import { isInHistory } from "./feedRoutes.js"
 export const getPosition: Handler = Effect.fnUntraced(function*(exchange) {
   const { name, query, server: { options, store } } = exchange
   const found = yield* Effect.tap(requireStream(store, name), requireSeeded)
-  const hasBacklog = found.isCaptured || Option.isSome(yield* store.index.newestUnassigned(found.id))
-  // Only a record that is read after the backlog is known to hold what has left the backlog.
+  const hasBacklog = hasSource(found) || Option.isSome(yield* store.index.newestUnassigned(found.id))
+  // Read again: another process may have emptied the backlog since `found` was read, which then ends too early.
   let stream = yield* requireStream(store, name)
   if (hasBacklog || stream.journal) {
     stream = yield* Effect.zipRight(assignPages(store, options, name), requireStream(store, name))

@@ -30,7 +30,8 @@ class Shelf {
   }
 
   sorted(): ReadonlyArray<Row> {
-    return this.ordered ??= [...this.rows].toSorted(compareRows)
+    this.ordered ??= [...this.rows].toSorted(compareRows)
+    return this.ordered
   }
 }
 

@@ -1,22 +1,29 @@
+// A built-in store can do some jobs in fewer steps than the repositories' contract allows, and offers these short cuts
+// as an optional member of its repositories.
+//
+// A user may wrap a repository, say to encrypt bodies: `{ ...entities, append: encryptAndAppend }`. That copies the
+// member too, and a short cut would then go past the wrapper. So each offer holds the repository as the store made
+// it, and `unlessWrapped` gives it out only while those very functions are still in place. Nothing else reads it.
+
 import type * as Effect from "effect/Effect"
 import type { RepositoryError } from "../../model/errors.js"
 import type { SnapshotId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
+import type { FeedEntityRepository, SnapshotRepository } from "../repositories.js"
 import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
-import type { Repositories } from "./storeServices.js"
 
 /**
- * Stores entities in a stream without reading anything that other writers change, and skips content IDs that it holds.
- * False means that nothing was stored, and that the stream's record has to say why.
+ * Stores entities in a stream without waiting for its other writers or reading what they change, and skips content IDs
+ * that it holds. False means that nothing was stored, and that the stream's record has to say why.
  */
-export type BlindPublish = (
+export type AppendWithoutLock = (
   stream: string,
   entities: ReadonlyArray<Loaded<StoredEntity>>
 ) => Effect.Effect<boolean, RepositoryError>
 
-/** What a built-in store does in fewer steps than the repositories' contract allows. */
+/** The short cuts past an entity repository. */
 export interface ShortCuts {
-  readonly blindPublish?: BlindPublish | undefined
+  readonly appendWithoutLock?: AppendWithoutLock | undefined
   /** The body bytes of a stream's sealed pages that are served, and its entities without a page. */
   readonly measure?: (
     stream: StreamRecord
@@ -29,19 +36,7 @@ export interface ShortCuts {
   ) => Effect.Effect<void, RepositoryError>
 }
 
-const offered = new WeakMap<object, readonly [savePageAssignments: object, ShortCuts]>()
-
-/** Offers short cuts in place of those two operations. A user who wraps either has it called, as always. */
-export const offerShortCuts = ({ entities }: Repositories, shortCuts: ShortCuts): void =>
-  void offered.set(entities.append, [entities.savePageAssignments, shortCuts])
-
-/** The store's short cuts. */
-export const shortCutsOf = ({ entities }: Repositories): ShortCuts => {
-  const [savePageAssignments, shortCuts = {}] = offered.get(entities.append) ?? []
-  return savePageAssignments === entities.savePageAssignments ? shortCuts : {}
-}
-
-/** How a built-in store keeps the pages of snapshots compressed. */
+/** The short cuts past a snapshot repository, which keep the pages of snapshots compressed. */
 export interface PartShortCuts {
   /** Compresses a part outside any transaction, and gives the effect that saves it. */
   readonly preparePart: (
@@ -56,12 +51,43 @@ export interface PartShortCuts {
   ) => Effect.Effect<{ readonly bytes: Uint8Array; readonly isPacked: boolean } | undefined, RepositoryError>
 }
 
-const offeredForParts = new WeakMap<object, PartShortCuts>()
+/** A repository that may offer short cuts past the `original` that its store made. */
+type Offering<Repository, Offered> = Repository & {
+  readonly offer?: { readonly original: Repository; readonly shortCuts: Offered }
+}
 
-/** Offers short cuts past a snapshot repository. A user who wraps that has it called, as always. */
-export const offerPartShortCuts = ({ snapshots }: Repositories, shortCuts: PartShortCuts): void =>
-  void offeredForParts.set(snapshots, shortCuts)
+/** An entity repository, with its short cuts if it has any. */
+export type Entities = Offering<FeedEntityRepository["Type"], ShortCuts>
 
-/** The store's short cuts for parts, if it has them. */
-export const partShortCutsOf = ({ snapshots }: Repositories): PartShortCuts | undefined =>
-  offeredForParts.get(snapshots)
+/** A snapshot repository, with its short cuts if it has any. */
+export type Snapshots = Offering<SnapshotRepository["Type"], PartShortCuts>
+
+/** A repository that offers these short cuts. */
+export const withShortCuts = <Repository extends object, Offered>(
+  original: Repository,
+  shortCuts: Offered
+): Offering<Repository, Offered> => ({ ...original, offer: { original, shortCuts } })
+
+const unlessWrapped = <Repository, Offered>(
+  repository: Offering<Repository, Offered>,
+  operations: ReadonlyArray<keyof Repository>
+): Offered | undefined => {
+  const { offer } = repository
+  const isUnwrapped = offer && operations.every((name) => repository[name] === offer.original[name])
+  return isUnwrapped ? offer.shortCuts : undefined
+}
+
+/** The store's short cuts for entities. There are none if either of the two writes has been wrapped. */
+export const shortCutsOf = ({ entities }: { readonly entities: Entities }): ShortCuts =>
+  unlessWrapped<FeedEntityRepository["Type"], ShortCuts>(entities, ["append", "savePageAssignments"]) ?? {}
+
+/** The store's short cuts for parts. They change how parts are stored, so there are none if anything has been wrapped. */
+export const partShortCutsOf = ({ snapshots }: { readonly snapshots: Snapshots }): PartShortCuts | undefined =>
+  unlessWrapped<SnapshotRepository["Type"], PartShortCuts>(snapshots, [
+    "list",
+    "listDue",
+    "save",
+    "remove",
+    "getPart",
+    "savePart"
+  ])

@@ -8,16 +8,38 @@ import {
   StreamRepository
 } from "../repositories.js"
 import type { Store } from "../Store.js"
-import { StoreCoordinator } from "../StoreCoordinator.js"
+import { type Section, StoreCoordinator } from "../StoreCoordinator.js"
+import type { Entities, Snapshots } from "./shortCuts.js"
+import type { Source } from "./Source.js"
+
+/** How an exclusive section waits for its locks. A coordinator may ignore it. */
+export interface LockOptions {
+  /** Fails soon if another holds the lock, so that background work that can try again does not tie up a connection. */
+  readonly skipIfLocked?: boolean
+}
+
+/** A `StoreCoordinator`, with what the built-in stores add to the public contract. All of that is optional. */
+export interface Coordinator extends Omit<StoreCoordinator["Type"], "exclusive"> {
+  readonly exclusive: (
+    streams: ReadonlyArray<string>,
+    closing?: ReadonlyArray<string>,
+    options?: LockOptions
+  ) => Section
+  /**
+   * It is a member, and no service with a tag of its own, so that it stays with its store: a copy made by spreading
+   * keeps it, and another store that is provided further in does not inherit it.
+   */
+  readonly source?: Source<Repositories>
+}
 
 /** A store's services, looked up once. */
 export interface Repositories {
-  readonly entities: FeedEntityRepository["Type"]
+  readonly entities: Entities
   readonly index: FeedEntityIndex["Type"]
   readonly pages: FeedPageRepository["Type"]
   readonly streams: StreamRepository["Type"]
-  readonly snapshots: SnapshotRepository["Type"]
-  readonly coordinator: StoreCoordinator["Type"]
+  readonly snapshots: Snapshots
+  readonly coordinator: Coordinator
 }
 
 /** Looks up the store's services. */

@@ -1,14 +1,12 @@
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
 import type { Database } from "../../database/Database.js"
 import { randomToken } from "../../internal/bytes.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { makeBroadcast } from "../internal/broadcast.js"
-import { isImpatient } from "../internal/impatience.js"
-import type { BlindPublish } from "../internal/shortCuts.js"
-import type { Repositories } from "../internal/storeServices.js"
+import type { AppendWithoutLock } from "../internal/shortCuts.js"
+import type { Coordinator } from "../internal/storeServices.js"
 import { headersColumn } from "../sql/Dialect.js"
-import { insertParameters, insertStatement, isPublishing, lockKey, tableIn } from "./postgresDialect.js"
+import { insertParameters, insertStatement, lockKey, PublishingSection, tableIn } from "./postgresDialect.js"
 
 // Each stream has two advisory locks. Its writers take turns at `Changed`. Publishers share `Published`, and closing or
 // deleting the stream takes that alone. Locks end with their transaction, and a notification goes out at the commit.
@@ -17,7 +15,8 @@ type Event = "Changed" | "Published"
 
 /** Stands for the node in a notification that the node itself must hear. */
 const ANY_NODE = "-"
-const IMPATIENT_WAIT = "100ms"
+/** How long `skipIfLocked` waits for a lock. */
+const SHORT_LOCK_WAIT = "100ms"
 
 /** Locks and events for a store in this schema. */
 export const makePostgresCoordinator = (database: Database, schema: string) => {
@@ -41,7 +40,7 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
       return Effect.ensuring(work, announce(event, isJoined && event === "Published" ? [] : streams))
     })
 
-  const exclusive: Repositories["coordinator"]["exclusive"] = (streams, closing = []) => (effect) =>
+  const exclusive: Coordinator["exclusive"] = (streams, closing = [], options = {}) => (effect) =>
     section(
       "Changed",
       streams,
@@ -49,8 +48,9 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
         for (const stream of closing.toSorted()) {
           yield* database.run(`SELECT pg_advisory_xact_lock(${lockKey("?")})`, [lockName("Published", stream)])
         }
-        const limit = !isJoined && (yield* FiberRef.get(isImpatient))
-          ? `set_config('lock_timeout', '${IMPATIENT_WAIT}', true), `
+        // The setting lasts as long as the transaction, so it is not made in a user's.
+        const limit = options.skipIfLocked && !isJoined
+          ? `set_config('lock_timeout', '${SHORT_LOCK_WAIT}', true), `
           : ""
         for (const stream of streams.toSorted()) {
           yield* database.run(`SELECT ${limit}pg_advisory_xact_lock(${lockKey("?")}), pg_notify(?, ?)`, enter(stream))
@@ -65,12 +65,15 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
   ) => `SELECT id FROM (SELECT pg_advisory_xact_lock_shared(${lockKey("?")}), pg_notify(?, ?)) AS entered
     CROSS JOIN ${tableIn(schema, "open_stream")} AS open WHERE name = ? ${condition} FOR KEY SHARE OF open`
 
-  const publishing: Repositories["coordinator"]["publishing"] = (stream) => (effect) =>
+  const publishing: Coordinator["publishing"] = (stream) => (effect) =>
     section(
       "Published",
       [stream],
       (enter) =>
-        Effect.zipRight(database.run(admit(""), [...enter(stream), stream]), Effect.locally(effect, isPublishing, true))
+        Effect.zipRight(
+          database.run(admit(""), [...enter(stream), stream]),
+          Effect.provideService(effect, PublishingSection, true)
+        )
     )
 
   // Whether a stream has expired is for its record and the node's clock to say.
@@ -78,7 +81,7 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
     stored AS (${insertStatement(schema, "admitted", "next")}) SELECT 1 FROM admitted`
 
   const publishOne = `SELECT ${tableIn(schema, "publish")}($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)`
-  const blindPublish: BlindPublish = (stream, entities) =>
+  const appendWithoutLock: AppendWithoutLock = (stream, entities) =>
     section(
       "Published",
       [stream],
@@ -106,7 +109,7 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
 
   return {
     coordinator: { transactional: true, singleWriter: false, exclusive, publishing, subscribe },
-    blindPublish,
+    appendWithoutLock,
     channel,
     onPayload: (payload: string) => {
       const [, from, event, stream = ""] = /^(\S+) (Changed|Published) (.*)$/s.exec(payload) ?? []

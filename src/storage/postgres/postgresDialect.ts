@@ -1,5 +1,6 @@
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
+import * as Option from "effect/Option"
 import type { Database } from "../../database/Database.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
@@ -29,8 +30,13 @@ function* bySize(entities: ReadonlyArray<Loaded<StoredEntity>>) {
 /** An array literal of integers, which the driver would otherwise quote one by one. */
 const integers = (values: ReadonlyArray<number>) => `{${values.join(",")}}`
 
-/** Set within a publisher's section, whose entities are ordered by their arrival and not by any node's clock. */
-export const isPublishing = FiberRef.unsafeMake(false)
+/**
+ * Provided within a publisher's section, whose entities are ordered by their arrival and not by any node's clock. It is
+ * no parameter of `append`, because a user's wrapper would not pass that on, and entities would change their order.
+ */
+export class PublishingSection
+  extends Context.Tag("effect-datareplication/PublishingSection")<PublishingSection, true>()
+{}
 
 /** A table's name. `schema` is a plain lower-case name. */
 export const tableIn = (schema: string, name: string): string => `"${schema}".datareplication_${name}`
@@ -60,13 +66,19 @@ export function* insertParameters(
   for (const [start, end] of bySize(entities)) {
     const batch = entities.slice(start, end)
     const placed = places?.slice(start, end)
+    // Where each body starts among the joined bodies. SQL counts from 1.
+    const starts: Array<number> = []
     let next = 1
+    for (const { body } of batch) {
+      starts.push(next)
+      next += body.contentLength
+    }
     yield [
       Buffer.concat(batch.map(({ body }) => body.bytes())),
       batch.map(({ header }) => header.contentId),
       integers(batch.map((_, index) => placed?.[index]!.pageId ?? UNASSIGNED)),
       integers(batch.map(({ header }, index) => (placed?.[index] ?? header).lastModified)),
-      integers(batch.map(({ body }) => (next += body.contentLength) - body.contentLength)),
+      integers(starts),
       integers(batch.map(({ body }) => body.contentLength)),
       `{${batch.map(({ header }) => header.operation).join(",")}}`,
       batch.map(({ body }) => body.contentType),
@@ -82,7 +94,8 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
   const entity = table("entity")
   const open = table("open_stream")
   const inserting = (arrival: "next" | "none") => insertStatement(schema, "(SELECT ?::bigint AS id)", arrival)
-  const [insertPublished, insertOther] = [inserting("next"), inserting("none")]
+  const insertPublished = inserting("next")
+  const insertOther = inserting("none")
   // Without a join: the planner misjudges a young stream's size, and would then read all of it for every batch.
   const withIds = `ctid = ANY (ARRAY(
     SELECT (SELECT ctid FROM ${entity} WHERE stream = ? AND content_id = id) FROM json_array_elements_text(?::json) AS id))`
@@ -156,10 +169,10 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
           expiresAt !== undefined
         ]),
     insertEntities: (stream, entities, places) =>
-      Effect.flatMap(FiberRef.get(isPublishing), (isPublished) =>
+      Effect.flatMap(Effect.serviceOption(PublishingSection), (section) =>
         Effect.forEach(
           insertParameters(entities, places),
-          (parameters) => database.run(isPublished ? insertPublished : insertOther, [...parameters, stream]),
+          (parameters) => database.run(Option.isSome(section) ? insertPublished : insertOther, [...parameters, stream]),
           { discard: true }
         )),
     updateAssignments: (stream, assignments) => {

@@ -8,14 +8,14 @@ import { connectionOptions } from "../../database/postgres/postgresClient.js"
 import type { Sockets } from "../../database/postgres/postgresSockets.js"
 
 /** How often to look while no notification can arrive: the connection is down, or this is a standby. */
-const POLL_WHILE_DEAF = "250 millis"
+const POLL_WITHOUT_NOTIFICATIONS = "250 millis"
 const RECONNECT_AFTER = "2 seconds"
 /** How often the connection is proved alive. */
 const HEARTBEAT = "5 seconds"
 /** How long the database may say nothing. It is counted second by second, so a pause of this process counts as one. */
 const SILENT_SECONDS = 10
 
-/** How long a notification to itself may take before a connection counts as deaf. */
+/** How long a notification to itself may take before the connection is taken to pass none on. */
 const PROBE_WAIT = "1 second"
 const PROBE = "probe"
 
@@ -47,7 +47,7 @@ const answered = <A>(ask: () => Promise<A>, sockets: Sockets | undefined) =>
  * lost one. Where no notification arrives, as behind a pooler in transaction mode, it reports a gap at every poll.
  */
 export const listen = ({ channel, config, notify, onGap, onPayload, sockets }: Listening): Effect.Effect<never> => {
-  const poll = Effect.repeat(Effect.sync(onGap), Schedule.spaced(POLL_WHILE_DEAF))
+  const poll = Effect.repeat(Effect.sync(onGap), Schedule.spaced(POLL_WITHOUT_NOTIFICATIONS))
   const session = Effect.gen(function*() {
     const lost = yield* Deferred.make<void>()
     const heard = Effect.unsafeMakeLatch()
@@ -61,7 +61,9 @@ export const listen = ({ channel, config, notify, onGap, onPayload, sockets }: L
           connectionTimeoutMillis: 2000 * SILENT_SECONDS
         })
       ),
-      (opened) => Effect.sync(() => void opened.end().catch(onLost))
+      (opened) => Effect.sync(() => {
+        opened.end().catch(onLost)
+      })
     )
     client.on("error", onLost).on("end", onLost).on("notification", ({ payload = "" }) => {
       heard.unsafeOpen()

@@ -4,7 +4,7 @@ import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { pack, unpack } from "../../internal/gzip.js"
 import { describe } from "../../internal/safeText.js"
 import { RepositoryError } from "../../model/errors.js"
-import type { PartShortCuts } from "../internal/shortCuts.js"
+import { type PartShortCuts, withShortCuts } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
 import { SnapshotRecord } from "../storedRecords.js"
 import type { Dialect } from "./Dialect.js"
@@ -23,10 +23,7 @@ const damaged = (cause: unknown) =>
 const BYTES_PER_DELETE = 16 * 1024 * 1024
 
 /** The snapshot repository, on SQL, and its short cuts. */
-export const makeSqlSnapshots = (
-  database: Database,
-  dialect: Dialect
-): { readonly snapshots: Repositories["snapshots"]; readonly shortCuts: PartShortCuts } => {
+export const makeSqlSnapshots = (database: Database, dialect: Dialect): Repositories["snapshots"] => {
   const table = dialect.table("snapshot")
   const parts = dialect.table("snapshot_part")
   const select = recordsOf(database, table, SnapshotRecord)
@@ -68,16 +65,11 @@ export const makeSqlSnapshots = (
         { discard: true }
       ),
     getPart: (id, part) =>
-      Effect.flatMap(
-        storedPart(id, part),
-        (found) =>
-          !found
-            ? Effect.succeedNone
-            : found.isPacked
-            ? Effect.asSome(unpack(found.bytes, damaged))
-            : Effect.succeedSome(found.bytes)
-      ),
+      Effect.flatMap(storedPart(id, part), (found) => {
+        if (!found) return Effect.succeedNone
+        return found.isPacked ? Effect.asSome(unpack(found.bytes, damaged)) : Effect.succeedSome(found.bytes)
+      }),
     savePart: (id, part, bytes) => database.run(`INSERT INTO ${parts} VALUES (?, ?, ?)`, [id, part, bytes])
   }
-  return { snapshots, shortCuts: { storedPart, preparePart } }
+  return withShortCuts(snapshots, { storedPart, preparePart })
 }

@@ -1,0 +1,63 @@
+// A commit that stopped half way has left its journal in the stream's record (commit.ts). Whoever takes the stream's
+// lock next undoes its writes before doing anything else. The journal is removed last and each step can be repeated, so
+// a recovery may itself stop half way.
+
+import * as Effect from "effect/Effect"
+import type { RepositoryError, StreamError } from "../../model/errors.js"
+import { PageId } from "../../model/ids.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type Journal, lastPageOf, type PageAssignment, type StreamRecord } from "../../storage/storedRecords.js"
+import { requireStream, saveStream } from "../streams/streamRecords.js"
+
+const withoutPlace = (assignment: PageAssignment): PageAssignment => ({
+  contentId: assignment.contentId,
+  lastModified: assignment.originalLastModified ?? assignment.lastModified,
+  contentLength: assignment.contentLength
+})
+
+const undo = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord, journal: Journal) {
+  const { id } = stream
+  // The entities that the commit stored were never acknowledged, and a part of a request must not stay.
+  if (journal.appended.length > 0) yield* store.index.remove(id, journal.appended)
+
+  // Those that were published before it go back to the backlog.
+  const lastPage = lastPageOf(stream)
+  for (let page = lastPage?.id ?? PageId(0); page <= journal.lastPage; page = PageId(page + 1)) {
+    const committed = page === lastPage?.id ? lastPage.count : 0
+    const placed = yield* store.entities.getPageAssignments(id, page)
+    const uncommitted = placed.slice(committed)
+    if (uncommitted.length > 0) yield* store.entities.savePageAssignments(id, uncommitted.map(withoutPlace))
+    yield* store.pages.remove(id, page)
+  }
+
+  for (const writer of journal.writers) {
+    if (writer.before) yield* store.streams.saveWriter(id, writer.before)
+    else yield* store.streams.removeWriter(id, writer.id)
+  }
+  return yield* saveStream(store, { ...stream, journal: undefined })
+}, Effect.uninterruptible)
+
+/** Undoes a commit that did not finish, if there is one. Call it in the stream's exclusive section. */
+export const recover = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> =>
+  stream.journal ? undo(store, stream, stream.journal) : Effect.succeed(stream)
+
+/** How `withStream` takes the stream's lock. */
+export interface StreamLockOptions {
+  /** Also waits for the transactions that have published to the stream, and keeps new ones out. */
+  readonly isClosing?: boolean
+  /** See `LockOptions`. */
+  readonly skipIfLocked?: boolean
+}
+
+/** Runs `use` in the stream's exclusive section, on its current and recovered record. */
+export const withStream = <A, E, R>(
+  store: Repositories,
+  name: string,
+  use: (stream: StreamRecord) => Effect.Effect<A, E, R>,
+  { isClosing = false, skipIfLocked = false }: StreamLockOptions = {}
+): Effect.Effect<A, E | StreamError | RepositoryError, R> =>
+  requireStream(store, name).pipe(
+    Effect.flatMap((stream) => recover(store, stream)),
+    Effect.flatMap(use),
+    store.coordinator.exclusive([name], isClosing ? [name] : [], { skipIfLocked })
+  )

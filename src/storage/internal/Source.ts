@@ -1,0 +1,35 @@
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { RepositoryError, StreamError } from "../../model/errors.js"
+import type { StoredEntity, StreamRecord } from "../storedRecords.js"
+
+/** What a source has for a stream. */
+export type SourceBatch =
+  /** The next entities, of which there may be none. `hasMore` says that their last transaction may go on. */
+  | { readonly _tag: "Entities"; readonly entities: ReadonlyArray<StoredEntity>; readonly hasMore: boolean }
+  /** The source may have missed changes, so the stream must not be served until it has been seeded again. */
+  | { readonly _tag: "Stopped"; readonly problem: string }
+
+/** A source's part of a stream's summary. */
+export interface SourceFigures {
+  /** How many changes have not been taken yet. */
+  readonly backlog: number
+  /** Where they come from. */
+  readonly table: string
+}
+
+/** Has the log take all that waits for a stream, and gives the number of entities. */
+export type Assign = (stream: string) => Effect.Effect<number, StreamError | RepositoryError>
+
+/**
+ * Supplies the entities of streams that nobody publishes to. `Store` is the services of the store that it belongs to,
+ * as the program sees them, which may be wrapped.
+ */
+export interface Source<Store> {
+  /** Removes the next batch from the source. Call it in the stream's exclusive section, and commit the batch there. */
+  readonly take: (stream: StreamRecord) => Effect.Effect<SourceBatch, RepositoryError>
+  /** Starts to watch in the background, and calls `assign` for each stream that has more, until the scope closes. */
+  readonly watch: (store: Store, assign: Assign) => Effect.Effect<void, never, Scope.Scope>
+  /** Undefined if it does not supply this stream. */
+  readonly figures: (stream: StreamRecord) => Effect.Effect<SourceFigures | undefined, RepositoryError>
+}
