@@ -1,0 +1,43 @@
+import { expect, it } from "@effect/vitest"
+import { FeedProducer, MemoryStore, Offset, StoreCoordinator } from "effect-datareplication"
+import { TableCapture } from "effect-datareplication/sql"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { scratchFile } from "../support/cleanup.js"
+import { eventually } from "../support/data.js"
+import { onDatabase, sqliteStore } from "../support/stores.js"
+
+const wrappedCoordinator = Layer.effect(
+  StoreCoordinator,
+  Effect.map(StoreCoordinator, (coordinator) =>
+    StoreCoordinator.of({
+      ...coordinator,
+      exclusive: (streams, closing) => coordinator.exclusive(streams, closing),
+      subscribe: (listener) => coordinator.subscribe(listener)
+    }))
+)
+
+it.live("a producer alone carries a capture, also on a store whose coordinator is wrapped", () => {
+  const file = scratchFile("app.db")
+  const run = (statement: string) => Effect.promise(() => onDatabase(file, statement))
+  return Effect.gen(function*() {
+    yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY)")
+    yield* TableCapture.install("t", { stream: "a/b" })
+    yield* run("INSERT INTO t VALUES (1), (2)")
+    yield* eventually(Effect.map(FeedProducer.offset, (offset) => offset === Offset.fromCount(2)))
+    expect(yield* FeedProducer.assignPages).toBe(0)
+  }).pipe(
+    Effect.provide(
+      FeedProducer.layerAssigning({ stream: "a/b" }).pipe(
+        Layer.provideMerge(wrappedCoordinator),
+        Layer.provideMerge(sqliteStore(file))
+      )
+    )
+  )
+})
+
+it.live("a store that is provided further in does not get the outer store's captures", () =>
+  Effect.gen(function*() {
+    const error = yield* Effect.flip(Effect.provide(TableCapture.install("t"), MemoryStore.layer))
+    expect(error.message).toMatch(/needs a SQLite or PostgreSQL store/)
+  }).pipe(Effect.provide(sqliteStore(scratchFile("app.db")))))
