@@ -56,20 +56,18 @@ const install = Effect.fnUntraced(function*(name: string, { columns, stream: giv
   if (table.table.startsWith("datareplication_")) return yield* aboutTable(table, "is one of the store's own")
   const stream = yield* checkStreamName(given ?? `${table.schema}/${table.table}`)
   const needsSeed = yield* onceMore(defineCapture(store, source, { ...table, stream, columns, where }))
-  // Leases are compared with other processes' clocks.
-  return {
-    stream,
-    seededRows: needsSeed
-      ? yield* Effect.withClock(onceMore(seedCapture(store, source, stream)), Clock.make())
-      : undefined
-  }
+  if (!needsSeed) return { stream, seededRows: undefined }
+  // Real time, because the seed's lease is compared with other processes' clocks.
+  const seededRows = yield* Effect.withClock(onceMore(seedCapture(store, source, stream)), Clock.make())
+  return { stream, seededRows }
 })
 
 const drop = Effect.fnUntraced(function*(name: string, { stream }: Pick<TableCaptureOptions, "stream"> = {}) {
   const { source, store } = yield* open
   const found = yield* source.find(name)
   // The table may have been dropped or renamed.
-  const captures = (yield* source.list).filter(({ schema, table }) =>
+  const all = yield* source.list
+  const captures = all.filter(({ schema, table }) =>
     found ? found.schema === schema && found.table === table : name === table || name === `${schema}.${table}`
   )
   const capture = captures.find((each) => each.stream === (stream ?? `${each.schema}/${each.table}`))

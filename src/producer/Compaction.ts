@@ -53,7 +53,10 @@ const run = Effect.fnUntraced(function*(name: string, options: CompactionOptions
 
 const runScheduled = Effect.fnUntraced(function*(store: Repositories, name: string, options: CompactionOptions) {
   yield* run(name, { ...options, trim: false })
-  if (options.trim) yield* trimTo(store, name, yield* oldestReadableOffset(store, yield* requireStream(store, name)))
+  if (!options.trim) return
+  const stream = yield* requireStream(store, name)
+  const offset = yield* oldestReadableOffset(store, stream)
+  yield* trimTo(store, name, offset)
 })
 
 /** Whether a stream has something to fold, or history that has been kept for a grace period. */
@@ -97,13 +100,17 @@ const runOnSchedule = Effect.fnUntraced(function*(options: ScheduledCompactionOp
 
   // A process that is restarted more often than the schedule runs would otherwise never compact.
   const catchUp = Effect.gen(function*() {
+    const streams = yield* streamsWithWork(store, options)
     const due = yield* Effect.forEach(
-      yield* streamsWithWork(store, options),
+      streams,
       (stream) => Effect.map(firstDue(store, stream, options.schedule), (time) => ({ stream, time }))
     )
     for (const { stream, time } of due.toSorted((a, b) => a.time - b.time)) {
-      yield* Effect.sleep(Math.max(0, time - (yield* Clock.currentTimeMillis)))
-      if ((yield* findStream(store, stream.name))?.snapshot?.id === stream.snapshot?.id) yield* compactOne(stream.name)
+      const now = yield* Clock.currentTimeMillis
+      yield* Effect.sleep(Math.max(0, time - now))
+      const current = yield* findStream(store, stream.name)
+      const isStillDue = current?.snapshot?.id === stream.snapshot?.id
+      if (isStillDue) yield* compactOne(stream.name)
     }
   })
   const regular = Effect.schedule(

@@ -60,6 +60,9 @@ const makeKeyedLock = () => {
         return lock
       }),
       (lock) => lock.mutex.withPermits(1)(effect),
-      (lock) => Effect.sync(() => --lock.users === 0 && locks.delete(key))
+      (lock) => Effect.sync(() => {
+        lock.users--
+        if (lock.users === 0) locks.delete(key)
+      })
     )
 }

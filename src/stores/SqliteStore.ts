@@ -17,7 +17,8 @@ import type { Store } from "../storage/Store.js"
 import type { Section } from "../storage/StoreCoordinator.js"
 
 const configure = Effect.fnUntraced(function*(database: Database) {
-  if ((yield* database.rows("SELECT 1 FROM sqlite_master LIMIT 1")).length === 0) {
+  const tables = yield* database.rows("SELECT 1 FROM sqlite_master LIMIT 1")
+  if (tables.length === 0) {
     // Only an empty file can be given larger pages, which commit faster, and be told to shrink when data goes.
     // Another process may be doing the same just now.
     const statements = [

@@ -13,7 +13,7 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
 import type { CaptureDefinition, CaptureSource } from "./CaptureSource.js"
 
-/** Stands among a section's streams when the list of captures changes. No stream has a name without a slash. */
+/** Locked and announced like a stream whenever the list of captures changes. A real stream's name has a slash. */
 export const CAPTURES = "captures"
 
 /** Why a stream that is in good order is not served yet. */
@@ -23,6 +23,9 @@ const changingCaptures = (store: Repositories, name: string) => store.coordinato
 
 /** Whether some process holds the lease on a stream's seed. */
 export const isBeingSeeded = ({ seeding }: StreamRecord, now: number): boolean => (seeding?.until ?? 0) > now
+
+/** Whether a stream needs a seed that nobody is making. */
+const isStopped = (stream: StreamRecord, now: number) => stream.seeding !== undefined && !isBeingSeeded(stream, now)
 
 /** Installs the triggers, and makes the stream wait for a seed. A seed that is under way loses its lease. */
 const reinstall = Effect.fnUntraced(
@@ -34,8 +37,8 @@ const reinstall = Effect.fnUntraced(
     definition: CaptureDefinition
   ) {
     const installed = { ...definition, id, description: yield* source.install(id, definition) }
-    yield* source.save({ ...installed, signature: (yield* source.signature(installed))! })
-
+    const signature = yield* source.signature(installed)
+    yield* source.save({ ...installed, signature: signature! })
     yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, problem: BEING_READ })
   }
 )
@@ -83,7 +86,8 @@ export const repairCapture = (store: Repositories, source: CaptureSource, name: 
   changingCaptures(store, name)(Effect.gen(function*() {
     const stream = yield* requireStream(store, name)
     const capture = yield* source.get(name)
-    if (!capture || !stream.seeding || isBeingSeeded(stream, yield* Clock.currentTimeMillis)) return false
+    const now = yield* Clock.currentTimeMillis
+    if (!capture || !isStopped(stream, now)) return false
     return yield* Effect.as(reinstall(store, source, stream, capture.id, capture), true)
   }))
 
@@ -94,7 +98,8 @@ export const reportProblem = (store: Repositories, source: CaptureSource, name: 
     name,
     Effect.fnUntraced(function*(stream) {
       const capture = yield* source.get(name)
-      if (!capture || !stream.seeding || isBeingSeeded(stream, yield* Clock.currentTimeMillis)) return
+      const now = yield* Clock.currentTimeMillis
+      if (!capture || !isStopped(stream, now)) return
       yield* source.discardBacklog(capture)
       yield* saveStream(store, { ...stream, seeding: UNSEEDED, problem })
     })

@@ -112,51 +112,52 @@ interface Waiting {
 /** Appends durably. The appends that arrive while one commit is under way share the next. */
 export const makeAppender = Effect.fnUntraced(function*(store: Repositories, limits: PageLimitOptions) {
   const fork = yield* FiberSet.makeRuntime<never>()
-  // A lane is the appends that wait for the same lock. It exists only while there are some.
-  const lanes = new Map<string, Array<Waiting>>()
+  // The appends that wait for the same lock. A queue exists only while there are some.
+  const queues = new Map<string, Array<Waiting>>()
 
   const commitAll = (batch: ReadonlyArray<Waiting>) => {
-    // Names have a slash, so none is a property that every object has.
+    // Names are safe as the keys of an object: each has a slash, so none is "constructor" or the like.
     const groups = Object.entries(Arr.groupBy(batch, ({ stream }) => stream))
     const closing = Arr.dedupe(batch.filter(({ append }) => append.close).map(({ stream }) => stream))
+    const answerAll = (exit: Exit.Exit<Array<Array<Outcome>>, RepositoryError>) => {
+      for (const [groupIndex, [, group]] of groups.entries()) {
+        for (const [index, { answer }] of group.entries()) {
+          Deferred.unsafeDone(answer, Exit.map(exit, (outcomes) => outcomes[groupIndex]![index]!))
+        }
+      }
+    }
     return Effect.forEach(
       groups,
       ([name, group]) => applyAppends(store, limits, name, group.map(({ append }) => append))
     ).pipe(
       store.coordinator.exclusive(groups.map(([name]) => name), closing),
       Effect.withSpan("append.commit", { root: true, attributes: { appends: batch.length }, captureStackTrace: false }),
-      Effect.onExit((exit) =>
-        Effect.sync(() =>
-          groups.forEach(([, group], g) =>
-            group.forEach(({ answer }, index) => Deferred.unsafeDone(answer, Exit.map(exit, (all) => all[g]![index]!)))
-          )
-        )
-      ),
+      Effect.onExit((exit) => Effect.sync(() => answerAll(exit))),
       Effect.exit
     )
   }
 
   const drain = Effect.fnUntraced(
-    function*(key: string, lane: Array<Waiting>) {
-      while (lane.length > 0) {
+    function*(key: string, queue: Array<Waiting>) {
+      while (queue.length > 0) {
         // Requests that are already in the sockets' buffers join this commit.
         yield* yieldToEventLoop
-        yield* commitAll(lane.splice(0))
+        yield* commitAll(queue.splice(0))
       }
-      lanes.delete(key)
+      queues.delete(key)
     },
-    (effect, _, lane) =>
-      Effect.onInterrupt(effect, () => Effect.forEach(lane, ({ answer }) => Deferred.interrupt(answer)))
+    (effect, _, queue) =>
+      Effect.onInterrupt(effect, () => Effect.forEach(queue, ({ answer }) => Deferred.interrupt(answer)))
   )
 
   return (stream: string, append: Append): Effect.Effect<Outcome, RepositoryError> =>
     Effect.flatMap(Deferred.make<Outcome, RepositoryError>(), (answer) => {
       const key = store.coordinator.singleWriter ? "" : stream
-      const lane = lanes.get(key)
-      if (lane) lane.push({ stream, append, answer })
+      const queue = queues.get(key)
+      if (queue) queue.push({ stream, append, answer })
       else {
         const opened = [{ stream, append, answer }]
-        lanes.set(key, opened)
+        queues.set(key, opened)
         fork(Effect.interruptible(drain(key, opened)))
       }
       return Deferred.await(answer)

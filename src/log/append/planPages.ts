@@ -45,7 +45,8 @@ export const planPages = (
   let time = stream.timeFloor
   let bytes = 0
   let hasGrown = false
-  // A new body could be a copy of this very page, so a page that has grown gets a new boundary.
+  // A page that has grown gets a new boundary, because a new body could contain the old one. The boundary is also the
+  // page's mark, and its `cut` is the last offset that is known to lie between two transactions.
   const marked = (cut: number) => hasGrown ? { ...page, boundary: freshMark({ end: endOf(page), cut }) } : page
   const assignments = entities.map(({ contentId, contentLength, lastModified, originalLastModified }) => {
     if (isFull(page, contentLength, limits)) {

@@ -28,7 +28,7 @@ export const advanceRetention = <E = never>(
         return yield* refuse("Conflict", "retention cannot pass the latest snapshot; publish one that covers it")
       }
       if (offset === stream.retainedOffset) return stream
-      const firstPage = (yield* pageAtOffset(store, stream, offset)).id
+      const { id: firstPage } = yield* pageAtOffset(store, stream, offset)
       const trimmedMark = firstPage > stream.firstPage
         ? markOf(yield* pageById(store, stream, PageId(firstPage - 1)))
         : stream.trimmedMark
@@ -38,7 +38,8 @@ export const advanceRetention = <E = never>(
 /** The offset of the oldest snapshot that can still be read. A replica that is loading it needs the feed from there. */
 export const oldestReadableOffset = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
   const now = yield* Clock.currentTimeMillis
-  return (yield* store.snapshots.list(stream.id))
+  const snapshots = yield* store.snapshots.list(stream.id)
+  return snapshots
     .filter(({ expiresAt = 0, state }) => state === "Superseded" && expiresAt > now)
     .reduce((oldest, { offset }) => Math.min(oldest, offset), stream.snapshot?.offset ?? 0)
 })

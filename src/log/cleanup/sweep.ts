@@ -104,7 +104,8 @@ const earliest = Effect.fnUntraced(function*<A>(
   listDue: (now: number, limit: number) => Effect.Effect<ReadonlyArray<A>, RepositoryError>,
   timeOf: (due: A) => number | undefined
 ) {
-  for (let first = Infinity;;) {
+  let first = Infinity
+  while (true) {
     const sooner = yield* listDue(Math.min(first - 1, Number.MAX_SAFE_INTEGER), DUE_BATCH)
     first = Math.min(first, ...sooner.map((due) => timeOf(due) ?? Infinity))
     if (sooner.length < DUE_BATCH) return first
@@ -134,7 +135,8 @@ export const sweepInBackground = Effect.fnUntraced(function*(store: Repositories
     Effect.gen(function*() {
       yield* sweep(store)
       const streams = yield* earliest(store.streams.listDue, ({ sweepAt }) => sweepAt)
-      wakeBy(Math.min(streams, yield* earliest(store.snapshots.listDue, ({ expiresAt }) => expiresAt)))
+      const snapshots = yield* earliest(store.snapshots.listDue, ({ expiresAt }) => expiresAt)
+      wakeBy(Math.min(streams, snapshots))
     }))
   yield* store.coordinator.subscribe(({ _tag }) => {
     if (_tag !== "Published") wakeBy(clock.unsafeCurrentTimeMillis() + LOOK_AFTER_MILLIS)

@@ -15,7 +15,7 @@ import { pageAtOffset, readFrom } from "../read/logReads.js"
 import { NOT_SEEDED, whyNotServed } from "../streams/streamAccess.js"
 import { requireStream } from "../streams/streamRecords.js"
 import { type DraftOptions, publishDraft, withDraft } from "./snapshotDraft.js"
-import { makePageCutter, markPosition, readPart } from "./snapshotPages.js"
+import { fixPosition, makePageCutter, readPart } from "./snapshotPages.js"
 import { type Consume, makePartitions, parseStored } from "./spillPartitions.js"
 
 const MOST_PARTITIONS = 4096
@@ -34,7 +34,7 @@ const MOST_LOGGED_SKIPS = 100
 /** Hands over the last snapshot's records and then the feed since, a page at a time. */
 const readInput = Effect.fnUntraced(
   function*<E>(store: Repositories, stream: StreamRecord, onUnfoldable: OnUnfoldable, consume: Consume<E>) {
-    const keyed = Effect.fnUntraced(function*(items: ReadonlyArray<PageItem>) {
+    const consumeKeyed = Effect.fnUntraced(function*(items: ReadonlyArray<PageItem>) {
       const keyless = items.filter(({ header }) => header.key === undefined)
       for (const { header } of keyless) yield* onUnfoldable(noKey(header.contentId))
       yield* consume(keyless.length === 0 ? items : items.filter(({ header }) => header.key !== undefined))
@@ -44,12 +44,13 @@ const readInput = Effect.fnUntraced(
     if (base?.boundary) {
       for (let part = 0; part < base.parts; part++) {
         const page = yield* readPart(store, stream, base.id, part)
-        yield* keyed(yield* parseStored(page, base.boundary, snapshotHeaderDecoder()))
+        const records = yield* parseStored(page, base.boundary, snapshotHeaderDecoder())
+        yield* consumeKeyed(records)
       }
     }
     for (let offset = base?.offset ?? 0; offset < tailOf(stream);) {
       const entities = yield* readFrom(store, stream, offset)
-      yield* keyed(
+      yield* consumeKeyed(
         entities.map(({ body, header }) => ({ header, body, epochMillis: millisOfMicros(header.lastModified) }))
       )
       offset += entities.length
@@ -83,11 +84,12 @@ const foldInto = Effect.fnUntraced(
         const records = new FoldedRecords(options, bufferBytes, onUnfoldable)
         return Effect.flatMap(read((items) => records.apply(items)), () => write(records.values()))
       })
-    const count = Math.min(Math.ceil((yield* inputBytes(store, stream)) / bufferBytes), MOST_PARTITIONS)
+    const bytes = yield* inputBytes(store, stream)
+    const count = Math.min(Math.ceil(bytes / bufferBytes), MOST_PARTITIONS)
     if (count <= 1) return yield* fold((consume) => readInput(store, stream, onUnfoldable, consume))
     yield* withDraft(store, stream, position, (scratch) =>
       Effect.gen(function*() {
-        // Waiting pieces are bare bytes, so twice as many fit, and the store's cost is by the piece.
+        // Unparsed bytes take less memory than records, so this buffer can be twice as large, which means fewer writes.
         const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
         yield* readInput(store, stream, onUnfoldable, partitions.add)
         for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
@@ -110,20 +112,29 @@ const compactOnce = Effect.fnUntraced(
     const isCurrent = base?.offset === position.offset
     if (isCurrent && !options.skipUnfoldable) return { snapshot: base, skipped: 0 }
     let skipped = 0
-    const skip: OnUnfoldable = ({ contentId = "", detail }) =>
-      ++skipped > MOST_LOGGED_SKIPS ? Effect.succeed(undefined) : Effect.as(
-        Effect.logWarning(`Compacting ${quoted(stream.name)} leaves out ${quoted(contentId)}: ${printable(detail)}`),
-        undefined
-      )
-    const decide = (current: StreamRecord) =>
-      current.snapshot?.id === base?.id ? Effect.succeed(isCurrent && skipped === 0 ? base : undefined) : Effect.fail(
-        new StreamError({ stream: stream.name, reason: "Conflict", detail: "another snapshot was published meanwhile" })
-      )
+    const skip: OnUnfoldable = ({ contentId = "", detail }) => {
+      skipped++
+      if (skipped > MOST_LOGGED_SKIPS) return Effect.succeed(undefined)
+      const warning = `Compacting ${quoted(stream.name)} leaves out ${quoted(contentId)}: ${printable(detail)}`
+      return Effect.as(Effect.logWarning(warning), undefined)
+    }
+    const decide = (current: StreamRecord): Effect.Effect<SnapshotRecord | undefined, StreamError> => {
+      if (current.snapshot?.id !== base?.id) {
+        return new StreamError({
+          stream: stream.name,
+          reason: "Conflict",
+          detail: "another snapshot was published meanwhile"
+        })
+      }
+      const isUnchanged = isCurrent && skipped === 0
+      return Effect.succeed(isUnchanged ? base : undefined)
+    }
     const snapshot = yield* withDraft(store, stream, position, (draft) =>
       Effect.gen(function*() {
         const pages = makePageCutter(draft, options)
         yield* foldInto(store, options, stream, position, options.skipUnfoldable ? skip : Effect.fail, pages.write)
-        return yield* publishDraft(store, stream.name, yield* pages.finish, options, decide, () => skipped > 0)
+        const finished = yield* pages.finish
+        return yield* publishDraft(store, stream.name, finished, options, decide, () => skipped > 0)
       }))
     yield* narrate(`Compacted ${quoted(stream.name)} up to offset ${snapshot.offset}, into ${snapshot.bytes} bytes`, {
       stream: stream.name,
@@ -147,7 +158,7 @@ export const compact = (
       // Another node's snapshot, which made the last attempt fail, may be all that was asked for.
       const { snapshot } = yield* requireStream(store, name)
       if (snapshot?.boundary && mustCover !== undefined && snapshot.offset >= mustCover) return { snapshot, skipped: 0 }
-      const { position, stream } = yield* markPosition(store, options, name)
+      const { position, stream } = yield* fixPosition(store, options, name)
       mustCover ??= position.offset
       return yield* compactOnce(store, options, stream, position)
     }).pipe(Effect.retry({

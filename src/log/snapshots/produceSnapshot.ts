@@ -13,7 +13,7 @@ import { assignPages } from "../append/assignPages.js"
 import { sweepSnapshots } from "../cleanup/sweep.js"
 import type { EntityLimitOptions, GraceOptions, PageLimitOptions, StreamOptions } from "../LogOptions.js"
 import { checkSnapshotOffset, publishDraft, withDraft } from "./snapshotDraft.js"
-import { makePageCutter, markPosition } from "./snapshotPages.js"
+import { fixPosition, makePageCutter } from "./snapshotPages.js"
 
 /** Whether a snapshot of the user's own records may hold something that a replica cannot get from the feed. */
 const isUnexplained = (snapshot: SnapshotRecord, latest: SnapshotRecord | undefined) =>
@@ -39,7 +39,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
   const name = options.stream
   const limits = entityLimits(options)
   yield* sweepSnapshots(store)
-  const { position, stream } = yield* markPosition(store, options, name, offset)
+  const { position, stream } = yield* fixPosition(store, options, name, offset)
   const now = yield* Clock.currentTimeMillis
   const itemOf = ({ body, extraHeaders, key, lastModified }: Loaded<NewRecord>): PageItem => ({
     header: { key, extraHeaders: normalHeaders(extraHeaders) },

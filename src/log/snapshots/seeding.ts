@@ -41,9 +41,10 @@ export const seedOnce = Effect.fnUntraced(function*<E, R>(
   }
   const takeTurn = Effect.gen(function*() {
     const now = yield* Clock.currentTimeMillis
-    // Taking the lock announces a change, so those who wait only look.
+    // A read without the lock comes first: taking the lock announces a change, and all who wait would keep waking each other.
     const seen = turnAt(yield* requireStream(store, name), now)
-    return seen !== "Ours" ? seen : yield* withStream(store, name, (stream) => {
+    if (seen !== "Ours") return seen
+    return yield* withStream(store, name, (stream) => {
       const turn = turnAt(stream, now)
       return turn === "Ours" ? Effect.as(lease(stream, now + LEASE_MILLIS), turn) : Effect.succeed<Turn>(turn)
     })
@@ -54,6 +55,18 @@ export const seedOnce = Effect.fnUntraced(function*<E, R>(
         ? Effect.flatMap(Clock.currentTimeMillis, (now) => lease(stream, now + millis))
         : Effect.void))
   const keepLease = Effect.forever(Effect.delay(extendBy(LEASE_MILLIS), LEASE_MILLIS / 5))
+  const giveUpLease = extendBy(-LEASE_MILLIS)
+  const lost = lostLease(name)
+  // A store that does not keep the lease cannot be asked who holds it.
+  const holdsLease: HoldsLease = (stream) =>
+    isDue(stream) && (stream.seeding?.owner ?? owner) === owner ? Effect.void : lost
+  /** False if another process has taken over meanwhile. */
+  const seedUnderLease = () =>
+    Effect.raceFirst(Effect.interruptible(seed(holdsLease)), Effect.interruptible(keepLease)).pipe(
+      Effect.onError(() => giveUpLease),
+      Effect.as(true),
+      Effect.catchIf((error) => error === lost, () => Effect.succeed(false))
+    )
 
   yield* store.coordinator.subscribe((event) => {
     if (event._tag === "Unknown" || event.stream === name) changed.unsafeOpen()
@@ -62,19 +75,11 @@ export const seedOnce = Effect.fnUntraced(function*<E, R>(
     changed.unsafeClose()
     const turn = yield* takeTurn
     if (turn === "Done") return
-    if (turn !== "Ours") yield* Effect.interruptible(Effect.timeoutOption(changed.await, turn))
-    else {
-      const lost = lostLease(name)
-      // A store that does not keep the lease cannot be asked who holds it.
-      const holdsLease: HoldsLease = (stream) =>
-        isDue(stream) && (stream.seeding?.owner ?? owner) === owner ? Effect.void : lost
-      const isOurs = yield* Effect.raceFirst(Effect.interruptible(seed(holdsLease)), Effect.interruptible(keepLease))
-        .pipe(
-          Effect.onError(() => extendBy(-LEASE_MILLIS)),
-          Effect.as(true),
-          Effect.catchIf((error) => error === lost, () => Effect.succeed(false))
-        )
-      if (isOurs) return
+    if (turn === "Ours") {
+      const hasSeeded = yield* seedUnderLease()
+      if (hasSeeded) return
+    } else {
+      yield* Effect.interruptible(Effect.timeoutOption(changed.await, turn))
     }
   }
 }, Effect.scoped)

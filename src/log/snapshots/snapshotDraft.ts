@@ -14,11 +14,13 @@ import { withStream } from "../append/recovery.js"
 import type { GraceOptions } from "../LogOptions.js"
 import { newestMark } from "../read/history.js"
 import { trimmed } from "../read/logReads.js"
-import { refuseIfHasSource } from "../streams/streamAccess.js"
+import { asSeeded, refuseIfHasSource } from "../streams/streamAccess.js"
 import { saveStream, streamNotFound } from "../streams/streamRecords.js"
 
 /** A draft that shows no sign of life for this long was left by a crash, and is removed. */
 const LEASE_MILLIS = 60 * 60 * 1000
+/** Keeps an infinite grace period a whole number that every store can hold. */
+const LONGEST_GRACE_MILLIS = 1e15
 
 /** A snapshot that is being written and that nobody can see. */
 export interface Draft {
@@ -171,12 +173,14 @@ export const publishDraft = <E>(
       if (!agreesWithSource(draft)) yield* refuseIfHasSource(stream)
       const kept = yield* decide(stream)
       if (kept) return kept
-      if ((yield* storedState(store, draft))?.state !== "Writing") {
+      const stored = yield* storedState(store, draft)
+      if (stored?.state !== "Writing") {
         return yield* conflict(stream, "the snapshot made no progress for an hour and was removed")
       }
       if (stream.snapshot) {
-        const grace = Math.min(Duration.toMillis(options.snapshotGrace ?? "1 hour"), 1e15)
-        const expiresAt = Math.ceil((yield* Clock.currentTimeMillis) + grace)
+        const grace = Math.min(Duration.toMillis(options.snapshotGrace ?? "1 hour"), LONGEST_GRACE_MILLIS)
+        const now = yield* Clock.currentTimeMillis
+        const expiresAt = Math.ceil(now + grace)
         yield* store.snapshots.save({ ...stream.snapshot, state: "Superseded", expiresAt })
       }
       const snapshot: SnapshotRecord = {
@@ -188,6 +192,7 @@ export const publishDraft = <E>(
         table: draft.isSeeded ? draft.table : stream.snapshot?.table,
         history: newestMark(stream)
       }
-      yield* saveStream(store, { ...stream, snapshot, ...draft.isSeeded && { seeding: undefined, problem: undefined } })
+      const next = { ...stream, snapshot }
+      yield* saveStream(store, draft.isSeeded ? asSeeded(next) : next)
       return snapshot
     })))

@@ -25,7 +25,7 @@ import { checkSnapshotOffset, type Draft, type DraftOptions } from "./snapshotDr
  * A consumer that knows only `createdAt` starts the feed there, so no entity after the offset may ever be older. It is
  * a whole second, because the Java consumer skips the rest of a second that it starts within.
  */
-export const markPosition = Effect.fnUntraced(
+export const fixPosition = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, name: string, given?: number) {
     yield* assignPages(store, limits, name)
     return yield* withStream(store, name, (found) =>

@@ -73,21 +73,26 @@ export const makePartitions = (
   const add: Consume<RepositoryError> = Effect.fnUntraced(function*(items) {
     for (const { body, epochMillis, header } of items) {
       const { writer } = partitions[hash(header.key!, seed) % count]!
-      heldBytes -= writer.length
+      const lengthBefore = writer.length
       writeEntity(writer, header, epochMillis, body)
-      if ((heldBytes += writer.length) >= bufferBytes) yield* spill
+      heldBytes += writer.length - lengthBefore
+      if (heldBytes >= bufferBytes) yield* spill
     }
   })
 
-  // A change's operation is its fourth line. A snapshot's record has its key there, whatever its extra headers.
-  const [ofFeed, ofSnapshot] = [feedHeaderDecoder(), snapshotHeaderDecoder()]
+  // A partition mixes the feed's changes with the snapshot's records. A change's fourth header is its operation, and a
+  // record's is its key, so no extra header of the user's can make one look like the other.
+  const ofFeed = feedHeaderDecoder()
+  const ofSnapshot = snapshotHeaderDecoder()
   const decode = (headers: PartHeaders) => headers.names[3] === "operation-type" ? ofFeed(headers) : ofSnapshot(headers)
 
   const read = <E>(index: number, consume: Consume<E>): Effect.Effect<void, E | StreamError | RepositoryError> =>
     Effect.gen(function*() {
       if (heldBytes > 0) yield* spill
       for (const part of partitions[index]!.parts) {
-        yield* consume(yield* parseStored(yield* readPart(store, stream, scratch.record().id, part), boundary, decode))
+        const bytes = yield* readPart(store, stream, scratch.record().id, part)
+        const items = yield* parseStored(bytes, boundary, decode)
+        yield* consume(items)
         yield* yieldToEventLoop
       }
     })

@@ -14,6 +14,9 @@ export const HAS_SOURCE = "the stream is captured from a table; write to the tab
 export const whyNotServed = ({ problem, seeding }: StreamRecord): string | undefined =>
   seeding ? problem ?? NOT_SEEDED : undefined
 
+/** A stream whose seed has been published, so that it is served. */
+export const asSeeded = (stream: StreamRecord): StreamRecord => ({ ...stream, seeding: undefined, problem: undefined })
+
 /** Whether a stream's entities come from the store's `Source`, and from nowhere else. */
 export const hasSource = (stream: StreamRecord): boolean => stream.isCaptured === true
 

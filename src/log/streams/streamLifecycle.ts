@@ -33,10 +33,11 @@ export const createStream = <E = never>(
   store.coordinator.exclusive([name])(Effect.gen(function*() {
     const now = yield* Clock.currentTimeMillis
     const existing = Option.getOrUndefined(yield* store.streams.get(name))
-    yield* check(existing && !isExpired(existing, now) ? existing : undefined)
-    if (existing && !isExpired(existing, now)) return { stream: yield* recover(store, existing), created: false }
+    const live = existing && !isExpired(existing, now) ? existing : undefined
+    yield* check(live)
+    if (live) return { stream: yield* recover(store, live), created: false }
     if (existing) yield* saveStream(store, { ...existing, deleted: true })
-    // Until the commit, a journalled stream counts as deleted, so a crash leaves only garbage.
+    // The journal saves the record early. It says "deleted" until the commit point, so a crash leaves no half-made stream.
     const stream = yield* commit(
       store,
       initial?.limits ?? {},

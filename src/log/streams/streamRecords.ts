@@ -37,10 +37,17 @@ export const requireStream = (
     (stream) => stream ? Effect.succeed(stream) : Effect.fail(streamNotFound(name))
   )
 
+/** When the sweeper next has work on a stream, or Infinity. */
+const sweepTimeOf = (stream: StreamRecord) => {
+  const { deleted, expiresAt = Infinity, firstPage, firstStoredPage, journal, keepUntil = 0 } = stream
+  if (deleted || journal) return 0
+  const hasTrimmedPages = firstStoredPage < firstPage
+  return hasTrimmedPages ? Math.min(expiresAt, keepUntil) : expiresAt
+}
+
 /** Saves a stream's next revision. Call it in the stream's exclusive section. */
 export const saveStream = (store: Repositories, stream: StreamRecord): Effect.Effect<StreamRecord, RepositoryError> => {
-  const { deleted, expiresAt = Infinity, firstPage, firstStoredPage, journal, keepUntil = 0 } = stream
-  const due = deleted || journal ? 0 : Math.min(expiresAt, firstStoredPage < firstPage ? keepUntil : Infinity)
+  const due = sweepTimeOf(stream)
   const saved = { ...stream, revision: stream.revision + 1, sweepAt: due === Infinity ? undefined : due }
   return Effect.as(Effect.uninterruptible(store.streams.save(saved)), saved)
 }
@@ -52,6 +59,7 @@ export const touched = (stream: StreamRecord, now: number): StreamRecord => {
   return { ...stream, expiresAt: now + ttlSeconds * 1050 }
 }
 
+/** 53 random bits, which is as many as a number holds exactly. */
 const freshStreamId = () => StreamId(Number(new DataView(randomBytes(8).buffer).getBigUint64(0) >> 11n))
 
 /** An empty stream that has not been saved. */

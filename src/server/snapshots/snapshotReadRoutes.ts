@@ -53,7 +53,8 @@ const findSnapshot = Effect.fnUntraced(function*(exchange: Exchange, test: (snap
   const isWanted = (snapshot: SnapshotRecord) => snapshot.offset === offset && test(snapshot)
   if (stream.snapshot && isWanted(stream.snapshot)) return { stream, snapshot: stream.snapshot }
   const now = yield* Clock.currentTimeMillis
-  const [snapshot] = (yield* exchange.server.store.snapshots.list(stream.id))
+  const snapshots = yield* exchange.server.store.snapshots.list(stream.id)
+  const [snapshot] = snapshots
     .filter((stored) => stored.state === "Superseded" && (stored.expiresAt ?? 0) > now && isWanted(stored))
     .toSorted((a, b) => (b.expiresAt ?? 0) - (a.expiresAt ?? 0))
   return snapshot ? { stream, snapshot } : yield* noSnapshot()

@@ -13,7 +13,7 @@ interface Row {
 }
 
 /** The rows of one page, or of none, sorted when they are first read after a change. */
-class Shelf {
+class PageRows {
   readonly rows = new Set<Row>()
   private ordered: Array<Row> | undefined = []
 
@@ -48,25 +48,25 @@ const detached = (body: Body) =>
 
 class Feed {
   readonly rows = new Map<ContentId, Row>()
-  readonly shelves = new Map<PageId | undefined, Shelf>()
+  readonly pages = new Map<PageId | undefined, PageRows>()
 
-  shelve(row: Row): void {
-    const shelf = this.shelves.get(row.assignment.pageId) ?? new Shelf()
-    this.shelves.set(row.assignment.pageId, shelf)
-    shelf.add(row)
+  addToPage(row: Row): void {
+    const page = this.pages.get(row.assignment.pageId) ?? new PageRows()
+    this.pages.set(row.assignment.pageId, page)
+    page.add(row)
   }
 
-  unshelve(row: Row): void {
-    const shelf = this.shelves.get(row.assignment.pageId)!
-    shelf.delete(row)
-    if (shelf.rows.size === 0) this.shelves.delete(row.assignment.pageId)
+  removeFromPage(row: Row): void {
+    const page = this.pages.get(row.assignment.pageId)!
+    page.delete(row)
+    if (page.rows.size === 0) this.pages.delete(row.assignment.pageId)
   }
 }
 
 /** The entity repository and its index, in memory. */
 export const makeMemoryEntities = (): Pick<Repositories, "entities" | "index"> => {
   const feeds = new Map<StreamId, Feed>()
-  const rowsOf = (stream: StreamId, page?: PageId) => feeds.get(stream)?.shelves.get(page)?.sorted() ?? []
+  const rowsOf = (stream: StreamId, page?: PageId) => feeds.get(stream)?.pages.get(page)?.sorted() ?? []
   return {
     entities: {
       append: (stream, entities) =>
@@ -79,7 +79,7 @@ export const makeMemoryEntities = (): Pick<Repositories, "entities" | "index"> =
             const assignment = { contentId, lastModified, contentLength: body.contentLength }
             const row = { entity: { header, body: detached(body) }, assignment }
             feed.rows.set(contentId, row)
-            feed.shelve(row)
+            feed.addToPage(row)
           }
         }),
       get: (stream, page) => Effect.sync(() => rowsOf(stream, page).map(entityOf)),
@@ -91,9 +91,9 @@ export const makeMemoryEntities = (): Pick<Repositories, "entities" | "index"> =
           for (const assignment of assignments) {
             const row = feed?.rows.get(assignment.contentId)
             if (!feed || !row) continue
-            feed.unshelve(row)
+            feed.removeFromPage(row)
             row.assignment = assignment
-            feed.shelve(row)
+            feed.addToPage(row)
           }
         })
     },
@@ -104,7 +104,7 @@ export const makeMemoryEntities = (): Pick<Repositories, "entities" | "index"> =
       newestUnassigned: (stream) =>
         Effect.sync(() => Option.fromNullable(rowsOf(stream).at(-1)?.assignment.lastModified)),
       streamsWithUnassigned: Effect.sync(() =>
-        [...feeds].filter(([, feed]) => feed.shelves.has(undefined)).map(([stream]) => stream)
+        [...feeds].filter(([, feed]) => feed.pages.has(undefined)).map(([stream]) => stream)
       ),
       remove: (stream, ids) =>
         Effect.sync(() => {
@@ -112,7 +112,7 @@ export const makeMemoryEntities = (): Pick<Repositories, "entities" | "index"> =
           if (!feed) return
           for (const id of ids) {
             const row = feed.rows.get(id)
-            if (row) feed.unshelve(row)
+            if (row) feed.removeFromPage(row)
             feed.rows.delete(id)
           }
           if (feed.rows.size === 0) feeds.delete(stream)

@@ -76,7 +76,7 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
         )
     )
 
-  // Whether a stream has expired is for its record and the node's clock to say.
+  // A stream that can expire is not admitted here, because it takes its record and the node's clock to say if it has.
   const publish = `WITH admitted AS MATERIALIZED (${admit("AND NOT expires")}),
     stored AS (${insertStatement(schema, "admitted", "next")}) SELECT 1 FROM admitted`
 
@@ -98,10 +98,12 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
             headersColumn(entity),
             body.bytes()
           ]
-          return (yield* database.verbatim(publishOne, [...enter(stream), stream, ...values]))[0]?.[0] === true
+          const rows = yield* database.verbatim(publishOne, [...enter(stream), stream, ...values])
+          return rows[0]?.[0] === true
         }
         for (const parameters of insertParameters(entities)) {
-          if ((yield* database.rows(publish, [...enter(stream), stream, ...parameters])).length === 0) return false
+          const admitted = yield* database.rows(publish, [...enter(stream), stream, ...parameters])
+          if (admitted.length === 0) return false
         }
         return true
       }, Effect.uninterruptible)

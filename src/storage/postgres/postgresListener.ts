@@ -76,9 +76,12 @@ export const listen = ({ channel, config, notify, onGap, onPayload, sockets }: L
     // A pooler gives its clients process IDs of its own. In session mode it still passes notifications on.
     const { rows } = yield* ask("SELECT pg_backend_pid() AS pid")
     const isDirect = "processID" in client && client.processID === rows[0]?.pid
-    const hears = isDirect
-      || (yield* Effect.isSuccess(Effect.timeout(Effect.zipRight(notify(PROBE), heard.await), PROBE_WAIT)))
-    if (!hears) yield* Effect.zipRight(ask(`UNLISTEN ${name}`), Effect.forkScoped(poll))
+    const probe = Effect.timeout(Effect.zipRight(notify(PROBE), heard.await), PROBE_WAIT)
+    const getsNotifications = isDirect ? true : yield* Effect.isSuccess(probe)
+    if (!getsNotifications) {
+      yield* ask(`UNLISTEN ${name}`)
+      yield* Effect.forkScoped(poll)
+    }
     yield* Effect.raceFirst(Effect.schedule(ask("SELECT 1"), Schedule.spaced(HEARTBEAT)), Deferred.await(lost))
   })
   return Effect.zipRight(Effect.ignore(Effect.scoped(session)), Effect.timeoutOption(poll, RECONNECT_AFTER)).pipe(

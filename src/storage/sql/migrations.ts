@@ -55,7 +55,8 @@ export const migrate = (
 ): Effect.Effect<void, RepositoryError> => {
   const format = dialect.table("format")
   const storedVersion = Effect.gen(function*() {
-    const rows = (yield* dialect.isInstalled) ? yield* database.rows(`SELECT version FROM ${format}`) : []
+    const isInstalled = yield* dialect.isInstalled
+    const rows = isInstalled ? yield* database.rows(`SELECT version FROM ${format}`) : []
     const version = Number(rows[0]?.[0] ?? 0)
     if (version <= migrations.length) return version
     return yield* new RepositoryError({

@@ -41,7 +41,8 @@ const inserting = (onError: "FAIL" | "ABORT") =>
     "(?,?,?,?,?,?,?,?,?,?)",
     (values) => `INSERT OR ${onError} INTO ${ENTITY} (${ENTITY_COLUMNS}) VALUES ${values} ON CONFLICT DO NOTHING`
   )
-const [insertOwn, insertShared] = [inserting("FAIL"), inserting("ABORT")]
+const insertOwn = inserting("FAIL")
+const insertShared = inserting("ABORT")
 
 const update = bulkStatement(
   "(?,?,?,?,?)",
