@@ -5,6 +5,12 @@ import type * as Exit from "effect/Exit"
 import * as Stream from "effect/Stream"
 import { afterPendingIo } from "./eventLoop.js"
 
+// A producer fiber and the stream's consumer share one list of items, and wait for each other at two latches:
+//
+// - `hasItems` lets the consumer take the whole list. It opens once pending I/O has been handled, when the list is full,
+//   and when the producer ends.
+// - `hasRoom` lets the producer go on. It closes when the list is full, and opens when the list is taken.
+
 /** Hands a batch downstream, and waits while downstream is behind. */
 export type Emit<A> = (batch: ReadonlyArray<A>) => Effect.Effect<void>
 

@@ -23,7 +23,9 @@ export const zoneMillis = (zone: string): number | undefined => {
   const digits = zone.slice(1).replace(":", "")
   const hours = Number(digits.slice(0, 2))
   const minutes = Number(digits.slice(2))
-  return hours > 23 || minutes > 59 ? undefined : (zone.startsWith("-") ? -1 : 1) * (hours * 60 + minutes) * 60_000
+  if (hours > 23 || minutes > 59) return undefined
+  const sign = zone.startsWith("-") ? -1 : 1
+  return sign * (hours * 60 + minutes) * 60_000
 }
 
 /** An ISO 8601 date, with or without time or zone, as epoch milliseconds. No zone means UTC. */

@@ -23,22 +23,34 @@ const deflate = (bytes: Uint8Array, level: number): Promise<Uint8Array> =>
       new Uint8Array(buffer)
     )
 
-const shrunk = async (bytes: Uint8Array, level: number) => {
+/** Bytes as gzip, or undefined if that saves no more than a twentieth. */
+const deflateIfSmaller = async (bytes: Uint8Array, level: number) => {
   const packed = await deflate(bytes, level)
   return packed.length < bytes.length * 0.95 ? packed : undefined
 }
 
+/** Whether samples from all over a body shrink. A body too small to be worth sampling is taken to. */
+const isLikelyToShrink = async (bytes: Uint8Array) => {
+  const step = Math.floor(bytes.length / SAMPLES)
+  if (step < 4 * SAMPLE_BYTES) return true
+  const samples = Array.from(
+    { length: SAMPLES },
+    (_, index) => bytes.subarray(index * step, index * step + SAMPLE_BYTES)
+  )
+  const packed = await deflateIfSmaller(copyBytes(samples), 1)
+  return packed !== undefined
+}
+
 /** Bytes as gzip, in memory of their own, unless that is not worth it. */
-export const pack = (bytes: Uint8Array, level: number): Effect.Effect<Uint8Array | undefined> =>
-  bytes.length < PACKED_FROM_BYTES ? Effect.succeed(undefined) : Effect.promise(async () => {
-    const step = Math.floor(bytes.length / SAMPLES)
-    const sample = () =>
-      copyBytes(
-        Array.from({ length: SAMPLES }, (_, index) => bytes.subarray(index * step, index * step + SAMPLE_BYTES))
-      )
-    const packed = step < 4 * SAMPLE_BYTES || await shrunk(sample(), 1) ? await shrunk(bytes, level) : undefined
+export const pack = (bytes: Uint8Array, level: number): Effect.Effect<Uint8Array | undefined> => {
+  if (bytes.length < PACKED_FROM_BYTES) return Effect.succeed(undefined)
+  return Effect.promise(async () => {
+    const isWorthTrying = await isLikelyToShrink(bytes)
+    if (!isWorthTrying) return undefined
+    const packed = await deflateIfSmaller(bytes, level)
     return packed && copyBytes([packed])
   })
+}
 
 /** Takes the next pieces of a body. */
 export type Take<E, R = never> = (chunks: ReadonlyArray<Uint8Array>) => Effect.Effect<void, E, R>
@@ -89,6 +101,7 @@ export const unpacking = <E, E2, E3, R>(
       source((chunks) => Effect.asVoid(Effect.promise(() => write(joinBytes(chunks))))),
       Effect.sync(end)
     )
+    // The work is done when the output ends, so `feed` can win the race only by failing.
     return Effect.raceFirst(Effect.interruptible(Effect.zipRight(feed, Effect.never)), Effect.interruptible(drain))
   }, ({ abort }) => Effect.sync(abort))
 
@@ -96,8 +109,9 @@ export const unpacking = <E, E2, E3, R>(
 export const unpack = <E>(packed: Uint8Array, onDamage: (cause: unknown) => E): Effect.Effect<Uint8Array, E> =>
   Effect.suspend(() => {
     const pieces: Array<Uint8Array> = []
-    return Effect.map(
-      unpacking((take) => take([packed]), (chunks) => Effect.sync(() => void pieces.push(...chunks)), onDamage),
-      () => joinBytes(pieces)
-    )
+    const collect: Take<never> = (chunks) =>
+      Effect.sync(() => {
+        pieces.push(...chunks)
+      })
+    return Effect.map(unpacking((take) => take([packed]), collect, onDamage), () => joinBytes(pieces))
   })

@@ -23,8 +23,9 @@ export const makeWorkers = <Key>(
   work: (key: Key) => Effect.Effect<unknown, unknown>
 ): Effect.Effect<(key: Key) => void, never, Scope.Scope> =>
   Effect.map(FiberSet.makeRuntime<never>(), (fork) => {
+    // A key is here while its fiber exists, and is true if `work` has to run once more.
     const isDue = new Map<Key, boolean>()
-    const drain = Effect.fnUntraced(function*(key: Key) {
+    const runWhileDue = Effect.fnUntraced(function*(key: Key) {
       for (let failures = 0; isDue.get(key);) {
         // Lets a burst of calls become one run.
         yield* yieldToEventLoop
@@ -45,6 +46,6 @@ export const makeWorkers = <Key>(
     return (key) => {
       const isRunning = isDue.has(key)
       isDue.set(key, true)
-      if (!isRunning) fork(Effect.interruptible(drain(key)))
+      if (!isRunning) fork(Effect.interruptible(runWhileDue(key)))
     }
   })

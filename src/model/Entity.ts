@@ -86,7 +86,7 @@ export interface DecodeOptions<P, R = never> {
 
 type Decodable = Entity<{ readonly operation?: Operation; readonly contentId?: string; readonly extraHeaders: object }>
 
-const naming = ({ header }: Decodable) => (error: BodyError) =>
+const withEntityName = ({ header }: Decodable) => (error: BodyError) =>
   header.contentId === undefined ? error : new BodyError({
     reason: error.reason,
     detail: `entity ${quoted(header.contentId)}: ${error.detail}`,
@@ -114,7 +114,11 @@ export const Entity = {
   decodeJson: <A, R, P = never, R2 = never>(schema: JsonSchema<A, R>, options: DecodeOptions<P, R2> = {}) => {
     const whole = jsonDecoder(schema)
     const { patch } = options
-    const partial = patch === undefined ? whole : patch === "skip" ? undefined : jsonDecoder(patch)
+    const patchDecoder = () => {
+      if (patch === undefined) return whole
+      return patch === "skip" ? undefined : jsonDecoder(patch)
+    }
+    const partial = patchDecoder()
     const valueOf = (
       { body, header: { operation } }: Decodable
     ): Effect.Effect<A | P | undefined, BodyError, R | R2> => {
@@ -130,7 +134,7 @@ export const Entity = {
         const pending = valueOf(entity)
         const result = ParseResult.eitherOrUndefined(pending) ?? (yield* Effect.either(pending))
         if (Either.isLeft(result)) {
-          return Stream.concat(Stream.fromIterable(decoded), Stream.fail(naming(entity)(result.left)))
+          return Stream.concat(Stream.fromIterable(decoded), Stream.fail(withEntityName(entity)(result.left)))
         }
         // The compiler cannot tie the conditional type to the DELETE check above.
         decoded.push({ ...entity, value: result.right } as Decoded<E, A | P>)

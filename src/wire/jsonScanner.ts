@@ -1,6 +1,11 @@
 import { decodeRange } from "../internal/bytes.js"
 
-// Finds where JSON values start and end without decoding them, so that numbers keep their spelling.
+// `JSON.parse` rounds large integers and forgets how a value was written, but records must keep their bytes. So this
+// file only checks JSON and finds where its values start and end.
+//
+// Each `scan…` function takes the position where something starts and gives a `ScanResult`. Nothing is thrown, and
+// `scanValue` keeps its own stack, so that no nesting can overflow the call stack. The functions after it use the scans
+// to take arrays and objects apart.
 
 const QUOTE = 34
 const BACKSLASH = 92
@@ -10,6 +15,23 @@ const MINUS = 45
 const PLUS = 43
 const DOT = 46
 const ZERO = 48
+const NINE = 57
+const SPACE = 32
+const LF = 10
+const CR = 13
+const TAB = 9
+const UPPER_E = 69
+const LOWER_A = 97
+const LOWER_E = 101
+const LOWER_F = 102
+const LOWER_N = 110
+const LOWER_T = 116
+const LOWER_U = 117
+/** Setting this bit turns an ASCII letter into lower case. */
+const LOWER_CASE_BIT = 32
+const FIRST_NON_ASCII = 128
+/** In ASCII, `]` is this far after `[`, and so is `}` after `{`. */
+const OPENER_TO_CLOSER = 2
 
 /** The bytes that open and close JSON's containers. */
 export const OPEN_ARRAY = 91
@@ -20,10 +42,10 @@ export const CLOSE_OBJECT = 125
 /** A scan's result is the position after the value or, if negative, `~position` of the first byte that is wrong. */
 export type ScanResult = number
 
-const isSpace = (byte: number | undefined) => byte === 32 || byte === 10 || byte === 13 || byte === 9
-const isDigit = (byte: number | undefined) => byte !== undefined && byte >= ZERO && byte <= 57
+const isSpace = (byte: number | undefined) => byte === SPACE || byte === LF || byte === CR || byte === TAB
+const isDigit = (byte: number | undefined) => byte !== undefined && byte >= ZERO && byte <= NINE
 const isHex = (byte: number | undefined) =>
-  isDigit(byte) || (byte !== undefined && (byte | 32) >= 97 && (byte | 32) <= 102)
+  isDigit(byte) || (byte !== undefined && (byte | LOWER_CASE_BIT) >= LOWER_A && (byte | LOWER_CASE_BIT) <= LOWER_F)
 
 /** The first position at or after `from` that is not white space. */
 export const skipSpace = (bytes: Uint8Array, from: number): number => {
@@ -32,17 +54,30 @@ export const skipSpace = (bytes: Uint8Array, from: number): number => {
   return at
 }
 
+/** The number of bytes in the UTF-8 character that starts with `lead`. */
+const multibyteLength = (lead: number) => {
+  if (lead < 0xe0) return 2
+  return lead < 0xf0 ? 3 : 4
+}
+
+/** Scans a UTF-8 character that is not ASCII. */
 const scanMultibyte = (bytes: Uint8Array, from: number): ScanResult => {
   const lead = bytes[from]!
   if (lead < 0xc2 || lead > 0xf4) return ~from
-  const length = lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4
+  const length = multibyteLength(lead)
   // The second byte's range rules out overlong forms, surrogates and code points past the last.
-  let low = lead === 0xe0 ? 0xa0 : lead === 0xf0 ? 0x90 : 0x80
-  let high = lead === 0xed ? 0x9f : lead === 0xf4 ? 0x8f : 0xbf
-  for (let at = from + 1; at < from + length; at++, low = 0x80, high = 0xbf) {
+  let low = 0x80
+  let high = 0xbf
+  if (lead === 0xe0) low = 0xa0
+  else if (lead === 0xed) high = 0x9f
+  else if (lead === 0xf0) low = 0x90
+  else if (lead === 0xf4) high = 0x8f
+  for (let at = from + 1; at < from + length; at++) {
     const byte = bytes[at]
     if (byte === undefined) return ~at
     if (byte < low || byte > high) return ~from
+    low = 0x80
+    high = 0xbf
   }
   return from + length
 }
@@ -50,7 +85,7 @@ const scanMultibyte = (bytes: Uint8Array, from: number): ScanResult => {
 const SIMPLE_ESCAPES = new Set(Array.from('"\\/bfnrt', (character) => character.charCodeAt(0)))
 
 const scanEscape = (bytes: Uint8Array, from: number): ScanResult => {
-  if (bytes[from + 1] !== 117) return SIMPLE_ESCAPES.has(bytes[from + 1] ?? 0) ? from + 2 : ~(from + 1)
+  if (bytes[from + 1] !== LOWER_U) return SIMPLE_ESCAPES.has(bytes[from + 1] ?? 0) ? from + 2 : ~(from + 1)
   for (let at = from + 2; at < from + 6; at++) if (!isHex(bytes[at])) return ~at
   return from + 6
 }
@@ -62,8 +97,10 @@ export const scanString = (bytes: Uint8Array, from: number): ScanResult => {
   while (at >= 0 && at < bytes.length) {
     const byte = bytes[at]!
     if (byte === QUOTE) return at + 1
-    if (byte < 32) return ~at
-    at = byte === BACKSLASH ? scanEscape(bytes, at) : byte < 128 ? at + 1 : scanMultibyte(bytes, at)
+    if (byte < SPACE) return ~at
+    if (byte === BACKSLASH) at = scanEscape(bytes, at)
+    else if (byte < FIRST_NON_ASCII) at++
+    else at = scanMultibyte(bytes, at)
   }
   return at < 0 ? at : ~at
 }
@@ -78,7 +115,7 @@ const scanNumber = (bytes: Uint8Array, from: number): ScanResult => {
   let at = bytes[from] === MINUS ? from + 1 : from
   at = bytes[at] === ZERO ? at + 1 : scanDigits(bytes, at)
   if (at >= 0 && bytes[at] === DOT) at = scanDigits(bytes, at + 1)
-  if (at >= 0 && (bytes[at] === 101 || bytes[at] === 69)) {
+  if (at >= 0 && (bytes[at] === LOWER_E || bytes[at] === UPPER_E)) {
     at = scanDigits(bytes, bytes[at + 1] === PLUS || bytes[at + 1] === MINUS ? at + 2 : at + 1)
   }
   return at
@@ -87,8 +124,14 @@ const scanNumber = (bytes: Uint8Array, from: number): ScanResult => {
 const scanScalar = (bytes: Uint8Array, from: number): ScanResult => {
   const first = bytes[from]
   if (first === QUOTE) return scanString(bytes, from)
-  const word = first === 116 ? "true" : first === 102 ? "false" : first === 110 ? "null" : undefined
-  if (word === undefined) return scanNumber(bytes, from)
+  if (first === LOWER_T) return scanWord(bytes, from, "true")
+  if (first === LOWER_F) return scanWord(bytes, from, "false")
+  if (first === LOWER_N) return scanWord(bytes, from, "null")
+  return scanNumber(bytes, from)
+}
+
+/** Scans a word whose first letter is known to match. */
+const scanWord = (bytes: Uint8Array, from: number, word: string): ScanResult => {
   for (let index = 1; index < word.length; index++) {
     if (bytes[from + index] !== word.charCodeAt(index)) return ~(from + index)
   }
@@ -103,10 +146,10 @@ const scanName = (bytes: Uint8Array, from: number): ScanResult => {
   return bytes[colon] === COLON ? colon + 1 : ~colon
 }
 
-/** What closes each open container. It is shared, because a scan never calls another. */
+/** The stack of the bytes that close the open containers. Scans can share it, because none runs inside another. */
 const SHALLOW_CLOSERS = new Uint8Array(1024)
 
-/** Scans one RFC 8259 value in valid UTF-8, nested to any depth. Wrong at `bytes.length` means cut short. */
+/** Scans one RFC 8259 value in valid UTF-8, nested to any depth. An error at `bytes.length` means it is cut short. */
 export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
   let closers = SHALLOW_CLOSERS
   let depth = 0
@@ -115,7 +158,7 @@ export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
     at = skipSpace(bytes, at)
     const first = bytes[at]
     if (first === OPEN_ARRAY || first === OPEN_OBJECT) {
-      const closer = first + 2
+      const closer = first + OPENER_TO_CLOSER
       at = skipSpace(bytes, at + 1)
       if (bytes[at] !== closer) {
         if (depth === closers.length) closers = grown(closers, Math.min(depth * 16, depth + bytes.length - at + 1))
@@ -124,8 +167,14 @@ export const scanValue = (bytes: Uint8Array, from: number): ScanResult => {
         continue
       }
       at++
-    } else if ((at = scanScalar(bytes, at)) < 0) break
-    while (depth > 0 && bytes[at = skipSpace(bytes, at)] === closers[depth - 1]) {
+    } else {
+      at = scanScalar(bytes, at)
+      if (at < 0) break
+    }
+    // A value has ended, and so may the containers around it.
+    while (depth > 0) {
+      at = skipSpace(bytes, at)
+      if (bytes[at] !== closers[depth - 1]) break
       depth--
       at++
     }
@@ -156,13 +205,17 @@ const eachItem = (bytes: Uint8Array, opener: number, read: (at: number) => ScanR
   let at = skipSpace(bytes, 0)
   if (bytes[at] !== opener) return false
   at = skipSpace(bytes, at + 1)
-  if (bytes[at] !== opener + 2) {
-    for (;; at = skipSpace(bytes, at + 1)) {
-      if ((at = read(at)) < 0) return false
-      if (bytes[at = skipSpace(bytes, at)] !== COMMA) break
+  const closer = opener + OPENER_TO_CLOSER
+  if (bytes[at] !== closer) {
+    while (true) {
+      const end = read(at)
+      if (end < 0) return false
+      at = skipSpace(bytes, end)
+      if (bytes[at] !== COMMA) break
+      at = skipSpace(bytes, at + 1)
     }
   }
-  return bytes[at] === opener + 2 && skipSpace(bytes, at + 1) === bytes.length
+  return bytes[at] === closer && skipSpace(bytes, at + 1) === bytes.length
 }
 
 /**
@@ -205,6 +258,18 @@ export const splitMembers = (bytes: Uint8Array): Array<Member> | undefined => {
   return isObject ? members : undefined
 }
 
+/** Whether the JSON string from `start` to `end`, quotes included, spells `name`. It is decoded only if it has escapes. */
+const spellsName = (bytes: Uint8Array, start: number, end: number, name: Uint8Array): boolean => {
+  let equalBytes = 0
+  let isEscaped = false
+  for (let at = start + 1; at < end - 1; at++) {
+    if (bytes[at] === name[at - start - 1]) equalBytes++
+    isEscaped ||= bytes[at] === BACKSLASH
+  }
+  if (isEscaped) return JSON.parse(decodeRange(bytes, start, end)) === decodeRange(name)
+  return equalBytes === name.length && equalBytes === end - start - 2
+}
+
 /** The value of the last member with this name in a valid JSON object, if it is one and has one. */
 export const memberNamed = (bytes: Uint8Array, name: Uint8Array): Uint8Array | undefined => {
   let from = 0
@@ -213,17 +278,7 @@ export const memberNamed = (bytes: Uint8Array, name: Uint8Array): Uint8Array | u
     const nameEnd = scanString(bytes, at)
     const start = skipSpace(bytes, skipSpace(bytes, nameEnd) + 1)
     const end = scanValue(bytes, start)
-    let same = 0
-    let isEscaped = false
-    for (let index = at + 1; index < nameEnd - 1; index++) {
-      if (bytes[index] === name[index - at - 1]) same++
-      isEscaped ||= bytes[index] === BACKSLASH
-    }
-    if (
-      isEscaped
-        ? JSON.parse(decodeRange(bytes, at, nameEnd)) === decodeRange(name)
-        : same === name.length && same === nameEnd - at - 2
-    ) {
+    if (spellsName(bytes, at, nameEnd, name)) {
       from = start
       to = end
     }

@@ -1,7 +1,8 @@
 import { randomToken } from "../internal/bytes.js"
 
-// A mark names a history up to an offset: `{random}-{end}-{cut}`, with both offsets in base 36. It is drawn whenever a
-// page grows, and is that page's multipart boundary, so a proxy can neither drop nor change it unnoticed.
+// After a restore from a backup, the same offset can stand for other entities. A mark lets a reader notice: it names
+// one history up to an offset, as `{random}-{end}-{cut}` with both offsets in base 36. A new one is made whenever a
+// page grows. It is that page's multipart boundary, so a proxy can neither drop nor change it unnoticed.
 
 /** What a mark says. */
 export interface MarkOffsets {

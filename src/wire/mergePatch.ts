@@ -12,13 +12,21 @@ import {
   skipSpace
 } from "./jsonScanner.js"
 
-// RFC 7396. Values are moved without being decoded, so large integers stay exact.
+// JSON Merge Patch (RFC 7396) on bytes. Going through `JSON.parse` would round large integers, and would cost the whole
+// record for every patch. Instead:
+//
+// 1. `parse` turns the record into a tree of its objects. Every other value stays the bytes that it was written as.
+// 2. `merge` changes that tree in place, once for each patch. A member whose patch is `null` is removed.
+// 3. `write` turns the tree into bytes again. An object that no patch has touched keeps its original bytes.
 
-/** Bounds the stack. */
+/** `parse`, `merge` and `write` call themselves for each nested object, so the depth needs a limit. */
 const MAX_DEPTH = 100
 const QUOTE = 34
 const LETTER_N = 110
-const [OPEN, CLOSE, COLON, COMMA] = [encodeUtf8("{"), encodeUtf8("}"), encodeUtf8(":"), encodeUtf8(",")] as const
+const OPEN = encodeUtf8("{")
+const CLOSE = encodeUtf8("}")
+const COLON = encodeUtf8(":")
+const COMMA = encodeUtf8(",")
 
 /** The text of a valid JSON string. */
 export const stringValue = (token: Uint8Array): string => String(JSON.parse(decodeRange(token)))
@@ -32,24 +40,26 @@ export const isMergePatch = (contentType: string, patch: Uint8Array): boolean =>
 
 /** Objects inside an array are not merged, so they do not count. */
 const isTooDeep = (json: Uint8Array) => {
-  for (let at = 0, objects = 0, arrays = 0; at < json.length; at++) {
+  let objects = 0
+  let arrays = 0
+  for (let at = 0; at < json.length; at++) {
     const byte = json[at]
     if (byte === QUOTE) at = scanString(json, at) - 1
     else if (byte === OPEN_ARRAY) arrays++
     else if (byte === CLOSE_ARRAY) arrays--
     else if (arrays === 0 && byte === CLOSE_OBJECT) objects--
-    else if (arrays === 0 && byte === OPEN_OBJECT && ++objects > MAX_DEPTH) return true
+    else if (arrays === 0 && byte === OPEN_OBJECT) objects++
+    if (objects > MAX_DEPTH) return true
   }
   return false
 }
 
 /** Why a merge patch cannot be applied to anything, if that is so. */
-export const mergePatchProblem = (patch: Uint8Array): string | undefined =>
-  !isJson(patch)
-    ? "the patch is not JSON"
-    : isTooDeep(patch)
-    ? `the patch is nested more than ${MAX_DEPTH} objects deep`
-    : undefined
+export const mergePatchProblem = (patch: Uint8Array): string | undefined => {
+  if (!isJson(patch)) return "the patch is not JSON"
+  if (isTooDeep(patch)) return `the patch is nested more than ${MAX_DEPTH} objects deep`
+  return undefined
+}
 
 /** An object, with the bytes that it was written as for as long as no patch has touched it. */
 interface ObjectNode {
@@ -64,7 +74,9 @@ const eachMember = (json: Uint8Array, from: number, read: (name: Uint8Array, val
   let at = skipSpace(json, from + 1)
   while (json[at] !== CLOSE_OBJECT) {
     const nameEnd = scanString(json, at)
-    at = skipSpace(json, read(json.subarray(at, nameEnd), skipSpace(json, skipSpace(json, nameEnd) + 1)))
+    const colon = skipSpace(json, nameEnd)
+    const valueEnd = read(json.subarray(at, nameEnd), skipSpace(json, colon + 1))
+    at = skipSpace(json, valueEnd)
     if (json[at] !== CLOSE_OBJECT) at = skipSpace(json, at + 1)
   }
   return at + 1
@@ -84,10 +96,12 @@ const parse = (json: Uint8Array, from: number, depth: number): readonly [Node, e
   return [{ members, written: json.subarray(from, end) }, end]
 }
 
-const objectToChange = (target: Node | undefined): ObjectNode =>
-  target && "members" in target
-    ? Object.assign(target, { written: undefined })
-    : { members: new Map(), written: undefined }
+/** The target, without its original bytes, or a new object if the target is not one. */
+const objectToChange = (target: Node | undefined): ObjectNode => {
+  if (!target || !("members" in target)) return { members: new Map(), written: undefined }
+  target.written = undefined
+  return target
+}
 
 const merge = (target: Node | undefined, patch: Uint8Array, from: number): readonly [Node, end: number] => {
   if (patch[from] !== OPEN_OBJECT) return parse(patch, from, 0)
@@ -95,7 +109,8 @@ const merge = (target: Node | undefined, patch: Uint8Array, from: number): reado
   const end = eachMember(patch, from, (name, at) => {
     const key = stringValue(name)
     const [value, after] = merge(node.members.get(key)?.value, patch, at)
-    if (patch[at] === LETTER_N) node.members.delete(key)
+    const isNull = patch[at] === LETTER_N
+    if (isNull) node.members.delete(key)
     else node.members.set(key, { name, value })
     return after
   })
@@ -135,7 +150,8 @@ export class MergeTarget {
 
   /** Replaces and removes members of the top level. */
   update(set: ReadonlyArray<Member>, unset: ReadonlyArray<string>): this {
-    const node = this.root = objectToChange(this.root)
+    const node = objectToChange(this.root)
+    this.root = node
     for (const name of unset) node.members.delete(name)
     for (const { name, value } of set) node.members.set(stringValue(name), { name, value: parse(value, 0, 1)[0] })
     return this

@@ -29,7 +29,7 @@ export const Header = {
   feedGeneration: "feed-generation",
   /** The exact URLs of the sealed pages that follow, as names under the feed's URL. */
   feedAhead: "feed-ahead",
-  /** When the server made an answer that a cache may share, or the invitation to ask for one, in epoch milliseconds. */
+  /** When the server made an answer that a cache may share, or the answer that offers a shared poll, in epoch milliseconds. */
   feedTime: "feed-time",
   /** How many entities a compaction has left out. */
   feedSkipped: "feed-skipped",
@@ -43,7 +43,8 @@ export const isSet = (flag: string | undefined): boolean => flag?.toLowerCase() 
 /** The URL of something under a stream's URL. A query, which may carry a signature, is kept. */
 export const under = (streamUrl: string, path: string): string => {
   const end = streamUrl.search(/[?#]|$/)
-  return `${streamUrl.slice(0, streamUrl[end - 1] === "/" ? end - 1 : end)}/${path}${streamUrl.slice(end)}`
+  const pathEnd = streamUrl[end - 1] === "/" ? end - 1 : end
+  return `${streamUrl.slice(0, pathEnd)}/${path}${streamUrl.slice(end)}`
 }
 
 /** A URL with more query parameters; undefined ones are left out. */
@@ -60,8 +61,8 @@ export const withQuery = (url: string, parameters: Readonly<Record<string, strin
 export const SHARED_ANSWER_SECONDS = 3
 
 /**
- * Whether an answer with entities was made before the server said, at `headAt`, that there were none. It is then a
- * cache's, from a history that has been lost.
+ * Whether an answer with entities was made before the server said, at `headAt`, that there were none. Such an answer
+ * comes from a cache, and holds entities that the server has since lost, as in a restore from a backup.
  */
 export const isFromLostHistory = (
   status: number,

@@ -14,7 +14,7 @@ export interface SseEvent {
   readonly data: string
 }
 
-/** Turns an event's data into its fields, a piece at a time. Every line gets its own, so no payload can forge an event. */
+/** Turns an event's data into `data:` lines, a piece at a time. Every line gets the prefix, so no data can forge an event. */
 export class DataFramer {
   private isAtLineStart = true
   private isAfterCr = false
@@ -36,7 +36,10 @@ export class DataFramer {
     for (let at = 0; at < data.length; at++) {
       const byte = data[at]!
       const isBreak = byte === LF || byte === CR
-      if (isBreak && !(byte === LF && this.isAfterCr)) { for (const each of NEXT_LINE) framed[length++] = each }
+      const endsCrLf = byte === LF && this.isAfterCr
+      if (isBreak && !endsCrLf) {
+        for (const each of NEXT_LINE) framed[length++] = each
+      }
       // A reader drops one space after the colon.
       if (byte === SPACE && this.isAtLineStart) framed[length++] = SPACE
       if (!isBreak) framed[length++] = byte
@@ -80,7 +83,8 @@ export class SseParser implements ChunkParser<SseEvent> {
     this.endedInCr = text.endsWith("\r")
     lines.forEach((piece, index) => {
       const isWhole = index < lines.length - 1
-      if ((this.size += piece.length + Number(isWhole)) > this.maxEventLength) {
+      this.size += piece.length + Number(isWhole)
+      if (this.size > this.maxEventLength) {
         throw new WireError("an event", { name: "maxEntityBytes", max: this.maxEventLength })
       }
       this.partialLine += piece

@@ -8,20 +8,19 @@ import { BodyError } from "../errors.js"
 import type { JsonSchema } from "../JsonSchema.js"
 import type { MemoryBody } from "./bodyMemory.js"
 
-/** The two packages share their AST at run time; only the type brands differ, hence the cast. */
+/** Takes a schema of `effect` or of `@effect/schema`. Their ASTs differ only in type brands, hence the cast. */
 export const adoptSchema = <A, R>(schema: JsonSchema<A, R>): Schema.Schema<A, unknown, R> =>
   Schema.make(schema.ast as SchemaAST.AST)
+
+const describeProblem = ({ message, path }: ParseResult.ArrayFormatterIssue) =>
+  path.length > 0 ? `${path.map(String).join(".")}: ${message}` : message
 
 /** A schema's complaint as one line that says where it arose. */
 export const describeIssue = (issue: ParseResult.ParseIssue): string =>
   Effect.runSync(Effect.match(Effect.try(() => ParseResult.ArrayFormatter.formatIssueSync(issue)), {
     // Formatting fails when a message annotation is asynchronous.
     onFailure: () => "the value does not match the schema",
-    onSuccess: (problems) =>
-      problems.slice(0, 3).map(({ message, path }) =>
-        path.length ? `${path.map(String).join(".")}: ${message}` : message
-      )
-        .join("; ")
+    onSuccess: (problems) => problems.slice(0, 3).map(describeProblem).join("; ")
   }))
 
 /** The error for a value that its schema refuses. */

@@ -110,7 +110,7 @@ export class TextBody extends MemoryBody {
 export const wrapBytes = (bytes: Uint8Array, contentType: string): MemoryBody =>
   new RangeBody(bytes, 0, bytes.length, contentType)
 
-/** Reads a body of any representation into memory, and holds it to the length that it declares. */
+/** Reads a body of any representation into memory, and fails if its length is not the one that it declares. */
 export const loadBody = (body: AnyBody): Effect.Effect<MemoryBody, BodyError> => {
   if (body instanceof MemoryBody) return Effect.succeed(body)
   const wrongLength = () =>
@@ -119,9 +119,10 @@ export const loadBody = (body: AnyBody): Effect.Effect<MemoryBody, BodyError> =>
     let length = 0
     return body.stream.pipe(
       // Copied, because a user's stream may reuse its buffer.
-      Stream.mapEffect((piece) =>
-        (length += piece.length) > body.contentLength ? Effect.fail(wrongLength()) : Effect.succeed(copyBytes([piece]))
-      ),
+      Stream.mapEffect((piece) => {
+        length += piece.length
+        return length > body.contentLength ? Effect.fail(wrongLength()) : Effect.succeed(copyBytes([piece]))
+      }),
       Stream.runCollect,
       Effect.filterOrFail(() => length === body.contentLength, wrongLength),
       Effect.map((pieces) => new PiecesBody(Chunk.toReadonlyArray(pieces), body.contentType))

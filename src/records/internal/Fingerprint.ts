@@ -2,6 +2,7 @@ import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import type { WritableHeader } from "../../wire/entities/entityWriter.js"
 
+/** Mixes a 32-bit value so that each of its bits affects all bits of the result. */
 const avalanche = (value: number) => {
   const mixed = Math.imul(value ^ (value >>> 16), 0x85ebca6b)
   return Math.imul(mixed ^ (mixed >>> 13), 0xc2b2ae35) ^ (mixed >>> 16)

@@ -38,6 +38,7 @@ export class FoldedRecords {
   /** Folds the next items in. */
   apply(items: ReadonlyArray<PageItem>): Effect.Effect<void, FoldError> {
     return Effect.suspend(() => {
+      // A plain loop takes PUTs and DELETEs. It is left for each PATCH, which may run an effect, and then entered again.
       const rest = items.values()
       const next: Effect.Effect<void, FoldError> = Effect.suspend(() => {
         for (let step = rest.next(); !step.done; step = rest.next()) {
@@ -46,7 +47,7 @@ export class FoldedRecords {
           this.seenBytes += body.contentLength + BYTES_PER_ENTITY
           if (operation === "PATCH") return Effect.zipRight(Effect.catchAll(this.patch(item), this.onUnfoldable), next)
           if (operation === "DELETE") this.records.delete(key)
-          else this.records.set(key, { header: { key, extraHeaders }, epochMillis, body: this.kept(body) })
+          else this.records.set(key, { header: { key, extraHeaders }, epochMillis, body: this.copiedIfWasteful(body) })
         }
         return Effect.void
       })
@@ -59,8 +60,11 @@ export class FoldedRecords {
     return this.records.values()
   }
 
-  /** A body is a view that keeps its whole page alive. That is cheap until much has been replaced. */
-  private kept(body: MemoryBody): MemoryBody {
+  /**
+   * A body is a view that keeps its whole page in memory, even when the page's other records have been replaced. So
+   * once far more has been read than the buffer should hold, bodies are copied.
+   */
+  private copiedIfWasteful(body: MemoryBody): MemoryBody {
     return this.seenBytes > this.bufferBytes * 2 ? wrapBytes(copyBytes(body.pieces()), body.contentType) : body
   }
 
@@ -76,7 +80,7 @@ export class FoldedRecords {
     // Near the limit the patch works on a copy, so that the record is still there if the result is refused.
     const isNearLimit = current && mostBytesOf(current.body) + patch.contentLength > CLIENT_LIMITS.maxEntityBytes
     const target = isNearLimit ? settled(current.body) : current?.body
-    return Effect.flatMap(applyPatch(this.options, contentId, target, this.kept(patch)), (body) => {
+    return Effect.flatMap(applyPatch(this.options, contentId, target, this.copiedIfWasteful(patch)), (body) => {
       if (body === undefined) return Effect.void
       const allowed = Math.max(CLIENT_LIMITS.maxEntityBytes, isNearLimit ? current.body.contentLength : 0)
       if (mostBytesOf(body) > allowed && body.contentLength > allowed) return tooLarge(item, "maxEntityBytes")

@@ -14,7 +14,7 @@ import type { PatchOptions } from "../RecordOptions.js"
 /** A record between merge patches. It is written out only when its bytes are asked for. */
 class MergingBody extends MemoryBody {
   readonly contentType: string
-  /** At least the record's length, and known without writing it. */
+  /** An upper bound on the record's length, known without writing it. */
   mostBytes: number
   readonly #target: MergeTarget
   #written: Uint8Array | undefined
@@ -33,7 +33,8 @@ class MergingBody extends MemoryBody {
   }
 
   pieces(): ReadonlyArray<Uint8Array> {
-    return [this.#written ??= this.#target.bytes()]
+    this.#written ??= this.#target.bytes()
+    return [this.#written]
   }
 
   change(patch: Uint8Array, apply: (target: MergeTarget) => unknown): this {
@@ -48,13 +49,13 @@ class MergingBody extends MemoryBody {
 export const settled = (body: MemoryBody): MemoryBody =>
   body instanceof MergingBody ? wrapBytes(body.bytes(), body.contentType) : body
 
-/** At least a record's length, without the cost of writing out one that is being patched. */
+/** An upper bound on a record's length, without the cost of writing out one that is being patched. */
 export const mostBytesOf = (body: MemoryBody): number =>
   body instanceof MergingBody ? body.mostBytes : body.contentLength
 
 /**
- * The record's body after a PATCH; undefined if an update found no record. A result that is passed back as `current` may be changed in place, which keeps a
- * run of patches linear, so use `settled` before handing one on.
+ * The record's body after a PATCH; undefined if an update found no record. A result that is passed back as `current`
+ * may be changed in place, which keeps a run of patches linear, so use `settled` before handing one on.
  */
 export const applyPatch = (
   { patchers = {} }: PatchOptions,

@@ -7,7 +7,8 @@ import { splitMessages } from "../../wire/jsonScanner.js"
 export const keyOfValues = (values: ReadonlyArray<string>): string => {
   if (values.length !== 1) return `[${values.join(",")}]`
   const value = values[0]!
-  return !value.startsWith('"') ? value : value.includes("\\") ? String(JSON.parse(value)) : value.slice(1, -1)
+  if (!value.startsWith('"')) return value
+  return value.includes("\\") ? String(JSON.parse(value)) : value.slice(1, -1)
 }
 
 /** The values in a key of `count` fields, as JSON text; a single one as a string. Undefined if it has no such form. */

@@ -51,14 +51,19 @@ export const resolveChanges = Effect.fnUntraced(function*<E, R>(
   let index = 0
   for (const { body, header: { contentId, operation } } of yield* loadBodies(changes)) {
     const key = keys[index++]!
-    if (operation !== "PATCH") after.set(key, operation === "PUT" ? body : undefined)
-    else after.set(key, yield* applyPatch(options, contentId, after.has(key) ? after.get(key) : before.get(key), body))
+    if (operation === "PATCH") {
+      const current = after.has(key) ? after.get(key) : before.get(key)
+      const patched = yield* applyPatch(options, contentId, current, body)
+      after.set(key, patched)
+    } else {
+      after.set(key, operation === "PUT" ? body : undefined)
+    }
   }
   for (const [key, body] of after) if (body) after.set(key, settled(body))
   return after
 })
 
-/** Cuts changes into runs in which no key comes twice, so that resolving each in turn passes over no value. */
+/** Cuts changes into runs in which no key comes twice, so that resolving each in turn shows every value of a record. */
 export const distinctRuns = (changes: ReadonlyArray<FeedEntity>): ReadonlyArray<ReadonlyArray<FeedEntity>> => {
   const runs: Array<Array<FeedEntity>> = []
   const keys = new Set<string | undefined>()

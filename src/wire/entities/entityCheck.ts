@@ -46,7 +46,8 @@ export const keyProblem = (key: string): string | undefined =>
     ? `the key ${quoted(key)} must be well-formed text of at most ${MAX_ID_BYTES} bytes, without NUL`
     : undefined
 
-const extraHeaderProblem = (headers: ExtraHeaders, reserved: ReadonlySet<string>): string | undefined => {
+const extraHeaderProblem = (headers: ExtraHeaders | undefined, reserved: ReadonlySet<string>): string | undefined => {
+  if (headers === undefined || headers === NO_HEADERS) return undefined
   const seen = new Set<string>()
   for (const [name, value] of Object.entries(headers)) {
     const lowerCase = name.toLowerCase()
@@ -67,21 +68,28 @@ const problemOf = (change: Change, reserved: ReadonlySet<string>): string | unde
   if (contentId !== undefined && (contentId.length > MAX_ID_BYTES || !isPrintableAscii(contentId))) {
     return `the content ID ${quoted(contentId)} must be 1 to ${MAX_ID_BYTES} printable ASCII characters`
   }
-  return (key === undefined ? undefined : keyProblem(key))
-    ?? (extraHeaders === undefined || extraHeaders === NO_HEADERS
-      ? undefined
-      : extraHeaderProblem(extraHeaders, reserved))
+  const badKey = key === undefined ? undefined : keyProblem(key)
+  return badKey ?? extraHeaderProblem(extraHeaders, reserved)
 }
 
 /** Room for the header lines that the library adds. */
 const FIXED_HEADER_BYTES = 256
 
-const headerBytesOver = ({ body, contentId, extraHeaders = NO_HEADERS, key = "" }: Change, max: number) => {
+const hasTooLargeHeaders = ({ body, contentId, extraHeaders = NO_HEADERS, key = "" }: Change, max: number) => {
   const id = contentId ?? ""
-  const roughly = FIXED_HEADER_BYTES + body.contentType.length + id.length + key.length * 9
-  if (extraHeaders === NO_HEADERS && roughly <= max) return false
+  // Percent-encoding turns one character of a key into nine bytes at most.
+  const upperBound = FIXED_HEADER_BYTES + body.contentType.length + id.length + key.length * 9
+  if (extraHeaders === NO_HEADERS && upperBound <= max) return false
   return utf8Length(headerLines({ contentId: id, key, extraHeaders, operation: "DELETE" }, 0, body)) + 48 > max
 }
+
+const exceededLimit = (change: Change, limits: EntityLimits): keyof EntityLimits | undefined => {
+  if (change.body.contentLength > limits.maxEntityBytes) return "maxEntityBytes"
+  if (hasTooLargeHeaders(change, limits.maxHeaderBytes)) return "maxHeaderBytes"
+  return undefined
+}
+
+const nameOfEntity = (index: number, count: number) => `entity ${index + 1} of ${count}`
 
 const patchProblem = (contentType: string, patch: Uint8Array) => {
   if (essenceOf(contentType) === FIELD_UPDATE) return parseFieldUpdate(patch) ? undefined : "the update is malformed"
@@ -94,7 +102,7 @@ const checkPatches = (changes: ReadonlyArray<Loaded<Change>>): Effect.Effect<voi
     const patch = operation === "PATCH" ? body.bytes() : undefined
     const problem = patch && patchProblem(body.contentType, patch)
     if (problem) {
-      return Effect.fail(new InvalidInput({ detail: `entity ${index + 1} of ${changes.length}: ${problem}` }))
+      return Effect.fail(new InvalidInput({ detail: `${nameOfEntity(index, changes.length)}: ${problem}` }))
     }
   }
   return Effect.void
@@ -107,24 +115,23 @@ export const checkChanges = <C extends Change>(
   target: "feed" | "snapshot"
 ): Effect.Effect<ReadonlyArray<Loaded<C>>, InvalidInput | LimitExceeded | BodyError> =>
   Effect.suspend((): Effect.Effect<ReadonlyArray<Loaded<C>>, InvalidInput | LimitExceeded | BodyError> => {
-    let goodType: string | undefined
+    const reserved = target === "feed" ? RESERVED_IN_FEEDS : RESERVED
+    // Neighbouring changes mostly share their content type, which then needs no second check.
+    let checkedType: string | undefined
     for (let index = 0; index < changes.length; index++) {
       const change = changes[index]!
-      const { contentLength, contentType } = change.body
-      const problem = (contentType === goodType ? undefined : contentTypeProblem(contentType))
-        ?? problemOf(change, target === "feed" ? RESERVED_IN_FEEDS : RESERVED)
-      const limit = problem !== undefined ? undefined : contentLength > limits.maxEntityBytes
-        ? "maxEntityBytes"
-        : headerBytesOver(change, limits.maxHeaderBytes)
-        ? "maxHeaderBytes"
-        : undefined
-      if (problem !== undefined || limit !== undefined) {
-        const subject = `entity ${index + 1} of ${changes.length}`
-        return limit
-          ? Effect.fail(new LimitExceeded({ limit, max: limits[limit], subject }))
-          : Effect.fail(new InvalidInput({ detail: `${subject}: ${problem}` }))
+      const { contentType } = change.body
+      const typeProblem = contentType === checkedType ? undefined : contentTypeProblem(contentType)
+      const problem = typeProblem ?? problemOf(change, reserved)
+      if (problem !== undefined) {
+        return Effect.fail(new InvalidInput({ detail: `${nameOfEntity(index, changes.length)}: ${problem}` }))
       }
-      goodType = contentType
+      const limit = exceededLimit(change, limits)
+      if (limit !== undefined) {
+        const subject = nameOfEntity(index, changes.length)
+        return Effect.fail(new LimitExceeded({ limit, max: limits[limit], subject }))
+      }
+      checkedType = contentType
     }
     return target === "feed" ? Effect.tap(loadBodies(changes), checkPatches) : loadBodies(changes)
   })

@@ -11,8 +11,13 @@ import { FeedHeader, SnapshotHeader } from "./plainObjects.js"
 export const NO_HEADERS: ExtraHeaders = Object.freeze({})
 
 /** The operation with this name, if there is one. */
-export const operationNamed = (name: unknown): Operation | undefined =>
-  name === "PUT" ? "PUT" : name === "DELETE" ? "DELETE" : name === "PATCH" ? "PATCH" : undefined
+export const operationNamed = (name: unknown): Operation | undefined => {
+  // The literals are returned, not `name`, because they compare faster than a decoded string.
+  if (name === "PUT") return "PUT"
+  if (name === "DELETE") return "DELETE"
+  if (name === "PATCH") return "PATCH"
+  return undefined
+}
 
 /** The operation in an `Operation-Type` value, with or without its `http-equiv=`. */
 export const parseOperation = (value: string): Operation | undefined =>
@@ -34,7 +39,10 @@ const remembering = <A>(name: string, parse: (value: string) => A | undefined) =
   let lastValue: string | undefined
   let last: A | undefined
   return (value: string): A => {
-    if (value !== lastValue) last = parse(lastValue = value)
+    if (value !== lastValue) {
+      lastValue = value
+      last = parse(value)
+    }
     if (last === undefined) throw new WireError(`its ${name} is ${quoted(value)}, which is not valid`)
     return last
   }
@@ -57,7 +65,7 @@ const decodeKey = (value: string): string => {
 /** Adds a header; the values of a repeated one are joined. */
 const addExtra = (extras: Record<string, string>, name: string, value: string) => {
   const joined = Object.hasOwn(extras, name) ? `${extras[name]}, ${value}` : value
-  // That is a valid header name, and assigning to it would do nothing.
+  // `__proto__` is a valid header name, but assigning to it would do nothing.
   if (name === "__proto__") Object.defineProperty(extras, name, { value: joined, enumerable: true, configurable: true })
   else extras[name] = joined
 }
@@ -81,7 +89,10 @@ export const feedHeaderDecoder = (defaultTime?: DateTime.Utc): HeaderDecoder<Fee
       else if (name === "last-modified") lastModified = decodeTime(value)
       else if (name === "operation-type") operation = decodeOperation(value)
       else if (name === "entity-key") key = decodeKey(value)
-      else if (name !== "content-type" && name !== "content-length") addExtra(extras ??= {}, name, value)
+      else if (name !== "content-type" && name !== "content-length") {
+        extras ??= {}
+        addExtra(extras, name, value)
+      }
     }
     if (!contentId) throw missing("Content-ID")
     if (!operation) throw missing("Operation-Type")
@@ -102,7 +113,10 @@ export const snapshotHeaderDecoder = (): HeaderDecoder<SnapshotEntityHeader> => 
       const value = values[index]!
       if (name === "last-modified") lastModified = decodeTime(value)
       else if (name === "entity-key") key = decodeKey(value)
-      else if (name !== "content-type" && name !== "content-length") addExtra(extras ??= {}, name, value)
+      else if (name !== "content-type" && name !== "content-length") {
+        extras ??= {}
+        addExtra(extras, name, value)
+      }
     }
     return new SnapshotHeader(lastModified, key, extras ?? NO_HEADERS)
   }

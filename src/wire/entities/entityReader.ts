@@ -35,7 +35,10 @@ export interface ChunkParser<Item> {
   end(): Parsed<Item>
 }
 
-/** This library encodes no body, so in its own pages such a header is one that a publisher gave, and only text. */
+/**
+ * Bodies are never decoded, so an encoded one would be misread. Only other servers' pages are checked: this library
+ * encodes no body, and in its own pages this header is just an extra header that a publisher gave.
+ */
 const refuseTransferEncoding = (headers: PartHeaders) => {
   const encoding = headerValue(headers, "content-transfer-encoding")
   if (encoding !== undefined && !/^(binary|[78]bit)$/i.test(encoding)) {
@@ -43,6 +46,7 @@ const refuseTransferEncoding = (headers: PartHeaders) => {
   }
 }
 
+/** Decodes the headers of each part of a page. A subclass decides which items a part becomes. */
 abstract class PageParser<Header, Item> implements ChunkParser<Item>, PartVisitor {
   protected items: Array<Item> = []
   protected parts = 0
@@ -112,7 +116,8 @@ export class EntityParser<Header, Item> extends PageParser<Header, Item> {
   protected onEntity(header: Header, contentType: string): void {
     this.header = header
     this.contentType = contentType
-    this.length = this.start = 0
+    this.length = 0
+    this.start = 0
     this.source = EMPTY
     this.pieces = undefined
   }
@@ -125,7 +130,8 @@ export class EntityParser<Header, Item> extends PageParser<Header, Item> {
       this.pieces ??= [view(this.source, this.start, this.start + this.length)]
       this.pieces.push(view(source, start, end))
     }
-    if ((this.length += end - start) > this.limits.maxEntityBytes) {
+    this.length += end - start
+    if (this.length > this.limits.maxEntityBytes) {
       throw new WireError(`entity ${this.parts}`, { name: "maxEntityBytes", max: this.limits.maxEntityBytes })
     }
   }

@@ -4,7 +4,7 @@ import { formatHttpDate } from "../headers/httpDates.js"
 import type { MultipartWriter } from "../multipart/MultipartWriter.js"
 import { NO_HEADERS } from "./entityHeaders.js"
 
-/** An entity's headers, checked by `checkChange` or read from a page. A snapshot's have no ID or operation. */
+/** An entity's headers, checked by `checkChanges` or read from a page. A snapshot's have no ID or operation. */
 export interface WritableHeader {
   readonly contentId?: string | undefined
   readonly operation?: Operation | undefined
@@ -36,7 +36,7 @@ export const headerLines = (
   return lines
 }
 
-/** The writer reserves three bytes for each character of a string. */
+/** Longer text is encoded first, because the writer reserves three bytes for each character of a string. */
 const SHORT_TEXT_BYTES = 16 * 1024
 
 /** Writes an entity as the next part of a page. */

@@ -24,7 +24,10 @@ export const parseParameters = (text: string, from: number): Parameters => {
       do at++
       while (text[at] === " " || text[at] === "\t")
       if (text[at] === '"') {
-        for (at++; at < text.length && text[at] !== '"'; at++) value += text[text[at] === "\\" ? ++at : at] ?? ""
+        for (at++; at < text.length && text[at] !== '"'; at++) {
+          if (text[at] === "\\") at++
+          value += text[at] ?? ""
+        }
       } else {
         value = text.slice(at, scanTo(text, at, ";,")).trim()
       }

@@ -9,14 +9,20 @@ const FORMS = [
   String.raw`[a-z]{3} (?<month>[a-z]{3}) {1,2}(?<day>\d\d?) ${CLOCK} (?<year>\d{4})`
 ].map((form) => new RegExp(`^${form}$`, "i"))
 
+/** A year of two digits lies from 1970 to 2069. */
+const fullYear = (digits: string): number => {
+  const year = Number(digits)
+  if (digits.length === 4) return year
+  return year < 70 ? 2000 + year : 1900 + year
+}
+
 /** An HTTP date as epoch milliseconds, or undefined if it is malformed. */
 export const parseHttpDate = (text: string): number | undefined => {
   const fields = (FORMS[0]!.exec(text) ?? FORMS[1]!.exec(text))?.groups
   if (!fields) return undefined
   const { day, hour, minute, month = "", second, year = "", zone = "Z" } = fields
-  const century = year.length === 4 ? 0 : Number(year) < 70 ? 2000 : 1900
   const local = calendarMillis(
-    century + Number(year),
+    fullYear(year),
     MONTHS.indexOf(month.toLowerCase()) + 1,
     Number(day),
     Number(hour),

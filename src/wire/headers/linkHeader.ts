@@ -16,7 +16,8 @@ const RELATIONS: ReadonlyMap<string, keyof Links> = new Map([
 
 /**
  * Reads a `Link` header whose lines were joined by commas. It takes RFC 8288's form, and the form without angle
- * brackets that the datareplication.io spec shows. Undefined means malformed: a link may be hiding in the damage.
+ * brackets that the datareplication.io spec shows. A malformed header gives undefined, and not the links
+ * before the fault, since a missed `next` would look like the end of the feed.
  */
 export const parseLinks = (header: string): Links | undefined => {
   const links: Links = {}

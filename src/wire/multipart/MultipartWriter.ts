@@ -1,12 +1,12 @@
 import { allocate, EMPTY, randomToken, writeUtf8 } from "../../internal/bytes.js"
 
 /**
- * A boundary that no body can contain. It is drawn after the bodies exist, or is never shown before they do, so even a
- * stored copy of the same page holds an older one.
+ * A random boundary. Bodies need not be searched for it, because nobody can know it before they are written. Even a
+ * body that is a copy of the same page holds an older boundary.
  */
 export const freshBoundary = (): string => randomToken()
 
-/** Whether a boundary is a fresh one or a mark. */
+/** Whether this library made a boundary: with `freshBoundary`, or as a history mark (see marks.ts). */
 export const isOwnBoundary = (boundary: string): boolean => /^[0-9a-f]{32}$|^[0-9a-f]{24,32}-\w+-\w+$/.test(boundary)
 
 /** Writes an RFC 2046 multipart document into one growing buffer. */
