@@ -59,15 +59,16 @@ const helps = new Map(
   commands.map((command) => [[...Command.getNames(command as AnyCommand)].join(), () => helpOf(command as AnyCommand)])
 )
 
+/** A URL's user and password, or whatever follows `--flag=`, `?` or `password=`. The groups are what may be shown. */
+const POSSIBLE_SECRET = /(:\/*)[^\s':]*(?::\S*)?@|(--[\w-]+=|\?|password=)[^']*/gi
+
 /** A failure's tag and message, with no stack. */
 const explain = (failure: unknown): string => {
   if (failure instanceof PartlyDone) return `${explain(failure.failure)}\n${failure.note}`
   if (ValidationError.isValidationError(failure)) {
-    const text = plainText(failure.error)
-    // A stray argument is quoted, and may be a misplaced secret.
-    return `UsageError: ${
-      printable(text.replace(/(:\/*)[^\s':]*(?::\S*)?@|(--[\w-]+=|\?|password=)[^']*/gi, "$1$2…"))
-    } (see --help)`
+    // The message quotes a stray argument, which may be a misplaced secret.
+    const text = plainText(failure.error).replace(POSSIBLE_SECRET, "$1$2…")
+    return `UsageError: ${printable(text)} (see --help)`
   }
   if (!Predicate.hasProperty(failure, "_tag") || !(failure instanceof Error)) {
     return `Error: ${printable(describe(failure))}`
@@ -100,7 +101,8 @@ Effect.gen(function*() {
   const args = process.argv.slice(2)
   const help = helpFor(args, () => Array.from(helps.values(), (make) => make()))
   if (help !== undefined) return yield* print(help)
-  yield* withQuietErrors(cli([...process.argv.slice(0, 2), ...yield* checkedArguments(args, helps)]))
+  const checked = yield* checkedArguments(args, helps)
+  yield* withQuietErrors(cli([...process.argv.slice(0, 2), ...checked]))
 }).pipe(
   Effect.provide([
     NodeFileSystem.layer,

@@ -50,5 +50,6 @@ export const captureCommand = Command.make("capture", {
     const work: Effect.Effect<object, PublishError, Store> = drop
       ? Effect.map(TableCapture.drop(table, options), (dropped) => ({ dropped }))
       : TableCapture.install(table, options)
-    yield* print(jsonLine(yield* Effect.provide(work, storeLayer(store))))
+    const result = yield* Effect.provide(work, storeLayer(store))
+    yield* print(jsonLine(result))
   })).pipe(Command.withDescription("Make a stream of an existing table, with triggers."))

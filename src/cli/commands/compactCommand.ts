@@ -15,7 +15,9 @@ export const compactCommand = Command.make("compact", {
   Effect.gen(function*() {
     const url = yield* streamAt(given, client)
     let skipped: number | undefined
-    const onSkipped = (count: number) => Effect.sync(() => void (skipped = count))
+    const onSkipped = (count: number) => Effect.sync(() => {
+      skipped = count
+    })
     const snapshotOffset = yield* StreamClient.compact(url, skipUnfoldable ? { skipUnfoldable, onSkipped } : {})
     if (trim) yield* StreamClient.retain(url, snapshotOffset)
     yield* print(jsonLine({ snapshotOffset, skipped }))

@@ -46,6 +46,11 @@ const parseTime = (text: string) => {
   return millis === undefined ? undefined : new Date(millis)
 }
 
+const startOf = (since: Date | undefined, after: string | undefined): StartFrom => {
+  if (!since) return StartFrom.beginning
+  return after === undefined ? StartFrom.timestamp(since) : StartFrom.contentId(ContentId(after), since)
+}
+
 /** `feed`. */
 export const feedCommand = Command.make("feed", {
   url: urlArgument("FEED_URL", "A stream, such as 127.0.0.1:4437/bucket/stream, or any datareplication.io feed."),
@@ -61,11 +66,7 @@ export const feedCommand = Command.make("feed", {
     if (after !== undefined && !since) {
       return yield* new InvalidInput({ detail: "--after needs --since, that entity's time" })
     }
-    const start = !since
-      ? StartFrom.beginning
-      : after === undefined
-      ? StartFrom.timestamp(since)
-      : StartFrom.contentId(ContentId(after), since)
+    const start = startOf(since, after)
     yield* printEntities(readView(url, "feed", client, (feed) => FeedConsumer.streamEntities(feed, start, { follow })))
   }).pipe(Effect.provide(FeedConsumer.layer(client)))).pipe(
     Command.withDescription("Print a feed's entities, one JSON line each.")

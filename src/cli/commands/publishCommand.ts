@@ -54,7 +54,7 @@ export const publishCommand = Command.make("publish", {
       maxRecordBytes: http.settings.maxEntityBytes
     }
     const noteOn = (failure: { readonly _tag: string }) =>
-      isSync && upload.published > 0 ? `${upload.published} changes were published.` : upload.account(failure)
+      isSync && upload.published > 0 ? `${upload.published} changes were published.` : upload.describeProgress(failure)
     const result = yield* Effect.mapError(
       (isSync ? publishDifferences : publishAll)({ client, http, input, upload, url }),
       (failure) => new PartlyDone({ failure, note: noteOn(failure) })

@@ -21,6 +21,12 @@ import { formatCount, showStatus } from "../internal/terminal.js"
 /** The rate is taken over about this long. */
 const RATE_WINDOW_MILLIS = 3000
 
+/** What the status line says in place of the phase, if anything. */
+const stateLabel = (status: ReplicaStatus | undefined) => {
+  if (status?.state === "disconnected") return "disconnected"
+  return status?.state === "live" ? "up to date" : undefined
+}
+
 /** Shows progress, rate and lag until the scope closes, and gives the functions that feed it. */
 const makeProgress = Effect.gen(function*() {
   let phase = "connecting"
@@ -33,7 +39,7 @@ const makeProgress = Effect.gen(function*() {
     samples.push({ time, total })
     while (time - samples[0]!.time > RATE_WINDOW_MILLIS) samples.shift()
     const rate = (total - samples[0]!.total) * 1000 / Math.max(1, time - samples[0]!.time)
-    const state = status?.state === "disconnected" ? "disconnected" : status?.state === "live" ? "up to date" : phase
+    const state = stateLabel(status) ?? phase
     return showStatus(
       `${state}: ${formatCount(records)} records, ${formatCount(changes)} changes, ${formatCount(rate)}/s, `
         + `lag ${formatCount(status?.lagSeconds ?? 0)} s`
@@ -44,12 +50,19 @@ const makeProgress = Effect.gen(function*() {
   return {
     onEvent: (event: ReplicaEvent) =>
       Effect.sync(() => {
-        if (event._tag === "SnapshotStarted") [phase, records] = ["loading the snapshot", 0]
-        else if (event._tag === "Records") records += event.entities.length
-        else phase = "catching up"
+        if (event._tag === "SnapshotStarted") {
+          phase = "loading the snapshot"
+          records = 0
+        } else if (event._tag === "Records") {
+          records += event.entities.length
+        } else {
+          phase = "catching up"
+        }
         if (event._tag === "Changes") changes += event.entities.length
       }),
-    onStatus: (next: ReplicaStatus) => Effect.sync(() => status = next)
+    onStatus: (next: ReplicaStatus) => Effect.sync(() => {
+      status = next
+    })
   }
 })
 
@@ -99,7 +112,8 @@ export const replicateCommand = Command.make(
           const sink: ReplicaSink<SqlSinkError | InvalidInput> = columns && table !== undefined
             ? yield* SqlSink.columns({ table, key: key.length > 0 ? key : undefined })
             : yield* SqlSink.make({ table })
-          yield* Replicator.run(url, sink, { follow, rebind, ...yield* makeProgress })
+          const progress = yield* makeProgress
+          yield* Replicator.run(url, sink, { follow, rebind, ...progress })
         })
       )
     }).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))

@@ -47,18 +47,18 @@ const mountedAt = (prefix: string, app: HttpApp.Default<never, Scope.Scope>): Ht
 const listen = Effect.fnUntraced(function*(host: string, port: number, idleMillis: number) {
   // An upload is limited by its size and its silences, so Node's five minutes for a whole request are lifted.
   const node = createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS, headersTimeout: 60_000, requestTimeout: 0 })
-  // A client that has stopped reading would hold its response for ever. A quiet socket with nothing unsent is either
-  // waiting for its answer or, if it has no request under way, finished with.
-  const underWay = new WeakMap<Socket, number>()
-  const track = (socket: Socket, change: number) => underWay.set(socket, (underWay.get(socket) ?? 0) + change)
+  // A quiet socket is closed if its client has stopped reading, which would hold a response for ever, or if it has no
+  // request. One that only waits for its answer, as in a long poll, stays open.
+  const openRequests = new WeakMap<Socket, number>()
+  const track = (socket: Socket, change: number) => openRequests.set(socket, (openRequests.get(socket) ?? 0) + change)
   node.on("request", ({ socket }, response) => {
     track(socket, 1)
     response.once("close", () => track(socket, -1))
   })
-  node.setTimeout(
-    idleMillis,
-    (socket: Socket) => socket.writableLength > 0 || !underWay.get(socket) ? socket.destroy() : undefined
-  )
+  node.setTimeout(idleMillis, (socket: Socket) => {
+    const isWaitingForAnswer = socket.writableLength === 0 && Boolean(openRequests.get(socket))
+    if (!isWaitingForAnswer) socket.destroy()
+  })
   const server = yield* NodeHttpServer.make(() => node, { host, port, backlog: 4096 }).pipe(
     Effect.catchAllDefect((cause) => Effect.fail({ cause })),
     Effect.mapError(({ cause }) => new IoError({ message: printable(`cannot listen: ${describe(cause)}`) }))
@@ -69,31 +69,35 @@ const listen = Effect.fnUntraced(function*(host: string, port: number, idleMilli
 
 const DEFAULT_STORE = "datareplication.db"
 
+/** Where the data is, without any password. */
+const describeStore = (place: string) => {
+  if (place === "memory") return "memory, which is lost at exit"
+  if (!isPostgresUrl(place)) return `the SQLite file ${resolve(place)}`
+  if (!URL.canParse(place)) return "PostgreSQL"
+  const { host, pathname } = new URL(place)
+  return `PostgreSQL at ${host}${pathname}`
+}
+
+const describeAnyone = (host: string) =>
+  isLoopback(host) ? "any program on this machine" : "anyone who can reach this port"
+
+const describeWriters = ({ leader, readOnly, writeToken }: ServeFlags, host: string) => {
+  if (readOnly) return "nobody"
+  if (leader) return "whoever the leader allows"
+  if (writeToken) return "the write token"
+  return isLoopback(host) ? describeAnyone(host) : "nobody, until --write-token is set"
+}
+
 /** Says where the data is, and who can get at it. */
-const greeting = ({ leader, readOnly, readToken, store, writeToken }: ServeFlags, host: string) => {
-  const place = store ? Redacted.value(store) : DEFAULT_STORE
-  const url = isPostgresUrl(place) && URL.canParse(place) ? new URL(place) : undefined
-  const where = place === "memory"
-    ? "memory, which is lost at exit"
-    : isPostgresUrl(place)
-    ? `PostgreSQL${url ? ` at ${url.host}${url.pathname}` : ""}`
-    : `the SQLite file ${resolve(place)}`
-  const anyone = isLoopback(host) ? "any program on this machine" : "anyone who can reach this port"
-  const writers = readOnly
-    ? "nobody"
-    : leader
-    ? "whoever the leader allows"
-    : writeToken
-    ? "the write token"
-    : isLoopback(host)
-    ? anyone
-    : "nobody, until --write-token is set"
-  return `Store: ${where}. Reads: ${readToken ? "the read or the write token" : anyone}. Writes: ${writers}.`
+const greeting = (flags: ServeFlags, host: string) => {
+  const store = describeStore(flags.store ? Redacted.value(flags.store) : DEFAULT_STORE)
+  const readers = flags.readToken ? "the read or the write token" : describeAnyone(host)
+  return `Store: ${store}. Reads: ${readers}. Writes: ${describeWriters(flags, host)}.`
 }
 
 const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
-  // The app drains first, while the server still answers.
+  // The app has its own scope, so that at shutdown it can finish its requests while the server still answers.
   const appScope = yield* Effect.acquireRelease(Scope.make(), (scope, exit) => Scope.close(scope, exit))
   const app = yield* Scope.extend(
     makeApp<never>({

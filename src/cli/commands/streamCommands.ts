@@ -95,14 +95,13 @@ export const deleteCommand = Command.make("delete", {
   Effect.gen(function*() {
     const url = yield* streamAt(given, client, { mustExist: true })
     const { nextOffset } = yield* StreamClient.head(url)
-    if (!yes && !process.stdin.isTTY) {
-      return yield* new InvalidInput({ detail: "there is no terminal to ask on, so deleting needs --yes" })
-    }
-    if (
-      !yes
-      && !(yield* confirm(`Delete ${printableUrl(url)}, whose tail is ${countAt(nextOffset)}, with its snapshots?`))
-    ) {
-      return yield* new InvalidInput({ detail: "nothing was deleted" })
+    if (!yes) {
+      if (!process.stdin.isTTY) {
+        return yield* new InvalidInput({ detail: "there is no terminal to ask on, so deleting needs --yes" })
+      }
+      const question = `Delete ${printableUrl(url)}, whose tail is ${countAt(nextOffset)}, with its snapshots?`
+      const isConfirmed = yield* confirm(question)
+      if (!isConfirmed) return yield* new InvalidInput({ detail: "nothing was deleted" })
     }
     yield* StreamClient.delete(url)
     yield* print(process.stdout.isTTY ? "Deleted.\n" : jsonLine({ deleted: printableUrl(url) }))

@@ -1,12 +1,25 @@
-import { decodeRange, decodeStrict, EMPTY, joinBytes, view } from "../../internal/bytes.js"
+import { decodeRange, decodeStrict, EMPTY, joinBytes, matchLength, view } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { CLOSE_ARRAY, OPEN_ARRAY, scanValue, skipSpace, withoutSpace } from "../../wire/jsonScanner.js"
+
+// The input of `publish` is JSON Lines or one JSON array, of any size, in chunks that may end anywhere. Records must keep
+// their bytes, and a problem must name its line. `write` adds a chunk to the unread bytes and then takes steps until one
+// needs more input or finds a problem. A record that is not complete yet is scanned again from its start later.
+//
+//   State          Expects                                   Then
+//   start          enough input to tell the format           lines or firstElement
+//   lines          a record, and the end of its line         lines
+//   firstElement   `]`, or a record and then `,` or `]`      element after `,`, afterArray after `]`
+//   element        a record, and then `,` or `]`             the same as for firstElement
+//   afterArray     only white space
 
 const LF = 10
 const CR = 13
 const SPACE = 32
 const TAB = 9
 const COMMA = 44
+/** Files that were joined have one each, so it is skipped before any record. */
+const BYTE_ORDER_MARK = Uint8Array.of(0xef, 0xbb, 0xbf)
 /** A longer record is scanned again only when its buffer has doubled, which keeps the time linear. */
 const SHORT_RECORD_BYTES = 1024 * 1024
 
@@ -22,6 +35,7 @@ export interface InputProblem {
   readonly detail: string
 }
 
+/** What a step says: take the next one, wait for another chunk, or stop at this problem. */
 type Step = "Next" | "NeedsMore" | InputProblem
 
 const countLines = (bytes: Uint8Array, from: number, to: number) => {
@@ -44,10 +58,12 @@ const skipBlanks = (bytes: Uint8Array, from: number) => {
  * One that spans lines loses the white space between its tokens, so that pretty-printing makes no difference.
  */
 export class RecordReader {
-  private place: "start" | "lines" | "firstElement" | "element" | "afterArray" = "start"
+  private state: "start" | "lines" | "firstElement" | "element" | "afterArray" = "start"
+  /** Chunks that have not been joined to `bytes` yet. */
   private waiting: Array<Uint8Array> = []
   private waitingBytes = 0
   private bytes = EMPTY
+  /** The first unread position in `bytes`, which is on line `line` of the input. */
   private at = 0
   private line = 1
   private isLast = false
@@ -56,51 +72,58 @@ export class RecordReader {
 
   /** Whether the input is one array. */
   get isArray(): boolean {
-    return this.place !== "start" && this.place !== "lines"
+    return this.state !== "start" && this.state !== "lines"
   }
 
   /** The records that this chunk completes. They are good even if a problem follows them. */
   write(chunk: Uint8Array, isLast: boolean): { records: Array<InputRecord>; problem: InputProblem | undefined } {
     const records: Array<InputRecord> = []
-    const held = this.bytes.length - this.at
+    const unreadBytes = this.bytes.length - this.at
     this.waiting.push(chunk)
     this.waitingBytes += chunk.length
-    const isWorthScanning = isLast || held < SHORT_RECORD_BYTES || this.waitingBytes >= held
-      || held + this.waitingBytes > this.maxRecordBytes
+    const isWorthScanning = isLast || unreadBytes < SHORT_RECORD_BYTES || this.waitingBytes >= unreadBytes
+      || unreadBytes + this.waitingBytes > this.maxRecordBytes
     if (!isWorthScanning) return { records, problem: undefined }
     this.bytes = joinBytes([this.bytes.subarray(this.at), ...this.waiting.splice(0)])
-    this.at = this.waitingBytes = 0
+    this.at = 0
+    this.waitingBytes = 0
     this.isLast = isLast
 
     let step: Step
     do step = this.step(records)
     while (step === "Next")
     if (step !== "NeedsMore") return { records, problem: step }
-    return { records, problem: this.bytes.length - this.at > this.maxRecordBytes + 2 ? this.tooLarge() : undefined }
+    const isTooLarge = this.bytes.length - this.at > this.maxRecordBytes + 2
+    return { records, problem: isTooLarge ? this.tooLarge() : undefined }
   }
 
   private step(records: Array<InputRecord>): Step {
     const { bytes, isLast } = this
     const start = skipSpace(bytes, this.at)
-    if (start === bytes.length) {
-      // A CR is left for the LF that may follow it.
-      this.moveTo(Math.max(this.at, bytes[start - 1] === CR ? start - 1 : start))
-      const isInArray = this.place === "firstElement" || this.place === "element"
-      return isLast && isInArray
-        ? { line: this.line, detail: "the input ends before the array is closed" }
-        : "NeedsMore"
-    }
+    if (start === bytes.length) return this.skipTrailingSpace()
     this.moveTo(start)
-    // Files that were joined have a byte-order mark each.
-    if (bytes[start] === 0xef && bytes.length - start < 3 && !isLast) return "NeedsMore"
-    if (bytes[start] === 0xef && bytes[start + 1] === 0xbb && bytes[start + 2] === 0xbf) return this.moveTo(start + 3)
-    if (this.place === "start") return this.chooseFormat()
-    if (this.place === "afterArray") return this.unexpected(start, "after the end of the array")
-    if (this.place === "firstElement" && bytes[start] === CLOSE_ARRAY) {
-      this.place = "afterArray"
+    if (bytes[start] === BYTE_ORDER_MARK[0]) {
+      const { length } = BYTE_ORDER_MARK
+      if (bytes.length - start < length && !isLast) return "NeedsMore"
+      if (matchLength(bytes, start, BYTE_ORDER_MARK, 0) === length) return this.moveTo(start + length)
+    }
+    if (this.state === "start") return this.chooseFormat()
+    if (this.state === "afterArray") return this.unexpected(start, "after the end of the array")
+    if (this.state === "firstElement" && bytes[start] === CLOSE_ARRAY) {
+      this.state = "afterArray"
       return this.moveTo(start + 1)
     }
     return this.readRecord(records)
+  }
+
+  /** The step for when only white space is unread. */
+  private skipTrailingSpace(): Step {
+    const { at, bytes, isLast } = this
+    // A last CR stays unread, so that it counts as one line break together with an LF in the next chunk.
+    const end = bytes[bytes.length - 1] === CR ? bytes.length - 1 : bytes.length
+    this.moveTo(Math.max(at, end))
+    const isInArray = this.state === "firstElement" || this.state === "element"
+    return isLast && isInArray ? this.unclosedArray() : "NeedsMore"
   }
 
   /** A first line that is a whole array, with more lines after it, is JSON Lines whose records are arrays. */
@@ -111,11 +134,11 @@ export class RecordReader {
       const end = scanValue(bytes, at)
       const stop = end < 0 ? ~end : end
       const isOneLine = countLines(bytes, at, stop) === 0
-      const isAll = skipSpace(bytes, stop) === bytes.length
-      if (isOneLine && isAll && !this.isLast && bytes.length - at < SHORT_RECORD_BYTES) return "NeedsMore"
-      isArray = end < 0 || !isOneLine || isAll || stop - at >= SHORT_RECORD_BYTES
+      const isWholeInput = skipSpace(bytes, stop) === bytes.length
+      if (isOneLine && isWholeInput && !this.isLast && bytes.length - at < SHORT_RECORD_BYTES) return "NeedsMore"
+      isArray = end < 0 || !isOneLine || isWholeInput || stop - at >= SHORT_RECORD_BYTES
     }
-    this.place = isArray ? "firstElement" : "lines"
+    this.state = isArray ? "firstElement" : "lines"
     return this.moveTo(isArray ? at + 1 : at)
   }
 
@@ -130,27 +153,48 @@ export class RecordReader {
     }
     if (end - at > this.maxRecordBytes) return this.tooLarge()
     // A record counts only with what ends it: "12" may go on as "123", and "{} x" is not a record.
-    const isLines = this.place === "lines"
-    const after = isLines ? skipBlanks(bytes, end) : skipSpace(bytes, end)
-    const ender = bytes[after]
-    if (ender === undefined && !isLast) return "NeedsMore"
-    if (ender === undefined && !isLines) return { line: this.line, detail: "the input ends before the array is closed" }
-    if (isLines ? ender !== undefined && ender !== LF && ender !== CR : ender !== COMMA && ender !== CLOSE_ARRAY) {
+    return this.state === "lines" ? this.endLine(end, records) : this.endElement(end, records)
+  }
+
+  /** Takes the record that ends at `end`, if its line ends there too. */
+  private endLine(end: number, records: Array<InputRecord>): Step {
+    const after = skipBlanks(this.bytes, end)
+    const terminator = this.bytes[after]
+    if (terminator === undefined) {
+      if (!this.isLast) return "NeedsMore"
+    } else if (terminator !== LF && terminator !== CR) {
       return this.unexpected(after, "after this record")
     }
-    const { line } = this
-    const record = view(bytes, at, end)
-    this.moveTo(end)
-    records.push({ line, bytes: this.line === line ? record : withoutSpace(record) })
-    if (isLines) return "Next"
-    this.place = ender === COMMA ? "element" : "afterArray"
+    records.push(this.takeRecord(end))
+    return "Next"
+  }
+
+  /** Takes the record that ends at `end`, if a comma or the end of the array follows it. */
+  private endElement(end: number, records: Array<InputRecord>): Step {
+    const after = skipSpace(this.bytes, end)
+    const terminator = this.bytes[after]
+    if (terminator === undefined) return this.isLast ? this.unclosedArray() : "NeedsMore"
+    if (terminator !== COMMA && terminator !== CLOSE_ARRAY) return this.unexpected(after, "after this record")
+    records.push(this.takeRecord(end))
+    this.state = terminator === COMMA ? "element" : "afterArray"
     return this.moveTo(after + 1)
+  }
+
+  private takeRecord(end: number): InputRecord {
+    const { line } = this
+    const record = view(this.bytes, this.at, end)
+    this.moveTo(end)
+    return { line, bytes: this.line === line ? record : withoutSpace(record) }
   }
 
   private moveTo(position: number): "Next" {
     this.line += countLines(this.bytes, this.at, position)
     this.at = position
     return "Next"
+  }
+
+  private unclosedArray(): InputProblem {
+    return { line: this.line, detail: "the input ends before the array is closed" }
   }
 
   private tooLarge(): InputProblem {

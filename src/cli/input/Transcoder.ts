@@ -28,7 +28,11 @@ export class Transcoder {
     this.encoding ??= detect(bytes)
     if (this.encoding === "utf8") return bytes
     if (this.encoding === "utf32") return INVALID
+    return this.fromUtf16(bytes, isLast)
+  }
 
+  /** Converts the whole characters, and holds the rest back for the next chunk. */
+  private fromUtf16(bytes: Buffer, isLast: boolean): Uint8Array {
     let end = bytes.length - bytes.length % 2
     const lastHighByte = bytes[this.encoding === "utf16le" ? end - 1 : end - 2] ?? 0
     // The first half of a surrogate pair waits for its second.

@@ -15,10 +15,13 @@ const RECORDS_PER_REQUEST = 10_000
 export const requestBytes = ({ body, key = "" }: InputChange): number => body.contentLength + key.length + 200
 
 /** As many changes from `first` on as make one request, and at least one. */
-const fitting = (changes: ReadonlyArray<InputChange>, first: number, mostBytes: number) => {
+const nextBatch = (changes: ReadonlyArray<InputChange>, first: number, mostBytes: number) => {
+  const lastEnd = Math.min(changes.length, first + RECORDS_PER_REQUEST)
+  let bytes = requestBytes(changes[first]!)
   let end = first + 1
-  for (let bytes = requestBytes(changes[first]!); end < Math.min(changes.length, first + RECORDS_PER_REQUEST); end++) {
-    if ((bytes += requestBytes(changes[end]!)) > mostBytes) break
+  for (; end < lastEnd; end++) {
+    bytes += requestBytes(changes[end]!)
+    if (bytes > mostBytes) break
   }
   return changes.slice(first, end)
 }
@@ -26,7 +29,7 @@ const fitting = (changes: ReadonlyArray<InputChange>, first: number, mostBytes: 
 /** Whether a server or a proxy has refused a request for its size. */
 export const isTooLarge = (error: WriteError): boolean => error._tag === "HttpError" && error.status === 413
 
-/** Sends changes in order, one request at a time, and keeps account of them. */
+/** Sends changes in order, one request at a time, and counts those that have been published. */
 export class Upload {
   published = 0
   nextOffset: Offset | undefined
@@ -48,7 +51,7 @@ export class Upload {
   }
 
   /** What had been published when a failure came. */
-  account(failure: { readonly _tag: string; readonly isTransient?: boolean }): string {
+  describeProgress(failure: { readonly _tag: string; readonly isTransient?: boolean }): string {
     const { lastLine, published, sending } = this
     const done = published === 1
       ? `The first record, on line ${lastLine}, was published`
@@ -60,24 +63,29 @@ export class Upload {
     return published === 0 ? `No record is known to be published; ${unsure}` : `${done}; ${unsure}`
   }
 
+  /** Cuts the changes from `first` on into requests, and hands each to `use`. */
   private prepare(
     changes: ReadonlyArray<InputChange>,
     use: (request: Effect.Effect<void, WriteError>) => Effect.Effect<void, WriteError>,
     first = 0
   ): Effect.Effect<void, WriteError> {
     if (first === changes.length) return Effect.void
-    const batch = fitting(changes, first, this.mostBytes)
+    const batch = nextBatch(changes, first, this.mostBytes)
     return preparePublish(this.http, this.url, batch).pipe(
       Effect.flatMap((request) => use(this.send(batch, request))),
       Effect.flatMap(() => this.prepare(changes, use, first + batch.length))
     )
   }
 
+  /** Runs a request. If it is refused as too large, its changes are sent in smaller ones. */
   private send(
     batch: ReadonlyArray<InputChange>,
     request: Effect.Effect<Offset, WriteError>
   ): Effect.Effect<void, WriteError> {
-    return Effect.matchEffect(Effect.zipRight(Effect.sync(() => this.sending = batch), request), {
+    const noteSending = Effect.sync(() => {
+      this.sending = batch
+    })
+    return Effect.matchEffect(Effect.zipRight(noteSending, request), {
       onFailure: (error) => {
         if (!isTooLarge(error) || batch.length === 1) return Effect.fail(error)
         this.mostBytes = batch.reduce((sum, change) => sum + requestBytes(change), 0) / 2

@@ -34,11 +34,14 @@ export const readInput = <E>(
     )
 }
 
-/** Says what an input is that has turned out not to be JSON, if its name, its first bytes or its first line tell. */
+/** The first four bytes of a zip archive, such as an .xlsx file, and of an .xls file. */
+const SPREADSHEET_STARTS = new Set(["504b0304", "d0cf11e0"])
+
+/** For an input that is not JSON: a message that names its format, if its name or its first bytes or lines tell. */
 export const otherFormat = (file: string | undefined, start: Uint8Array, text: Uint8Array): string | undefined => {
   const magic = toHex(start.subarray(0, 4))
   const head = decodeRange(text.subarray(0, 2000)).trimStart()
-  if (magic === "504b0304" || magic === "d0cf11e0") {
+  if (SPREADSHEET_STARTS.has(magic)) {
     return "this is a spreadsheet or a zip archive, not JSON; convert it to JSON Lines or a JSON array"
   }
   const looksLikeCsv = /^[^[{<]/.test(head)

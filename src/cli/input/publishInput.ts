@@ -66,12 +66,10 @@ const changeMakerFor = (
   const keyIn = keyPaths.length > 0 ? keyFinder(keyPaths) : undefined
   return ({ bytes, name }, line) => {
     const detail = keyIn || name === undefined ? undefined : keyProblem(name)
+    if (detail) return { detail }
     const key = keyIn ? keyIn(bytes) : name
-    return detail
-      ? { detail }
-      : typeof key === "object"
-      ? key
-      : { operation, key, body: wrapBytes(bytes, JSON_TYPE), line }
+    if (typeof key === "object") return key
+    return { operation, key, body: wrapBytes(bytes, JSON_TYPE), line }
   }
 }
 
@@ -85,7 +83,8 @@ export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<
     const reader = new RecordReader(
       recordsIn || options.areEntities ? Math.max(maxRecordBytes, MOST_DOCUMENT_BYTES) : maxRecordBytes
     )
-    let start: readonly [Uint8Array, Uint8Array] | undefined
+    // Kept to tell which other format the input has, if it turns out not to be JSON.
+    let start: readonly [raw: Uint8Array, utf8: Uint8Array] | undefined
 
     const convert = (records: ReadonlyArray<InputRecord>, changes: Array<InputChange>): InputProblem | undefined => {
       for (const record of records) {
@@ -114,11 +113,9 @@ export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<
       if (text.length > 0) start ??= [chunk, text]
       const format = malformed && start && otherFormat(file, ...start)
       const problem = convert(records, changes) ?? malformed
-      const refusal = problem
-        && new InvalidInput({
-          detail: format && problem.line <= 3 ? format : `line ${problem.line}: ${problem.detail}`
-        })
-      return Effect.zipRight(emit([changes]), refusal ?? Effect.void)
+      if (!problem) return emit([changes])
+      const detail = format && problem.line <= 3 ? format : `line ${problem.line}: ${problem.detail}`
+      return Effect.zipRight(emit([changes]), Effect.fail(new InvalidInput({ detail })))
     }
     return Effect.zipRight(
       readInput(file, (chunks) => read(joinBytes(chunks), false)),

@@ -2,14 +2,15 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { statSync } from "node:fs"
 import { checkSize, exchange, requestCreate, streamInfoIn } from "../../consumer/stream/writeRequests.js"
+import type { StreamInfo } from "../../consumer/StreamClientTypes.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import type { Http } from "../../http/internal/Http.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { InvalidInput } from "../../model/errors.js"
 import { report } from "../internal/terminal.js"
-import { Doubts } from "./Doubts.js"
+import { InputWarnings } from "./InputWarnings.js"
 import { type InputChange, type InputOptions, readChanges } from "./publishInput.js"
-import { differences, hasKeys, isAlready, recordsOfStream } from "./streamState.js"
+import { differences, hasKeys, isUnchangedBy, recordsOfStream } from "./streamState.js"
 import { isTooLarge, requestBytes, type Upload } from "./Upload.js"
 
 const checkFits = (http: Http, url: string, change: InputChange) =>
@@ -24,7 +25,7 @@ const checkFits = (http: Http, url: string, change: InputChange) =>
 /** The records of a file up to this size are kept from its check, and not read again. */
 const MOST_KEPT_BYTES = 64 * 1024 * 1024
 
-/** Reads a whole file, tries its largest record on the way to the server, and gives its changes. */
+/** Reads a whole file, checks that the server and any proxy take its largest record, and gives its changes. */
 const checkFile = Effect.fnUntraced(
   function*(http: Http, url: string, input: InputOptions, note: (changes: ReadonlyArray<InputChange>) => void) {
     let largest: InputChange | undefined
@@ -49,8 +50,16 @@ const checkFile = Effect.fnUntraced(
 
 const warn = (text: string) => report(`Warning: ${text}`)
 
+const warnIfStreamHasKeys = Effect.fnUntraced(function*(url: string, stream: StreamInfo, client: ClientOptions) {
+  const isKeyed = yield* hasKeys(url, stream, client)
+  if (!isKeyed) return
+  warn(
+    "these records have no key, but the stream's have. Replicas and compaction stop at a record without one; use --key."
+  )
+})
+
 /** Creates the stream, unless it exists with whatever settings. */
-const ensure = (http: Http, url: string, contentType = JSON_TYPE) =>
+const ensureStream = (http: Http, url: string, contentType = JSON_TYPE) =>
   requestCreate(http, url, { contentType }).pipe(
     Effect.catchIf(
       (error) => error._tag === "HttpError" && error.status === 409,
@@ -67,27 +76,30 @@ export interface Publishing {
   readonly upload: Upload
 }
 
-/** Lines of `snapshot` have no content ID, so a repeat of one is known by the stream having that record. */
-const withoutKnown = (url: string) =>
-  Effect.map(Effect.cached(Effect.flatten(recordsOfStream(url))), (records) => {
-    const touched = new Set<string | undefined>()
-    return (changes: ReadonlyArray<InputChange>) =>
-      changes.every(({ contentId }) => contentId !== undefined)
-        ? Effect.succeed(changes)
-        : Effect.map(
-          records,
-          (held) =>
-            changes.filter((change) =>
-              change.contentId !== undefined || touched.has(change.key)
-              || (!isAlready(held.get(change.key!), change) && touched.add(change.key))
-            )
-        )
+/**
+ * Makes a filter that drops the records which the stream has already. The server skips a repeated entity by its content
+ * ID, but the lines that `snapshot` prints have none, so they are compared with the stream's records here.
+ */
+const makeKnownRecordFilter = Effect.fnUntraced(function*(url: string) {
+  const records = yield* Effect.cached(Effect.flatten(recordsOfStream(url)))
+  // Once a change to a key has been let through, `records` is out of date for that key.
+  const changedKeys = new Set<string | undefined>()
+  return Effect.fnUntraced(function*(changes: ReadonlyArray<InputChange>) {
+    if (changes.every(({ contentId }) => contentId !== undefined)) return changes
+    const held = yield* records
+    return changes.filter((change) => {
+      if (change.contentId !== undefined || changedKeys.has(change.key)) return true
+      if (isUnchangedBy(held.get(change.key!), change)) return false
+      changedKeys.add(change.key)
+      return true
+    })
   })
+})
 
 /** Publishes every record of the input. */
 export const publishAll = Effect.fnUntraced(function*({ client, http, input, upload, url }: Publishing) {
-  const doubts = new Doubts(input)
-  const note = (changes: ReadonlyArray<InputChange>) => doubts.add(changes)
+  const warnings = new InputWarnings(input)
+  const note = (changes: ReadonlyArray<InputChange>) => warnings.add(changes)
   // A file can be read twice, so a bad one is refused whole and can simply be given again once corrected.
   const isFile = yield* Effect.orElseSucceed(
     Effect.try(() => input.file !== undefined && statSync(input.file).isFile()),
@@ -96,41 +108,33 @@ export const publishAll = Effect.fnUntraced(function*({ client, http, input, upl
   const changes = isFile
     ? yield* checkFile(http, url, input, note)
     : Stream.tap(readChanges(input), (batch) => Effect.sync(() => note(batch)))
-  let before = input.areEntities ? undefined : yield* ensure(http, url)
+  let before = input.areEntities ? undefined : yield* ensureStream(http, url)
   let isFirst = true
-  const unknownOf = yield* withoutKnown(url)
+  const dropKnown = yield* makeKnownRecordFilter(url)
   const prepare = Effect.fnUntraced(function*(batch: ReadonlyArray<InputChange>) {
     const { body, key, operation } = batch[0]!
-    before ??= yield* ensure(
-      http,
-      url,
-      operation === "DELETE" || /json/i.test(body.contentType) ? JSON_TYPE : body.contentType
-    )
-    if (isFirst && key === undefined && (yield* hasKeys(url, before, client))) {
-      warn(
-        "these records have no key, but the stream's have. Replicas and compaction stop at a record without one; use --key."
-      )
-    }
+    const contentType = operation === "DELETE" || /json/i.test(body.contentType) ? JSON_TYPE : body.contentType
+    before ??= yield* ensureStream(http, url, contentType)
+    if (isFirst && key === undefined) yield* warnIfStreamHasKeys(url, before, client)
     isFirst = false
-    return input.areEntities ? yield* unknownOf(batch) : batch
+    return input.areEntities ? yield* dropKnown(batch) : batch
   })
   yield* upload.run(Stream.mapEffect(Stream.filter(changes, ({ length }) => length > 0), prepare))
-  doubts.warnings.forEach(warn)
-  before ??= yield* ensure(http, url)
-  const { nextOffset = input.areEntities ? before.nextOffset : undefined, published } = upload
-  // The server skips the entities that it has.
-  return {
-    published: input.areEntities ? Math.min(published, Number(nextOffset) - Number(before.nextOffset)) : published,
-    nextOffset
-  }
+  warnings.messages.forEach(warn)
+  before ??= yield* ensureStream(http, url)
+  if (!input.areEntities) return { published: upload.published, nextOffset: upload.nextOffset }
+  // The server skips the entities that it has, so fewer may have been added than were sent.
+  const nextOffset = upload.nextOffset ?? before.nextOffset
+  const added = Number(nextOffset) - Number(before.nextOffset)
+  return { published: Math.min(upload.published, added), nextOffset }
 })
 
 /** Makes the stream's records those of the input, which is read whole first. */
 export const publishDifferences = Effect.fnUntraced(function*({ http, input, upload, url }: Publishing) {
-  const doubts = new Doubts(input)
+  const warnings = new InputWarnings(input)
   const wanted = new Map<string, InputChange>()
   yield* Stream.runForEach(readChanges(input), (changes) => {
-    doubts.add(changes)
+    warnings.add(changes)
     for (const change of changes) {
       if (change.key === undefined) {
         return new InvalidInput({ detail: `line ${change.line}: --sync needs a key for every record (--key)` })
@@ -145,17 +149,22 @@ export const publishDifferences = Effect.fnUntraced(function*({ http, input, upl
   if (wanted.size === 0) {
     return yield* new InvalidInput({ detail: "the input has no records, and --sync does not empty a stream" })
   }
-  doubts.warnings.forEach(warn)
-  yield* checkFits(http, url, [...wanted.values()].reduce((a, b) => requestBytes(b) > requestBytes(a) ? b : a))
-  const { nextOffset } = yield* ensure(http, url)
+  warnings.messages.forEach(warn)
+  const largest = [...wanted.values()].reduce((a, b) => requestBytes(b) > requestBytes(a) ? b : a)
+  yield* checkFits(http, url, largest)
+  const { nextOffset } = yield* ensureStream(http, url)
   const records = yield* recordsOfStream(url)
-  const { changes, counts } = differences(yield* records, wanted)
+  const findDifferences = Effect.map(records, (held) => differences(held, wanted))
+  const { changes, counts } = yield* findDifferences
   yield* upload.run(Stream.make(changes))
-  const isAlone = changes.length === 0 || Number(upload.nextOffset) === Number(nextOffset) + changes.length
-  if (!isAlone && differences(yield* records, wanted).changes.length > 0) {
-    return yield* new InvalidInput({
-      detail: "someone else has written to the stream meanwhile, so it differs from the input; run --sync again"
-    })
+  const wasOnlyWriter = changes.length === 0 || Number(upload.nextOffset) === Number(nextOffset) + changes.length
+  if (!wasOnlyWriter) {
+    const remaining = yield* findDifferences
+    if (remaining.changes.length > 0) {
+      return yield* new InvalidInput({
+        detail: "someone else has written to the stream meanwhile, so it differs from the input; run --sync again"
+      })
+    }
   }
   return { published: upload.published, nextOffset: upload.nextOffset ?? nextOffset, ...counts }
 })

@@ -6,23 +6,36 @@ import { keyProblem } from "../../wire/entities/entityCheck.js"
 import { memberNamed, OPEN_ARRAY, OPEN_OBJECT, splitMembers, splitMessages } from "../../wire/jsonScanner.js"
 import { stringValue } from "../../wire/mergePatch.js"
 
-/** Finds the value at a path such as `name.common`. A member of that very name wins, and a number indexes an array. */
-export const pathFinder = (path: string): (json: Uint8Array) => Uint8Array | undefined => {
-  const member = (name: string) => {
-    const bytes = encodeUtf8(name)
-    return (json: Uint8Array) =>
-      json[0] === OPEN_ARRAY
-        ? /^\d+$/.test(name) ? splitMessages(json)?.[Number(name)] : undefined
-        : memberNamed(json, bytes)
+type Finder = (json: Uint8Array) => Uint8Array | undefined
+
+/** Finds an object's member or, if `name` is a number, an array's element. */
+const childFinder = (name: string): Finder => {
+  const bytes = encodeUtf8(name)
+  const isIndex = /^\d+$/.test(name)
+  return (json) => {
+    if (json[0] !== OPEN_ARRAY) return memberNamed(json, bytes)
+    return isIndex ? splitMessages(json)?.[Number(name)] : undefined
   }
+}
+
+/**
+ * Finds the value at a path such as `name.common`. A member's name may have dots itself, so the longest name is tried
+ * first: the member `name.common` wins over `common` inside `name`. A number indexes an array.
+ */
+export const pathFinder = (path: string): Finder => {
   const parts = path.split(".")
-  const steps = parts.map((_, from) =>
-    parts.slice(from).map((__, more) => member(parts.slice(from, from + more + 1).join(".")))
-  )
+  // For each part, the names that start with it, longest first, each with the index of the part after it.
+  const candidates = parts.map((_, from) => {
+    const names: Array<{ readonly findChild: Finder; readonly next: number }> = []
+    for (let next = parts.length; next > from; next--) {
+      names.push({ findChild: childFinder(parts.slice(from, next).join(".")), next })
+    }
+    return names
+  })
   const find = (json: Uint8Array, from: number): Uint8Array | undefined => {
-    for (let more = parts.length - from - 1; more >= 0; more--) {
-      const inner = steps[from]![more]!(json)
-      const found = inner && from + more + 1 < parts.length ? find(inner, from + more + 1) : inner
+    for (const { findChild, next } of candidates[from]!) {
+      const child = findChild(json)
+      const found = child && next < parts.length ? find(child, next) : child
       if (found) return found
     }
     return undefined
@@ -47,9 +60,13 @@ export interface RecordProblem {
   readonly detail: string
 }
 
+const STRING_OR_NUMBER = /^["\d-]/
+const STRING_NUMBER_OR_BOOLEAN = /^["\dtf-]/
+
 /** Finds a record's key: a string's text, a number as it was typed, or for several paths their JSON array. */
 export const keyFinder = (paths: ReadonlyArray<string>): (record: Uint8Array) => string | RecordProblem => {
   const finders = paths.map(pathFinder)
+  const allowed = paths.length > 1 ? STRING_NUMBER_OR_BOOLEAN : STRING_OR_NUMBER
   return (record) => {
     const values: Array<string> = []
     for (const [index, path] of paths.entries()) {
@@ -62,12 +79,9 @@ export const keyFinder = (paths: ReadonlyArray<string>): (record: Uint8Array) =>
             : `this record is not an object, so it has no key ${quoted(path)}`
         }
       }
-      if (!(paths.length > 1 ? /^["\dtf-]/ : /^["\d-]/).test(typed)) {
-        return {
-          detail: `the key ${quoted(path)} must be a string or a number, not ${quoted(typed)}${
-            typed[0] === "{" ? `; ${fieldsIn(record, path)}` : ""
-          }`
-        }
+      if (!allowed.test(typed)) {
+        const hint = typed[0] === "{" ? `; ${fieldsIn(record, path)}` : ""
+        return { detail: `the key ${quoted(path)} must be a string or a number, not ${quoted(typed)}${hint}` }
       }
       values.push(typed.includes("\\") ? JSON.stringify(textOfLiteral(typed)) : typed)
     }

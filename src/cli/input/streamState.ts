@@ -17,12 +17,12 @@ import { Replicator } from "../../replication/Replicator.js"
 import { under } from "../../wire/protocol.js"
 import type { InputChange } from "./publishInput.js"
 
-/** Gives an effect that brings a copy of a stream's records up to date, and gives them. */
+/** Makes an empty copy of a stream in memory. Each run of the inner effect brings it up to date and gives its records. */
 export const recordsOfStream = (url: string) =>
   Effect.map(ReplicaSink.memory(), (sink) => Effect.zipRight(Replicator.run(url, sink), sink.records))
 
 /** Whether a record is already what a change would make it. */
-export const isAlready = (held: Body | undefined, { body, operation = "PUT" }: Change): boolean =>
+export const isUnchangedBy = (held: Body | undefined, { body, operation = "PUT" }: Change): boolean =>
   operation === "PUT" && held instanceof MemoryBody && body instanceof MemoryBody
   && held.contentType === body.contentType && Buffer.compare(held.bytes(), body.bytes()) === 0
 
@@ -36,7 +36,7 @@ export const differences = (held: ReadonlyMap<string, Body>, wanted: ReadonlyMap
     line: 0
   }))
   // A content ID that the stream has seen would be skipped.
-  const puts = [...wanted].filter(([key, change]) => !isAlready(held.get(key), change)).map(([, change]) =>
+  const puts = [...wanted].filter(([key, change]) => !isUnchangedBy(held.get(key), change)).map(([, change]) =>
     change.contentId ? { ...change, contentId: undefined } : change
   )
   const added = puts.filter(({ key }) => !held.has(key!)).length

@@ -3,6 +3,11 @@ import * as Predicate from "effect/Predicate"
 import { describe } from "../../internal/safeText.js"
 import { RepositoryError } from "../../model/errors.js"
 
+const NOT_INSTALLED = {
+  "better-sqlite3": "the SQLite driver is not installed; run: npm install better-sqlite3@12",
+  pg: "the PostgreSQL driver is not installed; run: npm install pg"
+}
+
 /** Loads a module that needs a database driver, which is an optional dependency. */
 export const withDriver = <A>(
   driver: "better-sqlite3" | "pg",
@@ -13,9 +18,7 @@ export const withDriver = <A>(
     catch: (cause) => new RepositoryError({
       reason: "Failed",
       detail: Predicate.hasProperty(cause, "code") && String(cause.code).endsWith("MODULE_NOT_FOUND")
-        ? `the ${driver === "pg" ? "PostgreSQL" : "SQLite"} driver is not installed; run: npm install ${
-          driver === "pg" ? driver : `${driver}@12`
-        }`
+        ? NOT_INSTALLED[driver]
         : `cannot load ${driver}: ${describe(cause)}`
     })
   })

@@ -3,8 +3,8 @@ import * as Command from "@effect/cli/Command"
 import * as HelpDoc from "@effect/cli/HelpDoc"
 import { stripVTControlCharacters } from "node:util"
 
-// The library's own help puts every option of every command on one line, and gives each option five. This lays the
-// same descriptions out compactly.
+// The help of `@effect/cli` puts all of a command's options on one line, and takes five lines to describe each. This
+// lays the same descriptions out compactly.
 
 /** A command's help, in parts. */
 export interface Help {
@@ -14,7 +14,7 @@ export interface Help {
 }
 
 const WIDTH = 100
-/** What the library says about every value of a kind. */
+/** What `@effect/cli` says about every value of a kind. */
 const BOILERPLATE = /^(A user-defined piece of text|An integer|A true or false value|This (setting|option)|- )/
 
 /** A piece of help as one line of plain text. */
@@ -57,7 +57,6 @@ export const helpFor = (args: ReadonlyArray<string>, commands: () => ReadonlyArr
       + `${columns(commands().map(({ name, summary }) => [name, summary]))}\n\nEach command has its own --help.\n`
   }
   const operands = command.entries.flatMap(([name]) => name.startsWith("-") ? [] : [` ${name}`])
-  return `Usage: datareplication ${command.name}${operands.join("")} [options]\n\n${command.summary}\n\n${
-    columns(command.entries)
-  }\n`
+  const usage = `Usage: datareplication ${command.name}${operands.join("")} [options]`
+  return `${usage}\n\n${command.summary}\n\n${columns(command.entries)}\n`
 }

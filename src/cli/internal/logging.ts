@@ -31,7 +31,9 @@ export const reportingOutages = (client: HttpClient.HttpClient): HttpClient.Http
   return HttpClient.transformResponse(
     client,
     Effect.tapBoth({
-      onSuccess: () => Effect.sync(() => isDown = false),
+      onSuccess: () => Effect.sync(() => {
+        isDown = false
+      }),
       onFailure: ({ cause, request }) => {
         if (isDown || !Predicate.hasProperty(cause, "code") || !UNREACHABLE.test(String(cause.code))) return Effect.void
         isDown = true

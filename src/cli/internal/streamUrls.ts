@@ -7,7 +7,7 @@ import { printableUrl } from "../../internal/safeText.js"
 import { HttpError, type PageError } from "../../model/errors.js"
 import { Header, under } from "../../wire/protocol.js"
 
-/** A URL as it was typed, with `http://` before a loopback address. Anywhere else, that would give a token away. */
+/** A URL as it was typed, with `http://` before a loopback address. To any other host, plain HTTP would expose a token. */
 export const withScheme = (text: string): string =>
   /^(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?([/?]|$)/i.test(text) ? `http://${text}` : text
 
@@ -41,7 +41,7 @@ const probe = (
   )
 
 /** The error for a stream that does not exist. */
-export const noStream = (url: string): HttpError =>
+const noStream = (url: string): HttpError =>
   new HttpError({
     reason: "Status",
     status: 404,

@@ -2,7 +2,7 @@ import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import { escapeControls } from "../../internal/safeText.js"
 
-/** Whoever reads the output has had enough, as `head` does. It ends a command quietly. */
+/** The program that reads the output has closed it, as `head` does. It ends a command quietly. */
 export class OutputClosed extends Data.TaggedError("OutputClosed") {}
 
 /** A file or standard stream could not be read or written. */
@@ -54,10 +54,8 @@ export const report = (line: string): void => {
 export const confirm = (question: string): Effect.Effect<boolean> =>
   Effect.async<boolean>((resume) => {
     process.stderr.write(`${question} [y/N] `)
-    process.stdin.once("data", (answer) => resume(Effect.succeed(/^y(es)?$/i.test(String(answer).trim())))).once(
-      "end",
-      () => resume(Effect.succeed(false))
-    )
+    process.stdin.once("data", (answer) => resume(Effect.succeed(/^y(es)?$/i.test(String(answer).trim()))))
+    process.stdin.once("end", () => resume(Effect.succeed(false)))
   }).pipe(Effect.ensuring(Effect.sync(() => process.stdin.destroy())))
 
 /** A count with thousands separators. */
