@@ -14,8 +14,6 @@ import * as Scope from "effect/Scope"
 import type { RepositoryError } from "../model/errors.js"
 import { repositoryError } from "./databaseErrors.js"
 
-export { openError, repositoryError } from "./databaseErrors.js"
-
 /** A result row, by column position. */
 export type Row = ReadonlyArray<unknown>
 
@@ -35,7 +33,7 @@ export type Transaction<E = RepositoryError> = <A, E2, R>(
 
 /** A store's database. */
 export interface Database {
-  readonly verbatim: Query
+  readonly query: Query
   /** `query` for a statement that both databases share, with `?` placeholders and no text of the user's. */
   readonly rows: <Columns extends Row = Row>(
     statement: string,
@@ -114,7 +112,7 @@ export const makeDatabase = (client: SqlClient.SqlClient, { begin, placeholders 
     )
 
   return {
-    verbatim: query,
+    query,
     rows,
     run: (statement, parameters) => Effect.asVoid(rows(statement, parameters)),
     transaction: (effect) =>

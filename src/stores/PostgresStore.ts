@@ -9,6 +9,7 @@ import { postgresClientLayer } from "../database/postgres/postgresClient.js"
 import { makeSockets, type Sockets } from "../database/postgres/postgresSockets.js"
 import { quoted } from "../internal/safeText.js"
 import { RepositoryError } from "../model/errors.js"
+import { withSource } from "../storage/internal/storeServices.js"
 import { makePostgresCoordinator } from "../storage/postgres/postgresCoordinator.js"
 import { numberedPlaceholders, postgresDialect } from "../storage/postgres/postgresDialect.js"
 import { listen } from "../storage/postgres/postgresListener.js"
@@ -45,7 +46,7 @@ const make = Effect.fnUntraced(function*(
   const stable = makeDatabase(client, { begin: BEGIN_STABLE, placeholders: numberedPlaceholders })
   const dialect = postgresDialect(database, schema)
   const source = new TableSource(database, dialect, postgresCapture(database, stable, schema))
-  const context = yield* openSqlStore(database, dialect, { ...coordinator, source }, appendWithoutLock)
+  const context = yield* openSqlStore(database, dialect, withSource(coordinator, source), appendWithoutLock)
   const notify = (payload: string) => database.run("SELECT pg_notify(?, ?)", [events.channel, payload])
   yield* Effect.forkScoped(
     Effect.interruptible(listen({ config: own?.config ?? client.config, sockets: own?.sockets, notify, ...events }))

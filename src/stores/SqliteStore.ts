@@ -5,11 +5,13 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { TableSource } from "../capture/internal/TableSource.js"
 import { sqliteCapture } from "../capture/sqlite/sqliteCapture.js"
-import { type Database, makeDatabase, repositoryError } from "../database/Database.js"
+import { type Database, makeDatabase } from "../database/Database.js"
+import { repositoryError } from "../database/databaseErrors.js"
 import { sqliteClientLayer, whileBusy, writerQueueOf } from "../database/sqlite/sqliteClient.js"
 import { beginAsWriter } from "../database/sqlite/sqliteLocks.js"
 import type { RepositoryError } from "../model/errors.js"
 import { makeBroadcast } from "../storage/internal/broadcast.js"
+import { type Coordinator, withSource } from "../storage/internal/storeServices.js"
 import { openSqlStore } from "../storage/sql/sqlStore.js"
 import { sqliteDialect } from "../storage/sqlite/sqliteDialect.js"
 import { watchOtherProcesses } from "../storage/sqlite/sqliteWatcher.js"
@@ -60,8 +62,8 @@ const openReader = Effect.fnUntraced(function*(database: Database) {
     yield* Effect.orDie(Layer.build(SqliteClient.layer({ filename: main[2], readonly: true, disableWAL: true }))),
     SqliteClient.SqliteClient
   )
-  const { verbatim } = makeDatabase(client, { begin: "BEGIN", placeholders: (statement) => statement })
-  return yield* Effect.as(verbatim("BEGIN"), verbatim)
+  const { query } = makeDatabase(client, { begin: "BEGIN", placeholders: (statement) => statement })
+  return yield* Effect.as(query("BEGIN"), query)
 })
 
 const make = Effect.gen(function*() {
@@ -79,15 +81,15 @@ const make = Effect.gen(function*() {
   const dialect = sqliteDialect(database)
   const source = new TableSource(database, dialect, sqliteCapture(database, openReader(database)))
   // A listener that is woken inside a user's transaction waits for the one connection, and so for the commit.
-  const context = yield* openSqlStore(database, dialect, {
+  const coordinator: Coordinator = {
     transactional: true,
     sharesTransaction: database.inUserTransaction,
     singleWriter: true,
     exclusive: (streams) => (effect) => Effect.ensuring(section(effect), announce("Changed", streams)),
     publishing: (stream) => (effect) => Effect.ensuring(section(effect), announce("Published", [stream])),
-    subscribe,
-    source
-  })
+    subscribe
+  }
+  const context = yield* openSqlStore(database, dialect, withSource(coordinator, source))
   yield* watchOtherProcesses(database, () => emit({ _tag: "Unknown" }))
   return context
 })

@@ -17,7 +17,21 @@ const wrappedCoordinator = Layer.effect(
     }))
 )
 
-it.live("a producer alone carries a capture, also on a store whose coordinator is wrapped", () => {
+const rebuiltCoordinator = Layer.effect(
+  StoreCoordinator,
+  Effect.map(
+    StoreCoordinator,
+    ({ exclusive, publishing, singleWriter, subscribe, transactional }) =>
+      StoreCoordinator.of({ exclusive, publishing, singleWriter, subscribe, transactional })
+  )
+)
+
+it.live.each(
+  [
+    ["spread", wrappedCoordinator],
+    ["rebuilt member by member", rebuiltCoordinator]
+  ] as const
+)("a producer alone carries a capture, also on a store whose coordinator is %s", ([, coordinator]) => {
   const file = scratchFile("app.db")
   const run = (statement: string) => Effect.promise(() => onDatabase(file, statement))
   return Effect.gen(function*() {
@@ -29,7 +43,7 @@ it.live("a producer alone carries a capture, also on a store whose coordinator i
   }).pipe(
     Effect.provide(
       FeedProducer.layerAssigning({ stream: "a/b" }).pipe(
-        Layer.provideMerge(wrappedCoordinator),
+        Layer.provideMerge(coordinator),
         Layer.provideMerge(sqliteStore(file))
       )
     )

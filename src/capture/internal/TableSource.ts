@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import type { Assign, Source } from "../../storage/internal/Source.js"
-import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { Dialect } from "../../storage/sql/Dialect.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import { takeCaptured } from "./captureBacklog.js"
@@ -36,5 +36,7 @@ export class TableSource implements Source<Repositories> {
 }
 
 /** A store's captures, if it can have any. */
-export const capturesOf = ({ coordinator: { source } }: Repositories): CaptureSource | undefined =>
-  source instanceof TableSource ? source.captures : undefined
+export const capturesOf = (store: Repositories): CaptureSource | undefined => {
+  const source = sourceOf(store)
+  return source instanceof TableSource ? source.captures : undefined
+}

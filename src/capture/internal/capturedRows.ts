@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
+import { primaryKeyOf, type TableColumn } from "../../database/catalog.js"
 import { rowWriter } from "../../database/rowJson.js"
-import { primaryKeyOf, type TableColumn } from "../../database/userTables.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change, Operation } from "../../model/Entity.js"

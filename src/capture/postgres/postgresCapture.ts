@@ -1,9 +1,10 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Predicate from "effect/Predicate"
+import { postgresColumns } from "../../database/catalog.js"
 import type { Database } from "../../database/Database.js"
+import { quoteName } from "../../database/names.js"
 import { fieldsOfRow, jsonOfPostgres } from "../../database/postgres/postgresValues.js"
-import { postgresColumns, quoteName } from "../../database/userTables.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { describe } from "../../internal/safeText.js"
 import type { Change } from "../../model/Entity.js"
@@ -48,7 +49,7 @@ const explainRefusal = (error: CaptureFailure): CaptureFailure => {
 
 /** Capture on PostgreSQL. `stable` starts transactions that see one moment. */
 export const postgresCapture = (database: Database, stable: Database, schema: string): CaptureDialect => {
-  const { verbatim: query } = database
+  const { query } = database
   const pendingTable = (id: string) => tableIn(schema, `pending_${id}`)
   const routine = (id: string) => `${tableIn(schema, `capture_${id}`)}()`
   const runAll = (statements: ReadonlyArray<string>) =>

@@ -33,7 +33,7 @@ export const postgresSignature = (
 ): Effect.Effect<TableSignature | undefined, RepositoryError> => {
   const { columns: described } = capture.description
   return Effect.map(
-    database.verbatim<readonly [boolean | null, string, string, string, Array<string>]>(SIGNATURE, [
+    database.query<readonly [boolean | null, string, string, string, Array<string>]>(SIGNATURE, [
       qualifiedName(capture),
       routine,
       capture.columns ? described.map(({ name }) => name) : null,
@@ -50,7 +50,7 @@ export const postgresSignature = (
 /** Finds a table by its exact name, with or without its schema, or else as SQL would read the name. */
 export const findPostgresTable = Effect.fnUntraced(function*(database: Database, name: string) {
   const where = (condition: string) =>
-    database.verbatim<readonly [string, string]>(
+    database.query<readonly [string, string]>(
       `SELECT nspname::text, relname::text FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
        WHERE ${condition} ORDER BY relname::text = $1::text DESC`,
       [name]
@@ -64,7 +64,7 @@ export const findPostgresTable = Effect.fnUntraced(function*(database: Database,
 
 /** Checks that a table can be captured, and gives the tables that hold its rows and whether its key is deferrable. */
 export const inspectPostgresTable = Effect.fnUntraced(function*(database: Database, definition: CaptureDefinition) {
-  const tree = yield* database.verbatim<readonly [string, string, boolean, boolean, boolean, boolean]>(
+  const tree = yield* database.query<readonly [string, string, boolean, boolean, boolean, boolean]>(
     `${TREE} SELECT format('%I.%I', nspname, relname), relkind::text, relispartition, pg_has_role(relowner, 'USAGE'),
        EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE conrelid = c.oid AND contype = 'p' AND condeferrable),
        EXISTS (SELECT FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v')

@@ -1,4 +1,4 @@
-import { quoteName, quoteText } from "../../database/userTables.js"
+import { quoteName, quoteText } from "../../database/names.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import { type ChosenColumns, filterOf, MOST_ROW_BYTES } from "../internal/capturedRows.js"
 import type { CaptureDefinition } from "../internal/CaptureSource.js"

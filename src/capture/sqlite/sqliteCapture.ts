@@ -2,9 +2,10 @@ import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { createHash } from "node:crypto"
+import { sqliteColumns } from "../../database/catalog.js"
 import type { Database } from "../../database/Database.js"
+import { quoteName } from "../../database/names.js"
 import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../database/sqlite/sqliteValues.js"
-import { quoteName, sqliteColumns } from "../../database/userTables.js"
 import { randomToken } from "../../internal/bytes.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError } from "../../model/errors.js"
@@ -26,7 +27,7 @@ import type { Capture, CaptureDefinition, CaptureDialect } from "../internal/Cap
 import { partsOfIndex } from "../internal/sqlText.js"
 import { slotsFor, SQLITE_TRIGGERS, sqliteNames, sqliteObjects, type UniqueIndex } from "./sqliteTriggers.js"
 
-type Query = Database["verbatim"]
+type Query = Database["query"]
 type Cells = ReadonlyArray<string | undefined>
 
 const UNTYPED: ColumnDescription = { name: "", type: "", kind: "any", isArray: false }
@@ -97,7 +98,7 @@ export const sqliteCapture = (
   database: Database,
   openReader: Effect.Effect<Query | undefined, RepositoryError, Scope.Scope>
 ): CaptureDialect => {
-  const { verbatim: query } = database
+  const { query } = database
   const runAll = (statements: ReadonlyArray<string>) =>
     Effect.forEach(statements, (statement) => query(statement), { discard: true })
   const triggersOf = (id: string) =>

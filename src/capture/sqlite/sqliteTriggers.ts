@@ -1,4 +1,5 @@
-import { quoteName, type TableColumn } from "../../database/userTables.js"
+import type { TableColumn } from "../../database/catalog.js"
+import { quoteName } from "../../database/names.js"
 import { type ChosenColumns, filterOf } from "../internal/capturedRows.js"
 import type { CaptureDefinition } from "../internal/CaptureSource.js"
 import { mentionedIn } from "../internal/sqlText.js"

@@ -1,8 +1,8 @@
 import * as Either from "effect/Either"
 import * as Predicate from "effect/Predicate"
 import type * as SchemaAST from "effect/SchemaAST"
+import type { TableColumn } from "../../database/catalog.js"
 import { embeddedJson, unescapedValue } from "../../database/rowJson.js"
-import type { TableColumn } from "../../database/userTables.js"
 import type { JsonField } from "./recordCodec.js"
 
 // A column's type and a field's need not agree: SQLite has no booleans, and a bigint is a string in JSON. So a value

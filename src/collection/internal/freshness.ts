@@ -2,24 +2,16 @@ import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as FiberId from "effect/FiberId"
-import * as Schema from "effect/Schema"
-import { exchange } from "../../consumer/stream/writeRequests.js"
+import { requestPosition } from "../../consumer/stream/positionRequest.js"
 import type { Http } from "../../http/internal/Http.js"
-import { formatError, networkError } from "../../http/internal/Reply.js"
-import { decodeRange, randomToken } from "../../internal/bytes.js"
+import { networkError } from "../../http/internal/Reply.js"
 import { makeWorkers } from "../../internal/workers.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { PageError } from "../../model/errors.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
-import { FIRST_GENERATION } from "../../wire/marks.js"
-import { under, withQuery } from "../../wire/protocol.js"
 
 /** A call gives up once it has waited this long and the follower is disconnected. */
 const LONGEST_OUTAGE_MILLIS = 30_000
-
-const decodePosition = Schema.decodeUnknown(
-  Schema.parseJson(Schema.Struct({ offset: Schema.String, continues: Schema.Boolean }))
-)
 
 /** How far a replica has got. */
 export class Progress {
@@ -48,27 +40,6 @@ export class Progress {
   }
 }
 
-/** Asks where the source is now, and whether a checkpoint is on the way there. The nonce gets past any cache. */
-const askPosition = (http: Http, url: string, checkpoint: Checkpoint | undefined) => {
-  const at = checkpoint?._tag === "Offset" ? checkpoint : undefined
-  const query = {
-    id: at?.feedId ?? "",
-    generation: at?.generation ?? FIRST_GENERATION,
-    history: at?.history,
-    nonce: randomToken()
-  }
-  return exchange(
-    http,
-    { url: withQuery(under(url, "position"), query) },
-    (reply) =>
-      Effect.flatMap(
-        reply.bytes("maxIndexBytes"),
-        (bytes) =>
-          Effect.orElseFail(decodePosition(decodeRange(bytes)), () => formatError(reply.url, "it is not a position"))
-      )
-  )
-}
-
 /** Gives `awaitFresh`. Calls that arrive before a request is sent share it; a later one could not rely on its answer. */
 export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: string, progress: Progress) {
   const until = Effect.fnUntraced(function*(isReached: () => boolean) {
@@ -87,7 +58,7 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
   const catchUp = Effect.gen(function*() {
     while (true) {
       const { checkpoint, loads } = progress
-      const { continues, offset } = yield* askPosition(http, url, checkpoint)
+      const { continues, offset } = yield* requestPosition(http, url, checkpoint)
       yield* until(() => progress.loads !== loads || (continues && progress.count >= Number(offset)))
       // After a new snapshot the offset may belong to another history, so the source is asked again.
       if (progress.loads === loads) return

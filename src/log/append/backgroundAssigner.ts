@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { makeWorkers } from "../../internal/workers.js"
 import type { StreamId } from "../../model/ids.js"
-import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { assignPages } from "./assignPages.js"
 import { ASSIGN_BATCH } from "./backlog.js"
@@ -67,7 +67,7 @@ export const assignInBackground = Effect.fnUntraced(
       }
     })
     look()
-    const { source } = store.coordinator
+    const source = sourceOf(store)
     if (source) yield* source.watch(store, assignUnlessLocked)
   }
 )

@@ -8,7 +8,7 @@ import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { SourceBatch } from "../../storage/internal/Source.js"
-import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { hasSource } from "../streams/streamAccess.js"
@@ -28,7 +28,7 @@ const commitOf = (batch: SourceBatch): Commit =>
 /** The next batch of the backlog. The caller has to commit it, because a source hands each batch out only once. */
 export const takeBatch = (store: Repositories, stream: StreamRecord): Effect.Effect<Commit, RepositoryError> => {
   if (hasSource(stream)) {
-    const { source } = store.coordinator
+    const source = sourceOf(store)
     return source ? Effect.map(source.take(stream), commitOf) : Effect.succeed(NOTHING)
   }
   return Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({

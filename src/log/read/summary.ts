@@ -7,7 +7,7 @@ import { PageId } from "../../model/ids.js"
 import { Offset } from "../../model/Offset.js"
 import type { StreamSummary } from "../../model/StreamSummary.js"
 import { shortCutsOf } from "../../storage/internal/shortCuts.js"
-import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { hasSource, whyNotServed } from "../streams/streamAccess.js"
 
@@ -29,8 +29,10 @@ const servedSnapshots = Effect.fnUntraced(function*(store: Repositories, stream:
   return [stream.snapshot, ...earlier.toSorted((a, b) => b.expiresAt! - a.expiresAt!)]
 })
 
-const sourceFigures = ({ coordinator: { source } }: Repositories, stream: StreamRecord) =>
-  source && hasSource(stream) ? source.figures(stream) : Effect.succeed(undefined)
+const sourceFigures = (store: Repositories, stream: StreamRecord) => {
+  const source = sourceOf(store)
+  return source && hasSource(stream) ? source.figures(stream) : Effect.succeed(undefined)
+}
 
 /** A stream's figures. */
 export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {

@@ -1,9 +1,10 @@
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
+import { postgresColumns, sqliteColumns, type TableColumn } from "../../database/catalog.js"
 import type { Query, SinkDatabase } from "../../database/Database.js"
+import { quoteTable } from "../../database/names.js"
 import { jsonOfPostgres, postgresOfJson } from "../../database/postgres/postgresValues.js"
 import { jsonOfSqlite, sqliteOfJson, taggedValue } from "../../database/sqlite/sqliteValues.js"
-import { postgresColumns, quoteTable, sqliteColumns, type TableColumn } from "../../database/userTables.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { ColumnDescription, ColumnKind, TableDescription } from "../../model/TableDescription.js"
 

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { quoteName, quoteTable } from "../../database/userTables.js"
+import { quoteName, quoteTable } from "../../database/names.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import type { ColumnDialect } from "./columnDialect.js"
 

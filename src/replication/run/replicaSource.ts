@@ -72,10 +72,13 @@ export const findSnapshot = (
   return withLatest(http, { url: index }, (reply) =>
     Effect.gen(function*() {
       if (isStream && reply.status === 404) {
-        // A missing stream fails here, before the replica is touched.
+        // Only a stream that exists is named in the answer, so this one merely has no snapshot.
+        const feedId = reply.headers[Header.feedId]
+        if (feedId !== undefined) return yield* atOffset([], feedId, 0)
+        // An older server names none, so the feed is asked. A missing stream fails here, before the replica is touched.
         const { headers } = yield* makeProber({ http, retry: Schedule.stop })(feed)
         // The stream may have been made between the two requests, and be waiting for its seed.
-        if (!isRepeat && reply.headers[Header.feedId] !== headers[Header.feedId]) {
+        if (!isRepeat && headers[Header.feedId] !== undefined) {
           return yield* findSnapshot(http, source, true)
         }
         return yield* atOffset([], headers[Header.feedId], 0)

@@ -6,6 +6,7 @@ import { randomToken } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { Checkpoint } from "../../model/Checkpoint.js"
 import { RepositoryError } from "../../model/errors.js"
+import { describeTakeover } from "../run/RunGuard.js"
 
 const FORMAT_VERSION = 1
 const decodeStored = Schema.decodeUnknown(Schema.parseJson(Checkpoint))
@@ -56,7 +57,7 @@ export const replicaState = ({ query, sql, transaction }: SinkDatabase, table: s
       const [, owner, stored] = (yield* row) ?? []
       if (owner === after && checkpoint && stored === JSON.stringify(checkpoint)) return
       if (owner !== before && owner !== after) {
-        const detail = `the replica ${quoted(table)} has been taken over by another run`
+        const detail = describeTakeover(table)
         return yield* new RepositoryError({ reason: "Failed", detail })
       }
       const next = checkpoint ? sql`${JSON.stringify(checkpoint)}` : sql`checkpoint`

@@ -19,7 +19,7 @@ export interface LockOptions {
 }
 
 /** A `StoreCoordinator`, with what the built-in stores add to the public contract. All of that is optional. */
-export interface Coordinator extends Omit<StoreCoordinator["Type"], "exclusive"> {
+export interface Coordinator extends Omit<StoreCoordinator["Type"], "exclusive" | "subscribe"> {
   readonly exclusive: (
     streams: ReadonlyArray<string>,
     closing?: ReadonlyArray<string>,
@@ -30,7 +30,20 @@ export interface Coordinator extends Omit<StoreCoordinator["Type"], "exclusive">
    * keeps it, and another store that is provided further in does not inherit it.
    */
   readonly source?: Source<Repositories>
+  /** It has the source too, for a user's coordinator that lists the public members one by one instead of spreading. */
+  readonly subscribe: StoreCoordinator["Type"]["subscribe"] & { readonly source?: Source<Repositories> }
 }
+
+/** A coordinator with a source. */
+export const withSource = (coordinator: Coordinator, source: Source<Repositories>): Coordinator => ({
+  ...coordinator,
+  source,
+  subscribe: Object.assign(coordinator.subscribe.bind(undefined), { source })
+})
+
+/** The source of a store, if it has one. */
+export const sourceOf = ({ coordinator }: Repositories): Source<Repositories> | undefined =>
+  coordinator.source ?? coordinator.subscribe.source
 
 /** A store's services, looked up once. */
 export interface Repositories {

@@ -98,7 +98,7 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
             headersColumn(entity),
             body.bytes()
           ]
-          const rows = yield* database.verbatim(publishOne, [...enter(stream), stream, ...values])
+          const rows = yield* database.query(publishOne, [...enter(stream), stream, ...values])
           return rows[0]?.[0] === true
         }
         for (const parameters of insertParameters(entities)) {

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
-import { type Database, repositoryError } from "../../database/Database.js"
+import type { Database } from "../../database/Database.js"
+import { repositoryError } from "../../database/databaseErrors.js"
 import { loadBodies } from "../../model/internal/bodyMemory.js"
 import { type AppendWithoutLock, type ShortCuts, withShortCuts } from "../internal/shortCuts.js"
 import { type Coordinator, storeContext } from "../internal/storeServices.js"

@@ -11,15 +11,6 @@ export interface TableColumn extends ColumnDescription {
   readonly keyPlace: number
 }
 
-/** A name as SQL, whatever characters it has. */
-export const quoteName = (name: string): string => `"${name.replaceAll('"', '""')}"`
-
-/** Text as SQL, for the definitions that take no parameters. */
-export const quoteText = (text: string): string => `'${text.replaceAll("'", "''")}'`
-
-/** A table's name as SQL. As in `@effect/sql`, a dot separates it from its schema. */
-export const quoteTable = (table: string): string => table.split(".").map(quoteName).join(".")
-
 /** The primary key's columns, in order. */
 export const primaryKeyOf = (columns: ReadonlyArray<TableColumn>): ReadonlyArray<TableColumn> =>
   columns.filter(({ keyPlace }) => keyPlace > 0).toSorted((a, b) => a.keyPlace - b.keyPlace)
