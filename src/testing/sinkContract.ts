@@ -127,11 +127,8 @@ const cases: Record<string, <E, R>(steps: Steps<E, R>) => Effect.Effect<void, E 
   "a batch that fails changes nothing": Effect.fnUntraced(function*({ resumesAt, shows, sink, start }) {
     yield* start
     const batch = [change("PUT", "b", "2"), change("PATCH", "a", "not JSON")]
-    yield* expectResult(
-      "a bad patch is refused",
-      Effect.succeed(yield* Effect.isFailure(sink.applyChanges(batch, at(3)))),
-      true
-    )
+    const isRefused = yield* Effect.isFailure(sink.applyChanges(batch, at(3)))
+    yield* expectResult("a bad patch is refused", Effect.succeed(isRefused), true)
     yield* shows("after the failure", START)
     yield* resumesAt(at(1))
   }),

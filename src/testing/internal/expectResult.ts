@@ -19,7 +19,8 @@ export const expectResult = <E>(
   expected: unknown
 ): Effect.Effect<void, E | Error> =>
   Effect.flatMap(call, (actual) => {
-    const [got, wanted] = [JSON.stringify(canonical(actual)), JSON.stringify(canonical(expected))]
+    const got = JSON.stringify(canonical(actual))
+    const wanted = JSON.stringify(canonical(expected))
     return got === wanted
       ? Effect.void
       : Effect.fail(new Error(`${what}: expected ${wanted?.slice(0, 1000)} but got ${got?.slice(0, 1000)}`))

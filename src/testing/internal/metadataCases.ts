@@ -8,14 +8,14 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { PageRecord, SnapshotRecord, StreamRecord } from "../../storage/storedRecords.js"
 import { expectResult } from "./expectResult.js"
 
-const T = 1_765_000_000_123_456
+const TIME = 1_765_000_000_123_456
 /** Far enough ahead that no sweeper takes these records meanwhile. */
 const DUE = 4_000_000_000_000
 
 const freshStream = () => newStream(`contract/ü '"${randomToken()}`, { contentType: "text/plain" }, 0)
 
 const page = (id: number): PageRecord => (
-  { id: PageId(id), firstOffset: id * 10, count: 10, bytes: 99, lastModified: T + id * 100, boundary: `b${id}` }
+  { id: PageId(id), firstOffset: id * 10, count: 10, bytes: 99, lastModified: TIME + id * 100, boundary: `b${id}` }
 )
 
 const snapshotOf = (stream: StreamRecord): SnapshotRecord => ({
@@ -44,8 +44,8 @@ export const metadataCases = {
     yield* expectResult("findByOffset at a start", pages.findByOffset(id, 20), Option.some(page(2)))
     yield* expectResult("findByOffset at an end", pages.findByOffset(id, 29), Option.some(page(2)))
     yield* expectResult("findByOffset before all", pages.findByOffset(id, 9), Option.none())
-    yield* expectResult("findByTime at a time", pages.findByTime(id, T + 200), Option.some(page(2)))
-    yield* expectResult("findByTime after it", pages.findByTime(id, T + 201), Option.some(page(3)))
+    yield* expectResult("findByTime at a time", pages.findByTime(id, TIME + 200), Option.some(page(2)))
+    yield* expectResult("findByTime after it", pages.findByTime(id, TIME + 201), Option.some(page(3)))
     yield* expectResult("another stream's", pages.findByTime(freshStream().id, 0), Option.none())
     yield* pages.remove(id, PageId(2))
     yield* pages.remove(id, PageId(2))
@@ -76,7 +76,7 @@ export const metadataCases = {
       sweepAt: DUE,
       closedBy: writer,
       lastSeq: "s",
-      timeFloor: T,
+      timeFloor: TIME,
       newestPage: page(1),
       snapshot: {
         ...snapshotOf(fresh),
