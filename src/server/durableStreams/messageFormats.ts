@@ -32,7 +32,7 @@ export const isBinary = (contentType: string): boolean =>
 /** A multiple of three, so that pieces of base64 can be joined. */
 export const EVENT_PIECE_BYTES = 3 * 16 * 1024
 
-/** Joined messages as a data event, a piece at a time, since short lines make it six times as large. */
+/** Joined messages as a data event, a piece at a time: each line gains a prefix, so it can be six times as large. */
 export function* dataEvent(contentType: string, joined: Uint8Array): Generator<Uint8Array> {
   const framer = isBinary(contentType) ? undefined : new DataFramer()
   yield encodeUtf8(DataFramer.start("data"))
@@ -43,24 +43,18 @@ export function* dataEvent(contentType: string, joined: Uint8Array): Generator<U
   yield encodeUtf8(DataFramer.END)
 }
 
+/** How many bytes a UTF-8 character has, given a first byte that is not ASCII. */
+const characterLength = (firstByte: number): number => {
+  if (firstByte >= 0xf0) return 4
+  return firstByte >= 0xe0 ? 3 : 2
+}
+
 /** Whether bytes end with the start of a UTF-8 character. */
 export const endsMidCharacter = (bytes: Uint8Array): boolean => {
   for (let back = 1; back <= 3 && back <= bytes.length; back++) {
     const byte = bytes[bytes.length - back]!
     if (byte < 0x80) return false
-    if (byte >= 0xc0) return byte <= 0xf4 && back < (byte >= 0xf0 ? 4 : byte >= 0xe0 ? 3 : 2)
+    if (byte >= 0xc0) return byte <= 0xf4 && back < characterLength(byte)
   }
   return false
-}
-
-const CURSOR_EPOCH = Date.UTC(2024, 9, 9)
-const CURSOR_INTERVAL_MILLIS = 20_000
-/** The protocol's hour of jitter, in intervals. */
-export const CURSOR_JITTER = 180
-
-/** The cursor for a live response. It is always past the client's, so that a CDN cannot answer it from its cache for ever. */
-export const nextCursor = (now: number, clientCursor: string | null, jitter: number): string => {
-  const interval = Math.max(0, Math.floor((now - CURSOR_EPOCH) / CURSOR_INTERVAL_MILLIS))
-  const echoed = /^\d{1,15}$/.test(clientCursor ?? "") ? Number(clientCursor) : -1
-  return String(echoed < interval ? interval : echoed + jitter)
 }

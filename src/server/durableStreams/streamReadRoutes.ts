@@ -13,9 +13,11 @@ import { type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } 
 import { longPoll } from "../exchange/longPoll.js"
 import { readTag } from "../exchange/preconditions.js"
 import { conditionally, negotiated } from "../exchange/representations.js"
-import { invitation } from "../exchange/sharedPolls.js"
-import { messagesFrom, readEvents } from "./eventStream.js"
-import { CURSOR_JITTER, joinMessages, nextCursor } from "./messageFormats.js"
+import { sharedPollHeaders } from "../exchange/sharedPolls.js"
+import { messagesFrom } from "./eventRendering.js"
+import { readEvents } from "./eventStream.js"
+import { CURSOR_JITTER, nextCursor } from "./liveCursor.js"
+import { joinMessages } from "./messageFormats.js"
 
 /** `HEAD S`. */
 export const headStream: Handler = ({ name, server }) =>
@@ -50,10 +52,11 @@ const readOnce = Effect.fnUntraced(
     const tail = tailOf(stream)
     const page = offset < tail ? yield* pageAtOffset(server.store, stream, offset) : undefined
     const next = page ? page.firstOffset + page.count : tail
+    const pollHeaders = yield* sharedPollHeaders(exchange, stream, next)
     const position = {
       ...positionHeaders(stream, next, tail),
       [Header.cursor]: cursor,
-      ...yield* invitation(exchange, stream, next)
+      ...pollHeaders
     }
     if (!page && cursor !== undefined) return { status: 204, headers: position }
     const isNow = query.get("offset") === "now"
@@ -70,6 +73,11 @@ const readOnce = Effect.fnUntraced(
   }
 )
 
+const parseOffset = (token: string, stream: StreamRecord): number | undefined => {
+  if (token === "-1") return 0
+  return token === "now" ? tailOf(stream) : countOf(token)
+}
+
 /** `GET S`: a catch-up read, a long poll or an event stream. */
 export const getStream: Handler = Effect.fnUntraced(function*(exchange) {
   const { query } = exchange
@@ -78,15 +86,16 @@ export const getStream: Handler = Effect.fnUntraced(function*(exchange) {
   if (live !== null && live !== "long-poll" && live !== "sse") return yield* badRequest("live is long-poll or sse")
   const stream = yield* streamToRead(exchange)
   if (live !== null && !query.has("offset")) return yield* badRequest("a live read needs an offset")
-  const offset = token === "-1" ? 0 : token === "now" ? tailOf(stream) : countOf(token)
+  const offset = parseOffset(token, stream)
   if (offset === undefined || more.length > 0) return yield* badRequest("give one offset: 20 digits, -1 or now")
   if (offset > tailOf(stream)) return yield* badRequest("the offset is past the end of the stream")
   if (offset < stream.retainedOffset) return yield* trimmed(stream)
   if (live === null) return yield* readOnce(exchange, stream, offset, undefined)
 
   const jitter = yield* Random.nextIntBetween(1, CURSOR_JITTER + 1)
-  const cursor = nextCursor(yield* Clock.currentTimeMillis, query.get("cursor"), jitter)
-  return live === "sse"
-    ? yield* readEvents(exchange, stream, offset, cursor)
-    : yield* readOnce(exchange, yield* longPoll(exchange, stream, offset), offset, cursor)
+  const now = yield* Clock.currentTimeMillis
+  const cursor = nextCursor(now, query.get("cursor"), jitter)
+  if (live === "sse") return yield* readEvents(exchange, stream, offset, cursor)
+  const afterWait = yield* longPoll(exchange, stream, offset)
+  return yield* readOnce(exchange, afterWait, offset, cursor)
 })

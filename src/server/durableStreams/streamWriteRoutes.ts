@@ -37,7 +37,7 @@ const messagesOf = (
   const messages = isJsonMode(contentType) ? splitMessages(body, settings.maxRequestEntities) : [body]
   if (messages === undefined) return Effect.succeed(undefined)
   if (messages.length > settings.maxRequestEntities) return Effect.fail(tooManyEntities(exchange))
-  // Every message repeats the type, so long parameters would multiply. JSON gives them no meaning.
+  // The content type is stored with every message, so long parameters, which mean nothing for JSON, are dropped.
   const type = messages.length > 1 && contentType.length > LONGEST_REPEATED_TYPE ? JSON_TYPE : contentType
   return checkChanges(messages.map((message) => ({ body: wrapBytes(message, type) })), settings, "feed")
 }
@@ -72,7 +72,8 @@ export const putStream: Handler = Effect.fnUntraced(function*(exchange) {
   }
   const config = yield* configOf(exchange)
   const closed = isSet(request.headers[Header.closed])
-  const changes = yield* messagesOf(exchange, yield* bodyBytes(exchange), config.contentType)
+  const body = yield* bodyBytes(exchange)
+  const changes = yield* messagesOf(exchange, body, config.contentType)
   if (changes === undefined) return yield* badRequest("the body is not valid JSON")
   const { created, stream } = yield* createStream(server.store, name, config, {
     changes,
@@ -109,6 +110,11 @@ const writerOf = ({ request: { headers } }: Exchange): Effect.Effect<WriterRecor
     ))
 }
 
+const bodyProblem = (body: Uint8Array, changes: ReadonlyArray<Change> | undefined): string | undefined => {
+  if (changes === undefined) return "the body is not valid JSON"
+  return body.length > 0 && changes.length === 0 ? "an empty array appends nothing" : undefined
+}
+
 /** `POST S`: appends, closes, or both. */
 export const postStream: Handler = Effect.fnUntraced(function*(exchange) {
   const { name, request: { headers }, server } = exchange
@@ -119,21 +125,17 @@ export const postStream: Handler = Effect.fnUntraced(function*(exchange) {
   if (body.length > 0 && !headers["content-type"]) return yield* badRequest("an append needs a Content-Type")
   const contentType = body.length > 0 ? yield* contentTypeOf(exchange) : undefined
   const changes = contentType === undefined ? [] : yield* messagesOf(exchange, body, contentType)
-  const problem = changes === undefined
-    ? "the body is not valid JSON"
-    : body.length > 0 && changes.length === 0
-    ? "an empty array appends nothing"
-    : undefined
   const append = {
     changes: changes ?? [],
     close,
     contentType,
-    problem,
+    problem: bodyProblem(body, changes),
     seq: headers[Header.seq],
     writer,
     precondition: preconditionOf(exchange)
   }
-  return yield* appendAnswer(name, append, yield* server.append(name, append))
+  const outcome = yield* server.append(name, append)
+  return yield* appendAnswer(name, append, outcome)
 })
 
 /** `DELETE S`. */

@@ -12,24 +12,28 @@ type Compacting = ReturnType<typeof compact>
 
 interface Job {
   readonly fiber: Fiber.Fiber<Effect.Effect.Success<Compacting>, Effect.Effect.Error<Compacting>>
+  /** How many requests wait for it. */
   waiting: number
 }
 
 /** Compactions that outlive their requests, which a proxy may cut off. One runs at a time, to keep memory bounded. */
 export const makeCompactionJobs = Effect.fnUntraced(function*(store: Repositories, options: FoldOptions) {
   const fork = yield* FiberSet.makeRuntime<never>()
-  const turns = yield* Effect.makeSemaphore(1)
+  const oneAtATime = yield* Effect.makeSemaphore(1)
   const jobs = new Map<string, Job>()
 
   const start = (key: string, work: Compacting): Job => {
+    // It yields first, so that the job is in `jobs` before it can end and remove itself.
     const fiber = fork(
       Effect.yieldNow().pipe(
-        Effect.zipRight(turns.withPermits(1)(work)),
+        Effect.zipRight(oneAtATime.withPermits(1)(work)),
         Effect.ensuring(Effect.sync(() => jobs.delete(key))),
         Effect.interruptible
       )
     )
-    return jobs.set(key, { fiber, waiting: 0 }).get(key)!
+    const job: Job = { fiber, waiting: 0 }
+    jobs.set(key, job)
+    return job
   }
   const join = (job: Job) =>
     Effect.acquireUseRelease(
@@ -41,9 +45,11 @@ export const makeCompactionJobs = Effect.fnUntraced(function*(store: Repositorie
   const request: RequestCompaction = Effect.fnUntraced(function*(name, skipUnfoldable) {
     const key = `${skipUnfoldable} ${name}`
     const running = jobs.get(key)
-    // With its first request still waiting, this is no repeat, and is owed all that was published before it.
+    // If nobody waits for the running job, its request was cut off, and this one is taken for the retry. Otherwise this is
+    // a new request, whose snapshot must hold all that was published before it, so it needs a job that starts later.
     if (running && running.waiting > 0) yield* Fiber.await(running.fiber)
-    return yield* join(jobs.get(key) ?? start(key, compact(store, { ...options, skipUnfoldable }, name)))
+    const job = jobs.get(key) ?? start(key, compact(store, { ...options, skipUnfoldable }, name))
+    return yield* join(job)
   })
   return request
 })

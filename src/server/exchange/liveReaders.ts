@@ -12,6 +12,14 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 import { Refusal } from "./Answer.js"
 import { RETRY_SOON } from "./responses.js"
 
+// Thousands of readers may wait at the end of one stream, and a change must not cost a store read for each. So the
+// readers of a stream share a `Watch`, which holds its latest record:
+//
+// 1. A reader joins the watch, and sleeps on a latch of its own.
+// 2. The store announces a change. The watch reads the stream's record once, and wakes its readers if it has changed.
+// 3. Each reader compares that record with the one that it saw last, and returns or sleeps again.
+// 4. A timer, or a shutdown, ends a reader's wait. The last reader to leave removes the watch.
+
 /**
  * Waits until a stream has other entities than in `seen`, a new generation, or is closed, and gives its new record. It
  * gives undefined if the stream has gone, and `seen` itself when the reader's time is up.
@@ -20,70 +28,73 @@ export type AwaitChange = (seen: StreamRecord) => Effect.Effect<StreamRecord | u
 
 /** The readers that wait at the end of a stream. */
 export interface LiveReaders {
-  /** Takes a place for up to `millis`, until the scope closes. */
+  /** Registers a reader until the scope closes. It may wait for `millis` in all. */
   readonly join: (stream: StreamRecord, millis: number) => Effect.Effect<AwaitChange, Refusal, Scope.Scope>
-  /** Ends every reader's time, for a shutdown. */
-  readonly dismiss: Effect.Effect<void>
+  /** Ends every reader's wait, now and from now on, for a shutdown. */
+  readonly endAll: Effect.Effect<void>
 }
 
 interface Reader {
-  readonly woken: Effect.Latch
-  isOver: boolean
+  readonly wakeUp: Effect.Latch
+  isTimedOut: boolean
 }
 
-/** The readers of one stream. They share one look at the store per change, and hold no data themselves. */
-interface Room {
+/** The readers of one stream. They share one read of the store for each change, and hold no entities. */
+interface Watch {
   readonly readers: Set<Reader>
+  /** Once `isLoaded`, undefined means that the stream has gone. */
   latest: StreamRecord | undefined
   isLoaded: boolean
-  refresh: "idle" | "running" | "again"
+  /** `due` means that a change was announced after the last read of the store began, so another read has to follow. */
+  refresh: "idle" | "running" | "due"
 }
 
-const differs = (latest: StreamRecord, seen: StreamRecord) =>
+const hasChanged = (latest: StreamRecord, seen: StreamRecord) =>
   latest.newestPage?.boundary !== seen.newestPage?.boundary || latest.closed !== seen.closed
   || generationOf(latest) !== generationOf(seen) || latest.problem !== seen.problem
 
-const endTime = (reader: Reader) => {
-  reader.isOver = true
-  reader.woken.unsafeOpen()
+const timeOut = (reader: Reader) => {
+  reader.isTimedOut = true
+  reader.wakeUp.unsafeOpen()
 }
 
 /** Wakes readers on the store's events. A stream without readers costs nothing. */
 export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, max: number) {
   const fork = yield* FiberSet.makeRuntime<never>()
-  const rooms = new Map<string, Room>()
+  const watches = new Map<string, Watch>()
   let count = 0
-  let isDismissed = false
+  let isShuttingDown = false
 
-  const reload = Effect.fnUntraced(function*(name: string, room: Room) {
-    while (room.refresh === "again") {
-      room.refresh = "running"
+  const reload = Effect.fnUntraced(function*(name: string, watch: Watch) {
+    while (watch.refresh === "due") {
+      watch.refresh = "running"
       const found = yield* findStream(store, name).pipe(
-        Effect.retry({ schedule: Schedule.spaced("1 second"), while: () => room.readers.size > 0 }),
+        Effect.retry({ schedule: Schedule.spaced("1 second"), while: () => watch.readers.size > 0 }),
         Effect.option
       )
       if (found._tag === "None") break
-      const { isLoaded, latest: before } = room
+      const { isLoaded, latest: before } = watch
       const latest = found.value
-      room.latest = latest
-      room.isLoaded = true
-      if (!isLoaded || latest?.id !== before?.id || (latest && before && differs(latest, before))) {
-        for (const reader of room.readers) reader.woken.unsafeOpen()
+      watch.latest = latest
+      watch.isLoaded = true
+      const isOtherStream = latest?.id !== before?.id
+      if (!isLoaded || isOtherStream || (latest && before && hasChanged(latest, before))) {
+        for (const reader of watch.readers) reader.wakeUp.unsafeOpen()
       }
     }
-    room.refresh = "idle"
+    watch.refresh = "idle"
   })
 
-  const refresh = (name: string, room: Room | undefined) => {
-    if (room === undefined) return
-    const wasIdle = room.refresh === "idle"
-    room.refresh = "again"
-    if (wasIdle) fork(Effect.interruptible(reload(name, room)))
+  const refresh = (name: string, watch: Watch | undefined) => {
+    if (watch === undefined) return
+    const wasIdle = watch.refresh === "idle"
+    watch.refresh = "due"
+    if (wasIdle) fork(Effect.interruptible(reload(name, watch)))
   }
 
   yield* store.coordinator.subscribe((event) => {
-    if (event._tag === "Changed") refresh(event.stream, rooms.get(event.stream))
-    else if (event._tag === "Unknown") rooms.forEach((room, name) => refresh(name, room))
+    if (event._tag === "Changed") refresh(event.stream, watches.get(event.stream))
+    else if (event._tag === "Unknown") watches.forEach((watch, name) => refresh(name, watch))
   })
 
   const enter = (name: string, reader: Reader) =>
@@ -92,49 +103,53 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
         const detail = `LimitExceeded: the server has its maxLiveReaders (${max}) already`
         return Effect.fail(new Refusal({ status: 503, detail, headers: RETRY_SOON }))
       }
-      const room = rooms.get(name) ?? { readers: new Set(), latest: undefined, isLoaded: false, refresh: "idle" }
-      rooms.set(name, room)
-      // The stream may have changed between the reader's own look and now.
-      if (room.readers.add(reader).size === 1) refresh(name, room)
-      return Effect.as(Metric.set(Metrics.liveReaders, ++count), room)
+      const watch = watches.get(name) ?? { readers: new Set(), latest: undefined, isLoaded: false, refresh: "idle" }
+      watches.set(name, watch)
+      watch.readers.add(reader)
+      // The stream may have changed since the reader read its record, while nobody was watching.
+      if (watch.readers.size === 1) refresh(name, watch)
+      count++
+      return Effect.as(Metric.set(Metrics.liveReaders, count), watch)
     })
 
-  const leave = (name: string, reader: Reader, room: Room) =>
+  const leave = (name: string, reader: Reader, watch: Watch) =>
     Effect.suspend(() => {
-      room.readers.delete(reader)
-      if (room.readers.size === 0) rooms.delete(name)
-      return Metric.set(Metrics.liveReaders, --count)
+      watch.readers.delete(reader)
+      if (watch.readers.size === 0) watches.delete(name)
+      count--
+      return Metric.set(Metrics.liveReaders, count)
     })
 
-  const awaitChange = (room: Room, reader: Reader): AwaitChange => (seen) => {
-    const look: ReturnType<AwaitChange> = Effect.suspend(() => {
-      reader.woken.unsafeClose()
-      const { isLoaded, latest } = room
-      if (reader.isOver) return Effect.succeed(seen)
-      if (!isLoaded || (latest?.id === seen.id && !differs(latest, seen))) return wait
+  const awaitChange = (watch: Watch, reader: Reader): AwaitChange => (seen) => {
+    const check: ReturnType<AwaitChange> = Effect.suspend(() => {
+      reader.wakeUp.unsafeClose()
+      const { isLoaded, latest } = watch
+      if (reader.isTimedOut) return Effect.succeed(seen)
+      if (!isLoaded || (latest?.id === seen.id && !hasChanged(latest, seen))) return wait
       if (latest?.id === seen.id && latest.revision > seen.revision) return Effect.succeed(latest)
-      // The room's record may be older than the reader's, so only the store can say that it has gone or gone back.
-      return Effect.flatMap(
-        findStream(store, seen.name),
-        (now) => now?.id !== seen.id ? Effect.succeed(undefined) : differs(now, seen) ? Effect.succeed(now) : wait
-      )
+      // The watch's record may be older than the reader's. Only the store can say that the stream was deleted or restored.
+      return Effect.flatMap(findStream(store, seen.name), (now) => {
+        if (now?.id !== seen.id) return Effect.succeed(undefined)
+        return hasChanged(now, seen) ? Effect.succeed(now) : wait
+      })
     })
-    const wait = Effect.zipRight(reader.woken.await, look)
-    return look
+    const wait = Effect.zipRight(reader.wakeUp.await, check)
+    return check
   }
 
   const live: LiveReaders = {
     join: Effect.fnUntraced(function*({ name, ttlSeconds = Infinity }, millis) {
-      const reader: Reader = { woken: Effect.unsafeMakeLatch(), isOver: isDismissed }
-      const room = yield* Effect.acquireRelease(enter(name, reader), (entered) => leave(name, reader, entered))
-      // Only a new request renews a sliding expiry, so a reader has to come back in time.
-      const time = Effect.sleep(Math.min(millis, ttlSeconds * 500))
-      yield* Effect.forkScoped(Effect.interruptible(Effect.map(time, () => endTime(reader))))
-      return awaitChange(room, reader)
+      const reader: Reader = { wakeUp: Effect.unsafeMakeLatch(), isTimedOut: isShuttingDown }
+      const watch = yield* Effect.acquireRelease(enter(name, reader), (entered) => leave(name, reader, entered))
+      // Only a new request renews a sliding expiry, so the reader is sent back after half of the stream's time to live.
+      const halfTtlMillis = ttlSeconds * 1000 / 2
+      const timer = Effect.map(Effect.sleep(Math.min(millis, halfTtlMillis)), () => timeOut(reader))
+      yield* Effect.forkScoped(Effect.interruptible(timer))
+      return awaitChange(watch, reader)
     }),
-    dismiss: Effect.sync(() => {
-      isDismissed = true
-      for (const room of rooms.values()) room.readers.forEach(endTime)
+    endAll: Effect.sync(() => {
+      isShuttingDown = true
+      for (const watch of watches.values()) watch.readers.forEach(timeOut)
     })
   }
   return live

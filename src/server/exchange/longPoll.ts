@@ -23,7 +23,7 @@ export const checkContinues = Effect.fnUntraced(function*(server: Server, before
   yield* requireSound(now)
   const mark = newestMark(before)
   if (mark === undefined || mark === newestMark(now)) return
-  // All readers that were woken together share the answer.
+  // All readers that were woken together share one check, through the cache, as a single byte.
   const [isLost] = yield* server.cache(
     `continues ${mark} ${newestMark(now)}`,
     () => Effect.map(checkMark(server.store, now, mark), (verdict) => Uint8Array.of(Number(verdict === "Other")))
@@ -37,15 +37,20 @@ export const longPoll = Effect.fnUntraced(function*(exchange: Exchange, stream: 
   const timeout = query.get("timeout")
   if (timeout !== null && !/^\d+(\.\d+)?$/.test(timeout)) return yield* badRequest("timeout is a number of seconds")
   if (offset < tailOf(stream) || stream.closed) return stream
+  const now = yield* Clock.currentTimeMillis
   const millis = timeout === null
-    ? sharedWaitMillis(exchange, stream, offset, yield* Clock.currentTimeMillis) ?? server.settings.longPollMillis
+    ? sharedWaitMillis(exchange, stream, offset, now) ?? server.settings.longPollMillis
     : Math.min(Number(timeout), LONGEST_WAIT_SECONDS) * 1000
   const awaitChange = yield* server.live.join(stream, millis)
-  for (let seen = stream;;) {
-    const changed = (yield* awaitChange(seen)) ?? (yield* streamNotFound(stream.name))
+  let seen = stream
+  while (true) {
+    const changed = yield* awaitChange(seen)
+    if (changed === undefined) return yield* streamNotFound(stream.name)
     yield* checkContinues(server, seen, changed)
-    // A new generation is news only to a reader that has named one.
-    if (changed === seen || offset < tailOf(changed) || changed.closed || query.has("generation")) return changed
+    const isTimedOut = changed === seen
+    if (isTimedOut || offset < tailOf(changed) || changed.closed) return changed
+    // What is left is a new generation, which matters only to a reader that has named one.
+    if (query.has("generation")) return changed
     seen = changed
   }
 })

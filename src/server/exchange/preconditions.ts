@@ -8,17 +8,21 @@ import { plainTag } from "./representations.js"
 
 const versionOf = (stream: StreamRecord) => newestMark(stream) ?? feedIdOf(stream)
 
+/** How an ETag ends that reaches the stream's tail: `c` for closed, `u` for up to date. */
+const tailSuffix = (stream: StreamRecord) => stream.closed ? "c" : "u"
+
 /** The ETag of a read of a stream from an offset to the end of a page, or of nothing at its tail. */
 export const readTag = (stream: StreamRecord, offset: number, page: PageRecord | undefined): string =>
   page && endOf(page) < tailOf(stream)
     ? `"${page.boundary}:${offset}"`
-    : `"${versionOf(stream)}:${offset}:${stream.closed ? "c" : "u"}"`
+    : `"${versionOf(stream)}:${offset}:${tailSuffix(stream)}"`
 
-/** Any read that reached the stream's present end names its present state, and so does its newest page. */
-const namesState = (stream: StreamRecord) => (tag: string) =>
-  tag.startsWith(`"${versionOf(stream)}:`)
-    ? tag.endsWith(stream.closed ? `:c"` : `:u"`)
-    : tag.startsWith(`"${versionOf(stream)}-`)
+/** Whether an ETag stands for the stream as it is now: that of a read that reached its tail, or of its newest feed page. */
+const isCurrentTag = (stream: StreamRecord) => (tag: string) => {
+  const version = versionOf(stream)
+  const isReadTag = tag.startsWith(`"${version}:`)
+  return isReadTag ? tag.endsWith(`:${tailSuffix(stream)}"`) : tag.startsWith(`"${version}-`)
+}
 
 /** The refusal of a write whose `If-Match` or `If-None-Match` does not hold. */
 export const preconditionFailed = (): Refusal =>
@@ -29,15 +33,20 @@ const tagsIn = (header: string) => header.split(",").map((tag) => plainTag(tag.t
 /** Whether a request's conditions hold for something that has the ETags which pass `isCurrent`, or that is absent. */
 export const conditionsHold = ({ request }: Exchange, isCurrent: ((tag: string) => boolean) | undefined): boolean => {
   const { "if-match": match, "if-none-match": noneMatch } = request.headers
-  const names = (tags: ReadonlyArray<string>) =>
+  const anyIsCurrent = (tags: ReadonlyArray<string>) =>
     isCurrent !== undefined && tags.some((tag) => tag === "*" || isCurrent(tag))
-  return (match === undefined || names(tagsIn(match)))
-    && (noneMatch === undefined || !names(tagsIn(noneMatch).map((tag) => tag.replace(/^W\//, ""))))
+  if (match !== undefined && !anyIsCurrent(tagsIn(match))) return false
+  if (noneMatch === undefined) return true
+  // Unlike `If-Match`, `If-None-Match` takes weak ETags too.
+  return !anyIsCurrent(tagsIn(noneMatch).map((tag) => tag.replace(/^W\//, "")))
 }
 
 /** A request's conditions on its stream, to be judged under the stream's lock. */
-export const preconditionOf = (exchange: Exchange): Precondition => (stream, isAboutToChange = false) =>
-  conditionsHold(exchange, stream && (isAboutToChange ? () => false : namesState(stream)))
+export const preconditionOf = (exchange: Exchange): Precondition => (stream, isAboutToChange = false) => {
+  if (stream === undefined) return conditionsHold(exchange, undefined)
+  // No client can have the ETag of a state that is not written yet.
+  return conditionsHold(exchange, isAboutToChange ? () => false : isCurrentTag(stream))
+}
 
 /** Fails unless a request's conditions hold for a stream. */
 export const requireConditions =

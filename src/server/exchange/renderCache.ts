@@ -23,13 +23,16 @@ const SHARED_FROM_BYTES = 64 * 1024
  * it does not keep is still shared for as long as a response holds it, so stalled readers cost one copy between them.
  */
 export const makeRenderCache = (maxBytes: number): RenderCache => {
-  const done = new Map<string, Uint8Array>()
+  const kept = new Map<string, Uint8Array>()
   const underWay = new Map<string, Rendering>()
   const sizeOf = (bytes: Uint8Array) => bytes.buffer.byteLength + ENTRY_OVERHEAD
   let size = 0
 
   const inUse = new Map<string, WeakRef<Uint8Array>>()
-  const collected = new FinalizationRegistry<string>((key) => inUse.get(key)?.deref() ?? inUse.delete(key))
+  const collected = new FinalizationRegistry<string>((key) => {
+    // The key may have been rendered again since.
+    if (inUse.get(key)?.deref() === undefined) inUse.delete(key)
+  })
   const share = (key: string, bytes: Uint8Array) => {
     if (bytes.length < SHARED_FROM_BYTES) return
     inUse.set(key, new WeakRef(bytes))
@@ -38,21 +41,22 @@ export const makeRenderCache = (maxBytes: number): RenderCache => {
 
   const keep = (key: string, bytes: Uint8Array) => {
     if (sizeOf(bytes) > maxBytes) return
-    done.set(key, bytes)
+    kept.set(key, bytes)
     size += sizeOf(bytes)
-    for (const [oldKey, old] of done) {
+    for (const [oldKey, old] of kept) {
       if (size <= maxBytes) break
-      done.delete(oldKey)
+      kept.delete(oldKey)
       size -= sizeOf(old)
     }
   }
 
   return (key, render, options) =>
     Effect.uninterruptibleMask((restore) => {
-      const bytes = done.get(key)
+      const bytes = kept.get(key)
       if (bytes) {
-        done.delete(key)
-        done.set(key, bytes)
+        // A Map keeps the order of insertion, so this makes the entry the last to be dropped.
+        kept.delete(key)
+        kept.set(key, bytes)
         return Effect.succeed(bytes)
       }
       const shared = inUse.get(key)?.deref()

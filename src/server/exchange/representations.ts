@@ -7,7 +7,7 @@ import type { Exchange } from "./Exchange.js"
 import type { Rendering } from "./renderCache.js"
 
 /** Feed pages are compressed while a reader waits. Higher levels take twice as long for a few percent. */
-const LEVEL = 4
+const GZIP_LEVEL = 4
 
 /** A body that never changes, and can be sent as gzip. */
 export interface Content {
@@ -24,31 +24,30 @@ export interface Content {
   readonly keep?: boolean
 }
 
+/** Reads an item of `Accept-Encoding`, such as `gzip;q=0.5`. */
+const codingAndWeight = (item: string): [string, number] => {
+  const coding = item.split(";")[0]!.trim()
+  const weight = /;\s*q\s*=\s*([\d.]+)/.exec(item)?.[1] ?? 1
+  return [coding, Number(weight)]
+}
+
 const acceptsGzip = ({ request }: Exchange) => {
-  const weights = new Map(
-    (request.headers["accept-encoding"] ?? "").toLowerCase().split(",").map((
-      item
-    ) => [item.split(";")[0]!.trim(), Number(/;\s*q\s*=\s*([\d.]+)/.exec(item)?.[1] ?? 1)])
-  )
+  const items = (request.headers["accept-encoding"] ?? "").toLowerCase().split(",")
+  const weights = new Map(items.map(codingAndWeight))
   return (weights.get("gzip") ?? weights.get("x-gzip") ?? weights.get("*") ?? 0) > 0
 }
 
-/** The ETag of what a compressed response's ETag stands for. */
+/** An ETag without the suffix that a compressed response adds to it. */
 export const plainTag = (tag: string): string => tag.replace(/-gzip"$/, '"')
 
 /** The 304 for a request that has `headers.etag`, in either coding. */
 const notModified = ({ request }: Exchange, answer: Omit<Answer, "status" | "body">): Answer | undefined => {
-  const own = answer.headers?.["etag"]
-  const held = request.headers["if-none-match"]?.split(",").map((tag) => tag.trim().replace(/^W\//, "")).find((tag) =>
-    tag === "*" || plainTag(tag) === own
-  )
-  return held === undefined
-    ? undefined
-    : {
-      ...answer,
-      status: 304,
-      headers: { ...answer.headers, etag: held === "*" ? own : held, "content-length": undefined }
-    }
+  const current = answer.headers?.["etag"]
+  const clientTags = request.headers["if-none-match"]?.split(",").map((tag) => tag.trim().replace(/^W\//, ""))
+  const matching = clientTags?.find((tag) => tag === "*" || plainTag(tag) === current)
+  if (matching === undefined) return undefined
+  const etag = matching === "*" ? current : matching
+  return { ...answer, status: 304, headers: { ...answer.headers, etag, "content-length": undefined } }
 }
 
 /** Answers 304 if the client has `headers.etag`, and otherwise 200 with the body, which a HEAD does not load. */
@@ -86,18 +85,21 @@ export const negotiated = (
     }
   })
   if (exchange.isHead && shrinks) return Effect.succeed(asPacked(undefined))
+  // Remembered, so that content which turns out not to shrink is not rendered twice.
   let rendered: Uint8Array | undefined
+  // Gives no bytes for content that does not shrink, so that the cache remembers that too.
   const compress = Effect.fnUntraced(function*() {
     const { bytes, isPacked } = stored
       ? yield* stored()
       : { bytes: yield* cache(key, render, { keep: false }), isPacked: false }
-    return isPacked ? bytes : (yield* pack(rendered = bytes, LEVEL)) ?? EMPTY
+    if (isPacked) return bytes
+    rendered = bytes
+    const packed = yield* pack(bytes, GZIP_LEVEL)
+    return packed ?? EMPTY
   })
-  return Effect.flatMap(
-    cache(`gzip ${key}`, compress, { keep: stored === undefined }),
-    (packed) =>
-      packed.length > 0
-        ? Effect.succeed(asPacked(packed))
-        : conditionally(exchange, answer, cache(key, rendered ? () => Effect.succeed(rendered!) : render, { keep }))
-  )
+  const renderOnce = () => rendered ? Effect.succeed(rendered) : render()
+  return Effect.flatMap(cache(`gzip ${key}`, compress, { keep: stored === undefined }), (packed) => {
+    if (packed.length > 0) return Effect.succeed(asPacked(packed))
+    return conditionally(exchange, answer, cache(key, renderOnce, { keep }))
+  })
 }

@@ -16,6 +16,13 @@ import { contentTypeProblem } from "../../wire/entities/entityCheck.js"
 import { badRequest, Refusal } from "./Answer.js"
 import type { Exchange } from "./Exchange.js"
 
+// A request's body may be huge, stall, break off, or be gzip that unpacks to far more. It is read in these steps:
+//
+// 1. Refuse what the headers alone rule out: an unknown coding, or a declared length over the limit.
+// 2. Take a small body that has already arrived in one piece.
+// 3. Otherwise pull chunks, unpack them if need be, and count the bytes both before and after unpacking.
+// 4. After a refusal, read and drop the rest, so that the client gets to see the answer.
+
 /** What one network read can bring. */
 const SMALL_BODY_BYTES = 64 * 1024
 
@@ -91,35 +98,41 @@ export const readBody = Effect.fnUntraced(function*<E>(
   const declared = request.headers["content-length"]
   if (Number(declared) > max) return yield* tooLarge()
   if (declared === "0") return
-  const whole = coding === "identity" && (yield* arrivedBody(request, Number(declared)))
+  const whole = coding === "identity" ? yield* arrivedBody(request, Number(declared)) : null
   if (whole) return yield* consume([whole])
   // Pulled in the request's scope: ending the stream destroys the socket, which must wait until a refusal is sent.
   const pull = yield* Stream.toPull(request.stream)
-  let received = 0
-  let taken = 0
+  let receivedBytes = 0
+  let unpackedBytes = 0
   let isRefused = false
+  const markRefused = Effect.sync(() => {
+    isRefused = true
+  })
   yield* Effect.addFinalizer(() => isRefused ? discardRest(pull) : Effect.void)
-  // A snapshot goes to the store as it arrives, so it holds no memory to speak of.
+  // A snapshot goes to the store as it arrives, so it does not count against `maxUploadBytes`.
   const hold = limit === "maxRequestBytes" ? yield* server.uploads : undefined
   const take = Effect.fnUntraced(function*(chunks: ReadonlyArray<Uint8Array>) {
     const length = totalLength(chunks)
-    if ((taken += length) > max) return yield* tooLarge()
+    unpackedBytes += length
+    if (unpackedBytes > max) return yield* tooLarge()
     yield* consume(chunks)
     if (hold) {
       yield* Effect.timeoutFail(hold(length), { duration: server.settings.idleMillis, onTimeout: tooManyUploads })
     }
-  }, Effect.tapError(() => Effect.sync(() => isRefused = true)))
+  }, Effect.tapError(() => markRefused))
   const receive = Effect.fnUntraced(function*<E2>(pass: Take<E2>) {
     while (true) {
       const next = yield* Effect.either(pull).pipe(withinIdleTime(exchange))
       if (next._tag === "Left") {
         // A web request without a body has no stream at all.
-        const isAbsent = received === 0 && request.headers["transfer-encoding"] === undefined
-        if ((Option.isSome(next.left) && !isAbsent) || received < Number(declared)) return yield* cutShort()
+        const isAbsent = receivedBytes === 0 && request.headers["transfer-encoding"] === undefined
+        const hasFailed = Option.isSome(next.left) && !isAbsent
+        if (hasFailed || receivedBytes < Number(declared)) return yield* cutShort()
         return
       }
       const chunks = Chunk.toReadonlyArray(next.right)
-      isRefused = (received += totalLength(chunks)) > max
+      receivedBytes += totalLength(chunks)
+      isRefused = receivedBytes > max
       yield* isRefused ? tooLarge() : pass(chunks)
     }
   })

@@ -79,6 +79,14 @@ export const failureAnswer = (failure: Failure): Effect.Effect<Answer> => {
   }
 }
 
+const responseWith = (body: Answer["body"], status: number, headers: AnswerHeaders) => {
+  if (body === undefined) return HttpServerResponse.empty({ status, headers })
+  const options = { status, headers, contentType: headers["content-type"] }
+  return body instanceof Uint8Array
+    ? HttpServerResponse.uint8Array(body, options)
+    : HttpServerResponse.stream(body, options)
+}
+
 /** An answer as the platform's response. */
 export const toResponse = (
   { body, headers: own, links, status }: Answer,
@@ -88,12 +96,7 @@ export const toResponse = (
   const headers = { ...shared, ...own }
   if (shared["vary"] && own?.["vary"]) headers["vary"] = `${shared["vary"]}, ${own["vary"]}`
   if (body === undefined && !isHead && status !== 204 && status !== 304) headers["content-length"] = "0"
-  const options = { status, headers, contentType: headers["content-type"] }
-  const response = body === undefined
-    ? HttpServerResponse.empty({ status, headers })
-    : body instanceof Uint8Array
-    ? HttpServerResponse.uint8Array(body, options)
-    : HttpServerResponse.stream(body, options)
+  const response = responseWith(body, status, headers)
   // The Java consumer needs one line per link. Only an array, which the type does not admit, reaches Node that way.
   return links ? HttpServerResponse.setHeader(response, "link", links as unknown as string) : response
 }

@@ -11,8 +11,8 @@ import { feedIdOf } from "../exchange/Exchange.js"
 // page's end, no restore can give the name to other entities, and a cache may keep the response.
 //
 // A cached `next` link must not lead into a history that a restore has lost, so it keeps the mark of its own page.
-// Pages therefore link to each other in blocks that share one mark. The last page of a block hands over to the next
-// block's mark, and is revalidated for that reason.
+// Pages therefore link to each other in blocks that share one mark. The last page of a block links with the next
+// block's mark, which a restore can change, so caches have to revalidate it.
 
 const BLOCK_PAGES = 16
 
@@ -33,26 +33,26 @@ const nameOf = (stream: StreamRecord, id: number, mark: string) => `${feedIdOf(s
 
 const blockOf = (id: number) => Math.floor(id / BLOCK_PAGES)
 
-/** The mark that a page's block goes by: that of the first page after it, or else the newest. */
+/** The mark that all pages of a block have in their names: that of the first page after it, or else the newest. */
 const blockMark = (store: Repositories, stream: StreamRecord, id: number) =>
   Effect.map(pageById(store, stream, PageId(Math.min((blockOf(id) + 1) * BLOCK_PAGES, stream.newestPage!.id))), markOf)
 
-/** The names that a page's response links to, and whether it can be cached. `asked` is a mark of this history. */
+/** The names that a page's response links to, and whether it can be cached. `urlMark` must belong to this history. */
 export const namesAround = Effect.fnUntraced(
-  function*(store: Repositories, stream: StreamRecord, page: PageRecord, asked: string | undefined) {
+  function*(store: Repositories, stream: StreamRecord, page: PageRecord, urlMark: string | undefined) {
     const { id } = page
-    const reach = parseMark(asked)?.end ?? 0
+    const markEnd = parseMark(urlMark)?.end ?? 0
     const isSealed = id !== stream.newestPage?.id
-    const handsOver = blockOf(id + 1) !== blockOf(id) && reach > endOf(page)
-    const isFixed = isSealed && reach >= endOf(page) && !handsOver
-    const mark = asked ?? (yield* blockMark(store, stream, id))
+    const linksToNextBlock = blockOf(id + 1) !== blockOf(id) && markEnd > endOf(page)
+    const isImmutable = isSealed && markEnd >= endOf(page) && !linksToNextBlock
+    const mark = urlMark ?? (yield* blockMark(store, stream, id))
     const prevMark = blockOf(id - 1) === blockOf(id) ? mark : markOf(page)
-    const nextMark = isFixed || !isSealed ? mark : yield* blockMark(store, stream, id + 1)
+    const nextMark = isImmutable || !isSealed ? mark : yield* blockMark(store, stream, id + 1)
     return {
       self: nameOf(stream, id, mark),
       prev: id > stream.firstPage ? nameOf(stream, id - 1, prevMark) : undefined,
       next: isSealed ? nameOf(stream, id + 1, nextMark) : undefined,
-      isFixed
+      isImmutable
     }
   }
 )

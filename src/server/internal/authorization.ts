@@ -8,8 +8,8 @@ import type { Access, ServerOptions } from "../ServerOptions.js"
 /** Whether a host name or address is this machine's own. */
 export const isLoopback = (host: string): boolean => /^(localhost|\[?::1\]?|(::ffff:)?127(\.\d{1,3}){3})$/i.test(host)
 
-/** Takes the same time wherever the first difference lies. */
-const matches = (given: string | undefined, token: Redacted.Redacted<string> | undefined): boolean => {
+/** Compares in a time that does not depend on where the first difference lies, so timing gives no token away. */
+const isToken = (given: string | undefined, token: Redacted.Redacted<string> | undefined): boolean => {
   if (given === undefined || token === undefined) return false
   const secret = Redacted.value(token)
   let difference = given.length ^ secret.length
@@ -19,7 +19,7 @@ const matches = (given: string | undefined, token: Redacted.Redacted<string> | u
   return difference === 0
 }
 
-/** A proxy or a web page on this machine would lend its address to anyone. */
+/** A loopback address is not enough: a proxy or a browser on this machine sends other people's requests from it too. */
 const isLocalClient = ({ headers, remoteAddress }: HttpServerRequest, corsOrigins: ReadonlyArray<string> = []) => {
   const { origin } = headers
   return Option.exists(remoteAddress, isLoopback)
@@ -61,15 +61,15 @@ export const makeGuard = <R>(options: ServerOptions<R>) => {
       )
     }
     const bearer = bearerOf(request)
-    if (matches(bearer, writeToken)) return Effect.void
-    if (!matches(bearer, readToken) && !isAllowedHost(request)) {
+    if (isToken(bearer, writeToken)) return Effect.void
+    if (!isToken(bearer, readToken) && !isAllowedHost(request)) {
       return refuse(403, FOREIGN_HOST)
     }
     if (kind === "read") {
-      return !readToken || matches(bearer, readToken) ? Effect.void : refuse(401, "reads need a valid bearer token")
+      return !readToken || isToken(bearer, readToken) ? Effect.void : refuse(401, "reads need a valid bearer token")
     }
     if (writeToken) {
-      return matches(bearer, readToken)
+      return isToken(bearer, readToken)
         ? refuse(403, "this token only reads")
         : refuse(401, "writes need a valid bearer token")
     }
@@ -88,7 +88,7 @@ export const makeListingGuard = <R>(
   const isAllowedHost = hostCheck(allowedHosts, baseUrl)
   return (request: HttpServerRequest): Effect.Effect<void, Refusal> => {
     const { host, origin } = request.headers
-    if (!authorize && [readToken, writeToken].some((token) => matches(bearerOf(request), token))) return Effect.void
+    if (!authorize && [readToken, writeToken].some((token) => isToken(bearerOf(request), token))) return Effect.void
     if (!authorize && readToken) return refuse(401, "reads need a valid bearer token")
     if (!isAllowedHost(request)) return refuse(403, FOREIGN_HOST)
     const isOwn = origin === undefined || origin.replace(/^https?:\/\//, "") === host || corsOrigins?.includes(origin)

@@ -8,11 +8,11 @@ import { RETRY_SOON } from "../exchange/responses.js"
 const LONGEST_DRAIN = "10 seconds"
 
 /**
- * Makes the scope's end graceful: it turns new requests away, runs `dismiss`, and waits for the responses under way.
+ * Makes the scope's end graceful: it turns new requests away, runs `endLiveReads`, and waits for the responses under way.
  * Each request runs the returned effect first.
  */
 export const makeDrain = (
-  dismiss: Effect.Effect<void>
+  endLiveReads: Effect.Effect<void>
 ): Effect.Effect<Effect.Effect<void, Refusal, Scope.Scope>, never, Scope.Scope> =>
   Effect.gen(function*() {
     const idle = Effect.unsafeMakeLatch(true)
@@ -20,7 +20,7 @@ export const makeDrain = (
     let isClosing = false
     const finish = Effect.suspend(() => {
       isClosing = true
-      return Effect.zipRight(dismiss, idle.await)
+      return Effect.zipRight(endLiveReads, idle.await)
     }).pipe(
       Effect.interruptible,
       Effect.timeoutOption(LONGEST_DRAIN),
@@ -28,7 +28,10 @@ export const makeDrain = (
       Effect.withClock(Clock.make())
     )
     yield* Effect.addFinalizer(() => Effect.flatMap(Effect.forkDaemon(finish), Fiber.await))
-    const end = Effect.sync(() => --underWay === 0 && idle.unsafeOpen())
+    const end = Effect.sync(() => {
+      underWay--
+      if (underWay === 0) idle.unsafeOpen()
+    })
     // Not `acquireRelease`, which saves and restores the whole context for its finalizer.
     return Effect.uninterruptible(Effect.scopeWith((scope) => {
       if (isClosing) {

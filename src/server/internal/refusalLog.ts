@@ -9,7 +9,7 @@ import type { Answer } from "../exchange/Answer.js"
 import { withoutQuery } from "./requestTarget.js"
 
 /** A thousand followers that are refused together must not flood the log. */
-const MOST_LINES_A_SECOND = 20
+const MAX_LINES_PER_SECOND = 20
 
 /** Logs answers of 400 and above. The query is left out, since it may hold a secret. */
 export const makeRefusalLog = () => {
@@ -23,8 +23,15 @@ export const makeRefusalLog = () => {
       const message = `${method} ${path}: ${status} ${reason}`
       // Asking whether something exists is no refusal.
       if (status === 404 && (method === "GET" || method === "HEAD")) return Effect.logDebug(message)
-      if (wholeSecond(now) !== second) [second, lines] = [wholeSecond(now), 0]
-      if (++lines > MOST_LINES_A_SECOND) return Effect.sync(() => void leftOut++)
+      if (wholeSecond(now) !== second) {
+        second = wholeSecond(now)
+        lines = 0
+      }
+      lines++
+      if (lines > MAX_LINES_PER_SECOND) {
+        leftOut++
+        return Effect.void
+      }
       const before = leftOut > 0 ? ` (${leftOut} earlier refusals were not logged)` : ""
       leftOut = 0
       return narrate(message + before, { method, path, status })

@@ -15,19 +15,20 @@ export interface Target {
 }
 
 const HOST = /^(?:[a-z0-9_](?:[a-z0-9_.-]{0,253})|\[[0-9a-f:.]{2,45}\])(?::\d{1,5})?$/i
+const ORIGIN_AND_PATH = /^(?:(https?):\/\/([^/]*))?(.*)$/s
 const MOUNT_PATH = /^[\w.~%/@+:-]*$/
 
 /** A URL without its query. */
 export const withoutQuery = (url: string): string => url.split("?", 1)[0]!
 
+const percentEncoded = (character: string) => `%${character.charCodeAt(0).toString(16).toUpperCase()}`
+
 /** The path of a stream under the base URL, safe in any header. */
-export const pathOf = (name: string): string =>
-  `/${
-    encodeURIComponent(name).replace("%2F", "/").replace(
-      /['()!*]/g,
-      (mark) => `%${mark.charCodeAt(0).toString(16).toUpperCase()}`
-    )
-  }`
+export const pathOf = (name: string): string => {
+  // The first slash parts the bucket from the stream. `encodeURIComponent` leaves five punctuation marks as they are.
+  const encoded = encodeURIComponent(name).replace("%2F", "/").replace(/['()!*]/g, percentEncoded)
+  return `/${encoded}`
+}
 
 /** Reads a path such as `/bucket/stream/feed/page`. */
 export const parseTarget = (path: string): Either.Either<Target, Refusal> => {
@@ -55,8 +56,7 @@ export const parseTarget = (path: string): Either.Either<Target, Refusal> => {
 /** The URL that the router is mounted at, as this request reached it. */
 export const requestBase = ({ headers, originalUrl, url }: HttpServerRequest): Either.Either<string, Refusal> => {
   // A web request, unlike Node's, has an absolute URL and may have no Host header.
-  const [, scheme = "http", authority, path = ""] = /^(?:(https?):\/\/([^/]*))?(.*)$/s.exec(withoutQuery(originalUrl))
-    ?? []
+  const [, scheme = "http", authority, path = ""] = ORIGIN_AND_PATH.exec(withoutQuery(originalUrl)) ?? []
   const host = authority ?? headers["host"] ?? ""
   const mount = path.slice(0, path.length - withoutQuery(url).length)
   return HOST.test(host) && MOUNT_PATH.test(mount)

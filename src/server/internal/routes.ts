@@ -3,8 +3,9 @@ import { getStream, headStream } from "../durableStreams/streamReadRoutes.js"
 import { postStream, putStream, removeStream } from "../durableStreams/streamWriteRoutes.js"
 import { Refusal } from "../exchange/Answer.js"
 import type { Handler } from "../exchange/Exchange.js"
-import { sharing } from "../exchange/sharedPolls.js"
-import { getFeed, getFeedPage, postFeed } from "../feeds/feedRoutes.js"
+import { withSharedPolls } from "../exchange/sharedPolls.js"
+import { getFeed, getFeedPage } from "../feeds/feedRoutes.js"
+import { postFeed } from "../feeds/feedWriteRoute.js"
 import { getPosition } from "../feeds/positionRoute.js"
 import { getSummary } from "../overview/listingRoutes.js"
 import { getBootstrap, getLatestSnapshot, getSnapshot, getSnapshotPage } from "../snapshots/snapshotReadRoutes.js"
@@ -12,10 +13,10 @@ import { deleteSnapshot, postSnapshot, putRetention, putSnapshot } from "../snap
 
 const read = (handler: Handler) => ({ GET: handler, HEAD: handler })
 
-// The platform's own matching stops at 100 characters a segment, and ignores case.
+// Not an `HttpRouter`, whose matching stops at 100 characters a segment, and ignores case.
 const ROUTES = new Map<string, Readonly<Record<string, Handler>>>([
-  ["", { GET: sharing(getStream), HEAD: headStream, PUT: putStream, POST: postStream, DELETE: removeStream }],
-  ["feed", { ...read(sharing(getFeed)), POST: postFeed }],
+  ["", { GET: withSharedPolls(getStream), HEAD: headStream, PUT: putStream, POST: postStream, DELETE: removeStream }],
+  ["feed", { ...read(withSharedPolls(getFeed)), POST: postFeed }],
   ["feed/*", read(getFeedPage)],
   ["snapshot", { ...read(getLatestSnapshot), POST: postSnapshot }],
   ["snapshot/*", { ...read(getSnapshot), PUT: putSnapshot, DELETE: deleteSnapshot }],

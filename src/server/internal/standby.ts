@@ -12,6 +12,14 @@ import { type Exchange, feedIdOf, type Handler } from "../exchange/Exchange.js"
 import { RETRY_SOON } from "../exchange/responses.js"
 import { pathOf, type Target } from "./requestTarget.js"
 
+// A standby's store is a read-only copy of the leader's, and may be behind. It must still never serve anything stale:
+//
+// - A write is redirected to the leader.
+// - `position` is fetched from the leader, because it may have to assign pages.
+// - A page that can never change is served from the copy, without asking.
+// - For any other read, a HEAD asks the leader where the stream stands. If the copy has all of that, it serves the
+//   read. Otherwise the read is redirected, or refused with 503 if the leader does not answer.
+
 const LEADER_TIMEOUT = "3 seconds"
 
 const unreachable = () =>
@@ -21,7 +29,7 @@ const unreachable = () =>
     headers: RETRY_SOON
   })
 
-/** Wraps the routes of a node whose store is a read-only copy of the leader's, and may be behind. */
+/** Makes the wrapper that a standby puts around each route's handler. */
 export const makeStandby = Effect.fnUntraced(function*(leader: string) {
   const client = yield* Effect.serviceOption(HttpClient.HttpClient)
   const httpFor = yield* Effect.provide(
@@ -42,15 +50,20 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
     ).pipe(Effect.mapError(unreachable))
     if (status >= 500) return yield* unreachable()
     const local = yield* findStream(server.store, name)
+    if (local === undefined) return status === 404
     // A read renews a sliding expiry, which only the leader can write.
-    if (local === undefined || local.ttlSeconds !== undefined) return local === undefined && status === 404
+    if (local.ttlSeconds !== undefined) return false
+    const isCaughtUp = headers[Header.feedId] === feedIdOf(local)
+      && local.revision >= Number(headers[Header.feedRevision])
+    if (!isCaughtUp) return false
+    // After a failover, a copy of the old leader can have a higher revision and other entities.
     const mark = headers[Header.feedHistory]
-    return headers[Header.feedId] === feedIdOf(local) && local.revision >= Number(headers[Header.feedRevision])
-      // After a failover, a copy of the old leader can have a higher revision and other entities.
-      && (mark === undefined || (yield* checkMark(server.store, local, mark)) !== "Other")
+    if (mark === undefined) return true
+    const verdict = yield* checkMark(server.store, local, mark)
+    return verdict !== "Other"
   })
 
-  /** Only the leader can assign. It is asked from here, so that a client needs no way to it and no trust in it. */
+  /** Fetches the leader's answer. Unlike a redirect, this works for a client that cannot reach or does not trust the leader. */
   const fromLeader = ({ request }: Exchange, path: string) =>
     withReply(
       http.open({ url: leader + path, headers: { authorization: request.headers["authorization"] } }),
@@ -64,14 +77,15 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
     Effect.fnUntraced(function*(exchange) {
       const search = exchange.query.size > 0 ? `?${exchange.query}` : ""
       const path = [pathOf(target.name), ...target.rest.map(encodeURIComponent)].join("/")
-      const toLeader: Answer = { status: 307, headers: { location: leader + path + search } }
-      if (isWrite) return toLeader
+      const redirect: Answer = { status: 307, headers: { location: leader + path + search } }
+      if (isWrite) return redirect
       if (target.route === "position") return yield* fromLeader(exchange, path + search)
       if (target.isPage) {
         // A sealed page is the same on every node, and never changes.
         const local = Option.getOrUndefined(yield* Effect.option(handler(exchange)))
         if (local?.headers?.["cache-control"] === exchange.server.caching.forever) return local
       }
-      return (yield* isFresh(exchange)) ? yield* handler(exchange) : toLeader
+      const canServe = yield* isFresh(exchange)
+      return canServe ? yield* handler(exchange) : redirect
     })
 })

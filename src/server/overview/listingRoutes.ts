@@ -12,7 +12,7 @@ import { type Answer, badRequest } from "../exchange/Answer.js"
 import { feedIdOf, type Handler } from "../exchange/Exchange.js"
 
 const DEFAULT_LIMIT = 100
-const MOST_LIMIT = 1000
+const MAX_LIMIT = 1000
 
 const jsonAnswer = (text: string): Answer => ({
   status: 200,
@@ -39,13 +39,11 @@ export const listStreams = Effect.fnUntraced(
     if (after !== null && !/^[0-9a-z]{1,11}$/.test(after)) {
       return yield* badRequest("after is the next of an earlier page")
     }
-    if (!(Number.isInteger(limit) && limit >= 1 && limit <= MOST_LIMIT)) {
-      return yield* badRequest(`limit is 1 to ${MOST_LIMIT}`)
+    if (!(Number.isInteger(limit) && limit >= 1 && limit <= MAX_LIMIT)) {
+      return yield* badRequest(`limit is 1 to ${MAX_LIMIT}`)
     }
-    const page = yield* store.streams.list(
-      after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER),
-      limit
-    )
+    const afterId = after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER)
+    const page = yield* store.streams.list(afterId, limit)
     const now = yield* Clock.currentTimeMillis
     const readable = yield* Effect.filter(
       page.filter((stream) => !stream.deleted && !isExpired(stream, now)),
@@ -55,8 +53,7 @@ export const listStreams = Effect.fnUntraced(
       readable,
       (stream) => Effect.zipLeft(summaryOf(store, stream), yieldToEventLoop)
     )
-    return jsonAnswer(
-      Schema.encodeSync(ListingJson)({ streams, next: page.length === limit ? feedIdOf(page.at(-1)!) : undefined })
-    )
+    const next = page.length === limit ? feedIdOf(page.at(-1)!) : undefined
+    return jsonAnswer(Schema.encodeSync(ListingJson)({ streams, next }))
   }
 )

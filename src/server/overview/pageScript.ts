@@ -1,8 +1,11 @@
 /** The script of the page at the root. It builds every element itself, so what the server sends is only ever text. */
 export const PAGE_SCRIPT = String.raw`
-const base = location.origin + location.pathname.replace(/\/?$/, "/"), main = document.querySelector("main")
-const SHOWN_ENTITIES = 20, SHOWN_BYTES = 2000
-let token = "", leaving = new AbortController()
+const base = location.origin + location.pathname.replace(/\/?$/, "/")
+const main = document.querySelector("main")
+const SHOWN_ENTITIES = 20
+const SHOWN_BYTES = 2000
+let token = ""
+let currentView = new AbortController()
 
 const el = (tag, properties, ...children) => {
   const element = Object.assign(document.createElement(tag), properties)
@@ -63,7 +66,8 @@ const showList = async (signal) => {
 const entitiesOf = async (response) => {
   const boundary = /boundary="?([^";]+)/.exec(response.headers.get("content-type"))[1]
   return ("\r\n" + await response.text()).split("\r\n--" + boundary).slice(1, -1).slice(-SHOWN_ENTITIES).map((part) => {
-    const end = part.indexOf("\r\n\r\n"), body = part.slice(end + 4)
+    const end = part.indexOf("\r\n\r\n")
+    const body = part.slice(end + 4)
     const header = (name) => part.slice(0, end).split("\r\n").find((line) => line.startsWith(name + ": "))?.slice(name.length + 2) ?? ""
     const operation = header("Operation-Type").split("=").pop()
     return el("li", {},
@@ -74,7 +78,10 @@ const entitiesOf = async (response) => {
 }
 
 const showStream = async (name, signal) => {
-  const path = pathOf(name), figures = el("div"), entities = el("ol"), state = el("p", { role: "status" })
+  const path = pathOf(name)
+  const figures = el("div")
+  const entities = el("ol")
+  const state = el("p", { role: "status" })
   const refresh = async () => {
     const stream = await (await get(path + "/summary", signal)).json()
     figures.replaceChildren(problemOf(stream), table(FIGURES, [figuresOf(stream)]), el("h3", {}, "Snapshots"), stream.snapshots.length > 0
@@ -88,16 +95,18 @@ const showStream = async (name, signal) => {
     el("pre", { className: "command" }, "datareplication replicate " + base + path + " --into copy.db" + flags),
     el("pre", { className: "command" }, "datareplication feed " + base + path + flags.replace(" --table copy --columns", "")),
     el("h3", {}, "Newest entities"), state, entities)
-  for (let offset = 0, check = ""; !signal.aborted; await pause(200)) {
+  let offset = 0
+  let idParameter = ""
+  for (; !signal.aborted; await pause(200)) {
     try {
       const newest = Math.max(stream.nextOffset - SHOWN_ENTITIES, Number(stream.retainedOffset))
       if (offset < newest) offset = newest
       state.textContent = stream.closed ? "The stream is closed." : "New entities appear as they arrive."
-      const response = await get(path + "/feed?live=long-poll&timeout=10&offset=" + String(offset).padStart(20, "0") + check, signal)
+      const response = await get(path + "/feed?live=long-poll&timeout=10&offset=" + String(offset).padStart(20, "0") + idParameter, signal)
       if (response.status === 200) entities.prepend(...(await entitiesOf(response)).reverse())
       while (entities.children.length > SHOWN_ENTITIES) entities.lastChild.remove()
       offset = Number(response.headers.get("stream-next-offset"))
-      check = "&id=" + response.headers.get("feed-id")
+      idParameter = "&id=" + response.headers.get("feed-id")
       stream = await refresh()
       if (response.headers.get("stream-closed") === "true") return
     } catch (error) {
@@ -110,8 +119,9 @@ const showStream = async (name, signal) => {
 }
 
 const show = async () => {
-  leaving.abort()
-  const { signal } = leaving = new AbortController()
+  currentView.abort()
+  currentView = new AbortController()
+  const { signal } = currentView
   try {
     await (location.hash.length > 1 ? showStream(decodeURIComponent(location.hash.slice(1)), signal) : showList(signal))
   } catch (error) {

@@ -59,15 +59,18 @@ export const putSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
   yield* checkSnapshotOffset(stream, offset, tailOf(stream))
   const createdAt = yield* Clock.currentTimeMillis
 
-  const decide = (digest: string) =>
+  // Runs under the stream's lock. It gives the snapshot that this request repeats, or undefined to publish the draft.
+  const checkPublish = (digest: string) =>
     Effect.fnUntraced(function*(current: StreamRecord) {
-      const { snapshot: latest } = stream = current
+      stream = current
+      const latest = current.snapshot
       yield* checkSnapshotOffset(current, offset, tailOf(current))
       const tag = latest?.offset === offset ? yield* snapshotTag(exchange, current, latest) : undefined
       if (!conditionsHold(exchange, tag === undefined ? undefined : (given) => given === tag)) {
         return yield* preconditionFailed()
       }
-      // A repeat comes first: its `Stream-Snapshot-Match` names the snapshot that its first attempt replaced.
+      // A retry is recognised before the next check, which it would fail: its
+      // `Stream-Snapshot-Match` names the snapshot that its first attempt replaced.
       if (latest?.offset === offset && latest.digest === digest) return latest
       if ((request.headers[Header.snapshotMatch] ?? latest?.digest) !== latest?.digest) {
         return yield* conflict("Stream-Snapshot-Match is not the latest snapshot's digest")
@@ -81,14 +84,15 @@ export const putSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
     { offset, createdAt, contentType },
     (draft) =>
       Effect.gen(function*() {
-        const digest = yield* digestOf(contentType, yield* storeBlob(exchange, draft))
-        return yield* publishDraft(store, name, { ...draft.record(), digest }, options, decide(digest))
+        const partDigests = yield* storeBlob(exchange, draft)
+        const digest = yield* digestOf(contentType, partDigests)
+        return yield* publishDraft(store, name, { ...draft.record(), digest }, options, checkPublish(digest))
       })
   )
   return { status: 204, headers: snapshotHeaders(stream, snapshot) }
 })
 
-/** `DELETE S/snapshot/{offset}`. The latest cannot go, and the others go by themselves. */
+/** `DELETE S/snapshot/{offset}`. It always refuses: the latest snapshot must stay, and older ones expire. */
 export const deleteSnapshot: Handler = Effect.fnUntraced(function*({ name, params, server }) {
   const offset = yield* requireCount(params[0]!)
   const { snapshot } = yield* requireStream(server.store, name)
@@ -114,12 +118,8 @@ export const postSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
 /** `PUT S/retention/{offset}`. */
 export const putRetention: Handler = Effect.fnUntraced(function*(exchange) {
   const { name, params, server } = exchange
-  const stream = yield* advanceRetention(
-    server.store,
-    name,
-    yield* requireCount(params[0]!),
-    requireConditions(exchange)
-  )
+  const offset = yield* requireCount(params[0]!)
+  const stream = yield* advanceRetention(server.store, name, offset, requireConditions(exchange))
   server.wakeSweeper()
   return { status: 204, headers: { [Header.retainedOffset]: Offset.fromCount(stream.retainedOffset) } }
 })

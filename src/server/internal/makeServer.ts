@@ -1,0 +1,39 @@
+import * as Effect from "effect/Effect"
+import { makeAppender } from "../../log/append/appender.js"
+import { assignInBackground } from "../../log/append/backgroundAssigner.js"
+import { sweepInBackground } from "../../log/cleanup/sweep.js"
+import { repositories } from "../../storage/internal/storeServices.js"
+import { makeCompactionJobs } from "../exchange/compactionJobs.js"
+import type { Server } from "../exchange/Exchange.js"
+import { makeLiveReaders } from "../exchange/liveReaders.js"
+import { makeRenderCache } from "../exchange/renderCache.js"
+import { makeUploadBudget } from "../exchange/uploadBudget.js"
+import type { ServerOptions } from "../ServerOptions.js"
+import { serverSettings } from "./serverSettings.js"
+
+/** Makes what all requests share, and starts the background work, which lasts as long as the scope. */
+export const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
+  const store = yield* repositories
+  const settings = serverSettings(options)
+  const isStandby = options.leader !== undefined
+  if (options.assignPages && !isStandby) yield* assignInBackground(store, options)
+  const isPrivate = options.readToken !== undefined || options.authorize !== undefined
+  const server: Server = {
+    store,
+    settings,
+    options,
+    append: yield* makeAppender(store, options),
+    live: yield* makeLiveReaders(store, settings.maxLiveReaders),
+    cache: makeRenderCache(settings.cacheBytes),
+    compact: yield* makeCompactionJobs(store, options),
+    uploads: makeUploadBudget(settings.maxUploadBytes),
+    isStandby,
+    isLiveShared: options.cacheLive === true && !isPrivate,
+    wakeSweeper: isStandby ? () => {} : yield* sweepInBackground(store),
+    caching: {
+      forever: `${isPrivate ? "private" : "public"}, max-age=31536000, immutable`,
+      revalidate: isPrivate ? "private, no-cache" : "no-cache"
+    }
+  }
+  return server
+})
