@@ -31,6 +31,8 @@ export const Header = {
   feedAhead: "feed-ahead",
   /** When the server made an answer that a cache may share, or the answer that offers a shared poll, in epoch milliseconds. */
   feedTime: "feed-time",
+  /** Is `true` on a 404 whose cause is that the stream does not exist. An answer to HEAD has no body to say so. */
+  feedMissing: "feed-missing",
   /** How many entities a compaction has left out. */
   feedSkipped: "feed-skipped",
   /** Grows with every change to a stream; a standby compares its own with the leader's. */

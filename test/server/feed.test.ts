@@ -38,6 +38,9 @@ it.scopedLive("an empty feed is a 204 and reads as empty; a missing one is a 404
   Effect.gen(function*() {
     const { feed } = yield* streamOf()
     expect([yield* statusOf("GET", feed), yield* statusOf("GET", feed.replace("/b/", "/c/"))]).toEqual([204, 404])
+    const missing = yield* request("HEAD", feed.replace("/b/feed", "/c"))
+    const noSnapshot = yield* request("HEAD", feed.replace("/feed", "/snapshot"))
+    expect([missing.headers["feed-missing"], noSnapshot.headers["feed-missing"]]).toEqual(["true", undefined])
     expect([yield* readFeed(feed), yield* readFeed(feed, StartFrom.timestamp(new Date()))]).toEqual([[], []])
   }).pipe(withAll))
 

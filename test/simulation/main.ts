@@ -26,8 +26,8 @@ const MUTATIONS: Record<string, ReadonlyArray<string>> = {
   "batches end at cuts": ["if (!mark) return entities.length", "return entities.length"],
   "a waiting reader is checked again": ["if (isLost) return", "if (false) return"],
   "a reset wakes followers": ["|| generationOf(latest) !== generationOf(seen)", ""],
-  "only the latest run applies": ["turn.owner === me\n", "true\n"],
-  "a snapshot gets past what cannot be folded": ["isPast && ++escapes", "false && ++escapes"]
+  "only the latest run applies": ["this.owner === run ?", "true ?"],
+  "a snapshot gets past what cannot be folded": ["snapshot && isSnapshotPast(", "false && isSnapshotPast("]
 }
 
 const folder = mkdtempSync(join(tmpdir(), "simulation-"))

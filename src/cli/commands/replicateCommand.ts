@@ -3,15 +3,14 @@ import * as Options from "@effect/cli/Options"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
+import { requestPosition } from "../../consumer/stream/positionRequest.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
-import { makeHttp, withReply } from "../../http/internal/Http.js"
-import { randomToken } from "../../internal/bytes.js"
+import { makeHttp } from "../../http/internal/Http.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
-import { under, withQuery } from "../../wire/protocol.js"
 import { keyFlag } from "../internal/commandLine.js"
 import { clientFlags, streamUrl, tableFlag, toggle } from "../internal/flags.js"
 import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
@@ -69,14 +68,8 @@ const makeProgress = Effect.gen(function*() {
 /** Has this library's server place what is committed, so that a single run gets all of that. Whatever is wrong, the run says. */
 const placeCommitted = (url: string, client: ClientOptions) =>
   Effect.flatMap(
-    makeHttp(client),
-    (httpFor) =>
-      Effect.ignore(
-        withReply(
-          httpFor(url).open({ url: withQuery(under(url, "position"), { nonce: randomToken() }) }),
-          () => Effect.void
-        )
-      )
+    makeHttp({ ...client, retry: Schedule.stop }),
+    (httpFor) => Effect.ignore(requestPosition(httpFor(url), url))
   )
 
 /** `replicate`. */

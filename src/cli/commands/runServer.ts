@@ -16,7 +16,7 @@ import * as Scope from "effect/Scope"
 import { createServer } from "node:http"
 import type { Socket } from "node:net"
 import { resolve } from "node:path"
-import { narrationLevel } from "../../internal/narration.js"
+import { routineLogLevel } from "../../internal/routineLog.js"
 import { describe, printable } from "../../internal/safeText.js"
 import { InvalidInput, type RepositoryError } from "../../model/errors.js"
 import { Compaction } from "../../producer/Compaction.js"
@@ -137,7 +137,7 @@ export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | Re
   return run(flags).pipe(
     Effect.scoped,
     Effect.provide(storeLayer(flags.store ?? Redacted.make(DEFAULT_STORE))),
-    Effect.locally(narrationLevel, LogLevel.Info),
+    Effect.locally(routineLogLevel, LogLevel.Info),
     flags.logLevel ? Logger.withMinimumLogLevel(flags.logLevel) : identity,
     Effect.provide(flags.logFormat === "json" ? Logger.replace(textLogger, stderrLogger("json")) : Layer.empty)
   )

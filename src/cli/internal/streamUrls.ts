@@ -5,7 +5,7 @@ import { type Http, makeHttp, withReply } from "../../http/internal/Http.js"
 import { retrying } from "../../http/internal/retry.js"
 import { printableUrl } from "../../internal/safeText.js"
 import { HttpError, type PageError } from "../../model/errors.js"
-import { Header, under } from "../../wire/protocol.js"
+import { Header, isSet, under } from "../../wire/protocol.js"
 
 /** A URL as it was typed, with `http://` before a loopback address. To any other host, plain HTTP would expose a token. */
 export const withScheme = (text: string): string =>
@@ -29,6 +29,8 @@ const probe = (
             : "other"
         )
       }
+      if (isSet(reply.headers[Header.feedMissing])) return Effect.succeed("missing")
+      // An older release says so only in the body.
       return withReply(
         http.open({ url }),
         (again) =>

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import { narrate } from "../../internal/narration.js"
+import { logRoutine } from "../../internal/routineLog.js"
 import { printable, quoted } from "../../internal/safeText.js"
 import { FoldError, type RepositoryError, StreamError } from "../../model/errors.js"
 import { noKey } from "../../records/internal/applyPatch.js"
@@ -136,10 +136,13 @@ const compactOnce = Effect.fnUntraced(
         const finished = yield* pages.finish
         return yield* publishDraft(store, stream.name, finished, options, decide, () => skipped > 0)
       }))
-    yield* narrate(`Compacted ${quoted(stream.name)} up to offset ${snapshot.offset}, into ${snapshot.bytes} bytes`, {
-      stream: stream.name,
-      offset: snapshot.offset
-    })
+    yield* logRoutine(
+      `Compacted ${quoted(stream.name)} up to offset ${snapshot.offset}, into ${snapshot.bytes} bytes`,
+      {
+        stream: stream.name,
+        offset: snapshot.offset
+      }
+    )
     return { snapshot, skipped }
   }
 )

@@ -7,7 +7,7 @@ import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import { CLIENT_LIMITS } from "../../wire/entities/entityReader.js"
 import { headerLines, type PageItem } from "../../wire/entities/entityWriter.js"
 import type { PatchOptions } from "../RecordOptions.js"
-import { applyPatch, mostBytesOf, settled } from "./applyPatch.js"
+import { applyPatch, immutableBody, maxLengthOf } from "./applyPatch.js"
 
 /** What a record costs beyond its body: header lines in a page, objects in memory. */
 export const BYTES_PER_ENTITY = 200
@@ -78,12 +78,12 @@ export class FoldedRecords {
       return tooLarge(item, "maxHeaderBytes")
     }
     // Near the limit the patch works on a copy, so that the record is still there if the result is refused.
-    const isNearLimit = current && mostBytesOf(current.body) + patch.contentLength > CLIENT_LIMITS.maxEntityBytes
-    const target = isNearLimit ? settled(current.body) : current?.body
+    const isNearLimit = current && maxLengthOf(current.body) + patch.contentLength > CLIENT_LIMITS.maxEntityBytes
+    const target = isNearLimit ? immutableBody(current.body) : current?.body
     return Effect.flatMap(applyPatch(this.options, contentId, target, this.copiedIfWasteful(patch)), (body) => {
       if (body === undefined) return Effect.void
       const allowed = Math.max(CLIENT_LIMITS.maxEntityBytes, isNearLimit ? current.body.contentLength : 0)
-      if (mostBytesOf(body) > allowed && body.contentLength > allowed) return tooLarge(item, "maxEntityBytes")
+      if (maxLengthOf(body) > allowed && body.contentLength > allowed) return tooLarge(item, "maxEntityBytes")
       this.records.set(key, { header, epochMillis, body })
       return Effect.void
     })

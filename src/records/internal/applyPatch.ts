@@ -46,16 +46,16 @@ class MergingBody extends MemoryBody {
 }
 
 /** The record in a form that no later patch changes. */
-export const settled = (body: MemoryBody): MemoryBody =>
+export const immutableBody = (body: MemoryBody): MemoryBody =>
   body instanceof MergingBody ? wrapBytes(body.bytes(), body.contentType) : body
 
 /** An upper bound on a record's length, without the cost of writing out one that is being patched. */
-export const mostBytesOf = (body: MemoryBody): number =>
+export const maxLengthOf = (body: MemoryBody): number =>
   body instanceof MergingBody ? body.mostBytes : body.contentLength
 
 /**
  * The record's body after a PATCH; undefined if an update found no record. A result that is passed back as `current`
- * may be changed in place, which keeps a run of patches linear, so use `settled` before handing one on.
+ * may be changed in place, which keeps a run of patches linear, so use `immutableBody` before handing one on.
  */
 export const applyPatch = (
   { patchers = {} }: PatchOptions,
@@ -66,7 +66,7 @@ export const applyPatch = (
   const badPatch = (cause: unknown) => new FoldError({ reason: "BadPatch", contentId, detail: describe(cause) })
   const patcher = patchers[essenceOf(patch.contentType) ?? ""]
   if (patcher) {
-    return Effect.suspend(() => patcher(current && settled(current), patch)).pipe(
+    return Effect.suspend(() => patcher(current && immutableBody(current), patch)).pipe(
       Effect.tap((body) => {
         const problem = contentTypeProblem(body.contentType)
         return problem === undefined ? Effect.void : Effect.fail(problem)

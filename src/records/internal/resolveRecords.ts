@@ -3,7 +3,7 @@ import type { Entity, FeedEntity, FeedEntityHeader, SnapshotEntityHeader } from 
 import type { BodyError, FoldError } from "../../model/errors.js"
 import { loadBodies, type MemoryBody } from "../../model/internal/bodyMemory.js"
 import type { RecordOptions } from "../RecordOptions.js"
-import { applyPatch, noKey, settled } from "./applyPatch.js"
+import { applyPatch, immutableBody, noKey } from "./applyPatch.js"
 
 type Keyed = Entity<FeedEntityHeader | SnapshotEntityHeader>
 
@@ -59,7 +59,7 @@ export const resolveChanges = Effect.fnUntraced(function*<E, R>(
       after.set(key, operation === "PUT" ? body : undefined)
     }
   }
-  for (const [key, body] of after) if (body) after.set(key, settled(body))
+  for (const [key, body] of after) if (body) after.set(key, immutableBody(body))
   return after
 })
 

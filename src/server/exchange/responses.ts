@@ -52,12 +52,16 @@ export const RETRY_SOON = { "retry-after": "1" }
 
 /** The answer to a failed request. What the store said goes to the log, not to the client. */
 export const failureAnswer = (failure: Failure): Effect.Effect<Answer> => {
-  const tagged = (status: number) => Effect.succeed(textAnswer(status, `${failure._tag}: ${failure.message}`))
+  const tagged = (status: number, headers?: AnswerHeaders) =>
+    Effect.succeed(textAnswer(status, `${failure._tag}: ${failure.message}`, headers))
   switch (failure._tag) {
     case "Refusal":
       return Effect.succeed(textAnswer(failure.status, printable(failure.detail), failure.headers))
     case "StreamError":
-      return tagged(STREAM_STATUS[failure.reason])
+      return tagged(
+        STREAM_STATUS[failure.reason],
+        failure.reason === "NotFound" ? { [Header.feedMissing]: "true" } : {}
+      )
     case "LimitExceeded":
       return tagged(413)
     case "InvalidInput":

@@ -3,7 +3,7 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { decodeRange } from "../../internal/bytes.js"
 import { wholeSecond } from "../../internal/calendar.js"
-import { narrate } from "../../internal/narration.js"
+import { logRoutine } from "../../internal/routineLog.js"
 import { printable } from "../../internal/safeText.js"
 import type { Answer } from "../exchange/Answer.js"
 import { withoutQuery } from "./requestTarget.js"
@@ -34,6 +34,6 @@ export const makeRefusalLog = () => {
       }
       const before = leftOut > 0 ? ` (${leftOut} earlier refusals were not logged)` : ""
       leftOut = 0
-      return narrate(message + before, { method, path, status })
+      return logRoutine(message + before, { method, path, status })
     })
 }
