@@ -4,6 +4,9 @@
 // been deleted, reset or restored from a backup. Only the server can say whether the reader's position still exists. So
 // the cursor uses requests that a cache can answer while their answers fit, and asks the server as soon as one does not.
 //
+// Besides the offset, a position has a mark, which is a random token for the history that has been read, and a
+// generation, which changes when the stream's state is replaced other than through its feed.
+//
 // Its state is the kind of request that comes next:
 //
 //   Query          Asks the server for what follows the offset, without waiting. The server checks the position. Every

@@ -19,6 +19,8 @@
 // - Staged: it has a `stagedPage`, because more entities were waiting than one commit takes (backlog.ts), and the batch
 //   may end in the middle of a publisher's transaction. The entities keep their places, but readers still stop at
 //   `newestPage`. The commit of the last batch shows them all, and the stream is settled again.
+//
+// A record has both fields if a commit stopped after an earlier batch was staged. Recovery then leaves it staged.
 
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
