@@ -86,13 +86,13 @@ describe.for(STORES)("on %s", ([, store]) => {
         )
       )
       expect(yield* Effect.flip(SnapshotProducer.produce(failing))).toBe("broke")
-      const part = (yield* repositories).snapshots.getPart(Option.getOrThrow(draft).id, 0)
-      expect([yield* StreamClient.latestSnapshot(URL), yield* storedSnapshots, yield* part]).toEqual([
-        Option.none(),
-        [],
-        Option.none()
-      ])
-    }).pipe(withStore))
+      const { snapshots } = yield* repositories
+      expect(yield* storedSnapshots).toEqual([])
+      expect(yield* snapshots.getPart(Option.getOrThrow(draft).id, 0)).toEqual(Option.none())
+      // The server starts only now. Its sweeper may discard the same draft, which stores its record again for a moment.
+      const client = Layer.provide(clients(), layerInProcess())
+      expect(yield* Effect.provide(StreamClient.latestSnapshot(URL), client)).toEqual(Option.none())
+    }).pipe(Effect.provide(Layer.provideMerge(SnapshotProducer.layer(OPTIONS), store()))))
 
   it.live.each([undefined, 2000])(
     "compaction folds PUT, DELETE and PATCH over the last snapshot (buffer: %s)",
