@@ -11,8 +11,8 @@ const MOST_SEEDS = 1500
 
 /** Pairs of a text in the source and its replacement. */
 const MUTATIONS: Record<string, ReadonlyArray<string>> = {
-  "the server checks a position's mark": ["(history === null ||", "(true ||"],
-  "the server checks the generation": [`holds("generation", generationOf(stream))`, "true"],
+  "the server checks a position's mark": ["if (history === null) return true", "return true"],
+  "the server checks the generation": [`isAbsentOr("generation", generationOf(stream))`, "true"],
   "a first snapshot starts a generation": ["!latest?.isSeeded ||", "latest !== undefined &&"],
   "a replaced snapshot starts a generation": ["latest.fingerprint !== snapshot.fingerprint", "false"],
   "an equal snapshot starts none": ["latest.fingerprint !== snapshot.fingerprint", "true"],
@@ -21,7 +21,7 @@ const MUTATIONS: Record<string, ReadonlyArray<string>> = {
   "the mark at a trim is kept": ["firstPage > stream.firstPage\n", "false\n"],
   "a snapshot has a mark": ["history: historyOf(stream, snapshot),", ""],
   "that mark covers the overlap": ["yield* assignPages(store, options, name)\n", ""],
-  "a page's name has its mark": ["${id}-${mark}`", "${id}`", "reach >= endOf(page) && ", ""],
+  "a page's name has its mark": ["${id}-${mark}`", "${id}`", "markEnd >= endOf(page) && ", ""],
   "only the server says where the head is": [" || !isSet(headers[Header.upToDate])", ""],
   "batches end at cuts": ["if (!mark) return entities.length", "return entities.length"],
   "a waiting reader is checked again": ["if (isLost) return", "if (false) return"],
