@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
-import type { LockOptions, Repositories } from "../../storage/internal/storeServices.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { commitBatch, takeBatch } from "./backlog.js"
 import { withStream } from "./recovery.js"
@@ -10,14 +10,12 @@ import { withStream } from "./recovery.js"
 export const assignPages = (
   store: Repositories,
   limits: PageLimitOptions,
-  name: string,
-  lock: LockOptions = {}
+  name: string
 ): Effect.Effect<number, StreamError | RepositoryError> => {
   const assignBatch = withStream(
     store,
     name,
-    (stream) => Effect.tap(takeBatch(store, stream), (batch) => commitBatch(store, limits, stream, batch)),
-    lock
+    (stream) => Effect.tap(takeBatch(store, stream), (batch) => commitBatch(store, limits, stream, batch))
   ).pipe(Effect.withSpan("FeedProducer.assignPages", { attributes: { stream: name }, captureStackTrace: false }))
   return Effect.gen(function*() {
     let total = 0

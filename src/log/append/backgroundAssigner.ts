@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { makeWorkers } from "../../internal/workers.js"
 import type { StreamId } from "../../model/ids.js"
-import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
+import { type Repositories, SkipIfLocked, sourceOf } from "../../storage/internal/storeServices.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { assignPages } from "./assignPages.js"
 import { ASSIGN_BATCH } from "./backlog.js"
@@ -28,7 +28,8 @@ const LONGEST_PAUSE_MILLIS = 50
  */
 export const assignInBackground = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, only?: string) {
-    const assignUnlessLocked = (name: string) => assignPages(store, limits, name, { skipIfLocked: true })
+    const assignUnlessLocked = (name: string) =>
+      Effect.provideService(assignPages(store, limits, name), SkipIfLocked, true)
     const turns = yield* Effect.makeSemaphore(STREAMS_AT_A_TIME)
     const publishes = new Map<string, number>()
     const assign = yield* makeWorkers(

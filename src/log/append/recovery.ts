@@ -45,8 +45,6 @@ export const recover = (store: Repositories, stream: StreamRecord): Effect.Effec
 export interface StreamLockOptions {
   /** Also waits for the transactions that have published to the stream, and keeps new ones out. */
   readonly isClosing?: boolean
-  /** See `LockOptions`. */
-  readonly skipIfLocked?: boolean
 }
 
 /** Runs `use` in the stream's exclusive section, on its current and recovered record. */
@@ -54,10 +52,10 @@ export const withStream = <A, E, R>(
   store: Repositories,
   name: string,
   use: (stream: StreamRecord) => Effect.Effect<A, E, R>,
-  { isClosing = false, skipIfLocked = false }: StreamLockOptions = {}
+  { isClosing = false }: StreamLockOptions = {}
 ): Effect.Effect<A, E | StreamError | RepositoryError, R> =>
   requireStream(store, name).pipe(
     Effect.flatMap((stream) => recover(store, stream)),
     Effect.flatMap(use),
-    store.coordinator.exclusive([name], isClosing ? [name] : [], { skipIfLocked })
+    store.coordinator.exclusive([name], isClosing ? [name] : [])
   )

@@ -8,23 +8,19 @@ import {
   StreamRepository
 } from "../repositories.js"
 import type { Store } from "../Store.js"
-import { type Section, StoreCoordinator } from "../StoreCoordinator.js"
+import { StoreCoordinator } from "../StoreCoordinator.js"
 import type { Entities, Snapshots } from "./shortCuts.js"
 import type { Source } from "./Source.js"
 
-/** How an exclusive section waits for its locks. A coordinator may ignore it. */
-export interface LockOptions {
-  /** Fails soon if another holds the lock, so that background work that can try again does not tie up a connection. */
-  readonly skipIfLocked?: boolean
-}
+/**
+ * With this optional service, an exclusive section fails soon if another holds its lock, so that background work that
+ * can try again does not tie up a connection. A coordinator may ignore it. It is not a parameter of `exclusive`, because
+ * a user's wrapper passes on only the parameters that the public interface has.
+ */
+export class SkipIfLocked extends Context.Tag("effect-datareplication/SkipIfLocked")<SkipIfLocked, true>() {}
 
 /** A `StoreCoordinator`, with what the built-in stores add to the public contract. All of that is optional. */
-export interface Coordinator extends Omit<StoreCoordinator["Type"], "exclusive" | "subscribe"> {
-  readonly exclusive: (
-    streams: ReadonlyArray<string>,
-    closing?: ReadonlyArray<string>,
-    options?: LockOptions
-  ) => Section
+export interface Coordinator extends Omit<StoreCoordinator["Type"], "subscribe"> {
   /**
    * It is a member, and no service with a tag of its own, so that it stays with its store: a copy made by spreading
    * keeps it, and another store that is provided further in does not inherit it.

@@ -1,10 +1,11 @@
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import type { Database } from "../../database/Database.js"
 import { randomToken } from "../../internal/bytes.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { makeBroadcast } from "../internal/broadcast.js"
 import type { AppendWithoutLock } from "../internal/shortCuts.js"
-import type { Coordinator } from "../internal/storeServices.js"
+import { type Coordinator, SkipIfLocked } from "../internal/storeServices.js"
 import { headersColumn } from "../sql/Dialect.js"
 import { insertParameters, insertStatement, lockKey, PublishingSection, tableIn } from "./postgresDialect.js"
 
@@ -15,7 +16,7 @@ type Event = "Changed" | "Published"
 
 /** Stands for the node in a notification that the node itself must hear. */
 const ANY_NODE = "-"
-/** How long `skipIfLocked` waits for a lock. */
+/** How long a section with `SkipIfLocked` waits for a lock. */
 const SHORT_LOCK_WAIT = "100ms"
 
 /** Locks and events for a store in this schema. */
@@ -40,7 +41,7 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
       return Effect.ensuring(work, announce(event, isJoined && event === "Published" ? [] : streams))
     })
 
-  const exclusive: Coordinator["exclusive"] = (streams, closing = [], options = {}) => (effect) =>
+  const exclusive: Coordinator["exclusive"] = (streams, closing = []) => (effect) =>
     section(
       "Changed",
       streams,
@@ -48,8 +49,9 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
         for (const stream of closing.toSorted()) {
           yield* database.run(`SELECT pg_advisory_xact_lock(${lockKey("?")})`, [lockName("Published", stream)])
         }
+        const skipIfLocked = yield* Effect.serviceOption(SkipIfLocked)
         // The setting lasts as long as the transaction, so it is not made in a user's.
-        const limit = options.skipIfLocked && !isJoined
+        const limit = Option.isSome(skipIfLocked) && !isJoined
           ? `set_config('lock_timeout', '${SHORT_LOCK_WAIT}', true), `
           : ""
         for (const stream of streams.toSorted()) {

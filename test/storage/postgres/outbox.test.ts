@@ -97,19 +97,39 @@ it.live("publishing reads no entity, so a long transaction elsewhere cannot make
   }).pipe(Effect.provide(Layer.provideMerge(FeedProducer.layer({ stream: "a/b" }), postgresStore(schema))))
 })
 
-it.live("streams that wait for their locks hold up no other's assignment", () =>
-  Effect.gen(function*() {
-    const names = numbers(12).map((name) => `held/${name}`)
-    const coordinator = yield* StoreCoordinator
-    const held = yield* Effect.forEach(names, (stream) => FeedProducer.make({ stream }))
-    const release = yield* paused("READ COMMITTED", coordinator.exclusive(names)(Effect.void), Effect.void)
-    yield* Effect.forEach(held, (producer) => producer.publish(put("a")))
-    yield* FeedProducer.publish(put("free"))
-    yield* eventually(Effect.map(FeedProducer.offset, Number))
-    yield* release
-    yield* eventually(Effect.every(held, ({ offset }) => Effect.map(offset, (at) => Number(at) === 1)))
-    expect(yield* readFeed(`${URL}/feed`)).toEqual([`"free"`])
-  }).pipe(onNode(), Logger.withMinimumLogLevel(LogLevel.None)))
+/** A user's coordinator, which passes on only what the public interface has. */
+const wrapCoordinator = Layer.effect(
+  StoreCoordinator,
+  Effect.map(
+    StoreCoordinator,
+    (inner) => StoreCoordinator.of({ ...inner, exclusive: (streams, closing) => inner.exclusive(streams, closing) })
+  )
+)
+
+it.live.each([
+  { coordinator: "the store's own", wrapper: Layer.empty },
+  { coordinator: "a wrapped", wrapper: wrapCoordinator }
+])(
+  "streams that wait for their locks hold up no other's assignment, with $coordinator coordinator",
+  ({ wrapper }) =>
+    Effect.gen(function*() {
+      const names = numbers(12).map((name) => `held/${name}`)
+      const coordinator = yield* StoreCoordinator
+      const held = yield* Effect.forEach(names, (stream) => FeedProducer.make({ stream }))
+      const release = yield* paused("READ COMMITTED", coordinator.exclusive(names)(Effect.void), Effect.void)
+      yield* Effect.forEach(held, (producer) => producer.publish(put("a")))
+      yield* FeedProducer.publish(put("free"))
+      yield* eventually(Effect.map(FeedProducer.offset, Number))
+      yield* release
+      yield* eventually(Effect.every(held, ({ offset }) => Effect.map(offset, (at) => Number(at) === 1)))
+      expect(yield* readFeed(`${URL}/feed`)).toEqual([`"free"`])
+    }).pipe(
+      Effect.provide(services),
+      Effect.provide(wrapper),
+      Effect.provide(postgresStore(scratchSchema())),
+      Logger.withMinimumLogLevel(LogLevel.None)
+    )
+)
 
 it.live("sinks that start together create their tables once", () => {
   const schema = scratchSchema()
