@@ -1,14 +1,12 @@
 // The one way in which this library runs a statement or a transaction on a user's `SqlClient`.
 //
-// It talks to the client's connections directly. That spares each statement a tracing span, and on SQLite's single
-// connection it keeps a statement from slipping into another fiber's transaction. A store and a sink differ only in the
-// error that they report and in how they start a transaction.
+// A store talks to the client's connections directly, which spares each of its many statements a tracing span. A sink
+// goes through the client, so that its statements are traced, wait for locks and can be interrupted as the user's do.
 import * as SqlClient from "@effect/sql/SqlClient"
 import type { Connection } from "@effect/sql/SqlConnection"
 import { SqlError } from "@effect/sql/SqlError"
 import type { Statement } from "@effect/sql/Statement"
 import * as Effect from "effect/Effect"
-import { identity } from "effect/Function"
 import * as Option from "effect/Option"
 import * as Scope from "effect/Scope"
 import type { RepositoryError } from "../model/errors.js"
@@ -61,22 +59,24 @@ const currentTransaction = Effect.serviceOption(SqlClient.TransactionConnection)
 /** Uninterruptible, because the PostgreSQL driver leaks a connection that arrives for an interrupted fiber. */
 const reserve = (client: SqlClient.SqlClient) => Effect.uninterruptible(client.reserve)
 
-/** `finish` gives each statement its error, and says whether it can be interrupted. */
-const queryOn =
-  <E>(
-    client: SqlClient.SqlClient,
-    finish: (rows: Effect.Effect<ReadonlyArray<Row>, SqlError>) => Effect.Effect<ReadonlyArray<Row>, E>
-  ): Query<E> =>
+type Execute<E> = (text: string, parameters: ReadonlyArray<unknown>) => Effect.Effect<ReadonlyArray<Row>, E>
+
+const queryWith =
+  <E>(execute: Execute<E>): Query<E> =>
   <Columns extends Row = Row>(statement: Parameters<Query>[0], given: ReadonlyArray<unknown> = []) => {
     const [text, parameters] = typeof statement === "string" ? [statement, given] : statement.compile()
-    const execute = (connection: Connection) => connection.executeValues(text, parameters)
-    const rows = Effect.flatMap(currentTransaction, (transaction) =>
-      Option.isSome(transaction)
-        ? execute(transaction.value[0])
-        : Effect.scoped(Effect.flatMap(reserve(client), execute)))
     // The driver's rows are untyped; the statement beside each call says what they hold.
-    return finish(rows) as Effect.Effect<ReadonlyArray<Columns>, E>
+    return execute(text, parameters) as Effect.Effect<ReadonlyArray<Columns>, E>
   }
+
+const executeDirectly = (client: SqlClient.SqlClient): Execute<RepositoryError> => (text, parameters) => {
+  const execute = (connection: Connection) => connection.executeValues(text, parameters)
+  const rows = Effect.flatMap(currentTransaction, (transaction) =>
+    Option.isSome(transaction)
+      ? execute(transaction.value[0])
+      : Effect.scoped(Effect.flatMap(reserve(client), execute)))
+  return Effect.uninterruptible(Effect.mapError(rows, repositoryError))
+}
 
 /** How a store starts its transactions, and writes its placeholders. */
 export interface DatabaseOptions {
@@ -90,7 +90,7 @@ export interface DatabaseOptions {
  * as a writer. Its statements cannot be interrupted, so that an abandoned write never lands later.
  */
 export const makeDatabase = (client: SqlClient.SqlClient, { begin, placeholders }: DatabaseOptions): Database => {
-  const query = queryOn(client, (rows) => Effect.uninterruptible(Effect.mapError(rows, repositoryError)))
+  const query = queryWith(executeDirectly(client))
   const rows: Database["rows"] = (statement, parameters) => query(placeholders(statement), parameters)
   const connect = Effect.mapError(typeof begin === "string" ? reserve(client) : begin, repositoryError)
   const start = typeof begin === "string" ? query(begin) : Effect.void
@@ -124,7 +124,7 @@ export const makeDatabase = (client: SqlClient.SqlClient, { begin, placeholders 
 /** A sink's database. Only the client knows how its dialect starts a transaction, so that is left to it. */
 export const sinkDatabase = (client: SqlClient.SqlClient): SinkDatabase => ({
   sql: client.withoutTransforms(),
-  query: queryOn(client, identity),
+  query: queryWith((text, parameters) => client.unsafe(text, parameters).values),
   transaction: (effect) =>
     // The client makes a failed commit a defect.
     Effect.catchSomeDefect(

@@ -6,8 +6,11 @@ import { layerInProcess } from "effect-datareplication/testing"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import { sqliteClientLayer } from "../../src/database/sqlite/sqliteClient.js"
 import { clients } from "../support/app.js"
+import { scratchFile } from "../support/cleanup.js"
 import { numbers, patch, put, remove } from "../support/data.js"
 import { postgresStore, scratchSchema, sqliteStore } from "../support/stores.js"
 
@@ -97,3 +100,15 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
       expect(yield* Effect.flip(current.checkpoint)).toMatchObject({ reason: "NewerFormat" })
     })))
 })
+
+it.live("on SQLite, a sink opens while another connection writes, and a step that waits can be given up", () =>
+  Effect.scoped(Effect.gen(function*() {
+    const file = scratchFile("copy.db")
+    const own = yield* Layer.build(sqliteClientLayer(file))
+    const other = Context.get(yield* Layer.build(sqliteClientLayer(file)), SqlClient)
+    const open = Effect.provide(SqlSink.make(), own)
+    yield* open
+    yield* other`BEGIN IMMEDIATE`
+    const sink = yield* open
+    expect(yield* Effect.timeoutOption(sink.checkpoint, 20)).toEqual(Option.none())
+  })))

@@ -98,14 +98,14 @@ export const createTables = (
   return changingTables(database, Effect.forEach(statements, (statement) => query(statement), { discard: true }))
 }
 
-/** On PostgreSQL, two sessions that both find a table missing collide in the catalog, so they take turns. */
+/**
+ * On PostgreSQL, two sessions that both find a table missing collide in the catalog, so they take turns. SQLite gets no
+ * transaction, which would wait for the write lock even when there is nothing to change.
+ */
 export const changingTables = <A, E, R>(
   { query, sql, transaction }: SinkDatabase,
   change: Effect.Effect<A, E, R>
 ): Effect.Effect<A, E | SqlError, R> => {
-  const takeTurn = sql.onDialectOrElse({
-    pg: () => Effect.asVoid(query("SELECT pg_advisory_xact_lock(hashtextextended('datareplication tables', 0))")),
-    orElse: () => Effect.void
-  })
-  return transaction(Effect.zipRight(takeTurn, change))
+  const takeTurn = query("SELECT pg_advisory_xact_lock(hashtextextended('datareplication tables', 0))")
+  return sql.onDialectOrElse({ pg: () => transaction(Effect.zipRight(takeTurn, change)), orElse: () => change })
 }
