@@ -104,9 +104,8 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
 it.live("on SQLite, a sink opens while another connection writes, and a step that waits can be given up", () =>
   Effect.scoped(Effect.gen(function*() {
     const file = scratchFile("copy.db")
-    const own = yield* Layer.build(sqliteClientLayer(file))
     const other = Context.get(yield* Layer.build(sqliteClientLayer(file)), SqlClient)
-    const open = Effect.provide(SqlSink.make(), own)
+    const open = Effect.flatMap(Layer.build(sqliteClientLayer(file)), (own) => Effect.provide(SqlSink.make(), own))
     yield* open
     yield* other`BEGIN IMMEDIATE`
     const sink = yield* open
