@@ -58,6 +58,6 @@ export const withDirectSend = (client: HttpClient, send: DirectSend): DirectClie
 export const directSendOf = (client: DirectClient): DirectSend | undefined => {
   const direct = client[DIRECT_SEND]
   // A user's wrapper that is made by spreading, inheriting or a Proxy has the member too. To use it would skip the
-  // wrapper's `execute`, so it counts only on the very object that it was given to.
+  // wrapper's `preprocess` and `postprocess`, so it counts only on the very object that it was given to.
   return direct?.owner === client ? direct.send : undefined
 }
