@@ -1,11 +1,20 @@
+import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import type { ColumnDescription, ColumnKind } from "../model/TableDescription.js"
-import type { Query } from "./Database.js"
+import type { Query, SinkDatabase } from "./Database.js"
+import { quoteTable, sqliteTableName } from "./names.js"
 
 /** A column of a user's table. */
 export interface TableColumn extends ColumnDescription {
   /** SQL for its type without a length, since a cast to that would cut a value short in silence. */
   readonly cast: string
+  /** SQL for its type as it was declared, with any length or precision. */
+  readonly fullType: string
+  /** The catalog's number for it. On PostgreSQL, a column that is dropped and added again gets a new one. */
+  readonly position: number
+  readonly isComposite: boolean
+  /** On SQLite, how its key's index compares text, if that has been looked up. */
+  readonly collation?: string | undefined
   readonly isGenerated: boolean
   /** Its place in the primary key, from 1, or 0. */
   readonly keyPlace: number
@@ -40,7 +49,8 @@ const POSTGRES_COLUMNS = `WITH RECURSIVE walk(attnum, type, is_array, depth) AS 
     WHERE t.typtype = 'd' OR (NOT is_array AND t.typcategory = 'A' AND t.typdelim = ',' AND t.typname LIKE '\\_%'))
   SELECT DISTINCT ON (attnum) attname::text, t.typname::text, t.typnamespace = 'pg_catalog'::regnamespace, is_array,
     format_type(atttypid, -1), attgenerated <> '',
-    coalesce((SELECT array_position(conkey, attnum) FROM pg_catalog.pg_constraint WHERE conrelid = attrelid AND contype = 'p'), 0)
+    coalesce((SELECT array_position(conkey, attnum) FROM pg_catalog.pg_constraint WHERE conrelid = attrelid AND contype = 'p'), 0),
+    format_type(atttypid, atttypmod), attnum, t.typtype = 'c'
   FROM walk JOIN pg_catalog.pg_attribute USING (attnum) JOIN pg_catalog.pg_type t ON t.oid = type
   WHERE attrelid = to_regclass($1) ORDER BY attnum, depth DESC`
 
@@ -49,12 +59,15 @@ export const postgresColumns = <E>(query: Query<E>, table: string): Effect.Effec
   Effect.map(
     query(POSTGRES_COLUMNS, [table]),
     (rows) =>
-      rows.map(([name, type, isBuiltIn, isArray, cast, isGenerated, keyPlace]) => ({
+      rows.map(([name, type, isBuiltIn, isArray, cast, isGenerated, keyPlace, fullType, position, isComposite]) => ({
         name: String(name),
         type: String(type),
         kind: (isBuiltIn ? POSTGRES_KINDS.get(String(type)) : undefined) ?? "text",
         isArray: isArray === true,
         cast: String(cast),
+        fullType: String(fullType),
+        position: Number(position),
+        isComposite: isComposite === true,
         isGenerated: isGenerated === true,
         keyPlace: Number(keyPlace)
       }))
@@ -77,15 +90,30 @@ export const sqliteColumns = <E>(
   schema = "main"
 ): Effect.Effect<ReadonlyArray<TableColumn>, E> =>
   Effect.map(
-    query("SELECT name, type, hidden, pk FROM pragma_table_xinfo(?, ?) ORDER BY cid", [table, schema]),
+    query("SELECT name, type, hidden, pk, cid FROM pragma_table_xinfo(?, ?) ORDER BY cid", [table, schema]),
     (rows) =>
-      rows.map(([name, type, hidden, keyPlace]) => ({
+      rows.map(([name, type, hidden, keyPlace, position]) => ({
         name: String(name),
         type: String(type),
         kind: SQLITE_KINDS.find(([pattern]) => pattern.test(String(type)))?.[1] ?? "any",
         isArray: false,
         cast: "",
+        fullType: String(type),
+        position: Number(position),
+        isComposite: false,
         isGenerated: Number(hidden) > 1,
         keyPlace: Number(keyPlace)
       }))
   )
+
+/** The columns of a table on either database, by the name that its user gives it. */
+export const columnsOfTable = (
+  { query, sql }: SinkDatabase,
+  table: string
+): Effect.Effect<ReadonlyArray<TableColumn>, SqlError> => {
+  const { name, schema } = sqliteTableName(table)
+  return sql.onDialectOrElse({
+    pg: () => postgresColumns(query, quoteTable(table)),
+    orElse: () => sqliteColumns(query, name, schema)
+  })
+}
