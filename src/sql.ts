@@ -3,6 +3,10 @@ export type { InstalledCapture, TableCaptureOptions } from "./capture/TableCaptu
 export { SqlCollection } from "./collection/SqlCollection.js"
 export type { SqlCollectionOptions } from "./collection/SqlCollection.js"
 export { SqlSink } from "./replication/SqlSink.js"
-export type { SqlSinkOptions } from "./replication/SqlSink.js"
-export type { ColumnSinkOptions } from "./replication/SqlSink.js"
-export type { ReplicaDifference, SqlSinkError } from "./replication/SqlSinkTypes.js"
+export type {
+  ColumnSinkOptions,
+  ReplicaDifference,
+  SqlSinkError,
+  SqlSinkOptions,
+  VerifyReplicaOptions
+} from "./replication/SqlSinkTypes.js"

@@ -17,6 +17,8 @@ export interface SqlCollectionOptions<R = never> extends CollectionReplicaOption
   readonly table: string
   /** Builds the layer on the stored rows if the source cannot be reached, instead of waiting for it. Defaults to false. */
   readonly allowStale?: boolean | undefined
+  /** Fails where a column would change a value, as by rounding it. Defaults to false, which warns once for each column. */
+  readonly strict?: boolean | undefined
 }
 
 /**
@@ -48,7 +50,7 @@ export const SqlCollection = {
         collection,
         serverUrl,
         options,
-        (parts) => makeColumnHolder(options.table, parts),
+        (parts) => makeColumnHolder(options, parts),
         (error) => error instanceof SqlError ? repositoryError(error) : error
       )
     ).pipe(Layer.provide(Layer.unwrapEffect(Effect.map(

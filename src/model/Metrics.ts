@@ -19,6 +19,8 @@ export const Metrics = {
   lagSeconds: Metric.gauge("datareplication_lag_seconds", {
     description: "Time since the replica was known to be current"
   }),
+  /** Values that a column of a copy has not kept as they were given. Labelled by `table` and `column`. */
+  valuesChanged: counter("values_changed", "Values that a column of a copy has changed"),
   /** A captured table's changes that are not in its stream yet, up to a million. Labelled by `stream`. */
   captureBacklog: Metric.gauge("datareplication_capture_backlog", {
     description: "Captured changes that are not in their stream yet"

@@ -88,7 +88,10 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
         "y=2kept"
       ])
       expect((yield* sql`SELECT DISTINCT product FROM touched ORDER BY 1`.values).flat()).toEqual(["new", "x", "y"])
-      expect([(yield* sql`SELECT * FROM orders`).length, (yield* sql`SELECT * FROM prices_staging`).length]).toEqual([
+      expect([
+        (yield* sql`SELECT * FROM orders`).length,
+        (yield* sql`SELECT * FROM datareplication_staging_prices`).length
+      ]).toEqual([
         2,
         0
       ])

@@ -96,7 +96,7 @@ describe.for(["SQLite", "PostgreSQL"])("on %s", (kind) => {
       expect((yield* Effect.flip(stale.applyChanges([], { _tag: "Time", epochMillis: 0 }))).message).toMatch(
         /taken over/
       )
-      yield* sql`UPDATE ${sql(`${table}_state`)} SET version = 2`
+      yield* sql`UPDATE ${sql(table.replace(".", ".datareplication_state_"))} SET version = 3`
       expect(yield* Effect.flip(current.checkpoint)).toMatchObject({ reason: "NewerFormat" })
     })))
 })

@@ -86,15 +86,17 @@ export const replicateCommand = Command.make(
       "Write each field to the column of its name in --table, which a captured stream creates."
     ),
     key: keyFlag("With --columns, a column of the key. Can be repeated, in order. Default: the primary key."),
+    strict: toggle("strict", "With --columns, fail where a column would change a value, instead of warning."),
     follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
     rebind: toggle("rebind", "Replace the table's content even if it is a copy of another stream."),
     client: clientFlags
   },
-  ({ client, columns, follow, into, key, rebind, table, url: given }) =>
+  ({ client, columns, follow, into, key, rebind, strict, table, url: given }) =>
     Effect.gen(function*() {
       if (columns ? table === undefined : key.length > 0) {
         return yield* new InvalidInput({ detail: columns ? "--columns needs --table" : "--key needs --columns" })
       }
+      if (strict && !columns) return yield* new InvalidInput({ detail: "--strict needs --columns" })
       yield* checkReplicaPlace(into)
       // Before the database is opened, so that a wrong URL leaves no empty database.
       const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
@@ -103,7 +105,7 @@ export const replicateCommand = Command.make(
         into,
         Effect.fnUntraced(function*({ SqlSink }) {
           const sink: ReplicaSink<SqlSinkError | InvalidInput> = columns && table !== undefined
-            ? yield* SqlSink.columns({ table, key: key.length > 0 ? key : undefined })
+            ? yield* SqlSink.columns({ table, strict, key: key.length > 0 ? key : undefined })
             : yield* SqlSink.make({ table })
           const progress = yield* makeProgress
           yield* Replicator.run(url, sink, { follow, rebind, ...progress })

@@ -12,21 +12,24 @@ import { InvalidInput } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
 import { under } from "../../wire/protocol.js"
 import { isFileName } from "../internal/databasePlace.js"
-import { clientFlags, optional, tableFlag, urlArgument } from "../internal/flags.js"
+import { clientFlags, optional, tableFlag, toggle, urlArgument } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { ownStreamAt, streamAt } from "../internal/streamUrls.js"
-import { jsonLine, print } from "../internal/terminal.js"
+import { jsonLine, print, report } from "../internal/terminal.js"
 
 class SpecViolation extends Data.TaggedError("SpecViolation")<{ readonly message: string }> {}
 
 class ReplicaDiffers extends Data.TaggedError("ReplicaDiffers")<{ readonly message: string }> {}
 
-/** Prints each finding, and fails if there was one. */
-const printFindings = <E, E2, R>(findings: Stream.Stream<object, E, R>, failure: (count: number) => E2) =>
+/** Prints each finding, and runs `ifAny` if there was one. */
+const printFindings = <E, E2, R>(
+  findings: Stream.Stream<object, E, R>,
+  ifAny: (count: number) => Effect.Effect<void, E2>
+) =>
   findings.pipe(
     Stream.mapChunksEffect((chunk) => Effect.as(print(Array.from(chunk, jsonLine).join("")), chunk)),
     Stream.runCount,
-    Effect.flatMap((found) => found === 0 ? Effect.void : Effect.fail(failure(found)))
+    Effect.flatMap((found) => found === 0 ? Effect.void : ifAny(found))
   )
 
 /** What to check: a stream's feed and snapshot, or else the URL as it is. */
@@ -50,11 +53,13 @@ export const verifyCommand = Command.make("verify", {
     "Compare the replica in this database with the stream, and print the keys that differ."
   ),
   table: tableFlag,
+  repair: toggle("repair", "With --replica, write the rows that differ, and no others."),
   client: clientFlags
-}, ({ client, replica, table, url }) =>
+}, ({ client, repair, replica, table, url }) =>
   Effect.gen(function*() {
     if (replica === undefined) {
       if (table !== undefined) return yield* new InvalidInput({ detail: "--table needs --replica" })
+      if (repair) return yield* new InvalidInput({ detail: "--repair needs --replica" })
       return yield* printFindings(
         Stream.flatMap(Stream.fromIterableEffect(viewsOf(url, client)), (view) => verify(view, client)),
         (found) => new SpecViolation({ message: `${found} departure${found === 1 ? "" : "s"} from the spec` })
@@ -66,8 +71,10 @@ export const verifyCommand = Command.make("verify", {
     const stream = yield* streamAt(url, client)
     yield* withReplicaDatabase(replica, ({ SqlSink }) =>
       printFindings(
-        SqlSink.verify(stream, { table }),
+        SqlSink.verify(stream, { table, repair }),
         (found) =>
-          new ReplicaDiffers({ message: `${found} key${found === 1 ? " differs" : "s differ"} from the source` })
+          repair
+            ? Effect.sync(() => report(`Repaired ${found} key${found === 1 ? "" : "s"}`))
+            : new ReplicaDiffers({ message: `${found} key${found === 1 ? " differs" : "s differ"} from the source` })
       )).pipe(Effect.provide(Replicator.layer(client)))
   })).pipe(Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source."))

@@ -34,8 +34,13 @@ export interface RecordHolder<A, E = never> {
   readonly entries: Effect.Effect<Iterable<readonly [string, A]>, CollectionError | E>
   /** Runs when the replica has caught up, before anyone is told so. */
   readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
-  /** The checkpoint of what it holds from an earlier run. */
+  /** The checkpoint of what it holds from an earlier run, if that may be served. */
   readonly stored?: Checkpoint | undefined
+  /** When what it holds was last known to be current, in epoch milliseconds, and how to store a later time. */
+  readonly freshness?: {
+    readonly storedAt: number | undefined
+    readonly save: (epochMillis: number) => Effect.Effect<void, E>
+  }
 }
 
 /** What a holder is made from. */
@@ -88,13 +93,22 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     }
     lastProblem = next.problem
   })
+  let isLoading = false
+  /** Where a load has got to, which counts as progress only once the replica has caught up. */
+  const afterLoad: Array<ReplicaEvent> = []
   const onEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
     if (event._tag === "UpToDate") {
       yield* holder.onUpToDate ?? Effect.void
       hasCaughtUp = true
       yield* Deferred.succeed(ready, undefined)
     }
-    progress.took(event)
+    if (event._tag === "SnapshotStarted") isLoading = true
+    if (event._tag === "UpToDate") {
+      isLoading = false
+      for (const waiting of afterLoad.splice(0)) progress.took(waiting)
+    }
+    if (!isLoading) progress.took(event)
+    else if ("checkpoint" in event) afterLoad[0] = { _tag: "SnapshotLoaded", checkpoint: event.checkpoint }
   })
   const startedAt = yield* Clock.currentTimeMillis
   const reportingBackoff = Schedule.tapInput(

@@ -2,177 +2,151 @@ import { SqlClient } from "@effect/sql/SqlClient"
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
 import { sinkDatabase } from "../../database/Database.js"
-import { quoted } from "../../internal/safeText.js"
-import { JSON_TYPE } from "../../model/Body.js"
-import { InvalidInput, type RecordError } from "../../model/errors.js"
-import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
+import type { FeedEntity } from "../../model/Entity.js"
+import type { RecordError } from "../../model/errors.js"
+import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
-import { type ColumnDialect, columnDialect } from "../../replication/columns/columnDialect.js"
-import { makeColumnTable, type RowValues } from "../../replication/columns/columnTable.js"
-import { reloadTable, splitRows } from "../../replication/columns/reloadTable.js"
-import { internalsOf } from "../../replication/run/sinkInternals.js"
-import { createTables, recordTable } from "../../replication/sql/replicaTables.js"
-import { makeSqlSink } from "../../replication/sql/sqlSinkSteps.js"
+import { distinctRuns, resolveChanges } from "../../records/internal/resolveRecords.js"
+import { type AroundWrite, makeColumnReplica } from "../../replication/columns/columnSink.js"
+import { ColumnTable } from "../../replication/columns/columnTable.js"
+import type { CopySession } from "../../replication/columns/CopySession.js"
+import type { Cells } from "../../replication/columns/dialects/ColumnDialect.js"
+import { dialectOf } from "../../replication/columns/dialects/dialectOf.js"
+import { spellingsOf } from "../../replication/columns/keySpellings.js"
+import { EMPTY_LEDGER } from "../../replication/columns/ledger.js"
 import type { RecordChange } from "../CollectionTypes.js"
 import type { HolderParts, RecordHolder } from "./collectionReplica.js"
-import { type FieldColumn, fieldColumn } from "./fieldColumns.js"
+import { collectionRows } from "./collectionRows.js"
 import { invalidatorFor } from "./reactiveQueries.js"
-import type { RecordCodec } from "./recordCodec.js"
-import { addToNet, changeOf } from "./sameValue.js"
+import { changeOf, differences } from "./sameValue.js"
 
-const openTable = Effect.fnUntraced(
-  function*<A, K extends keyof A>(dialect: ColumnDialect, name: string, codec: RecordCodec<A, K>) {
-    const columns = yield* dialect.columnsOf(name)
-    const fields = new Map<string, FieldColumn>()
-    for (const field of codec.fields) {
-      const column = columns.find((each) => each.name === field.name)
-      if (!column || column.isGenerated) {
-        const what = columns.length === 0
-          ? "does not exist; create it first"
-          : `has no column ${quoted(field.name)} to write to`
-        return yield* new InvalidInput({ detail: `the table ${quoted(name)} ${what}` })
-      }
-      fields.set(field.name, fieldColumn(field, column))
-    }
-    const key = codec.keyNames.map((each) => fields.get(each)!.column)
-    return {
-      fields: [...fields],
-      table: makeColumnTable(dialect, name, Array.from(fields.values(), ({ column }) => column), key)
-    }
-  }
-)
+/** The table to keep a collection in. */
+export interface ColumnHolderOptions {
+  readonly table: string
+  readonly strict?: boolean | undefined
+  readonly allowStale?: boolean | undefined
+}
+
+type Session = CopySession<RecordError>
 
 /** Keeps a collection's records in a table of the user's, by column name. */
 export const makeColumnHolder = Effect.fnUntraced(
-  function*<A, K extends keyof A>(name: string, { codec, hub, onInvalid }: HolderParts<A, K>) {
+  function*<A, K extends keyof A>(
+    options: ColumnHolderOptions,
+    parts: HolderParts<A, K>
+  ) {
+    const { codec, hub } = parts
     const client = yield* SqlClient
-    const database = sinkDatabase(client)
-    const dialect = yield* columnDialect(database)
-    const { fields, table } = yield* openTable(dialect, name, codec)
-    const invalidate = yield* invalidatorFor(client, name)
-    yield* createTables(database, [`${name}_staging`], `${name}_state`)
+    const { schema, valueOf } = collectionRows(options.table, parts)
+    const dialect = yield* dialectOf(sinkDatabase(client))
+    const facts = yield* dialect.inspect(options.table)
+    const columns = yield* schema.columnsIn(facts?.columns ?? [])
+    /** The table as the last write saw it. */
+    let table = new ColumnTable(dialect, options.table, facts!, { ...EMPTY_LEDGER, key: schema.key, columns })
+    const invalidate = yield* invalidatorFor(client, options.table)
 
-    const jsonOfRow = (text: string): Record<string, unknown> => {
-      const row = new Map<string, unknown>(Object.entries(JSON.parse(text)))
-      const values = fields.map(([field, { fromColumn }]) => [field, fromColumn(row.get(field))] as const)
-      return Object.fromEntries(values.filter(([, value]) => value !== undefined))
+    const decodeRows = (rows: ReadonlyArray<Cells>) => {
+      const value = valueOf(table.columns)
+      return rows.map((cells) => {
+        const json = value(cells)
+        const key = keyOfValues(codec.keyNames.map((field) => JSON.stringify(json[field])))
+        return Effect.map(codec.decode(key, json), (decoded) => [key, decoded] as const)
+      })
     }
-    const entryOf = (text: string) => {
-      const json = jsonOfRow(text)
-      const key = keyOfValues(codec.keyNames.map((field) => JSON.stringify(json[field])))
-      return Effect.map(codec.decode(key, json), (value) => [key, value] as const)
-    }
-    /** The rows with these keys. One from before the schema changed may not decode, and then counts as absent. */
-    const valuesAt = (keys: ReadonlyArray<string>) =>
-      Effect.flatMap(table.read(keys), (rows) =>
-        Effect.map(
-          Effect.forEach(
-            rows,
-            ([key, text]) =>
-              Effect.map(
-                Effect.option(codec.decode(key, jsonOfRow(text))),
-                (value) => [key, Option.getOrUndefined(value)] as const
-              )
-          ),
-          (entries) => new Map(entries)
-        ))
+    /** A row from before the schema changed may not decode, and then counts as absent. */
+    const decodable = Effect.suspend(() => table.all).pipe(
+      Effect.flatMap((rows) => Effect.allSuccesses(decodeRows(rows))),
+      Effect.map((entries) => new Map(entries))
+    )
+    const valueOfBody = (key: string, body: MemoryBody | undefined) =>
+      body ? Effect.option(codec.decodeBody(key, body)) : Effect.succeed(Option.some(undefined))
 
-    // What is written is the decoded value encoded again, so a default in the schema reaches its column.
-    const rowOf = (key: string, body: MemoryBody) =>
-      codec.decodeBody(key, body).pipe(
-        Effect.flatMap(codec.encodeJson),
-        Effect.map((json): RowValues =>
-          new Map(fields.flatMap(([field, { toColumn }]) => {
-            const text = toColumn(json[field])
-            return text === undefined ? [] : [[field, text]]
-          }))
-        ),
-        Effect.catchTag("RecordError", (error) => Effect.as(onInvalid(error), undefined))
-      )
-    const rowsOf = (records: Iterable<readonly [string, MemoryBody | undefined]>) =>
-      Effect.map(
-        Effect.forEach(
-          records,
-          ([key, body]) => Effect.map(body ? rowOf(key, body) : Effect.succeed(undefined), (row) => [key, row] as const)
-        ),
-        (rows) => new Map(rows)
-      )
-
-    let changed: Array<RecordChange<A>> = []
-    const watching = <E>(keys: ReadonlyArray<string>, write: Effect.Effect<unknown, E>) =>
-      Effect.suspend(() =>
-        !hub.isWatched
-          ? write
-          : Effect.map(Effect.all([valuesAt(keys), write, valuesAt(keys)]), ([before, , after]) => {
-            for (const key of keys) changed.push(...changeOf(key, before.get(key), after.get(key)))
-          })
-      )
-    const onRemoving = Effect.fnUntraced(function*(rows: Effect.Effect<ReadonlyArray<string>, SqlError>) {
-      const [, entries] = yield* Effect.partition(hub.isWatched ? yield* rows : [], entryOf)
-      for (const [key, value] of entries) changed.push(...changeOf(key, value, undefined))
+    /** Each value that a record takes in these changes, in order, and what it was before them. */
+    const traceChanges = Effect.fnUntraced(function*(session: Session, changes: ReadonlyArray<FeedEntity>) {
+      const before = yield* session.load([...new Set(changes.map(({ header }) => header.key ?? ""))])
+      const latest = new Map(before)
+      const steps: Array<readonly [string, MemoryBody | undefined]> = []
+      for (const run of distinctRuns(changes)) {
+        for (const [key, body] of yield* resolveChanges({}, run, () => Effect.succeed(latest))) {
+          steps.push([key, body])
+          if (body) latest.set(key, body)
+          else latest.delete(key)
+        }
+      }
+      return { before, steps }
     })
 
-    const inner = makeSqlSink<RecordError | InvalidInput | SqlError, never>(
-      database,
-      name,
-      {
-        begin: Effect.sync(() => {
-          changed = []
-        }),
-        wantsEveryValue: () => hub.isWatched,
-        load: (keys) =>
-          Effect.map(
-            table.read(keys),
-            (rows) =>
-              new Map(
-                Array.from(rows, ([key, text]) => [key, new TextBody(JSON.stringify(jsonOfRow(text)), JSON_TYPE)])
-              )
-          ),
-        write: Effect.fnUntraced(function*(records) {
-          const { removed, rows } = splitRows(yield* rowsOf(records))
-          yield* watching(
-            [...records.keys()],
-            Effect.zipRight(table.remove(removed), table.write(rows.map(([, row]) => row)))
-          )
-        }),
-        replace: Effect.tap(
-          reloadTable<RecordError | InvalidInput | SqlError>(dialect, table, {
-            staged: recordTable(database, `${name}_staging`).pages,
-            rowOf: rowsOf,
-            watching,
-            onRemoving
-          }),
-          // A row may have stepped aside on the way.
-          () => {
-            changed = [...addToNet(new Map(), changed).values()]
-          }
-        ),
-        afterChanges: () => Effect.void
-      },
-      {}
+    /** The table takes only each record's last value, so the earlier ones are worked out here. */
+    const changesOfWrite = Effect.fnUntraced(
+      function*<E>(session: Session, changes: ReadonlyArray<FeedEntity>, write: Effect.Effect<void, E>) {
+        const { before, steps } = yield* traceChanges(session, changes)
+        yield* write
+        const lastStep = new Map(steps.map(([key], index) => [key, index]))
+        const after = yield* session.load([...lastStep.keys()])
+        const shown = new Map<string, A | undefined>()
+        for (const [key, body] of before) shown.set(key, Option.getOrUndefined(yield* valueOfBody(key, body)))
+        const found: Array<RecordChange<A>> = []
+        for (const [index, [key, body]] of steps.entries()) {
+          const isLast = lastStep.get(key) === index
+          const value = yield* valueOfBody(key, isLast ? after.get(key) : body)
+          // A record that failed to decode and was then written again must not seem to have been deleted in between.
+          if (Option.isNone(value) && !isLast) continue
+          found.push(...changeOf(key, shown.get(key), Option.getOrUndefined(value)))
+          shown.set(key, Option.getOrUndefined(value))
+        }
+        return found
+      }
     )
 
+    /** What the transaction under way has changed. Subscribers hear of it once it is committed. */
+    let changed: ReadonlyArray<RecordChange<A>> = []
+    const around: AroundWrite<RecordError> = (session, batches, write) =>
+      Effect.gen(function*() {
+        table = session.table
+        changed = []
+        if (!hub.isWatched) return yield* write
+        if (batches) {
+          const changes = [...yield* Stream.runCollect(batches.all)].flat()
+          changed = yield* changesOfWrite(session, changes, write)
+        } else {
+          const before = yield* decodable
+          yield* write
+          changed = differences(before, yield* decodable)
+        }
+      })
+    const { copy, sink: inner, state } = yield* makeColumnReplica(
+      { table: options.table, strict: options.strict },
+      { schema, around }
+    )
+
+    const announce = Effect.suspend(() => {
+      hub.publish(changed)
+      changed = []
+      return invalidate
+    })
     const announced = <E>(commit: Effect.Effect<void, E>) =>
-      hub.alone(
-        Effect.uninterruptibleMask((restore) =>
-          Effect.tap(restore(commit), () => Effect.as(invalidate, hub.publish(changed.splice(0))))
-        )
-      )
+      hub.alone(Effect.uninterruptibleMask((restore) => Effect.zipLeft(restore(commit), announce)))
     const sink: typeof inner = {
       ...inner,
       commitSnapshot: (checkpoint) => announced(inner.commitSnapshot(checkpoint)),
       applyChanges: (changes, checkpoint) => announced(inner.applyChanges(changes, checkpoint))
     }
+
+    const checkpoint = Option.getOrUndefined(yield* state.peek)
+    // Rows that need a reload are not even right as of their checkpoint.
+    const isIntact = checkpoint && options.allowStale && !(yield* state.needsReload)
+      && (yield* dialect.transaction(Effect.zipRight(state.lock, copy.isCurrent)))
     return {
       sink,
-      stored: Option.getOrUndefined(yield* internalsOf(inner)!.peek),
-      get: (key) =>
-        Effect.flatMap(
-          table.read([key]),
-          (rows) => rows.has(key) ? Effect.asSome(codec.decode(key, jsonOfRow(rows.get(key)!))) : Effect.succeedNone
-        ),
-      entries: Effect.flatMap(table.all, Effect.forEach(entryOf))
+      stored: isIntact ? checkpoint : undefined,
+      freshness: { storedAt: yield* state.freshAt, save: state.saveFreshAt },
+      get: Effect.fnUntraced(function*(key) {
+        const [row] = yield* table.find(spellingsOf(table, key), table.columns)
+        return row ? Option.some(yield* codec.decode(key, valueOf(table.columns)(row.cells))) : Option.none()
+      }),
+      entries: Effect.flatMap(Effect.suspend(() => table.all), (rows) => Effect.all(decodeRows(rows)))
     } satisfies RecordHolder<A, SqlError>
   }
 )

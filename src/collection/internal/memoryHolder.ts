@@ -12,7 +12,7 @@ import { MemoryReplica, type Write } from "../../replication/run/MemoryReplica.j
 import { withInternals } from "../../replication/run/sinkInternals.js"
 import type { RecordChange } from "../CollectionTypes.js"
 import type { HolderParts, RecordHolder } from "./collectionReplica.js"
-import { changeOf } from "./sameValue.js"
+import { changeOf, differences } from "./sameValue.js"
 
 /** A record that does not decode. Its bytes are kept, since a later patch may complete it. */
 class Undecodable {
@@ -51,12 +51,6 @@ const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError>): He
   Either.isRight(decoded)
     ? decoded.right
     : new Undecodable(wrapBytes(copyBytes(body.pieces()), body.contentType), decoded.left)
-
-/** The changes that lead from one set of records to another. */
-const differences = <A>(before: ReadonlyMap<string, A>, after: ReadonlyMap<string, A>) => {
-  const keys = new Set([...before.keys(), ...after.keys()])
-  return [...keys].flatMap((key) => changeOf(key, before.get(key), after.get(key)))
-}
 
 /** Keeps a collection's records in memory. */
 export const makeMemoryHolder = <A, K extends keyof A>(

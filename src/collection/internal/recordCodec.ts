@@ -20,6 +20,8 @@ export interface JsonField {
   readonly name: string
   readonly type: SchemaAST.AST
   readonly isOptional: boolean
+  /** Whether a record may lack it, and yet a decoded value has it. */
+  readonly hasDefault: boolean
 }
 
 type Encoded<A> = Effect.Effect<A, InvalidInput>
@@ -44,12 +46,15 @@ const structOf = (ast: SchemaAST.AST): SchemaAST.AST => {
   return ast._tag === "Transformation" && ast.to._tag === "Declaration" ? structOf(ast.from) : ast
 }
 
-const fieldsOf = (ast: SchemaAST.AST): ReadonlyArray<JsonField> =>
-  SchemaAST.getPropertySignatures(SchemaAST.encodedAST(ast)).map(({ isOptional, name, type }) => ({
+const fieldsOf = (ast: SchemaAST.AST): ReadonlyArray<JsonField> => {
+  const decoded = SchemaAST.getPropertySignatures(SchemaAST.typeAST(ast))
+  return SchemaAST.getPropertySignatures(SchemaAST.encodedAST(ast)).map(({ isOptional, name, type }) => ({
     name: String(name),
     type,
-    isOptional
+    isOptional,
+    hasDefault: isOptional && !decoded.some((field) => field.name === name && field.isOptional)
   }))
+}
 
 /** A replacer for `JSON.stringify`, which would otherwise silently write these values as `null` or `{}`. */
 const refuseInexact = (_: string, value: unknown) => {

@@ -28,6 +28,15 @@ export const sameValue = (a: unknown, b: unknown): boolean => {
 export const changeOf = <A>(key: string, before: A | undefined, after: A | undefined): ReadonlyArray<RecordChange<A>> =>
   sameValue(before, after) ? [] : [{ key, before: Option.fromNullable(before), after: Option.fromNullable(after) }]
 
+/** The changes that lead from one set of records to another. */
+export const differences = <A>(
+  before: ReadonlyMap<string, A>,
+  after: ReadonlyMap<string, A>
+): ReadonlyArray<RecordChange<A>> => {
+  const keys = new Set([...before.keys(), ...after.keys()])
+  return [...keys].flatMap((key) => changeOf(key, before.get(key), after.get(key)))
+}
+
 /** Adds later changes to each record's net change. One that ends where it began is dropped. */
 export const addToNet = <A>(net: Map<string, RecordChange<A>>, changes: Iterable<RecordChange<A>>): typeof net => {
   for (const { after, before, key } of changes) {

@@ -1,139 +1,178 @@
+// A sink in real columns. A batch of changes is reconciled with the table at once. A snapshot takes one of two ways:
+//
+//   Direct    The table is missing or empty, and its rows are loaded as they arrive (directLoad.ts).
+//   Careful   The snapshot is staged, the changes after it are folded into it, and the table is reconciled with the result.
+//             So a row that is newer than the snapshot is never removed and added again.
 import { SqlClient } from "@effect/sql/SqlClient"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { primaryKeyOf, type TableColumn } from "../../database/catalog.js"
 import { sinkDatabase } from "../../database/Database.js"
-import { keyOfRow, membersOf } from "../../database/rowJson.js"
-import { quoted } from "../../internal/safeText.js"
-import { JSON_TYPE } from "../../model/Body.js"
+import { quoteTable } from "../../database/names.js"
+import type { FeedEntity } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
-import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
-import type { TableDescription } from "../../model/TableDescription.js"
-import { changingTables, createTables, recordTable } from "../sql/replicaTables.js"
-import { makeSqlSink } from "../sql/sqlSinkSteps.js"
-import { columnDialect } from "./columnDialect.js"
-import { makeColumnTable, type RowValues } from "./columnTable.js"
-import { fitToDescription } from "./describedTable.js"
-import { reloadTable, splitRows } from "./reloadTable.js"
+import type { MemoryBody } from "../../model/internal/bodyMemory.js"
+import { resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
+import { ReloadNeeded, type SnapshotStarted } from "../run/sinkInternals.js"
+import { openBookkeeping } from "../sql/sinkFormats.js"
+import { isRefusedBySql } from "../sql/sqlAttempts.js"
+import { type Batches, makeSqlSink, markRefusal, sinkParts, type SinkTable } from "../sql/sqlSinkSteps.js"
+import type { ColumnSinkOptions, SqlSinkError } from "../SqlSinkTypes.js"
+import type { CopySession } from "./CopySession.js"
+import type { RowSchema } from "./copyTypes.js"
+import { dialectOf } from "./dialects/dialectOf.js"
+import { createLoadTable, finishLoad, loadRecords } from "./directLoad.js"
+import { shapeOf } from "./fitLedger.js"
+import { reconcile } from "./reconcile.js"
+import { refuseSelfCopy } from "./selfCopy.js"
+import { type Fit, TableCopy } from "./TableCopy.js"
+import { batchTarget, snapshotTarget, spilledTarget } from "./targets.js"
 
-/**
- * A sink that writes each record's fields to the columns of the same names. It has no schema, so it remembers in
- * `{name}_columns` which columns the stream has filled. Those become NULL when a record lacks them; others are the user's.
- */
-export const makeColumnSink = Effect.fnUntraced(function*(name: string, givenKey: ReadonlyArray<string> | undefined) {
-  const database = sinkDatabase(yield* SqlClient)
-  const { query, sql } = database
-  const dialect = yield* columnDialect(database)
-  const staging = recordTable(database, `${name}_staging`)
-  const ledger = sql(`${name}_columns`)
-  yield* createTables(database, [`${name}_staging`], `${name}_state`)
-  yield* changingTables(
-    database,
-    query(sql`CREATE TABLE IF NOT EXISTS ${ledger} (name TEXT PRIMARY KEY, key_place INTEGER NOT NULL)`)
-  )
-  const refuse = (detail: string) => new InvalidInput({ detail: `the table ${quoted(name)} ${detail}` })
-  const ignored = new Set<string>()
-  let described: TableDescription | undefined
-  let all: ReadonlyArray<TableColumn> = []
-  let key: ReadonlyArray<TableColumn> = []
-  let filled = new Set<string>()
+type Failure<E> = E | InvalidInput | SqlSinkError
 
-  const begin = Effect.gen(function*() {
-    const known = yield* query<readonly [name: string, keyPlace: number]>(
-      sql`SELECT name, key_place FROM ${ledger} ORDER BY key_place`
-    )
-    all = yield* dialect.columnsOf(name)
-    filled = new Set(known.map(([column]) => column))
-    const knownKey = known.filter(([, keyPlace]) => keyPlace > 0).map(([column]) => column)
-    const keyNames = givenKey ?? (knownKey.length > 0 ? knownKey : primaryKeyOf(all).map((column) => column.name))
-    key = keyNames.flatMap((each) => all.filter((column) => column.name === each))
-    return key.length > 0 && key.length === keyNames.length
+/** Runs around each write to the table, in its transaction. `batches` is undefined for a snapshot. */
+export type AroundWrite<E> = <E2>(
+  session: CopySession<E>,
+  batches: Batches | undefined,
+  write: Effect.Effect<void, E2>
+) => Effect.Effect<void, Failure<E> | E2>
+
+/** What a collection adds to a sink in real columns. */
+export interface TypedColumns<E> {
+  readonly schema: RowSchema<E>
+  readonly around: AroundWrite<E>
+}
+
+/** Folds a very large transaction into each record's last value, which is all that the table has to take. */
+const foldBatches = Effect.fnUntraced(function*<E>(session: CopySession<E>, { all }: Batches) {
+  const target = yield* spilledTarget(session.table.dialect)
+  const load = Effect.fnUntraced(function*(keys: ReadonlyArray<string>) {
+    const folded = yield* target.load(keys)
+    const records = new Map<string, MemoryBody>(yield* session.load(keys.filter((key) => !folded.has(key))))
+    for (const [key, body] of folded) if (body) records.set(key, body)
+    return records
   })
-  const requireTable = Effect.filterOrFail(begin, (isUsable) => isUsable, () =>
-    refuse(
-      all.length === 0
-        ? "does not exist, and the stream does not say what its columns are; create it first"
-        : "needs a primary key, or the names of its key columns (--key)"
-    ))
-  const tableNow = () =>
-    makeColumnTable(
-      dialect,
-      name,
-      all.filter((column) => key.includes(column) || (filled.has(column.name) && !column.isGenerated)),
-      key
-    )
-
-  const noteField = Effect.fnUntraced(function*(field: string) {
-    if (all.some((column) => column.name === field)) {
-      filled.add(field)
-      return yield* Effect.asVoid(query(sql`INSERT INTO ${ledger} VALUES (${field}, 0)`))
-    }
-    ignored.add(field)
-    yield* Effect.logWarning(`The table ${quoted(name)} has no column ${quoted(field)}, so that field is left out`)
-  })
-
-  const rowsOf = Effect.fnUntraced(function*(records: Iterable<readonly [string, MemoryBody | undefined]>) {
-    const rows = new Map<string, RowValues | undefined>()
-    for (const [text, body] of records) {
-      const row = body && membersOf(body.bytes())
-      if (body && !row) return yield* refuse(`cannot take the record ${quoted(text)}, which is not a JSON object`)
-      // A later deletion has only the key to go by.
-      if (row && keyOfRow(row, key) !== text) {
-        return yield* refuse(
-          `has the key (${key.map((column) => column.name).join(", ")}), which does not give the record's, ${
-            quoted(text)
-          }; name the key's columns in order (--key)`
-        )
-      }
-      for (const field of row?.keys() ?? []) if (!filled.has(field) && !ignored.has(field)) yield* noteField(field)
-      rows.set(text, row)
-    }
-    return rows
-  })
-
-  const adopt = Effect.fnUntraced(function*(table: TableDescription) {
-    yield* fitToDescription(dialect, name, table)
-    const ownKey = primaryKeyOf(yield* dialect.columnsOf(name)).map((column) => column.name)
-    if (ownKey.length > 0 && ownKey.toSorted().join() !== table.key.toSorted().join()) {
-      return yield* refuse(`has the key (${ownKey.join(", ")}), and its source has (${table.key.join(", ")})`)
-    }
-    for (const column of table.columns) {
-      yield* query(sql`INSERT INTO ${ledger} VALUES (${column.name}, ${table.key.indexOf(column.name) + 1})
-        ON CONFLICT (name) DO UPDATE SET key_place = excluded.key_place`)
-    }
-  })
-
-  return makeSqlSink<InvalidInput, never>(
-    database,
-    name,
-    {
-      begin,
-      describe: (table) => {
-        described = table
-        return table ? Effect.void : Effect.asVoid(requireTable)
-      },
-      load: (keys) =>
-        Effect.zipRight(key.length > 0 ? Effect.void : requireTable, Effect.suspend(() => tableNow().read(keys))).pipe(
-          Effect.map((rows) => new Map(Array.from(rows, ([text, json]) => [text, new TextBody(json, JSON_TYPE)])))
-        ),
-      write: Effect.fnUntraced(function*(records) {
-        const { removed, rows } = splitRows(yield* rowsOf(records))
-        const table = tableNow()
-        yield* Effect.zipRight(table.remove(removed), table.write(rows.map(([, row]) => row)))
-      }),
-      replace: Effect.gen(function*() {
-        yield* Effect.zipRight(described ? adopt(described) : Effect.void, requireTable)
-        // Every row has to be written with the same columns, so those are learnt first.
-        if (!described) yield* Stream.runForEach(staging.pages, rowsOf)
-        yield* reloadTable(dialect, tableNow(), {
-          staged: staging.pages,
-          rowOf: rowsOf,
-          watching: (_, write) => write,
-          onRemoving: () => Effect.void
-        })
-      }),
-      afterChanges: () => Effect.void
-    },
-    {}
-  )
+  yield* Stream.runForEach(all, (changes) => Effect.flatMap(resolveChanges({}, changes, load), target.add))
+  return target
 })
+
+const writeBatch = <E>(session: CopySession<E>, changes: ReadonlyArray<FeedEntity>) =>
+  Effect.flatMap(
+    resolveChanges({}, changes, (keys) => session.load(keys)),
+    (records) => markRefusal(reconcile([{ session, target: batchTarget(records) }]))
+  )
+
+const writeLastValues = <E>(session: CopySession<E>, batches: Batches) =>
+  batches.count === 1
+    ? Stream.runForEach(batches.all, (changes) => writeBatch(session, changes))
+    : Effect.scoped(
+      Effect.flatMap(foldBatches(session, batches), (target) => markRefusal(reconcile([{ session, target }])))
+    )
+
+const writeInOrder = <E>(session: CopySession<E>, { all }: Batches) =>
+  Stream.runForEach(Stream.flattenIterables(all), (change) => writeBatch(session, [change]))
+
+const isFittable = ({ facts, missing, typeChanges }: Fit) =>
+  !facts || (!facts.hasTriggers && missing.length + typeChanges.length === 0)
+
+/** A sink that writes each record's fields to the columns of the same names, with its parts. */
+export const makeColumnReplica = Effect.fnUntraced(
+  function*<E = never>(options: ColumnSinkOptions, typed?: TypedColumns<E>) {
+    const { key, strict = false, table } = options
+    const dialect = yield* dialectOf(sinkDatabase(yield* SqlClient))
+    const parts = sinkParts(dialect, yield* openBookkeeping(dialect, table, "columns"))
+    const { names, staging, state } = parts
+    const copy = new TableCopy(dialect, names, { table, entry: "", key, isStrict: strict, schema: typed?.schema })
+    const around: AroundWrite<E> = typed?.around ?? ((_, __, write) => write)
+    const dropLoadTable = dialect.query(`DROP TABLE IF EXISTS ${quoteTable(names.load)}`)
+
+    /** Only a run announces a snapshot, and only a run can start again if the direct way fails. */
+    let announced: SnapshotStarted | undefined
+    let direct: { readonly session: CopySession<E>; readonly fit: Fit } | undefined
+    let hasDirectFailed = false
+
+    const orCarefully = <A, E2>(step: Effect.Effect<A, E2>) =>
+      Effect.mapError(step, (error) => {
+        if (!isRefusedBySql(error) && !(error instanceof InvalidInput)) return error
+        hasDirectFailed = true
+        return new ReloadNeeded(error.message)
+      })
+
+    const beginDirect = Effect.gen(function*() {
+      const fit = yield* copy.fit(announced?.table)
+      if (!isFittable(fit)) return
+      const existing = fit.facts && (yield* copy.session(fit.facts, { ledger: fit.ledger, rowCount: 0 }))
+      if (existing && (!existing.table.hasUniqueKey || (yield* existing.table.has()))) return
+      yield* state.setNeedsReload(true)
+      yield* createLoadTable(dialect, names.load, table, fit.facts, fit.ledger)
+      const session = existing
+        ?? (yield* copy.session((yield* dialect.inspect(names.load))!, { ledger: fit.ledger, rowCount: 0 }))
+      yield* session.kept.clear
+      direct = { session, fit }
+    })
+
+    const finishDirect = Effect.fnUntraced(function*(session: CopySession<E>, { facts }: Fit) {
+      const now = yield* dialect.inspect(table)
+      const isAsItWas = JSON.stringify(now && shapeOf(now)) === JSON.stringify(facts && shapeOf(facts))
+      if (!isAsItWas || (now && (yield* session.table.has()))) {
+        return yield* new ReloadNeeded("its table has changed meanwhile")
+      }
+      yield* around(session, undefined, orCarefully(finishLoad(session, names.load, !facts)))
+      yield* copy.finishLoad(session)
+    })
+
+    const finishCarefully = Effect.gen(function*() {
+      const session = yield* copy.startLoad(yield* copy.fit(announced?.table))
+      yield* around(session, undefined, reconcile([{ session, target: snapshotTarget(staging) }]))
+      yield* copy.finishLoad(session)
+      hasDirectFailed = false
+    })
+
+    const sinkTable: SinkTable<Failure<E>, never> = {
+      isCurrent: copy.isCurrent,
+      beginSnapshot: Effect.suspend(() => {
+        direct = undefined
+        return Effect.zipRight(dropLoadTable, announced && !hasDirectFailed ? orCarefully(beginDirect) : Effect.void)
+      }),
+      addRecords: (entities) =>
+        Effect.flatMap(
+          resolveRecords({}, entities),
+          (records): Effect.Effect<void, Failure<E>> =>
+            direct ? orCarefully(loadRecords(direct.session, names.load, records)) : staging.write(records)
+        ),
+      // SQLite can change a type only outside a transaction.
+      beforeReplace: Effect.gen(function*() {
+        if (direct || dialect.name !== "sqlite") return
+        const { typeChanges } = yield* copy.fit(announced?.table)
+        yield* copy.changeTypes(typeChanges, Effect.zipRight(state.lockAsOwner, state.setNeedsReload(true)))
+      }),
+      replace: Effect.suspend(() => direct ? finishDirect(direct.session, direct.fit) : finishCarefully),
+      apply: (batches) => copy.withSession((session) => around(session, batches, writeLastValues(session, batches))),
+      applyInOrder: (batches) => copy.withSession((session) => around(session, batches, writeInOrder(session, batches)))
+    }
+
+    /** Refuses what cannot work before anything is downloaded. */
+    const checkSource = ({ position, table: description }: SnapshotStarted) =>
+      Effect.zipRight(description ? refuseSelfCopy(dialect, table, position) : Effect.void, copy.fit(description))
+
+    const sink = makeSqlSink<Failure<E>, never>(parts, sinkTable, {
+      describe: (snapshot) =>
+        Effect.map(checkSource(snapshot), () => {
+          announced = snapshot
+        }),
+      upgrade: {
+        isNeeded: Effect.map(copy.stored, (stored) => stored?.ledger.upgrade === "undescribed"),
+        describe: (snapshot) =>
+          Effect.zipRight(checkSource(snapshot), state.step(undefined, copy.describeUpgraded(snapshot.table)))
+      },
+      gather: {
+        isWanted: () => direct === undefined,
+        fold: (changes) =>
+          state.step(undefined, Effect.flatMap(resolveChanges({}, changes, staging.load), staging.write))
+      }
+    })
+    return { sink, copy, state }
+  }
+)
+
+/** A sink that writes each record's fields to the columns of the same names. */
+export const makeColumnSink = (options: ColumnSinkOptions) => Effect.map(makeColumnReplica(options), ({ sink }) => sink)

@@ -1,154 +1,239 @@
-import type { SqlError } from "@effect/sql/SqlError"
+// The statements on a user's table. Each takes many rows at once, as a table `v` that the dialect makes of parameters.
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import type { TableColumn } from "../../database/catalog.js"
 import type { Row } from "../../database/Database.js"
 import { quoteName, quoteTable } from "../../database/names.js"
-import { rowWriter, unescapedValue } from "../../database/rowJson.js"
-import { randomToken } from "../../internal/bytes.js"
-import { describe, quoted } from "../../internal/safeText.js"
-import { InvalidInput } from "../../model/errors.js"
-import { valuesOfKey } from "../../records/internal/recordKeys.js"
-import type { ColumnDialect } from "./columnDialect.js"
+import { describe } from "../../internal/safeText.js"
+import { keyOfValues } from "../../records/internal/recordKeys.js"
+import { aboutCopy, type CopyError } from "./copyTypes.js"
+import type { Cells, ColumnDialect, TableFacts } from "./dialects/ColumnDialect.js"
+import type { Ledger } from "./ledger.js"
 
-/** A row's JSON values by column name, each as it was spelt. */
-export type RowValues = ReadonlyMap<string, string>
+/** A statement over `v`, and how to run it if not as it is. */
+type Run = (rowsTable: string, parameters: ReadonlyArray<unknown>) => Effect.Effect<ReadonlyArray<Row>, CopyError>
 
-type Failure = SqlError | InvalidInput
-
-/** SQLite takes 32,766 parameters a statement. */
-const MOST_PARAMETERS = 30_000
-const MOST_ROWS = 1000
-const LABEL: TableColumn = {
-  name: "",
-  type: "text",
-  kind: "text",
-  isArray: false,
-  cast: "text",
-  isGenerated: false,
-  keyPlace: 0
+/** A row that a lookup has found. `index` says which of the lookup's keys or rows led to it. */
+export interface Found {
+  readonly index: number
+  readonly cells: Cells
 }
 
-/** The statements on a user's table. Only `columns`, which include the key's, are ever read or written. */
-export const makeColumnTable = (
-  dialect: ColumnDialect,
-  name: string,
-  columns: ReadonlyArray<TableColumn>,
-  key: ReadonlyArray<TableColumn>
-) => {
-  const { query } = dialect
-  const table = quoteTable(name)
-  const writeRow = rowWriter(columns)
-  const others = columns.filter((column) => !key.includes(column))
-  const keyFirst = [...key, ...others]
-  const stored = (column: TableColumn) => `t.${quoteName(column.name)}`
-  const sameKey = key.map((column, index) => `${stored(column)} = v.c${index}`).join(" AND ")
-  const selected = columns.map((column) => dialect.select(column, stored(column))).join(", ")
-  const jsonOfRow = (cells: Row) =>
-    writeRow(
-      columns.map((column, index) => cells[index] === null ? undefined : dialect.jsonOf(column, String(cells[index])))
-    )
-  const refuse = (cause: unknown) =>
-    new InvalidInput({ detail: `a record does not fit ${quoted(name)}: ${describe(cause)}` })
+/** How a stored row stands to a given one. */
+export interface Comparison extends Found {
+  /** The columns that writing the given row would change. */
+  readonly differing: ReadonlyArray<TableColumn>
+  /** The columns that would stay as they are, and yet do not hold the given value, because they have changed it. */
+  readonly lossy: ReadonlyArray<TableColumn>
+}
 
-  /** Runs statements that start from `v`, a few rows at a time. */
-  const over = <A>(
-    given: ReadonlyArray<TableColumn>,
-    items: ReadonlyArray<A>,
-    valuesOf: (item: A) => ReadonlyArray<string | undefined>,
-    ...statements: ReadonlyArray<string>
-  ): Effect.Effect<ReadonlyArray<Row>, Failure> =>
-    Effect.map(
-      Effect.forEach(
-        Arr.chunksOf(items, Math.min(MOST_ROWS, Math.floor(MOST_PARAMETERS / given.length))),
-        (chunk) =>
-          Effect.flatMap(
-            Effect.try({ try: () => dialect.withRows(given, chunk.map(valuesOf)), catch: refuse }),
-            ([clause, parameters]) =>
-              Effect.forEach(statements, (statement) => query(`${clause} ${statement}`, parameters))
-          )
-      ),
-      (results) => results.flat(2)
-    )
+/** A column of the table, which every statement calls `t`. */
+export const stored = ({ name }: TableColumn): string => `t.${quoteName(name)}`
 
-  /** The values that a key may stand for. One of a single value does not say whether that is text, nor does every column. */
-  const spellingsOf = (text: string): ReadonlyArray<ReadonlyArray<string> | undefined> => {
-    const kind = key.length === 1 ? key[0]!.kind : undefined
-    if ((kind === "boolean" && /^(true|false)$/.test(text)) || kind === "json" || (kind && key[0]!.isArray)) {
-      return [[text]]
-    }
-    const mayBeBare = (kind === "any" && /^-?\d+(\.\d+)?(e[+-]\d+)?$/.test(text)) || (kind && unescapedValue(text))
-    if (!mayBeBare) return [valuesOfKey(text, key.length)]
-    return kind === "any" ? [[text], valuesOfKey(text, 1)] : [[text]]
-  }
-  const overKeys = (keys: ReadonlyArray<string>, statement: string, { isLabelled = false } = {}) =>
-    over(
-      isLabelled ? [...key, LABEL] : key,
-      keys.flatMap((text) => spellingsOf(text).map((values) => ({ text, values }))),
-      ({ text, values }) => {
-        if (!values) throw new Error(`the key ${quoted(text)} is not an array of ${key.length} values`)
-        return isLabelled ? [...values, JSON.stringify(text)] : values
-      },
-      statement
-    )
+/** A list of columns' names as SQL. */
+export const namesOf = (columns: ReadonlyArray<TableColumn>): string =>
+  columns.map(({ name }) => quoteName(name)).join(", ")
 
-  const given = (column: TableColumn) => `v.c${keyFirst.indexOf(column)}`
-  const keyNames = key.map((column) => quoteName(column.name)).join(", ")
-  // Not an upsert, which would fire the user's insert triggers for rows that are there already.
-  const update = `UPDATE ${table} AS t SET ${
-    others.map((column) => `${quoteName(column.name)} = ${given(column)}`).join(", ")
-  }
-    FROM v WHERE ${sameKey} AND (${
-      others.map((column) => dialect.differs(stored(column), given(column))).join(" OR ")
-    })`
-  const insert = `INSERT INTO ${table} (${
-    keyFirst.map((column) => quoteName(column.name)).join(", ")
-  }) ${dialect.overriding}
-    SELECT * FROM v WHERE NOT EXISTS (SELECT 1 FROM ${table} AS t WHERE ${sameKey})`
+/** The key of a row's key cells. */
+export const keyOfCells = (cells: Cells): string =>
+  keyOfValues(
+    cells.map((json = "null") => json[0] === '"' && json.includes("\\") ? JSON.stringify(JSON.parse(json)) : json)
+  )
 
-  return {
-    columns,
-    key,
-    /** Every row, as JSON. */
-    all: Effect.map(query(`SELECT ${selected} FROM ${table} AS t`), (rows) => rows.map(jsonOfRow)),
-    isEmpty: Effect.map(query(`SELECT 1 FROM ${table} LIMIT 1`), (rows) => rows.length === 0),
+/** A user's table, of which only the filled columns are ever read or written. */
+export class ColumnTable {
+  /** In the ledger's order, which is that of every row's cells. */
+  readonly columns: ReadonlyArray<TableColumn>
+  readonly key: ReadonlyArray<TableColumn>
+  readonly keyIndexes: ReadonlyArray<number>
+  /** Its name as SQL. */
+  readonly sql: string
+  /** Whether the database itself keeps two rows from having one key. */
+  readonly hasUniqueKey: boolean
 
-    /** The rows with these keys, as JSON. */
-    read: (keys: ReadonlyArray<string>): Effect.Effect<ReadonlyMap<string, string>, Failure> =>
-      overKeys(keys, `SELECT ${selected}, v.c${key.length} FROM v JOIN ${table} AS t ON ${sameKey}`, {
-        isLabelled: true
-      }).pipe(Effect.map((rows) => new Map(rows.map((cells) => [String(cells.at(-1)), jsonOfRow(cells)])))),
-
-    /** Adds the rows that are missing, and updates those that differ. `areNew` spares looking for the second kind. */
-    write: (rows: ReadonlyArray<RowValues>, areNew = false) =>
-      over(
-        keyFirst,
-        rows,
-        (row) => keyFirst.map((column) => row.get(column.name)),
-        ...areNew || others.length === 0 ? [] : [update],
-        insert
-      ),
-
-    remove: (keys: ReadonlyArray<string>) =>
-      overKeys(keys, `DELETE FROM ${table} WHERE (${keyNames}) IN (SELECT * FROM v)`),
-
-    /** Makes a temporary table of keys, to find the rows that have none of them. Use it within one transaction. */
-    keySet: Effect.gen(function*() {
-      const set = `datareplication_${randomToken()}`
-      const names = key.map((_, index) => `c${index}`).join(", ")
-      const aliased = key.map((column, index) => `${stored(column)} AS c${index}`).join(", ")
-      yield* query(`CREATE TEMPORARY TABLE ${set} AS SELECT ${aliased} FROM ${table} AS t WHERE false`)
-      const outside = `FROM ${table} AS t WHERE NOT EXISTS (SELECT 1 FROM ${set} AS v WHERE ${sameKey})`
-      return {
-        add: (keys: ReadonlyArray<string>) => overKeys(keys, `INSERT INTO ${set} SELECT * FROM v`),
-        seal: query(`CREATE INDEX ${set}_key ON ${set} (${names})`),
-        rowsOutside: Effect.map(query(`SELECT ${selected} ${outside}`), (rows) => rows.map(jsonOfRow)),
-        removeOutside: query(`DELETE ${outside}`),
-        drop: query(`DROP TABLE ${set}`)
-      }
+  constructor(readonly dialect: ColumnDialect, readonly name: string, readonly facts: TableFacts, ledger: Ledger) {
+    const byName = new Map(facts.columns.map((column) => [column.name, column]))
+    this.columns = ledger.columns.map(({ name: filled, typed }) => {
+      const column = byName.get(filled)!
+      return typed?.isJson ? { ...column, kind: "json" } : column
     })
+    this.keyIndexes = ledger.key.map((field) => ledger.columns.findIndex((column) => column.field === field))
+    this.key = this.keyIndexes.map((index) => this.columns[index]!)
+    this.sql = quoteTable(name)
+    const isKey = (column: string) => this.key.some((each) => each.name === column)
+    this.hasUniqueKey = facts.uniqueIndexes.some((index) => index.length > 0 && index.every(isKey))
+  }
+
+  /** The cells of a row's key. */
+  keyCells(cells: Cells): Cells {
+    return this.keyIndexes.map((index) => cells[index])
+  }
+
+  /** SQL for whether `t` has the key whose cells are at these places of `v`. */
+  sameKey(places: ReadonlyArray<number> = this.key.map((_, index) => index)): string {
+    const collate = ({ collation }: TableColumn) => collation ? ` COLLATE ${quoteName(collation)}` : ""
+    return this.key.map((column, index) => `${stored(column)}${collate(column)} = v.c${places[index]}`).join(" AND ")
+  }
+
+  /** Runs a statement over rows of these columns. It gives each part's result with the index of its first row. */
+  private inParts(columns: ReadonlyArray<TableColumn>, rows: ReadonlyArray<Cells>, run: Run) {
+    const size = this.dialect.rowsPerStatement(columns.length)
+    const misfit = (cause: unknown) => aboutCopy(this.name, `cannot take a record: ${describe(cause)}`)
+    return Effect.forEach(
+      Arr.chunksOf(rows, size),
+      (part, index) =>
+        Effect.try({ try: () => this.dialect.rowsTable(columns, part), catch: misfit }).pipe(
+          Effect.flatMap(([rowsTable, parameters]) => run(rowsTable, parameters)),
+          Effect.map((result) => ({ first: index * size, result }))
+        )
+    )
+  }
+
+  /** Runs a statement that is made from the SQL of `v`. */
+  run(
+    columns: ReadonlyArray<TableColumn>,
+    rows: ReadonlyArray<Cells>,
+    statement: (rowsTable: string) => string
+  ): Effect.Effect<void, CopyError> {
+    return Effect.asVoid(this.inParts(columns, rows, (v, parameters) => this.dialect.query(statement(v), parameters)))
+  }
+
+  /** SQL that selects these columns in the form that `cellsOf` takes. */
+  select(columns: ReadonlyArray<TableColumn>): string {
+    return columns.map((column) => this.dialect.select(stored(column))).join(", ")
+  }
+
+  /** The cells of a row that starts with `select(columns)`. */
+  cellsOf(columns: ReadonlyArray<TableColumn>, row: Row): Cells {
+    return columns.map((column, index) =>
+      row[index] === null ? undefined : this.dialect.jsonOf(column, String(row[index]))
+    )
+  }
+
+  /** Some columns of the rows that have these keys. */
+  find(
+    keys: ReadonlyArray<Cells>,
+    columns: ReadonlyArray<TableColumn>
+  ): Effect.Effect<ReadonlyArray<Found>, CopyError> {
+    const read: Run = (v, parameters) =>
+      this.dialect.readValues(
+        columns,
+        (last) => `SELECT ${this.select(columns)}, v.n, ${last} FROM ${v} JOIN ${this.sql} AS t ON ${this.sameKey()}`,
+        parameters
+      )
+    return Effect.map(
+      this.inParts(this.key, keys, read),
+      (parts) =>
+        parts.flatMap(({ first, result }) =>
+          result.map((row) => ({ index: first + Number(row[columns.length]), cells: this.cellsOf(columns, row) }))
+        )
+    )
+  }
+
+  /** Every row. */
+  get all(): Effect.Effect<ReadonlyArray<Cells>, CopyError> {
+    const { columns } = this
+    return Effect.map(
+      this.dialect.readValues(columns, (last) => `SELECT ${this.select(columns)}, ${last} FROM ${this.sql} AS t`),
+      (rows) => rows.map((row) => this.cellsOf(columns, row))
+    )
+  }
+
+  /** The number of rows. */
+  get count(): Effect.Effect<number, CopyError> {
+    return Effect.map(this.dialect.query(`SELECT count(*) FROM ${this.sql}`), (rows) => Number(rows[0]![0]))
+  }
+
+  /** Whether any row meets a condition. */
+  has(condition = "1 = 1"): Effect.Effect<boolean, CopyError> {
+    return Effect.map(
+      this.dialect.query(`SELECT 1 FROM ${this.sql} AS t WHERE ${condition} LIMIT 1`),
+      ({ length }) => length > 0
+    )
+  }
+
+  /** Compares rows with the stored ones that have their keys. A row that is missing has no comparison. */
+  compare(rows: ReadonlyArray<Cells>): Effect.Effect<ReadonlyArray<Comparison>, CopyError> {
+    const { columns, dialect } = this
+    // One value for each column, since PostgreSQL selects hardly more values than a table may have columns.
+    const marked = columns.map((column, index) => {
+      const mark = `CASE WHEN ${dialect.differs(column, stored(column), `v.c${index}`)} THEN '!' ELSE '=' END`
+      return `${mark} || coalesce('+' || ${dialect.select(stored(column))}, '')`
+    })
+    const from = (v: string) => `FROM ${v} JOIN ${this.sql} AS t ON ${this.sameKey(this.keyIndexes)}`
+    const read: Run = (v, parameters) =>
+      dialect.readValues(columns, (last) => `SELECT ${marked.join(", ")}, v.n, ${last} ${from(v)}`, parameters)
+    const comparisonOf = (index: number, row: Row): Comparison => {
+      const texts = columns.map((_, place) => String(row[place]).length > 1 ? String(row[place]).slice(2) : null)
+      const isDiffering = (place: number) => String(row[place])[0] === "!"
+      const isLossy = (column: TableColumn, place: number) => {
+        const json = rows[index]![place]
+        const text = texts[place]
+        return !isDiffering(place) && json !== undefined && typeof text === "string"
+          && !dialect.keeps(column, json, text)
+      }
+      return {
+        index,
+        cells: this.cellsOf(columns, texts),
+        differing: columns.filter((_, place) => isDiffering(place)),
+        lossy: columns.filter(isLossy)
+      }
+    }
+    return Effect.map(
+      this.inParts(columns, rows, read),
+      (parts) =>
+        parts.flatMap(({ first, result }) =>
+          result.map((row) => comparisonOf(first + Number(row[columns.length]), row))
+        )
+    )
+  }
+
+  /** Adds rows. It is no upsert, which would fire the user's insert triggers for rows that are there already. */
+  insert(rows: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
+    const { columns, dialect, facts } = this
+    const given = columns.map((_, index) => `c${index}`).join(", ")
+    return this.run(
+      columns,
+      rows,
+      (v) =>
+        `INSERT ${facts.onConflict} INTO ${this.sql} (${
+          namesOf(columns)
+        }) ${dialect.overriding} SELECT ${given} FROM ${v}`
+    )
+  }
+
+  /** Sets some columns of the rows whose key cells are at `keyPlaces`, and touches no row that has those values. */
+  private set(
+    given: ReadonlyArray<TableColumn>,
+    rows: ReadonlyArray<Cells>,
+    keyPlaces: ReadonlyArray<number>
+  ): Effect.Effect<void, CopyError> {
+    const places = given.map((_, index) => index).filter((index) => !keyPlaces.includes(index))
+    if (places.length === 0) return Effect.void
+    const assignments = places.map((place) => `${quoteName(given[place]!.name)} = v.c${place}`)
+    const differences = places.map((place) => this.dialect.differs(given[place]!, stored(given[place]!), `v.c${place}`))
+    // A list, because SQLite takes no chain of more than 1,000 ORs.
+    return this.run(given, rows, (v) => `UPDATE ${this.facts.onConflict} ${this.sql} AS t SET ${assignments.join(", ")}
+      FROM ${v} WHERE ${this.sameKey(keyPlaces)} AND (1 = 1) IN (${differences.join(", ")})`)
+  }
+
+  /** Writes rows that are there already. */
+  update(rows: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
+    return this.set(this.columns, rows, this.keyIndexes)
+  }
+
+  /** Sets some columns. Each row is the cells of its key, followed by those of the columns. */
+  updateColumns(columns: ReadonlyArray<TableColumn>, rows: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
+    return this.set([...this.key, ...columns], rows, this.key.map((_, index) => index))
+  }
+
+  /** Deletes the rows that have these keys. */
+  remove(keys: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
+    const given = this.key.map((_, index) => `c${index}`).join(", ")
+    return this.run(
+      this.key,
+      keys,
+      (v) => `DELETE FROM ${this.sql} WHERE (${namesOf(this.key)}) IN (SELECT ${given} FROM ${v})`
+    )
   }
 }
-
-/** The statements on a user's table. */
-export type ColumnTable = ReturnType<typeof makeColumnTable>

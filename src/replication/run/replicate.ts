@@ -31,6 +31,8 @@ import { makeMonitor } from "./statusMonitor.js"
 export interface ReplicateOptions extends EventOptions {
   /** Emits a snapshot's records as they arrive, instead of in large batches. */
   readonly takesRecordsAtOnce?: boolean
+  /** Ends after the event that starts a snapshot. */
+  readonly onlyDescribes?: boolean
 }
 
 const isMissing = (error: ReplicationError) =>
@@ -72,13 +74,18 @@ export const replicate = Effect.fnUntraced(function*(
   const findLatest = retrier(findSnapshot(http, source))
   const reloads = new ReloadLimit()
 
-  const loadPages = Effect.fnUntraced(function*({ checkpoint, pages, table }: Snapshot) {
+  const announce = ({ checkpoint, pages, table }: Snapshot) =>
+    emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint, ...table && { table } }])
+  if (run.onlyDescribes) return yield* Effect.flatMap(findLatest, announce)
+
+  const loadPages = Effect.fnUntraced(function*(snapshot: Snapshot) {
+    const { checkpoint, pages } = snapshot
     const records = batchRecords<Entity<SnapshotEntityHeader>>(
       (entities) => Effect.zipRight(monitor.loading, emit([{ _tag: "Records", entities }])),
       takesRecordsAtOnce
     )
     yield* monitor.loading
-    yield* emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint, ...table && { table } }])
+    yield* announce(snapshot)
     // A page that has been deleted will not come back, so that failure passes the retrier as a value.
     const readPage = (url: string) =>
       retrier(Effect.catchIf(readSnapshotPage(http, url, records.add), isMissing, Effect.succeed)).pipe(

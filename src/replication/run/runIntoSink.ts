@@ -12,8 +12,8 @@
 //   Resume     Applies the changes after the sink's checkpoint. A run starts here if the sink has one.
 //   Load       Replaces the sink's content with the latest snapshot, and applies the changes after that. A run starts
 //              here if the sink has no checkpoint.
-//   Recover    Resume or Load has failed. If a newer snapshot would get past the failure, the run goes on to LoadAgain.
-//              Otherwise it fails.
+//   Recover    Resume or Load has failed. If a newer snapshot would get past the failure, or the sink asks for one
+//              because its table has changed, the run goes on to LoadAgain. Otherwise it fails.
 //   LoadAgain  Goes on to Load, unless that was tried too often without catching up. Then the run fails.
 //   Done       Resume or Load has reached the end of the events.
 //
@@ -30,7 +30,7 @@ import type { ReplicaSink } from "../ReplicaSink.js"
 import type { ReplicaEvent, ReplicaSource, ReplicationError, RunOptions } from "../ReplicatorTypes.js"
 import { ReloadLimit } from "./ReloadLimit.js"
 import type { ReplicateOptions } from "./replicate.js"
-import { internalsOf } from "./sinkInternals.js"
+import { internalsOf, ReloadNeeded } from "./sinkInternals.js"
 import { takeOverSink } from "./sinkWriter.js"
 
 /** The events of a source. Without a checkpoint in the options, they start with the latest snapshot. */
@@ -67,11 +67,14 @@ const isSnapshotPast = (snapshot: Checkpoint, committed: Checkpoint, failed: Rea
   }
 }
 
-/** Where the latest snapshot stands in the feed. The first event says so, and the rest is not read. */
-const latestSnapshotPosition = Effect.fnUntraced(function*(events: Events, source: ReplicaSource) {
-  const first = Option.getOrUndefined(yield* Stream.runHead(events(source)))
-  return first?._tag === "SnapshotStarted" ? first.position : undefined
+/** The event that starts the latest snapshot. None of its pages is read. */
+const latestSnapshot = Effect.fnUntraced(function*(events: Events, source: ReplicaSource, options: ReplicateOptions) {
+  const first = Option.getOrUndefined(yield* Stream.runHead(events(source, { ...options, onlyDescribes: true })))
+  return first?._tag === "SnapshotStarted" ? first : undefined
 })
+
+/** While a snapshot is not committed, so many of the events after it are kept from `onEvent`. Older ones are let go. */
+const MOST_UNREPORTED_EVENTS = 20
 
 /** Applies a source's events to a sink, as the only run that does. */
 export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
@@ -84,31 +87,48 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   type Next = Effect.Effect<State<Failure>, Failure, R | R2>
 
   const writer = yield* takeOverSink(source, sink, options)
-  const eventOptions = internalsOf(sink)?.takesRecordsAtOnce ? { ...options, takesRecordsAtOnce: true } : options
+  const { takesRecordsAtOnce, upgrade } = internalsOf(sink) ?? {}
+  const eventOptions = takesRecordsAtOnce ? { ...options, takesRecordsAtOnce: true } : options
   const reloads = new ReloadLimit()
   /** After a failure, this is the event that was being applied. */
   let lastEvent: ReplicaEvent | undefined
+
+  /** `onEvent` expects to find an event in the replica, so it hears of a snapshot only once that is committed. */
+  const unreported: Array<ReplicaEvent> = []
 
   const applyEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
     lastEvent = event
     yield* writer.write(event)
     if (event._tag === "UpToDate") reloads.noteProgress()
-    if (onEvent) yield* onEvent(event)
+    if (!onEvent) return
+    if (event._tag === "SnapshotStarted") unreported.length = 0
+    unreported.push(event)
+    const keep = writer.isGathering() ? MOST_UNREPORTED_EVENTS : 0
+    while (unreported.length > keep) yield* onEvent(unreported.shift()!)
   })
 
-  const applyEventsFrom = (checkpoint: Checkpoint | undefined): Next =>
-    Effect.match(Stream.runForEach(events(source, { ...eventOptions, checkpoint }), applyEvent), {
+  const upgradeReplica = Effect.gen(function*() {
+    if (!upgrade || !(yield* writer.runStep(upgrade.isNeeded))) return
+    const snapshot = yield* latestSnapshot(events, source, options)
+    if (snapshot) yield* writer.runStep(upgrade.describe(snapshot))
+  })
+
+  const applyEventsFrom = (checkpoint: Checkpoint | undefined): Next => {
+    const applyAll = Stream.runForEach(events(source, { ...eventOptions, checkpoint }), applyEvent)
+    return Effect.match(checkpoint ? Effect.zipRight(upgradeReplica, applyAll) : applyAll, {
       onSuccess: () => ({ _tag: "Done" }),
       onFailure: (error) => ({ _tag: "Recover", error })
     })
+  }
 
   const recover = (error: Failure): Next =>
     Effect.gen(function*() {
+      if (error instanceof ReloadNeeded) return { _tag: "LoadAgain", error }
       const failedEvent = lastEvent
       const committed = writer.committed()
       // A `FoldError` says that a change does not fit its record. A snapshot is no help with any other failure.
       if (error instanceof FoldError && failedEvent?._tag === "Changes" && committed) {
-        const snapshot = yield* latestSnapshotPosition(events, source)
+        const snapshot = (yield* latestSnapshot(events, source, {}))?.position
         if (snapshot && isSnapshotPast(snapshot, committed, failedEvent.entities)) return { _tag: "LoadAgain", error }
       }
       return yield* Effect.fail(error)

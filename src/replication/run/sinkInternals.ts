@@ -1,15 +1,40 @@
 import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type { Checkpoint } from "../../model/Checkpoint.js"
-import type { TableDescription } from "../../model/TableDescription.js"
+import type { FeedEntity } from "../../model/Entity.js"
+import { RepositoryError } from "../../model/errors.js"
+import type { ReplicaEvent } from "../ReplicatorTypes.js"
 import { RunGuard } from "./RunGuard.js"
+
+/** The event that says what a snapshot is of. */
+export type SnapshotStarted = Extract<ReplicaEvent, { readonly _tag: "SnapshotStarted" }>
+
+/** A built-in sink cannot go on from where it is. A run answers by loading a snapshot. */
+export class ReloadNeeded extends RepositoryError {
+  constructor(why: string) {
+    super({ reason: "Failed", detail: `the replica has to be loaded again, because ${why}` })
+  }
+}
 
 /** What a built-in sink offers a run, beyond the public `ReplicaSink`. */
 export interface SinkInternals<E, R> {
   /** The checkpoint, without taking the replica over from a run that is under way. */
   readonly peek: Effect.Effect<Option.Option<Checkpoint>, E, R>
   /** Is told what the source says about its table, before a snapshot is loaded. */
-  readonly describe?: ((table: TableDescription | undefined) => Effect.Effect<void, E, R>) | undefined
+  readonly describe?: ((snapshot: SnapshotStarted) => Effect.Effect<void, E, R>) | undefined
+  /** For a replica that an older release has loaded, and that has not stored what its source says about its table. */
+  readonly upgrade?: {
+    readonly isNeeded: Effect.Effect<boolean, E, R>
+    readonly describe: (snapshot: SnapshotStarted) => Effect.Effect<void, E, R>
+  } | undefined
+  /**
+   * For a sink that must not go back in time, because a row that it removed meanwhile would lose what its user has added.
+   * While `isWanted`, the changes after a snapshot are folded into it, and it is committed once the feed's head is reached.
+   */
+  readonly gather?: {
+    readonly isWanted: () => boolean
+    readonly fold: (changes: ReadonlyArray<FeedEntity>) => Effect.Effect<void, E, R>
+  } | undefined
   /** Stores a checkpoint at the same position, and runs none of the user's handlers. */
   readonly restate: (checkpoint: Checkpoint) => Effect.Effect<void, E, R>
   /**

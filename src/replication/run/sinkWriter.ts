@@ -14,10 +14,14 @@ import { internalsOf } from "./sinkInternals.js"
 
 /** One run's access to a sink. It works until a later run takes the sink over. */
 export interface SinkWriter<E, R> {
-  /** The checkpoint of the last whole snapshot or transaction in the sink. */
+  /** The checkpoint of the last snapshot or transaction that the sink has taken whole. */
   readonly committed: () => Checkpoint | undefined
   /** Hands the sink one event. */
   readonly write: (event: ReplicaEvent) => Effect.Effect<void, E | HttpError, R>
+  /** Whether a snapshot has arrived whole, and waits for the changes after it before it is committed. */
+  readonly isGathering: () => boolean
+  /** Runs one more step of the sink's, as `write` runs the others. */
+  readonly runStep: <A>(step: Effect.Effect<A, E, R>) => Effect.Effect<A, E | HttpError, R>
 }
 
 const applyEvent = <E, R>(sink: ReplicaSink<E, R>, event: ReplicaEvent): Effect.Effect<void, E, R> => {
@@ -25,7 +29,7 @@ const applyEvent = <E, R>(sink: ReplicaSink<E, R>, event: ReplicaEvent): Effect.
     Effect.withSpan(`Replicator.${event._tag}`, { attributes: { entities }, captureStackTrace: false })
   switch (event._tag) {
     case "SnapshotStarted": {
-      const describeTable = internalsOf(sink)?.describe?.(event.table) ?? Effect.void
+      const describeTable = internalsOf(sink)?.describe?.(event) ?? Effect.void
       return Effect.zipRight(describeTable, sink.beginSnapshot)
     }
     case "Records":
@@ -68,7 +72,7 @@ export const takeOverSink = Effect.fnUntraced(function*<E, R>(
 
   const withRetries = <A>(step: Effect.Effect<A, E, R>) =>
     follow && sink.isTransient ? retryWhileTransient(sink, step) : step
-  const runStep = (step: Effect.Effect<void, E, R>) => guard.ifOwner(thisRun, withRetries(step), takenOver)
+  const runStep = <A>(step: Effect.Effect<A, E, R>) => guard.ifOwner(thisRun, withRetries(step), takenOver)
 
   const readAndCheck = Effect.fnUntraced(function*(read: ReplicaSink<E, R>["checkpoint"]) {
     const checkpoint = Option.getOrUndefined(yield* withRetries(read))
@@ -89,11 +93,31 @@ export const takeOverSink = Effect.fnUntraced(function*<E, R>(
     return runStep(internals.restate(committed))
   })
 
-  const write = Effect.fnUntraced(function*(event: ReplicaEvent) {
+  const commit = Effect.fnUntraced(function*(event: ReplicaEvent) {
     yield* runStep(Effect.suspend(() => applyEvent(sink, event)))
     if ("checkpoint" in event && !event.checkpoint.midTransaction) committed = event.checkpoint
-    if (event._tag === "UpToDate") yield* storeStreamName
   })
 
-  return { committed: () => committed, write }
+  /** Where a snapshot that is not committed yet stands, with the changes that have been folded into it. */
+  let gathered: Checkpoint | undefined
+  const gather = internals?.gather
+
+  const write = Effect.fnUntraced(function*(event: ReplicaEvent) {
+    if (event._tag === "SnapshotStarted") gathered = undefined
+    if (event._tag === "SnapshotLoaded" && gather?.isWanted()) {
+      gathered = event.checkpoint
+    } else if (event._tag === "Changes" && gather && gathered) {
+      yield* runStep(gather.fold(event.entities))
+      gathered = event.checkpoint
+    } else if (event._tag === "UpToDate") {
+      if (gathered) yield* commit({ _tag: "SnapshotLoaded", checkpoint: gathered })
+      gathered = undefined
+      yield* commit(event)
+      yield* storeStreamName
+    } else {
+      yield* commit(event)
+    }
+  })
+
+  return { committed: () => gathered ?? committed, write, isGathering: () => gathered !== undefined, runStep }
 })

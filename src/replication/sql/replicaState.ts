@@ -7,19 +7,19 @@ import { quoted } from "../../internal/safeText.js"
 import { Checkpoint } from "../../model/Checkpoint.js"
 import { RepositoryError } from "../../model/errors.js"
 import { describeTakeover } from "../run/RunGuard.js"
+import type { Bookkeeping } from "./bookkeeping.js"
 
-const FORMAT_VERSION = 1
 const decodeStored = Schema.decodeUnknown(Schema.parseJson(Checkpoint))
 
 /** Reads a row of a replica's state table. */
 export const checkpointIn = (
-  table: string,
+  names: Bookkeeping,
   version: unknown,
   stored: unknown
 ): Effect.Effect<Option.Option<Checkpoint>, RepositoryError> => {
   const failure = (reason: RepositoryError["reason"], detail: string) =>
-    new RepositoryError({ reason, detail: `the replica ${quoted(table)} ${detail}` })
-  if (Number(version) > FORMAT_VERSION) return failure("NewerFormat", "was written by a newer release; upgrade")
+    new RepositoryError({ reason, detail: `the replica ${quoted(names.replica)} ${detail}` })
+  if (Number(version) > names.version) return failure("NewerFormat", "was written by a newer release; upgrade")
   if (stored === undefined || stored === null) return Effect.succeedNone
   return Effect.orElseFail(Effect.asSome(decodeStored(stored)), () => failure("Failed", "has a damaged checkpoint"))
 }
@@ -28,38 +28,41 @@ export const checkpointIn = (
  * A replica's checkpoint, and the run that may write it. The owner column holds that run's token and the number of its
  * last step, so that a step whose commit went unanswered can be repeated without being applied twice.
  */
-export const replicaState = ({ query, sql, transaction }: SinkDatabase, table: string) => {
-  const state = sql(`${table}_state`)
+export const replicaState = ({ query, sql, transaction }: SinkDatabase, names: Bookkeeping) => {
+  const state = sql(names.state)
   let token = randomToken()
   let steps = 0
   const row = Effect.map(query(sql`SELECT version, owner, checkpoint FROM ${state}`), (rows) => rows[0])
-  const peek = Effect.flatMap(row, (found) => checkpointIn(table, found?.[0], found?.[2]))
+  const peek = Effect.flatMap(row, (found) => checkpointIn(names, found?.[0], found?.[2]))
+  /** Keeps every other writer of the replica waiting until the current transaction ends. */
+  const lock = Effect.asVoid(query(sql`UPDATE ${state} SET owner = owner`))
 
   /** Takes the replica over, so that an earlier run that is still alive cannot apply a change a second time. */
-  const claim = <E, R>(prepare: Effect.Effect<unknown, E, R>) =>
+  const claim = <A, E, R>(prepare: (checkpoint: Option.Option<Checkpoint>) => Effect.Effect<A, E, R>) =>
     transaction(Effect.gen(function*() {
       token = randomToken()
       steps = 0
       yield* query(sql`UPDATE ${state} SET owner = ${`${token}:0`}`)
       if (!(yield* row)) {
-        yield* query(sql`INSERT INTO ${state} (id, version, owner) VALUES (1, ${FORMAT_VERSION}, ${`${token}:0`})`)
+        yield* query(sql`INSERT INTO ${state} (id, version, owner) VALUES (1, ${names.version}, ${`${token}:0`})`)
       }
-      return yield* Effect.zipLeft(peek, prepare)
+      return yield* Effect.flatMap(peek, prepare)
     }))
+
+  /** Locks the replica, and fails unless it is still this run's. It gives the row. */
+  const lockAsOwner = Effect.gen(function*() {
+    yield* lock
+    const [, owner, stored] = (yield* row) ?? []
+    if (owner === `${token}:${steps}` || owner === `${token}:${steps + 1}`) return { owner, stored }
+    return yield* new RepositoryError({ reason: "Failed", detail: describeTakeover(names.replica) })
+  })
 
   /** Runs `write` and stores the checkpoint, if there is one, in one transaction. */
   const step = <E, R>(checkpoint: Checkpoint | undefined, write: Effect.Effect<unknown, E, R>) =>
     Effect.gen(function*() {
-      const before = `${token}:${steps}`
       const after = `${token}:${steps + 1}`
-      // The update comes first because it takes the row's lock.
-      yield* query(sql`UPDATE ${state} SET owner = owner`)
-      const [, owner, stored] = (yield* row) ?? []
+      const { owner, stored } = yield* lockAsOwner
       if (owner === after && checkpoint && stored === JSON.stringify(checkpoint)) return
-      if (owner !== before && owner !== after) {
-        const detail = describeTakeover(table)
-        return yield* new RepositoryError({ reason: "Failed", detail })
-      }
       const next = checkpoint ? sql`${JSON.stringify(checkpoint)}` : sql`checkpoint`
       yield* query(sql`UPDATE ${state} SET owner = ${after}, checkpoint = ${next}`)
       yield* write
@@ -70,5 +73,32 @@ export const replicaState = ({ query, sql, transaction }: SinkDatabase, table: s
       })
     )
 
-  return { peek, claim, step }
+  /** Format 1 has none of the later columns. */
+  const read = (column: "needs_reload" | "fresh_at") =>
+    names.version === 1
+      ? Effect.succeed(undefined)
+      : Effect.map(query(sql`SELECT ${sql(column)} FROM ${state}`), (rows) => rows[0]?.[0] ?? undefined)
+
+  return {
+    peek,
+    lock,
+    lockAsOwner,
+    claim,
+    step,
+    /** Whether the table is known not to be what the checkpoint says. The checkpoint stays, since it names the stream. */
+    needsReload: Effect.map(read("needs_reload"), (flag) => Number(flag) === 1),
+    setNeedsReload: (isNeeded: boolean) =>
+      names.version === 1
+        ? Effect.void
+        : Effect.asVoid(query(sql`UPDATE ${state} SET needs_reload = ${sql.literal(isNeeded ? "1" : "0")}`)),
+    /** When the replica was last known to hold all that its source had, in epoch milliseconds. */
+    freshAt: Effect.map(read("fresh_at"), (time) => time === undefined ? undefined : Number(time)),
+    saveFreshAt: (epochMillis: number) =>
+      Effect.asVoid(
+        query(sql`UPDATE ${state} SET fresh_at = ${Math.floor(epochMillis)} WHERE owner LIKE ${`${token}:%`}`)
+      )
+  }
 }
+
+/** A replica's checkpoint, and the run that may write it. */
+export type ReplicaState = ReturnType<typeof replicaState>

@@ -3,12 +3,18 @@ import * as Arr from "effect/Array"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { SinkDatabase } from "../../database/Database.js"
+import { quoteTable } from "../../database/names.js"
+import { randomToken } from "../../internal/bytes.js"
 import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 
 /** Three parameters a row stays below the lowest limit of any database, which is 2,100. */
 const ROWS_PER_STATEMENT = 500
+
+/** Records by key; undefined for one that is deleted. */
+export type Records = ReadonlyMap<string, MemoryBody | undefined>
 
 type Row = readonly [key: string, contentType: string, body: Uint8Array]
 
@@ -43,12 +49,14 @@ export const recordTable = ({ query, sql }: SinkDatabase, name: string) => {
   }
 
   return {
+    name,
+    isEmpty: Effect.map(query(sql`SELECT 1 FROM ${table} LIMIT 1`), (rows) => rows.length === 0),
     clear: query(sql`DELETE FROM ${table}`),
     copyFrom: (other: string) =>
       query(sql`INSERT INTO ${table} (${key}, content_type, body) SELECT * FROM ${sql(other)}`),
 
     /** Writes each record, or deletes it if it is undefined. */
-    write: Effect.fnUntraced(function*(records: ReadonlyMap<string, MemoryBody | undefined>) {
+    write: Effect.fnUntraced(function*(records: Records) {
       const removed: Array<string> = []
       const rows: Array<{ key: string; content_type: string; body: Uint8Array }> = []
       for (const [id, body] of records) {
@@ -67,8 +75,8 @@ export const recordTable = ({ query, sql }: SinkDatabase, name: string) => {
         .pipe(Effect.map((chunks) => new Map(recordsOf(chunks.flat())))),
 
     /** Every record, a page at a time, in no order that may be relied on. */
-    get pages() {
-      return Stream.map(Stream.chunks(this.all), Chunk.toReadonlyArray).pipe(Stream.filter(({ length }) => length > 0))
+    get pages(): Stream.Stream<ReadonlyMap<string, MemoryBody>, SqlError> {
+      return Stream.filter(Stream.map(Stream.chunks(this.all), (records) => new Map(records)), ({ size }) => size > 0)
     },
 
     /** Every record, in the order of the keys. */
@@ -80,32 +88,37 @@ export const recordTable = ({ query, sql }: SinkDatabase, name: string) => {
   }
 }
 
-/** Creates the tables on SQLite and PostgreSQL. Other databases' types differ, so their users do it themselves. */
-export const createTables = (
-  database: SinkDatabase,
-  records: ReadonlyArray<string>,
-  state: string
-): Effect.Effect<void, SqlError> => {
-  const { query, sql } = database
-  const bytes = sql.onDialectOrElse({ sqlite: () => "BLOB", pg: () => "BYTEA", orElse: () => undefined })
-  if (bytes === undefined) return Effect.void
-  const statements = [
-    ...records.map((name) => sql`CREATE TABLE IF NOT EXISTS ${sql(name)} (
-        key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body ${sql.literal(bytes)} NOT NULL)`),
-    sql`CREATE TABLE IF NOT EXISTS ${sql(state)} (
-      id INTEGER PRIMARY KEY, version INTEGER NOT NULL, owner TEXT NOT NULL, checkpoint TEXT)`
-  ]
-  return changingTables(database, Effect.forEach(statements, (statement) => query(statement), { discard: true }))
-}
+/** The statements on one table of records. */
+export type RecordTable = ReturnType<typeof recordTable>
+
+/** SQL for the type of a record's body, on SQLite or PostgreSQL. */
+export const bodyType = ({ sql }: SinkDatabase): string =>
+  sql.onDialectOrElse({ pg: () => "BYTEA", orElse: () => "BLOB" })
+
+const recordColumns = (database: SinkDatabase) =>
+  `key TEXT NOT NULL PRIMARY KEY, content_type TEXT NOT NULL, body ${bodyType(database)} NOT NULL`
+
+/** Makes a table of records on SQLite or PostgreSQL, unless it exists. */
+export const createRecordTable = (database: SinkDatabase, name: string): Effect.Effect<void, SqlError> =>
+  Effect.asVoid(database.query(`CREATE TABLE IF NOT EXISTS ${quoteTable(name)} (${recordColumns(database)})`))
 
 /**
- * On PostgreSQL, two sessions that both find a table missing collide in the catalog, so they take turns. SQLite gets no
- * transaction, which would wait for the write lock even when there is nothing to change.
+ * Makes a temporary table that lasts until the scope closes, and gives its name. `definition` is what follows the name.
+ * On PostgreSQL the scope has to lie within one transaction, since only that keeps to one connection.
  */
-export const changingTables = <A, E, R>(
-  { query, sql, transaction }: SinkDatabase,
-  change: Effect.Effect<A, E, R>
-): Effect.Effect<A, E | SqlError, R> => {
-  const takeTurn = query("SELECT pg_advisory_xact_lock(hashtextextended('datareplication tables', 0))")
-  return sql.onDialectOrElse({ pg: () => transaction(Effect.zipRight(takeTurn, change)), orElse: () => change })
-}
+export const temporaryTable = (
+  { query }: SinkDatabase,
+  definition: string
+): Effect.Effect<string, SqlError, Scope.Scope> =>
+  Effect.suspend(() => {
+    const name = `datareplication_${randomToken()}`
+    return Effect.acquireRelease(
+      Effect.as(query(`CREATE TEMPORARY TABLE ${name} ${definition}`), name),
+      // A transaction that has failed takes the table with it.
+      () => Effect.ignore(query(`DROP TABLE ${name}`))
+    )
+  })
+
+/** A temporary table of records. */
+export const temporaryRecords = (database: SinkDatabase): Effect.Effect<RecordTable, SqlError, Scope.Scope> =>
+  Effect.map(temporaryTable(database, `(${recordColumns(database)})`), (name) => recordTable(database, name))

@@ -1,124 +1,133 @@
-import { SqlError } from "@effect/sql/SqlError"
+// The steps that every SQL sink shares. Each is one transaction that also checks who owns the replica. What has not
+// arrived whole, a snapshot or a large transaction, waits in the staging table, where no reader of the replica sees it.
+import type { SqlError } from "@effect/sql/SqlError"
+import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
 import type { SinkDatabase } from "../../database/Database.js"
-import { repositoryError } from "../../database/databaseErrors.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
-import type { FeedEntity } from "../../model/Entity.js"
-import type { MemoryBody } from "../../model/internal/bodyMemory.js"
-import type { TableDescription } from "../../model/TableDescription.js"
-import { distinctRuns, resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
-import type { RecordOptions } from "../../records/RecordOptions.js"
+import type { Entity, FeedEntity, SnapshotEntityHeader } from "../../model/Entity.js"
 import type { ReplicaSink } from "../ReplicaSink.js"
-import { withInternals } from "../run/sinkInternals.js"
+import { type SinkInternals, withInternals } from "../run/sinkInternals.js"
 import type { SqlSinkError } from "../SqlSinkTypes.js"
-import { replicaState } from "./replicaState.js"
-import { recordTable } from "./replicaTables.js"
+import type { Bookkeeping } from "./bookkeeping.js"
+import { type ReplicaState, replicaState } from "./replicaState.js"
+import { type RecordTable, recordTable } from "./replicaTables.js"
+import { isRefusedBySql, isTransient } from "./sqlAttempts.js"
 import { packBatch, unpackBatch } from "./stagedBatches.js"
 
-/** Records by key; undefined for one that is deleted. */
-export type Records = ReadonlyMap<string, MemoryBody | undefined>
-
-/** The table that a SQL sink keeps its records in. Every operation runs in the sink's transaction. */
-export interface SinkTable<E, R> {
-  readonly load: (keys: ReadonlyArray<string>) => Effect.Effect<ReadonlyMap<string, MemoryBody>, E | SqlError, R>
-  readonly write: (records: Records) => Effect.Effect<void, E | SqlError, R>
-  /** Runs at the start of each try at a commit. An earlier try may have been rolled back. */
-  readonly begin?: Effect.Effect<unknown, E | SqlError, R>
-  /** Whether every value that a record takes has to be written, and not only its last. */
-  readonly wantsEveryValue?: () => boolean
-  /** Is told what the source says about its table, before a snapshot is loaded. */
-  readonly describe?: (table: TableDescription | undefined) => Effect.Effect<void, E | SqlError, R>
-  /** Makes the table equal to the staging table. */
-  readonly replace: Effect.Effect<unknown, E | SqlError, R>
-  readonly afterChanges: (changes: ReadonlyArray<FeedEntity>, records: Records) => Effect.Effect<unknown, E, R>
+/** What a SQL sink is made of. */
+export interface SinkParts {
+  readonly names: Bookkeeping
+  readonly state: ReplicaState
+  readonly staging: RecordTable
 }
 
-const isTransient = (error: unknown) => error instanceof SqlError && repositoryError(error).reason === "Unavailable"
+/** The parts of the sink that has these tables. */
+export const sinkParts = (database: SinkDatabase, names: Bookkeeping): SinkParts => ({
+  names,
+  state: replicaState(database, names),
+  staging: recordTable(database, names.staging)
+})
 
-/** Whether the database has refused a statement for what it does, as a constraint would. */
-export const isRefusedBySql = (error: unknown): boolean => error instanceof SqlError && !isTransient(error)
+/** Whole transactions of the source. They are several batches only if one of them is very large. */
+export interface Batches {
+  readonly count: number
+  readonly all: Stream.Stream<ReadonlyArray<FeedEntity>, SqlSinkError>
+}
 
-/** A sink on a table `name`, with `name_staging` and `name_state` beside it. */
+/** The database has refused the last values of a batch. It may still take the source's own steps. */
+export class Refused extends Data.TaggedError("Refused")<{ readonly error: SqlError }> {}
+
+/** Marks the failures of a write for which the source's own steps are worth a try. */
+export const markRefusal = <A, E>(write: Effect.Effect<A, E>): Effect.Effect<A, E | Refused> =>
+  Effect.mapError(write, (error) => isRefusedBySql(error) ? new Refused({ error }) : error)
+
+type Step<E, R, A = unknown> = Effect.Effect<A, E | SqlSinkError, R>
+
+/** Where a SQL sink keeps its records. Every operation but `beforeReplace` runs in the sink's transaction. */
+export interface SinkTable<E, R> {
+  /** Whether the table still holds what the checkpoint says. It is asked at the start of a run. */
+  readonly isCurrent: Step<E, R, boolean>
+  readonly beginSnapshot: Step<E, R>
+  readonly addRecords: (records: ReadonlyArray<Entity<SnapshotEntityHeader>>) => Step<E, R>
+  readonly beforeReplace: Step<E, R>
+  /** Makes the table equal to the snapshot. */
+  readonly replace: Step<E, R>
+  /** Writes only each key's last value. */
+  readonly apply: (batches: Batches) => Step<E | Refused, R>
+  /** Writes one change at a time. */
+  readonly applyInOrder: (batches: Batches) => Step<E | Refused, R>
+}
+
+/** A sink on a table. */
 export const makeSqlSink = <E, R>(
-  database: SinkDatabase,
-  name: string,
+  { staging, state }: SinkParts,
   table: SinkTable<E, R>,
-  options: RecordOptions
+  internals: Partial<SinkInternals<E | SqlSinkError, R>> = {}
 ): ReplicaSink<E | SqlSinkError, R> => {
-  const staging = recordTable(database, `${name}_staging`)
-  const state = replicaState(database, name)
   /** The checkpoints of the batches that wait in the staging table, which has them under their index. */
   let unfinished: ReadonlyArray<Checkpoint> = []
-  const forgetUnfinished = <A, E2, R2>(step: Effect.Effect<A, E2, R2>) => Effect.tap(step, () => {
+  const forgetUnfinished = Effect.sync(() => {
     unfinished = []
   })
 
-  const resolve = (changes: ReadonlyArray<FeedEntity>) => resolveChanges(options, changes, table.load)
-
-  const writeInOrder = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>) {
-    const all = new Map<string, MemoryBody | undefined>()
-    for (const change of changes) {
-      const records = yield* Effect.tap(resolve([change]), table.write)
-      records.forEach((body, key) => all.set(key, body))
-    }
-    return all
+  const keepAside = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) {
+    const packed = yield* packBatch(changes)
+    yield* state.step(undefined, staging.write(new Map([[String(unfinished.length), packed]])))
+    unfinished = [...unfinished, checkpoint]
   })
 
-  /** Writes only each key's last value. If a constraint of the user's refuses that, it takes the source's own steps. */
+  const takeBack = ([index, checkpoint]: readonly [number, Checkpoint]) =>
+    Effect.flatMap(staging.load([String(index)]), (found) => unpackBatch(found.get(String(index)), checkpoint))
+
   const finish = (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) => {
-    let wasRefused = false
-    const writeLast = (batch: ReadonlyArray<FeedEntity>) =>
-      Effect.tap(
-        resolve(batch),
-        (records) =>
-          Effect.tapError(
-            table.write(records),
-            (error) => Effect.sync(() => {
-              wasRefused = isRefusedBySql(error)
-            })
-          )
-      )
-    const attempt = (write: (batch: ReadonlyArray<FeedEntity>) => Effect.Effect<Records, E | SqlSinkError, R>) => {
-      const apply = (batch: ReadonlyArray<FeedEntity>) =>
-        Effect.flatMap(write(batch), (records) => table.afterChanges(batch, records))
-      return state.step(
-        checkpoint,
-        Effect.gen(function*() {
-          yield* table.begin ?? Effect.void
-          for (const [index, reached] of unfinished.entries()) {
-            yield* apply(yield* unpackBatch((yield* staging.load([String(index)])).get(String(index)), reached))
-          }
-          if (unfinished.length > 0) yield* staging.clear
-          yield* Effect.forEach(table.wantsEveryValue?.() ? distinctRuns(changes) : [changes], apply)
-        })
+    const batches: Batches = {
+      count: unfinished.length + 1,
+      all: Stream.concat(
+        Stream.mapEffect(Stream.fromIterable([...unfinished.entries()]), takeBack),
+        Stream.make(changes)
       )
     }
-    return attempt(writeLast).pipe(Effect.catchIf(() => wasRefused, () => attempt(writeInOrder)), forgetUnfinished)
+    const clearStaging = unfinished.length > 0 ? staging.clear : Effect.void
+    const attempt = (apply: SinkTable<E, R>["apply"]) =>
+      state.step(checkpoint, Effect.zipRight(apply(batches), clearStaging))
+    const isRefused = (error: unknown) => error instanceof Refused
+    return attempt(table.apply).pipe(
+      Effect.catchIf(isRefused, () => attempt(table.applyInOrder)),
+      Effect.mapError((error) => isRefused(error) ? error.error : error),
+      Effect.zipRight(forgetUnfinished)
+    )
   }
 
-  const keepAside = (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) =>
-    packBatch(changes).pipe(
-      Effect.flatMap((packed) => state.step(undefined, staging.write(new Map([[String(unfinished.length), packed]])))),
-      Effect.tap(() => {
-        unfinished = [...unfinished, checkpoint]
-      }),
-      Effect.asVoid
-    )
+  const resumePoint = Effect.fnUntraced(function*(checkpoint: Option.Option<Checkpoint>) {
+    yield* staging.clear
+    if (Option.isNone(checkpoint) || (yield* state.needsReload)) return Option.none()
+    if (yield* table.isCurrent) return checkpoint
+    yield* state.setNeedsReload(true)
+    return Option.none()
+  })
 
   const sink: ReplicaSink<E | SqlSinkError, R> = {
-    checkpoint: state.claim(staging.clear).pipe(forgetUnfinished),
-    beginSnapshot: state.step(undefined, staging.clear).pipe(forgetUnfinished),
-    addRecords: (entities) =>
-      Effect.flatMap(resolveRecords(options, entities), (records) => state.step(undefined, staging.write(records))),
+    checkpoint: Effect.zipLeft(state.claim(resumePoint), forgetUnfinished),
+    beginSnapshot: Effect.zipRight(
+      state.step(undefined, Effect.zipRight(staging.clear, table.beginSnapshot)),
+      forgetUnfinished
+    ),
+    addRecords: (records) => state.step(undefined, Effect.suspend(() => table.addRecords(records))),
     commitSnapshot: (checkpoint) =>
-      state.step(checkpoint, Effect.all([table.begin ?? Effect.void, table.replace, staging.clear])),
+      Effect.zipRight(
+        table.beforeReplace,
+        state.step(checkpoint, Effect.all([table.replace, staging.clear, state.setNeedsReload(false)]))
+      ),
     applyChanges: (changes, checkpoint) =>
       Effect.suspend(() => checkpoint.midTransaction ? keepAside(changes, checkpoint) : finish(changes, checkpoint)),
     isTransient
   }
   return withInternals<typeof sink, E | SqlSinkError, R>(sink, {
+    ...internals,
     peek: state.peek,
-    describe: table.describe,
     restate: (checkpoint) => state.step(checkpoint, Effect.void)
   })
 }

@@ -1,0 +1,56 @@
+import * as Effect from "effect/Effect"
+import type { TableColumn } from "../../database/catalog.js"
+import { quoted } from "../../internal/safeText.js"
+import type { RecordError } from "../../model/errors.js"
+import { aboutCopy, type RowSchema } from "../../replication/columns/copyTypes.js"
+import type { Cells } from "../../replication/columns/dialects/ColumnDialect.js"
+import type { HolderParts } from "./collectionReplica.js"
+import { fieldColumn } from "./fieldColumns.js"
+
+/** Between a collection's records and the rows of its table, whose columns are in the order of the schema's fields. */
+export const collectionRows = <A, K extends keyof A>(table: string, { codec, onInvalid }: HolderParts<A, K>) => {
+  const paired = (columns: ReadonlyArray<TableColumn>) =>
+    codec.fields.map((field, index) => ({ name: field.name, ...fieldColumn(field, columns[index]!) }))
+
+  /** A row as its record's JSON value. */
+  const valueOf = (columns: ReadonlyArray<TableColumn>) => {
+    const fields = paired(columns)
+    return (cells: Cells): Record<string, unknown> => {
+      const entries = fields.map(({ fromColumn, name }, index) => {
+        const json = cells[index]
+        return [name, fromColumn(json === undefined ? undefined : JSON.parse(json))] as const
+      })
+      return Object.fromEntries(entries.filter(([, value]) => value !== undefined))
+    }
+  }
+
+  const schema: RowSchema<RecordError> = {
+    key: codec.keyNames,
+    checkSource: () => Effect.void,
+    columnsIn: (columns) =>
+      Effect.forEach(codec.fields, (field) => {
+        const column = columns.find(({ isGenerated, name }) => name === field.name && !isGenerated)
+        if (columns.length === 0) return aboutCopy(table, "does not exist; create it first")
+        if (!column) return aboutCopy(table, `has no column ${quoted(field.name)} to write to`)
+        const { hasDefault, isOptional, name } = field
+        const isJson = fieldColumn(field, column).column.kind === "json"
+        return Effect.succeed({ field: name, name, typed: { isJson, isOptional, hasDefault } })
+      }),
+    // What is written is the decoded value encoded again, so a default in the schema reaches its column.
+    cellsOf: (columns) => {
+      const fields = paired(columns)
+      return (key, body) =>
+        codec.decodeBody(key, body).pipe(
+          Effect.flatMap(codec.encodeJson),
+          Effect.map((json) => fields.map(({ name, toColumn }) => toColumn(json[name]))),
+          Effect.catchTag("RecordError", (error) => Effect.as(onInvalid(error), undefined))
+        )
+    },
+    jsonOf: (columns) => {
+      const value = valueOf(columns)
+      return (cells) => JSON.stringify(value(cells))
+    },
+    isValid: (key, body) => Effect.isSuccess(codec.decodeBody(key, body))
+  }
+  return { schema, valueOf }
+}

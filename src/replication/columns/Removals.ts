@@ -1,0 +1,136 @@
+// Deleting a row may do more than that: a foreign key of the user's can take other rows with it. A row that points at a
+// deleted one has often moved away in the same transaction, so where that matters, rows are deleted after all writes.
+// Elsewhere they are deleted first, which frees their unique values for the rows that come.
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { quoteName } from "../../database/names.js"
+import { quoted } from "../../internal/safeText.js"
+import { isAccepted, isBlockedByOtherRows } from "../sql/sqlAttempts.js"
+import type { CopySession } from "./CopySession.js"
+import type { CopyError } from "./copyTypes.js"
+import type { Cells } from "./dialects/ColumnDialect.js"
+import { makeKeySet } from "./keySet.js"
+import { ownersUnknown } from "./writeRows.js"
+
+/** The rows of one table that are to go, and have not gone yet. */
+export class Removals<E> {
+  private keys: Array<string> = []
+  /** SQL for the rows that a whole snapshot does not have. */
+  private outside: string | undefined
+
+  constructor(private readonly session: CopySession<E>, private readonly comeLast: boolean) {}
+
+  /** The rows of these records. A row that the table takes to have the same key, but is another record's, is not among them. */
+  private ownRows(keys: ReadonlyArray<string>) {
+    const { session } = this
+    return Effect.flatMap(session.locate(session.spell(keys)), (located) => {
+      const own = located.filter(({ key, owner }) => owner === key)
+      return session.ledger.upgrade && own.length < located.length ? Effect.fail(ownersUnknown()) : Effect.succeed(own)
+    })
+  }
+
+  private forget(rows: ReadonlyArray<{ readonly storedKey: string }>) {
+    this.session.rowCount = Math.max(0, this.session.rowCount - rows.length)
+    return this.session.kept.setOwners(rows.map(({ storedKey }) => [storedKey, undefined]))
+  }
+
+  private attempt(removal: Effect.Effect<unknown, CopyError>): Effect.Effect<boolean, CopyError> {
+    return isAccepted(this.session.table.dialect, removal, isBlockedByOtherRows)
+  }
+
+  private deleteWhere(condition: string) {
+    const { dialect, sql } = this.session.table
+    return dialect.query(`DELETE FROM ${sql} AS t WHERE ${condition}`)
+  }
+
+  /** Removes these records' rows, now or later. */
+  add(keys: ReadonlyArray<string>): Effect.Effect<void, CopyError> {
+    return Effect.gen(this, function*() {
+      if (keys.length === 0) return
+      if (!this.comeLast) {
+        const rows = yield* this.ownRows(keys)
+        const isDone = yield* this.attempt(this.session.table.remove(rows.map(({ keyCells }) => keyCells)))
+        if (isDone) return yield* this.forget(rows)
+      }
+      this.keys = this.keys.concat(keys)
+    })
+  }
+
+  /** Removes the rows that meet a condition, now or later. */
+  addOutside(condition: string): Effect.Effect<void, CopyError> {
+    return Effect.gen(this, function*() {
+      if (this.comeLast || !(yield* this.attempt(this.deleteWhere(condition)))) this.outside = condition
+    })
+  }
+
+  /** The keys of the rows that are still to go. */
+  get waiting(): Effect.Effect<ReadonlyArray<Cells>, CopyError> {
+    return Effect.gen(this, function*() {
+      const own = (yield* this.ownRows(this.keys)).map(({ keyCells }) => keyCells)
+      return this.outside === undefined ? own : own.concat(yield* this.keysWhere(this.outside))
+    })
+  }
+
+  private keysWhere(condition: string, ending = ""): Effect.Effect<ReadonlyArray<Cells>, CopyError> {
+    const { table } = this.session
+    return Effect.map(
+      table.dialect.query(`SELECT ${table.select(table.key)} FROM ${table.sql} AS t WHERE ${condition} ${ending}`),
+      (rows) => rows.map((row) => table.cellsOf(table.key, row))
+    )
+  }
+
+  /** The key of a row that stays, and that the table's own foreign keys would delete or change with the doomed ones. */
+  private findDependent(isDoomed: string): Effect.Effect<string | undefined, CopyError> {
+    return Effect.gen(this, function*() {
+      const { facts, table } = this.session
+      const isFilled = (name: string) => table.columns.some((column) => column.name === name)
+      const list = (names: ReadonlyArray<string>) => names.map(quoteName).join(", ")
+      for (const { deletes, from, to } of facts.selfCascades) {
+        if (!deletes && !from.some(isFilled)) continue
+        const pointsAtDoomed = `(${list(from)}) IN (SELECT ${list(to)} FROM ${table.sql} AS t WHERE ${isDoomed})`
+        const [dependent] = yield* this.keysWhere(`${pointsAtDoomed} AND NOT (${isDoomed})`, "LIMIT 1")
+        if (dependent) return this.session.keyOf(dependent)
+      }
+      return undefined
+    })
+  }
+
+  /** Deletes in one statement, since the doomed rows may point at each other. Says whether it has. */
+  private removeWhere(isDoomed: string, isLastChance: boolean): Effect.Effect<boolean, CopyError> {
+    return Effect.gen(this, function*() {
+      const { facts, settings: { complaints }, table } = this.session
+      const dependent = yield* this.findDependent(isDoomed)
+      // A cascade that comes back by way of another table shows only in the number of rows.
+      const mayComeBack = facts.refersToItself && facts.hasCascades && facts.selfCascades.length === 0
+      if (!isLastChance) {
+        return dependent === undefined && !mayComeBack && (yield* this.attempt(this.deleteWhere(isDoomed)))
+      }
+      if (dependent !== undefined) {
+        yield* complaints.cascade(
+          `has a foreign key that deletes or changes the row ${quoted(dependent)}, which its source has kept`
+        )
+      }
+      const staying = mayComeBack ? (yield* table.count) - (yield* this.keysWhere(isDoomed)).length : 0
+      yield* this.deleteWhere(isDoomed)
+      if (mayComeBack && (yield* table.count) < staying) {
+        yield* complaints.cascade("has a foreign key that deletes rows which its source has kept")
+      }
+      return true
+    })
+  }
+
+  /** Removes what is still to go. Before the last chance, it does so only if no other row suffers or is in the way. */
+  finish(isLastChance: boolean): Effect.Effect<void, CopyError, Scope.Scope> {
+    return Effect.gen(this, function*() {
+      if (this.outside !== undefined && (yield* this.removeWhere(this.outside, isLastChance))) this.outside = undefined
+      const rows = this.keys.length > 0 ? yield* this.ownRows(this.keys) : []
+      if (rows.length === 0) return
+      const doomed = yield* makeKeySet(this.session.table)
+      yield* doomed.add(rows.map(({ keyCells }) => keyCells))
+      yield* doomed.seal
+      if (!(yield* this.removeWhere(doomed.inside, isLastChance))) return
+      this.keys = []
+      yield* this.forget(rows)
+    })
+  }
+}

@@ -1,0 +1,148 @@
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import { postgresColumns, type TableColumn } from "../../../database/catalog.js"
+import type { SinkDatabase } from "../../../database/Database.js"
+import { cutName, quoteName, quoteTable } from "../../../database/names.js"
+import type { ColumnKind } from "../../../model/TableDescription.js"
+import { isAccepted } from "../../sql/sqlAttempts.js"
+import type { ColumnDialect, TypeChange } from "./ColumnDialect.js"
+import { columnLiteral, jsonOfColumn, postgresKeeps, postgresSurelyKeeps } from "./postgresCells.js"
+import { postgresSettings } from "./postgresSettings.js"
+
+/** The type that keeps a SQLite column of each kind. Any other kind is kept as text. */
+const TYPE_OF_KIND: Partial<Record<ColumnKind, string>> = {
+  integer: "int8",
+  bigint: "int8",
+  float: "float8",
+  boolean: "bool",
+  bytes: "bytea",
+  json: "json"
+}
+
+// An enum, or a reference into the source's catalog, is not among these, and arrives as its text.
+const BUILT_IN_TYPES = `SELECT typname::text, format_type(oid, -1) FROM pg_catalog.pg_type
+  WHERE typnamespace = 'pg_catalog'::regnamespace AND typtype IN ('b', 'r', 'm') AND typname NOT LIKE 'reg%'`
+
+const CATALOG_VERSION = `SELECT concat_ws(' ', t::oid,
+    (SELECT md5(string_agg(xmin::text, ',' ORDER BY attnum)) FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0),
+    (SELECT string_agg(indexrelid::text, ',') FROM pg_catalog.pg_index WHERE indrelid = t),
+    (SELECT string_agg(oid::text, ',') FROM pg_catalog.pg_trigger WHERE tgrelid = t))
+  FROM to_regclass($1) AS t`
+
+const namesAt = (
+  numbers: string
+) => `ARRAY(SELECT coalesce(attname::text, '') FROM unnest(${numbers}) WITH ORDINALITY AS k(attnum, place)
+     LEFT JOIN pg_catalog.pg_attribute a ON attrelid = t AND a.attnum = k.attnum ORDER BY place)`
+
+const FACTS = `SELECT json_build_object(
+    'identity', t::oid::text,
+    'hasTriggers', EXISTS (SELECT FROM pg_catalog.pg_trigger
+        WHERE tgrelid IN (SELECT t UNION SELECT relid FROM pg_partition_tree(t)) AND NOT tgisinternal AND tgname NOT LIKE '!datareplication%')
+      OR (SELECT relhasrules OR relrowsecurity FROM pg_catalog.pg_class WHERE oid = t),
+    'uniqueIndexes', ARRAY(SELECT to_json(${
+      namesAt("indkey::int2[] || CASE WHEN indpred IS NOT NULL THEN '{0}'::int2[] END")
+    })
+      FROM pg_catalog.pg_index WHERE indrelid = t AND (indisunique OR indisexclusion)),
+    'refersToItself', t IN (WITH RECURSIVE referring(oid) AS (
+        SELECT conrelid FROM pg_catalog.pg_constraint WHERE confrelid = t
+        UNION SELECT conrelid FROM pg_catalog.pg_constraint JOIN referring ON confrelid = referring.oid)
+      SELECT oid FROM referring),
+    'selfCascades', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")},
+        'deletes', confdeltype = 'c')
+      FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confdeltype IN ('c', 'n', 'd')),
+    'isReferenced', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t),
+    'hasCascades', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confdeltype IN ('c', 'n', 'd'))
+  )::text FROM to_regclass($1) AS t WHERE t IS NOT NULL`
+
+const Names = Schema.Array(Schema.String)
+const decodeFacts = Schema.decodeUnknownSync(Schema.parseJson(Schema.Struct({
+  identity: Schema.String,
+  hasTriggers: Schema.Boolean,
+  uniqueIndexes: Schema.Array(Names),
+  refersToItself: Schema.Boolean,
+  selfCascades: Schema.Array(Schema.Struct({ from: Names, to: Names, deletes: Schema.Boolean })),
+  isReferenced: Schema.Boolean,
+  hasCascades: Schema.Boolean
+})))
+
+const STORE_PREFIXES = `SELECT quote_ident(nspname) || '.datareplication_'
+  FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
+  WHERE relname IN ('datareplication_capture', 'datareplication_stream')
+    AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
+  GROUP BY nspname HAVING count(*) = 2`
+
+/** These are rounded as their column will round them, so that a row is found again. A cast to a length would cut text. */
+const castOf = ({ cast, fullType, type }: TableColumn) => /^(numeric|time(stamp)?(tz)?)$/.test(type) ? fullType : cast
+
+const rowsTable: ColumnDialect["rowsTable"] = (columns, rows) => {
+  const names = columns.map((_, index) => `c${index}`)
+  const values = columns.map((column, index) => `c${index}::${castOf(column)} AS c${index}`)
+  const arrays = columns.map((_, index) => `$${index + 1}::text[]`)
+  return [
+    `(SELECT ${values.join(", ")}, (n - 1)::int AS n
+      FROM unnest(${arrays.join(", ")}) WITH ORDINALITY AS given(${names.join(", ")}, n)) AS v`,
+    columns.map((column, index) => columnLiteral(column, rows, index))
+  ]
+}
+
+/** Tries ever cruder conversions. Values need only survive until the reconcile, but rows should keep their keys. */
+const changeType = Effect.fnUntraced(function*(database: SinkDatabase, table: string, change: TypeChange) {
+  const column = quoteName(change.column.name)
+  const alter = (value: string) =>
+    database.query(
+      `ALTER TABLE ${quoteTable(table)} ALTER ${column} TYPE ${change.type} USING ${value}::${change.type}`
+    )
+  for (const value of [column, `${column}::text`]) {
+    if (yield* isAccepted(database, alter(value))) return
+  }
+  if (change.isKey) yield* database.query(`DELETE FROM ${quoteTable(table)}`)
+  yield* alter("NULL")
+})
+
+/** PostgreSQL's dialect. */
+export const postgresColumnDialect = Effect.fnUntraced(function*(database: SinkDatabase) {
+  const { query } = database
+  const builtInTypes = new Map(yield* query<readonly [string, string]>(BUILT_IN_TYPES))
+  return {
+    ...database,
+    ...postgresSettings(database),
+    name: "postgres",
+    catalogVersion: (table) => Effect.map(query(CATALOG_VERSION, [quoteTable(table)]), (rows) => String(rows[0]![0])),
+    inspect: Effect.fnUntraced(function*(table) {
+      const [facts] = yield* query(FACTS, [quoteTable(table)])
+      if (!facts) return undefined
+      return { ...decodeFacts(facts[0]), columns: yield* postgresColumns(query, quoteTable(table)), onConflict: "" }
+    }),
+    storePrefixes: Effect.map(query<readonly [string]>(STORE_PREFIXES), (rows) => rows.flat()),
+    isSameTable: (table, schema, name) =>
+      query(
+        `SELECT 1 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
+         WHERE nspname = $2 AND relname = $3 AND c.oid IN (to_regclass($1), pg_partition_root(to_regclass($1)))`,
+        [quoteTable(table), schema, name]
+      ).pipe(Effect.map((rows) => rows.length > 0)),
+
+    comparableName: (name) => cutName(name),
+    typeFor: ({ isArray, kind, type }, from) => {
+      const element = builtInTypes.get(from === "postgres" ? type : TYPE_OF_KIND[kind] ?? "text") ?? "text"
+      return isArray ? `${element}[]` : element
+    },
+    changeTypes: (table, changes, record) =>
+      database.transaction(Effect.gen(function*() {
+        yield* record
+        for (const change of changes) yield* changeType(database, table, change)
+      })),
+    renameTable: (from, to) =>
+      Effect.asVoid(query(`ALTER TABLE ${quoteTable(from)} RENAME TO ${quoteName(to.split(".").at(-1)!)}`)),
+
+    rowsPerStatement: () => 5000,
+    rowsTable,
+    // Unlike a cast, concat gives the type's own output.
+    select: (value) => `CASE WHEN num_nulls(${value}) = 0 THEN concat(${value}) END`,
+    jsonOf: jsonOfColumn,
+    // As text, because some types have no equality and others call 1.0 and 1.00 equal.
+    differs: (_, stored, given) => `${stored}::text COLLATE "C" IS DISTINCT FROM ${given}::text COLLATE "C"`,
+    keeps: postgresKeeps,
+    surelyKeeps: postgresSurelyKeeps,
+    overriding: "OVERRIDING SYSTEM VALUE"
+  } satisfies ColumnDialect
+})

@@ -1,0 +1,176 @@
+// Makes tables equal to their targets within one transaction, and writes only the rows that differ. A batch of changes,
+// a reload and a repair are all this, with different targets.
+//
+// A target has only each record's last value, in no useful order, and the user's constraints may refuse a row because of
+// one that has not been written yet. So rows are written in bulk, and those that are refused wait for these remedies:
+//
+// 1. They are tried again in halves, in both directions, which is enough when one row takes over from another.
+// 2. The deletions that were put off are made, where that harms no row that stays.
+// 3. Rows give up their unique values for placeholders, which undoes a swap.
+// 4. Rows are taken out and put back changed.
+// 5. They are written once more, and the database's own error says what is wrong.
+import * as Arr from "effect/Array"
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import { isAccepted, isBlockedByOtherRows } from "../sql/sqlAttempts.js"
+import type { CopySession } from "./CopySession.js"
+import type { CopyError, KeyedRow, Target } from "./copyTypes.js"
+import { makeKeySet } from "./keySet.js"
+import { Removals } from "./Removals.js"
+import { park, rewriteOutside } from "./stepAside.js"
+import { writeRows } from "./writeRows.js"
+
+/** A table, and what it is to become. */
+export interface Reconciliation<E> {
+  readonly session: CopySession<E>
+  readonly target: Target
+}
+
+const KEYS_PER_READ = 5000
+/** Rows that are refused for good must not be tried one by one. So refusals are paid for by rows that were accepted. */
+const FREE_REFUSALS = 200
+const REFUSALS_PER_ACCEPTED_ROW = 4
+const PASSES_BEFORE_PLACEHOLDERS = 4
+
+/** One table's part, with the rows that still wait. */
+class TableWork<E> {
+  /** The keys of the rows that have been refused. */
+  blocked: Array<string> = []
+  readonly removals: Removals<E>
+  private refusalsLeft = 0
+
+  constructor(readonly session: CopySession<E>, readonly target: Target, hasNeighbours: boolean) {
+    const { hasCascades, refersToItself } = session.facts
+    this.removals = new Removals(session, refersToItself || (hasNeighbours && hasCascades))
+  }
+
+  private tryWrite(rows: ReadonlyArray<KeyedRow>): Effect.Effect<void, CopyError> {
+    return Effect.gen(this, function*() {
+      const { session, target } = this
+      if (rows.length === 0) return
+      if (yield* isAccepted(session.table.dialect, writeRows(session, target, rows), isBlockedByOtherRows)) {
+        this.refusalsLeft += rows.length * REFUSALS_PER_ACCEPTED_ROW
+      } else if (rows.length > 1 && this.refusalsLeft > 0) {
+        this.refusalsLeft--
+        for (const half of Arr.splitAt(rows, rows.length >> 1)) yield* this.tryWrite(half)
+      } else {
+        for (const { key } of rows) this.blocked.push(key)
+      }
+    })
+  }
+
+  /** Reads a snapshot once before anything is written: for its keys, and for the columns that every row has to fill. */
+  private survey() {
+    return Effect.gen(this, function*() {
+      const { session, target } = this
+      const keys = target.isWhole && (yield* session.table.has()) ? yield* makeKeySet(session.table) : undefined
+      const mayShowFields = !target.isOnePage && !session.ledger.description && !session.settings.schema
+      if (!keys && !mayShowFields) return
+      yield* Stream.runForEach(target.pages, (records) => {
+        const learn = mayShowFields ? session.rowsOf(records) : Effect.void
+        const note = keys?.add(session.spell([...records.keys()]).map(({ keyCells }) => keyCells))
+        return Effect.zipRight(learn, note ?? Effect.void)
+      })
+      if (keys) yield* Effect.zipRight(keys.seal, this.removals.addOutside(keys.outside))
+    })
+  }
+
+  /** The first try at every record. */
+  start() {
+    const { removals, session, target } = this
+    return Effect.zipRight(
+      this.survey(),
+      Stream.runForEach(target.pages, (records) =>
+        Effect.gen(this, function*() {
+          const page = yield* session.rowsOf(records)
+          yield* session.keepForPatches(records, page)
+          yield* removals.add(page.removed)
+          this.refusalsLeft = 0
+          yield* this.tryWrite(page.rows)
+        }))
+    )
+  }
+
+  private eachPage<A, R>(
+    keys: ReadonlyArray<string>,
+    use: (rows: ReadonlyArray<KeyedRow>, first: number) => Effect.Effect<A, CopyError, R>
+  ) {
+    return Effect.forEach(Arr.chunksOf(keys, KEYS_PER_READ), (part, index) =>
+      Effect.gen(this, function*() {
+        const records = yield* this.target.load(part)
+        const { rows } = yield* this.session.rowsOf(new Map(part.map((key) => [key, records.get(key)])))
+        return yield* use(rows, index * KEYS_PER_READ)
+      }))
+  }
+
+  /** Turning round each time follows a chain of rows in two passes, whichever way it runs. */
+  retry(isLastResort: boolean) {
+    return Effect.suspend(() => {
+      const keys = this.blocked.toReversed()
+      this.blocked = []
+      // In a tree, the one row that can be written may be anywhere.
+      this.refusalsLeft = isLastResort && this.session.facts.refersToItself ? Infinity : FREE_REFUSALS
+      return this.eachPage(keys, (rows) => this.tryWrite(rows))
+    })
+  }
+
+  park() {
+    return Effect.gen(this, function*() {
+      const { table } = this.session
+      yield* this.eachPage(
+        this.blocked,
+        (rows, first) =>
+          Effect.flatMap(
+            table.compare(rows.map(({ cells }) => cells)),
+            (found) =>
+              park(
+                table,
+                found.map(({ cells, differing }) => ({ keyCells: table.keyCells(cells), givesUp: differing })),
+                first
+              )
+          )
+      )
+      const doomed = yield* this.removals.waiting
+      yield* park(table, doomed.map((keyCells) => ({ keyCells, givesUp: table.columns })), this.blocked.length)
+    })
+  }
+
+  rewriteOutside() {
+    if (this.session.facts.hasCascades) return Effect.void
+    return Effect.flatMap(
+      this.eachPage(this.blocked, (rows) => Effect.succeed(rows.map(({ cells }) => cells))),
+      (pages) => rewriteOutside(this.session, pages.flat())
+    )
+  }
+
+  insist() {
+    return this.eachPage(this.blocked, (rows) => writeRows(this.session, this.target, rows))
+  }
+}
+
+/** Makes each table equal to its target. Call it in a transaction, and roll that back if it fails. */
+export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Reconciliation<E>>) {
+  const all = tables.map(({ session, target }) => new TableWork(session, target, tables.length > 1))
+  const stuck = () => all.filter(({ blocked }) => blocked.length > 0)
+  const blockedRows = () => all.reduce((sum, { blocked }) => sum + blocked.length, 0)
+  const retry = Effect.fnUntraced(function*(mostPasses: number) {
+    let idlePasses = 0
+    for (let pass = 0; pass < mostPasses && idlePasses < 2 && blockedRows() > 0; pass++) {
+      const before = blockedRows()
+      for (const work of stuck()) yield* work.retry(mostPasses === Infinity)
+      idlePasses = blockedRows() < before ? 0 : idlePasses + 1
+    }
+  })
+
+  for (const work of all) yield* work.start()
+  yield* retry(PASSES_BEFORE_PLACEHOLDERS)
+  // A cascade into another table is not looked at, so there the deletions keep waiting.
+  if (all.length === 1) { for (const work of stuck()) yield* work.removals.finish(false) }
+  yield* retry(2)
+  for (const work of stuck()) yield* work.park()
+  yield* retry(Infinity)
+  for (const work of stuck()) yield* work.rewriteOutside()
+  yield* retry(2)
+  for (const work of stuck()) yield* work.insist()
+  for (const work of all) yield* work.removals.finish(true)
+}, Effect.scoped)

@@ -1,0 +1,33 @@
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Schema from "effect/Schema"
+import type { Checkpoint } from "../../model/Checkpoint.js"
+import { aboutCopy } from "./copyTypes.js"
+import type { ColumnDialect } from "./dialects/ColumnDialect.js"
+
+const decodeCapture = Schema.decodeUnknownOption(
+  Schema.parseJson(Schema.Struct({ schema: Schema.String, table: Schema.String }))
+)
+
+/**
+ * Refuses a table that the stream is captured from, where each write would come back as a change and could undo a later
+ * one. A capture's store is in its table's database, so that is where the stream's ID would be found.
+ */
+export const refuseSelfCopy = Effect.fnUntraced(
+  function*(dialect: ColumnDialect, table: string, position: Checkpoint | undefined) {
+    if (position?._tag !== "Offset") return
+    for (const prefix of yield* dialect.storePrefixes) {
+      const captures = yield* dialect.query(
+        `SELECT s.id, c.record FROM ${prefix}capture AS c JOIN ${prefix}stream AS s ON s.name = c.stream`
+      )
+      const record = captures.find(([id]) => Number(id).toString(36) === position.feedId)?.[1]
+      const capture = Option.getOrUndefined(decodeCapture(record))
+      if (capture && (yield* dialect.isSameTable(table, capture.schema, capture.table))) {
+        return yield* aboutCopy(
+          table,
+          "is the one that this stream is captured from; copy it to another table or database"
+        )
+      }
+    }
+  }
+)

@@ -1,0 +1,67 @@
+import { SqlClient } from "@effect/sql/SqlClient"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
+import { type SinkDatabase, sinkDatabase } from "../../database/Database.js"
+import { type Emit, fromBatches } from "../../internal/batchStream.js"
+import { quoted } from "../../internal/safeText.js"
+import { InvalidInput, RepositoryError } from "../../model/errors.js"
+import { Offset } from "../../model/Offset.js"
+import { checkBinding } from "../run/replicaSource.js"
+import { replicaState } from "../sql/replicaState.js"
+import { recordTable, temporaryRecords } from "../sql/replicaTables.js"
+import { findBookkeeping } from "../sql/sinkFormats.js"
+import type { ReplicaDifference, VerifyReplicaOptions } from "../SqlSinkTypes.js"
+import { checkedColumns } from "./checkedColumns.js"
+import { compareColumns } from "./compareColumns.js"
+import { compareRecords } from "./compareRecords.js"
+import type { Comparison } from "./Comparison.js"
+import { makeFindings } from "./Findings.js"
+import { repairReplica } from "./repairReplica.js"
+import { SourceFold } from "./SourceFold.js"
+
+const failed = (detail: string) => new RepositoryError({ reason: "Failed", detail })
+
+/** Gives the reason if a repair has left something unmended. */
+const verify = Effect.fnUntraced(
+  function*(database: SinkDatabase, url: string, options: VerifyReplicaOptions, emit: Emit<ReplicaDifference>) {
+    const { repair = false, table = "replica" } = options
+    const names = yield* findBookkeeping(database, table)
+    if (!names) return yield* failed(`there is no replica in the table ${quoted(table)}`)
+    const checkpoint = Effect.map(replicaState(database, names).peek, Option.getOrUndefined)
+    yield* checkBinding(url, yield* checkpoint)
+    const source = new SourceFold(url, yield* temporaryRecords(database), options)
+    const findings = yield* makeFindings(database)
+    const comparison: Comparison = { database, names, checkpoint, source, findings }
+    const columns = yield* checkedColumns(comparison)
+    if (columns) yield* compareColumns(comparison, columns.open)
+    else yield* compareRecords(comparison, options)
+
+    const offset = Offset.fromCount(source.count)
+    const found = yield* Stream.runCount(Stream.tap(
+      findings.pages,
+      (page) => emit(Array.from(page, ([key, finding]) => ({ key, ...finding, offset })))
+    ))
+    if (!repair || found === 0) return undefined
+    return yield* repairReplica(
+      comparison,
+      (target) =>
+        columns?.repair(target)
+          ?? Effect.as(Stream.runForEach(target.pages, recordTable(database, table).write), undefined)
+    )
+  },
+  Effect.scoped,
+  // The released signature has no `InvalidInput`.
+  Effect.mapError((error) => error instanceof InvalidInput ? failed(error.detail) : error)
+)
+
+/** The keys at which the replica in a table differs from its source. */
+export const verifyReplica = (url: string, options: VerifyReplicaOptions) =>
+  fromBatches(Effect.fnUntraced(function*(emit: Emit<ReplicaDifference>) {
+    const client = yield* SqlClient
+    const database = sinkDatabase(client)
+    const work = verify(database, url, options, emit)
+    // Temporary tables belong to a connection. SQLite's client has only one, and a transaction would lock its file.
+    const unmended = yield* client.onDialectOrElse({ sqlite: () => work, orElse: () => database.transaction(work) })
+    if (unmended !== undefined) yield* failed(`the replica has been repaired in part: ${unmended}`)
+  }))
