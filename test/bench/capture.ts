@@ -6,10 +6,9 @@ import { setTimeout as sleep } from "node:timers/promises"
 import { Client } from "pg"
 import { Cluster, query } from "../support/postgres.js"
 import { Child, ROOT, serve, until } from "../support/processes.js"
-import { startScript } from "./fixtures.js"
+import { createItems, ITEMS, startScript } from "./fixtures.js"
 import { rate, type Row, rowOf, runsOr } from "./measure.js"
 
-const ROWS = 300_000
 const PER_TRANSACTION = 1000
 const UPDATED = 150_000
 const TIMED_COMMITS = 400
@@ -46,22 +45,18 @@ const measure = async (cluster: Cluster, start: (database: string, name: string)
   const client = new Client(database)
   await query(cluster.url, `CREATE DATABASE ${name}`)
   await client.connect()
-  await client.query(
-    `CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT, price NUMERIC(10, 2), stock INTEGER, changed TIMESTAMPTZ);
-    INSERT INTO items SELECT n, 'item ' || md5(n::text), n % 10000 / 100.0, n % 500, now() FROM generate_series(1, ${ROWS}) AS n`
-  )
-  await client.query("VACUUM ANALYZE items").then(() => client.query("CHECKPOINT"))
+  await createItems(database)
   const uncaptured = await singleUpdates(client, UPDATED)
   const children = await start(database, name)
   const timeAt = counting(children[0]!)
   try {
-    const seed = ROWS * 1000 / (await timeAt(ROWS) - await timeAt(0))
+    const seed = ITEMS * 1000 / (await timeAt(ITEMS) - await timeAt(0))
     await sleep(2000)
     const startedAt = performance.now()
     for (let id = 0; id < UPDATED; id += PER_TRANSACTION) {
       await client.query("UPDATE items SET stock = stock + 1 WHERE id > $1 AND id <= $2", [id, id + PER_TRANSACTION])
     }
-    const updates = UPDATED * 1000 / (await timeAt(ROWS + UPDATED) - startedAt)
+    const updates = UPDATED * 1000 / (await timeAt(ITEMS + UPDATED) - startedAt)
     const commits: Array<number> = []
     for (
       const first = performance.now();
@@ -72,7 +67,7 @@ const measure = async (cluster: Cluster, start: (database: string, name: string)
       commits.push(performance.now())
     }
     const delays = await Promise.all(
-      commits.map(async (time, index) => await timeAt(ROWS + UPDATED + index + 1) - time)
+      commits.map(async (time, index) => await timeAt(ITEMS + UPDATED + index + 1) - time)
     )
     const p99 = delays.toSorted((a, b) => a - b)[Math.floor(TIMED_COMMITS * 0.99)]!
     return { seed, updates, p99, uncaptured, captured: await singleUpdates(client, UPDATED + SINGLE_UPDATES) }

@@ -2,6 +2,7 @@ import { Body, type Change } from "effect-datareplication"
 import { mkdtempSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
+import { query } from "../support/postgres.js"
 import { Child, listening, ROOT, type Served } from "../support/processes.js"
 
 const FILLER = "Quick zephyrs blow, vexing daft Jim; 0123456789 ".repeat(1400)
@@ -21,6 +22,19 @@ export const changesOf = (first: number, count: number): Array<Change> =>
     key: keyOf(first + at),
     body: Body.fromBytesUnsafe(recordOf(first + at), "application/json")
   }))
+
+export const ITEMS = 300_000
+
+/** Makes the PostgreSQL table `items`, of five columns, and leaves the database no work to do later. */
+export const createItems = async (database: string, rows = ITEMS): Promise<void> => {
+  await query(
+    database,
+    `CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT, price NUMERIC(10, 2), stock INTEGER, changed TIMESTAMPTZ);
+    INSERT INTO items SELECT n, 'item ' || md5(n::text), n % 10000 / 100.0, n % 500, now() FROM generate_series(1, ${rows}) AS n`
+  )
+  await query(database, "VACUUM ANALYZE items")
+  await query(database, "CHECKPOINT")
+}
 
 export const withFolder = async <A>(use: (folder: string) => Promise<A>): Promise<A> => {
   const folder = mkdtempSync(join(tmpdir(), "datareplication-bench-"))

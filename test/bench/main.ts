@@ -6,6 +6,7 @@ import { ROOT } from "../support/processes.js"
 import { benchCapture } from "./capture.js"
 import { benchCities } from "./cities.js"
 import { benchCollection } from "./collection.js"
+import { benchColumns } from "./columns.js"
 import { benchFollowers } from "./followers.js"
 import type { Row } from "./measure.js"
 import { benchOutbox } from "./outbox.js"
@@ -30,6 +31,7 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   replicate: benchReplicate,
   collection: benchCollection,
   capture: benchCapture,
+  columns: benchColumns,
   cities: benchCities,
   outbox: benchOutbox,
   followers: benchFollowers,
