@@ -121,6 +121,17 @@ export const makeDatabase = (client: SqlClient.SqlClient, { begin, placeholders 
   }
 }
 
+/**
+ * SQLite stays in a transaction whose commit a foreign key has refused, and so does the driver's own client. Whatever the
+ * user wrote through that client afterwards would never be committed.
+ */
+const endRefusedTransaction = (client: SqlClient.SqlClient) =>
+  Effect.flatMap(currentTransaction, (outer) =>
+    client.onDialectOrElse({
+      sqlite: () => Option.isNone(outer) ? Effect.ignore(client.unsafe("ROLLBACK").raw) : Effect.void,
+      orElse: () => Effect.void
+    }))
+
 /** A sink's database. Only the client knows how its dialect starts a transaction, so that is left to it. */
 export const sinkDatabase = (client: SqlClient.SqlClient): SinkDatabase => ({
   sql: client.withoutTransforms(),
@@ -129,6 +140,9 @@ export const sinkDatabase = (client: SqlClient.SqlClient): SinkDatabase => ({
     // The client makes a failed commit a defect.
     Effect.catchSomeDefect(
       client.withTransaction(effect),
-      (defect) => defect instanceof SqlError ? Option.some(Effect.fail(defect)) : Option.none()
+      (defect) =>
+        defect instanceof SqlError
+          ? Option.some(Effect.zipRight(endRefusedTransaction(client), Effect.fail(defect)))
+          : Option.none()
     )
 })

@@ -1,12 +1,14 @@
 // Deleting a row may do more than that: a foreign key of the user's can take other rows with it. A row that points at a
 // deleted one has often moved away in the same transaction, so where that matters, rows are deleted after all writes.
 // Elsewhere they are deleted first, which frees their unique values for the rows that come.
+import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import { quoteName } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
-import { isAccepted, isBlockedByOtherRows } from "../sql/sqlAttempts.js"
-import type { CopySession } from "./CopySession.js"
+import { attempt, isAccepted, isBlockedByOtherRows, isUnfitValue } from "../sql/sqlAttempts.js"
+import type { CopySession, Located } from "./CopySession.js"
 import type { CopyError } from "./copyTypes.js"
 import type { Cells } from "./dialects/ColumnDialect.js"
 import { makeKeySet } from "./keySet.js"
@@ -20,10 +22,25 @@ export class Removals<E> {
 
   constructor(private readonly session: CopySession<E>, private readonly comeLast: boolean) {}
 
+  /** PostgreSQL refuses to look for a key that its column cannot hold. No row has such a key, so it is left out. */
+  private locate(keys: ReadonlyArray<string>): Effect.Effect<ReadonlyArray<Located>, CopyError> {
+    return Effect.gen(this, function*() {
+      const { session } = this
+      const { dialect } = session.table
+      if (keys.length === 0) return []
+      const lookUp = session.locate(session.spell(keys))
+      if (dialect.name === "sqlite") return yield* lookUp
+      const located = yield* attempt(dialect, lookUp, isUnfitValue)
+      if (Option.isSome(located)) return located.value
+      if (keys.length === 1) return []
+      return (yield* Effect.forEach(Arr.splitAt(keys, keys.length >> 1), (half) => this.locate(half))).flat()
+    })
+  }
+
   /** The rows of these records. A row that the table takes to have the same key, but is another record's, is not among them. */
   private ownRows(keys: ReadonlyArray<string>) {
     const { session } = this
-    return Effect.flatMap(session.locate(session.spell(keys)), (located) => {
+    return Effect.flatMap(this.locate(keys), (located) => {
       const own = located.filter(({ key, owner }) => owner === key)
       return session.ledger.upgrade && own.length < located.length ? Effect.fail(ownersUnknown()) : Effect.succeed(own)
     })
@@ -34,13 +51,36 @@ export class Removals<E> {
     return this.session.kept.setOwners(rows.map(({ storedKey }) => [storedKey, undefined]))
   }
 
-  private attempt(removal: Effect.Effect<unknown, CopyError>): Effect.Effect<boolean, CopyError> {
+  private isAllowed(removal: Effect.Effect<unknown, CopyError>): Effect.Effect<boolean, CopyError> {
     return isAccepted(this.session.table.dialect, removal, isBlockedByOtherRows)
+  }
+
+  /** A trigger, a rule or a policy can keep a row from being deleted, and raise no error. */
+  private reportSurvivor(find: Effect.Effect<ReadonlyArray<Cells>, CopyError>): Effect.Effect<void, CopyError> {
+    return Effect.gen(this, function*() {
+      const { session } = this
+      const [survivor] = session.facts.hasTriggers ? yield* find : []
+      if (!survivor) return
+      const key = quoted(session.keyOf(survivor))
+      yield* session.settings.complaints.cascade(
+        `still has the row ${key}, which its source does not; a trigger, a rule or a policy is in the way`
+      )
+    })
   }
 
   private deleteWhere(condition: string) {
     const { dialect, sql } = this.session.table
-    return dialect.query(`DELETE FROM ${sql} AS t WHERE ${condition}`)
+    return Effect.zipRight(
+      dialect.query(`DELETE FROM ${sql} AS t WHERE ${condition}`),
+      this.reportSurvivor(this.keysWhere(condition, "LIMIT 1"))
+    )
+  }
+
+  private deleteRows(rows: ReadonlyArray<Located>) {
+    const { table } = this.session
+    const keys = rows.map(({ keyCells }) => keyCells)
+    const findAgain = Effect.map(table.find(keys, table.key), (found) => found.map(({ cells }) => cells))
+    return Effect.zipRight(table.remove(keys), this.reportSurvivor(findAgain))
   }
 
   /** Removes these records' rows, now or later. */
@@ -49,7 +89,7 @@ export class Removals<E> {
       if (keys.length === 0) return
       if (!this.comeLast) {
         const rows = yield* this.ownRows(keys)
-        const isDone = yield* this.attempt(this.session.table.remove(rows.map(({ keyCells }) => keyCells)))
+        const isDone = yield* this.isAllowed(this.deleteRows(rows))
         if (isDone) return yield* this.forget(rows)
       }
       this.keys = this.keys.concat(keys)
@@ -59,7 +99,7 @@ export class Removals<E> {
   /** Removes the rows that meet a condition, now or later. */
   addOutside(condition: string): Effect.Effect<void, CopyError> {
     return Effect.gen(this, function*() {
-      if (this.comeLast || !(yield* this.attempt(this.deleteWhere(condition)))) this.outside = condition
+      if (this.comeLast || !(yield* this.isAllowed(this.deleteWhere(condition)))) this.outside = condition
     })
   }
 
@@ -103,7 +143,7 @@ export class Removals<E> {
       // A cascade that comes back by way of another table shows only in the number of rows.
       const mayComeBack = facts.refersToItself && facts.hasCascades && facts.selfCascades.length === 0
       if (!isLastChance) {
-        return dependent === undefined && !mayComeBack && (yield* this.attempt(this.deleteWhere(isDoomed)))
+        return dependent === undefined && !mayComeBack && (yield* this.isAllowed(this.deleteWhere(isDoomed)))
       }
       if (dependent !== undefined) {
         yield* complaints.cascade(

@@ -21,7 +21,7 @@ export interface ChangedValue {
 /** Is told of what a table has done to the rows that it was given. It may refuse that. */
 export interface Complaints {
   readonly changedValues: (values: ReadonlyArray<ChangedValue>) => Effect.Effect<void, InvalidInput>
-  /** A foreign key of the user's is about to delete or change rows that the source has left as they are. */
+  /** A foreign key, trigger or policy of the user's makes the table keep, lose or change a row against its source. */
   readonly cascade: (detail: string) => Effect.Effect<void, InvalidInput>
 }
 

@@ -1,5 +1,6 @@
 import { SqlError } from "@effect/sql/SqlError"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type { SinkDatabase } from "../../database/Database.js"
 import { repositoryError } from "../../database/databaseErrors.js"
@@ -16,19 +17,36 @@ export const isRefusedBySql = (error: unknown): error is SqlError =>
 const DEPENDS_ON_OTHER_ROWS =
   /^(2350[35]|23P01|2300[01]|P0...|SQLITE_CONSTRAINT_(UNIQUE|PRIMARYKEY|FOREIGNKEY|TRIGGER))$/
 
+// Bad data, and the constraints of a domain.
+const UNFIT_VALUE = /^(22...|23514)$/
+
+const hasCode = (codes: RegExp) => (error: unknown): boolean =>
+  error instanceof SqlError && Predicate.hasProperty(error.cause, "code") && codes.test(String(error.cause.code))
+
 /** Whether a write was refused because of other rows, so that it may be accepted once those have changed. */
-export const isBlockedByOtherRows = (error: unknown): boolean =>
-  error instanceof SqlError && Predicate.hasProperty(error.cause, "code")
-  && DEPENDS_ON_OTHER_ROWS.test(String(error.cause.code))
+export const isBlockedByOtherRows = hasCode(DEPENDS_ON_OTHER_ROWS)
+
+/** Whether PostgreSQL has refused a value because its type has no such value. */
+export const isUnfitValue = hasCode(UNFIT_VALUE)
+
+/** Tries some statements within the current transaction. If they are refused, nothing of them stays. */
+export const attempt = <A, E>(
+  { query }: SinkDatabase,
+  statements: Effect.Effect<A, E>,
+  isRefusal: (error: unknown) => boolean
+): Effect.Effect<Option.Option<A>, E | SqlError> =>
+  query("SAVEPOINT datareplication_attempt").pipe(
+    Effect.zipRight(Effect.asSome(statements)),
+    Effect.catchIf(
+      (error) => isRefusal(error),
+      () => Effect.as(query("ROLLBACK TO datareplication_attempt"), Option.none<A>())
+    ),
+    Effect.zipLeft(query("RELEASE datareplication_attempt"))
+  )
 
 /** Tries a write within the current transaction. If it is refused, nothing of it stays, and the result is false. */
 export const isAccepted = <E>(
-  { query }: SinkDatabase,
+  database: SinkDatabase,
   write: Effect.Effect<unknown, E>,
   isRefusal: (error: unknown) => boolean = isRefusedBySql
-): Effect.Effect<boolean, E | SqlError> =>
-  query("SAVEPOINT datareplication_attempt").pipe(
-    Effect.zipRight(Effect.as(write, true)),
-    Effect.catchIf((error) => isRefusal(error), () => Effect.as(query("ROLLBACK TO datareplication_attempt"), false)),
-    Effect.zipLeft(query("RELEASE datareplication_attempt"))
-  )
+): Effect.Effect<boolean, E | SqlError> => Effect.map(attempt(database, write, isRefusal), Option.isSome)
