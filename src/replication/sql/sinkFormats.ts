@@ -21,6 +21,9 @@ import { createRecordTable } from "./replicaTables.js"
 /** The owner of a state table of format 1 whose replica has been moved. */
 const MOVED = "moved:0"
 
+/** The owner that a run writes: its token and, since the second release, the number of its last step. */
+const RUN = /^[0-9a-f]{32}(:\d+)?$/
+
 /** Whether a table has exactly these columns. */
 const hasColumns = (database: SinkDatabase, table: string, names: string): Effect.Effect<boolean, SqlError> =>
   Effect.map(columnsOfTable(database, table), (columns) => columns.map(({ name }) => name).join(", ") === names)
@@ -34,9 +37,10 @@ const firstStateIn = Effect.fnUntraced(function*(database: SinkDatabase, table: 
   const { query, sql } = database
   if (!(yield* hasColumns(database, table, "id, version, owner, checkpoint"))) return undefined
   const rows = yield* query(sql`SELECT id, version, owner FROM ${sql(table)} LIMIT 2`)
-  const row = rows.length === 1 ? rows[0]!.join(" ") : ""
-  if (row === `1 2 ${MOVED}`) return "moved"
-  return /^1 1 [0-9a-f]{32}:\d+$/.test(row) ? "live" : undefined
+  const [id, version, owner] = rows.length === 1 ? rows[0]!.map(String) : []
+  if (id !== "1" || !(owner === MOVED || RUN.test(owner ?? ""))) return undefined
+  if (version === "2") return "moved"
+  return version === "1" ? "live" : undefined
 })
 
 /** The ledger of a copy in real columns of format 1, if it has one. */
@@ -51,10 +55,11 @@ export const firstLedgerOf = Effect.fnUntraced(function*(database: SinkDatabase,
 
 /** The tables that the replica in a table has now, or undefined if it is no replica. It changes nothing. */
 export const findBookkeeping = Effect.fnUntraced(function*(database: SinkDatabase, table: string) {
-  const current = bookkeepingOf(database, table)
-  if (yield* tableExists(database, current.state)) return current
+  // Format 1 counts until it is marked as moved, since an upgrade may have stopped after making the new tables.
   const first = firstBookkeeping(table)
-  return (yield* firstStateIn(database, first.state)) === "live" ? first : undefined
+  if ((yield* firstStateIn(database, first.state)) === "live") return first
+  const current = bookkeepingOf(database, table)
+  return (yield* tableExists(database, current.state)) ? current : undefined
 })
 
 const createColumnTables = Effect.fnUntraced(function*(database: SinkDatabase, names: Bookkeeping) {

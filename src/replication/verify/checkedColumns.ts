@@ -71,9 +71,19 @@ export const checkedColumns = Effect.fnUntraced(function*({ database, names, sou
     return new CopySession<never>(settings, facts, yield* openKept(dialect, keptTable, ""), ledger, 0)
   })
 
+  /** The ledger may have counted rows that a repair removes, and the next run would then reload to get them back. */
+  const lowerRowCount = Effect.fnUntraced(function*(rowsBefore: number, rowCount: number) {
+    if (!ledgers) return
+    const stored = yield* ledgers.read
+    if (stored && stored.rowCount <= rowsBefore && stored.rowCount > rowCount) {
+      yield* ledgers.write({ ...stored, rowCount })
+    }
+  })
+
   const repair = Effect.fnUntraced(function*(wrong: Target) {
     const session = yield* open
     const { key, sql } = session.table
+    const rowsBefore = yield* session.table.count
     yield* dialect.prepareTransaction(session.facts.columns)
     yield* dialect.query(`DELETE FROM ${sql} WHERE ${key.map(({ name }) => `${quoteName(name)} IS NULL`).join(" OR ")}`)
     const target: Target = {
@@ -82,6 +92,7 @@ export const checkedColumns = Effect.fnUntraced(function*({ database, names, sou
       load: (keys) => Effect.flatMap(wrong.load(keys), (records) => asRows(session, records))
     }
     yield* reconcile([{ session, target }])
+    yield* lowerRowCount(rowsBefore, yield* session.table.count)
     return unmended
   })
 
