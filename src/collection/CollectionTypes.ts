@@ -17,7 +17,7 @@ export interface CollectionOptions<Name extends string, A, K extends keyof A, R 
   readonly stream: Name
   /** A struct or a class whose encoded form is JSON. */
   readonly schema: JsonSchema<A, R>
-  /** The field that names a record, or several. Each must encode to a string, a number or a boolean. */
+  /** The field that names a record, or several, as in the stream's key. Each must encode to a string, a number or a boolean. */
   readonly key: K | readonly [K, ...Array<K>]
 }
 

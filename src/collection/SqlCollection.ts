@@ -15,7 +15,7 @@ import { makeColumnHolder } from "./internal/columnHolder.js"
 export interface SqlCollectionOptions<R = never> extends CollectionReplicaOptions<R> {
   /** Your table, with a column for each of the schema's fields and a unique index on its key. */
   readonly table: string
-  /** Builds the layer on the stored rows if the source cannot be reached, instead of waiting for it. Defaults to false. */
+  /** Builds the layer on the stored rows if the source cannot be reached, instead of waiting for it. `maxLag` holds for them too. Defaults to false. */
   readonly allowStale?: boolean | undefined
   /** Fails where a column would change a value, as by rounding it. Defaults to false, which warns once for each column. */
   readonly strict?: boolean | undefined

@@ -26,6 +26,7 @@ import type {
 import { ChangeHub } from "./ChangeHub.js"
 import { makeAwaitFresh, Progress } from "./freshness.js"
 import { makeRecordCodec, type RecordCodec } from "./recordCodec.js"
+import { type Freshness, keepSavingFreshness, storedAge } from "./storedAge.js"
 
 /** Where a collection's replica keeps its records. */
 export interface RecordHolder<A, E = never> {
@@ -36,11 +37,8 @@ export interface RecordHolder<A, E = never> {
   readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
   /** The checkpoint of what it holds from an earlier run, if that may be served. */
   readonly stored?: Checkpoint | undefined
-  /** When what it holds was last known to be current, in epoch milliseconds, and how to store a later time. */
-  readonly freshness?: {
-    readonly storedAt: number | undefined
-    readonly save: (epochMillis: number) => Effect.Effect<void, E>
-  }
+  /** Only a holder that outlasts its run has this. */
+  readonly freshness?: Freshness<E>
 }
 
 /** What a holder is made from. */
@@ -83,7 +81,10 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   let hasCaughtUp = false
   let lastProblem: string | undefined
 
-  const report = Effect.fnUntraced(function*(next: ReplicaStatus) {
+  const report = Effect.fnUntraced(function*(ofRun: ReplicaStatus) {
+    const isServingStored = holder.stored && !hasCaughtUp && ofRun.state !== "live"
+    const age = isServingStored ? storedAge(holder.freshness, yield* Clock.currentTimeMillis) : undefined
+    const next = { ...ofRun, lagSeconds: age ?? ofRun.lagSeconds }
     progress.reported(next)
     yield* PubSub.publish(status, next)
     if (next.state !== "disconnected" || hasCaughtUp) return
@@ -111,22 +112,20 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     else if ("checkpoint" in event) afterLoad[0] = { _tag: "SnapshotLoaded", checkpoint: event.checkpoint }
   })
   const startedAt = yield* Clock.currentTimeMillis
+  // The service that publishes the stream may be deployed after this one.
+  const isWorthWaiting = (error: CollectionError) => !hasCaughtUp && isStreamMissing(error)
   const reportingBackoff = Schedule.tapInput(
     backoff,
-    ({ message }: CollectionError) =>
+    // A schedule also sees the error that ends it, which is no outage.
+    (error: CollectionError) =>
       Effect.flatMap(
         Clock.currentTimeMillis,
-        (now) => report({ state: "disconnected", lagSeconds: (now - startedAt) / 1000, problem: message })
-      )
-  )
-  // The service that publishes the stream may be deployed after this one.
-  const untilStreamExists = Schedule.intersect(
-    Schedule.recurWhile((error: CollectionError) => !hasCaughtUp && isStreamMissing(error)),
-    reportingBackoff
+        (now) => report({ state: "disconnected", lagSeconds: (now - startedAt) / 1000, problem: error.message })
+      ).pipe(Effect.when(() => isWorthWaiting(error)))
   )
   yield* Replicator.run(url, holder.sink, { follow: true, onEvent, onStatus: report }).pipe(
     Effect.mapError(translate),
-    Effect.retry(untilStreamExists),
+    Effect.retry({ while: isWorthWaiting, schedule: reportingBackoff }),
     Effect.provide(Layer.fresh(Replicator.layer(options))),
     Effect.tapError((error) =>
       hasCaughtUp
@@ -139,17 +138,24 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     Effect.forkScoped
   )
   yield* Effect.interruptible(Deferred.await(ready))
+  const isCurrent = Effect.map(
+    Deferred.isDone(ended),
+    (hasEnded) => !hasEnded && hasCaughtUp && !isLoading && progress.status.state === "live"
+  )
+  if (holder.freshness) yield* keepSavingFreshness(holder.freshness, isCurrent, allowStale)
 
+  const clock = yield* Effect.clock
   const mostLagSeconds = Duration.toSeconds(maxLag ?? Duration.infinity)
   /** Fails instead of reading if the replica has failed, or is further behind than `maxLag`. */
   const checkedRead = <B>(reading: Effect.Effect<B, CollectionError | E>) =>
     Effect.flatMap(Deferred.poll(ended), (end) => {
-      const { lagSeconds, problem = "it is catching up" } = progress.status
+      const { lagSeconds: ofRun, problem = "it is catching up" } = progress.status
+      const lagSeconds = hasCaughtUp ? ofRun : storedAge(holder.freshness, clock.unsafeCurrentTimeMillis())
       const read = Effect.mapError(reading, translate)
       if (Option.isSome(end)) return Effect.zipRight(end.value, read)
-      return lagSeconds > mostLagSeconds
-        ? networkError(url, `the replica is ${lagSeconds} s behind (maxLag): ${problem}`)
-        : read
+      if ((lagSeconds ?? Infinity) <= mostLagSeconds) return read
+      const behind = lagSeconds === undefined ? "of unknown age" : `${lagSeconds} s behind`
+      return networkError(url, `the replica is ${behind} (maxLag): ${problem}`)
     })
   const httpFor = yield* makeHttp(options)
   const awaitFresh = yield* makeAwaitFresh(httpFor(url), url, progress)

@@ -6,11 +6,14 @@ import { aboutCopy, type RowSchema } from "../../replication/columns/copyTypes.j
 import type { Cells } from "../../replication/columns/dialects/ColumnDialect.js"
 import type { HolderParts } from "./collectionReplica.js"
 import { fieldColumn } from "./fieldColumns.js"
+import type { JsonField } from "./recordCodec.js"
 
 /** Between a collection's records and the rows of its table, whose columns are in the order of the schema's fields. */
 export const collectionRows = <A, K extends keyof A>(table: string, { codec, onInvalid }: HolderParts<A, K>) => {
+  const pair = (field: JsonField, column: TableColumn) =>
+    fieldColumn(field, column, (json) => codec.refuses(field.name, json))
   const paired = (columns: ReadonlyArray<TableColumn>) =>
-    codec.fields.map((field, index) => ({ name: field.name, ...fieldColumn(field, columns[index]!) }))
+    codec.fields.map((field, index) => ({ name: field.name, ...pair(field, columns[index]!) }))
 
   /** A row as its record's JSON value. */
   const valueOf = (columns: ReadonlyArray<TableColumn>) => {
@@ -26,14 +29,14 @@ export const collectionRows = <A, K extends keyof A>(table: string, { codec, onI
 
   const schema: RowSchema<RecordError> = {
     key: codec.keyNames,
-    checkSource: () => Effect.void,
+    checkSource: codec.checkSource,
     columnsIn: (columns) =>
       Effect.forEach(codec.fields, (field) => {
         const column = columns.find(({ isGenerated, name }) => name === field.name && !isGenerated)
         if (columns.length === 0) return aboutCopy(table, "does not exist; create it first")
         if (!column) return aboutCopy(table, `has no column ${quoted(field.name)} to write to`)
         const { hasDefault, isOptional, name } = field
-        const isJson = fieldColumn(field, column).column.kind === "json"
+        const isJson = pair(field, column).column.kind === "json"
         return Effect.succeed({ field: name, name, typed: { isJson, isOptional, hasDefault } })
       }),
     // What is written is the decoded value encoded again, so a default in the schema reaches its column.

@@ -35,6 +35,14 @@ const formsOf = (type: SchemaAST.AST): ReadonlyArray<string> => {
   return ["object"]
 }
 
+/** An amount such as `$1,200.00` as a plain number, without the zeros that its column has added. */
+const plainAmount = (text: string) => text.replace(/[$,]/g, "").replace(/\.0+$/, "")
+
+const mapTexts = (value: unknown, change: (text: string) => unknown): unknown => {
+  if (Array.isArray(value)) return value.map((item) => mapTexts(item, change))
+  return Predicate.isString(value) ? change(value) : value
+}
+
 /** A field and the column that keeps it. */
 export interface FieldColumn {
   readonly column: TableColumn
@@ -45,13 +53,25 @@ export interface FieldColumn {
 }
 
 /** Pairs a field with its column. One that may hold objects, or values of several forms, is kept as JSON text. */
-export const fieldColumn = ({ isOptional, type }: JsonField, given: TableColumn): FieldColumn => {
+export const fieldColumn = (
+  { isOptional, type }: JsonField,
+  given: TableColumn,
+  isRefused: (json: unknown) => boolean
+): FieldColumn => {
   const forms = new Set(formsOf(type))
   const isNullable = forms.delete("null")
   const isJson = !given.isArray && (given.kind === "json" || forms.has("object") || forms.size > 1)
   const fromScalar = (value: unknown) => {
     if (forms.has("boolean")) return value === true || value === 1 || value === "true" || value === "1"
-    return forms.has("number") ? Number(value) : String(value)
+    const text = String(value)
+    const isAmount = given.type === "money" || given.kind === "numeric"
+    if (forms.has("number")) return Number(isAmount ? plainAmount(text) : text)
+    return isAmount && plainAmount(text) !== text && isRefused(text) ? plainAmount(text) : text
+  }
+  const fromArray = (value: unknown) => {
+    if (given.type !== "money" && given.kind !== "numeric") return value
+    const asNumber = (text: string) => Number(plainAmount(text))
+    return [value, mapTexts(value, plainAmount), mapTexts(value, asNumber)].find((json) => !isRefused(json)) ?? value
   }
   return {
     column: isJson ? { ...given, kind: "json" } : given,
@@ -63,7 +83,7 @@ export const fieldColumn = ({ isOptional, type }: JsonField, given: TableColumn)
     fromColumn: (value) => {
       if (value === undefined) return isOptional ? undefined : null
       if (value === null) return isNullable || !isOptional ? null : undefined
-      if (!isJson) return given.isArray ? value : fromScalar(value)
+      if (!isJson) return given.isArray ? fromArray(value) : fromScalar(value)
       const escaped = Predicate.hasProperty(value, "$text") ? unescapedValue(JSON.stringify(value)) : undefined
       return escaped ? Either.getOrElse(Either.try((): unknown => JSON.parse(escaped.text)), () => escaped.text) : value
     }

@@ -5,7 +5,7 @@ import * as ParseResult from "effect/ParseResult"
 import { copyBytes } from "../../internal/bytes.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
-import type { RecordError } from "../../model/errors.js"
+import type { InvalidInput, RecordError } from "../../model/errors.js"
 import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 import { distinctRuns, keyedBodies, resolveChanges } from "../../records/internal/resolveRecords.js"
 import { MemoryReplica, type Write } from "../../replication/run/MemoryReplica.js"
@@ -14,9 +14,9 @@ import type { RecordChange } from "../CollectionTypes.js"
 import type { HolderParts, RecordHolder } from "./collectionReplica.js"
 import { changeOf, differences } from "./sameValue.js"
 
-/** A record that does not decode. Its bytes are kept, since a later patch may complete it. */
+/** A record that does not decode, or that has the wrong key. Its bytes are kept, since a later patch may complete it. */
 class Undecodable {
-  constructor(readonly body: MemoryBody, readonly error: RecordError) {}
+  constructor(readonly body: MemoryBody, readonly error: RecordError | InvalidInput) {}
 }
 
 /** A record as it is kept: decoded, if it can be. */
@@ -47,7 +47,7 @@ class Records<A> {
   }
 }
 
-const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError>): Held<A> =>
+const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError | InvalidInput>): Held<A> =>
   Either.isRight(decoded)
     ? decoded.right
     : new Undecodable(wrapBytes(copyBytes(body.pieces()), body.contentType), decoded.left)
@@ -103,7 +103,11 @@ export const makeMemoryHolder = <A, K extends keyof A>(
     // Until the first catch-up ends, a later change may still correct a record, so nothing is said about it.
     if (!hasCaughtUp) return Effect.void
     const invalid = [...records].filter((held) => held instanceof Undecodable)
-    return Effect.forEach(invalid, ({ error }) => onInvalid(error), { discard: true })
+    return Effect.forEach(
+      invalid,
+      ({ error }: Undecodable): Effect.Effect<unknown, RecordError | InvalidInput> => error._tag === "RecordError" ? onInvalid(error) : error,
+      { discard: true }
+    )
   }
 
   /** Commits a transaction, and tells subscribers of each value that a record took in it. */
@@ -156,7 +160,11 @@ export const makeMemoryHolder = <A, K extends keyof A>(
   }
 
   return {
-    sink: withInternals(sink, { ...replica.internals, takesRecordsAtOnce: true }),
+    sink: withInternals(sink, {
+      ...replica.internals,
+      takesRecordsAtOnce: true,
+      describe: ({ table }) => codec.checkSource(table)
+    }),
     get: (key) => Effect.sync(() => Option.fromNullable(replica.records.values.get(key))),
     entries: Effect.sync(() => [...replica.records.values]),
     onUpToDate: Effect.suspend(() => {

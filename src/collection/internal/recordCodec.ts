@@ -11,9 +11,12 @@ import { JSON_TYPE } from "../../model/Body.js"
 import { InvalidInput, RecordError } from "../../model/errors.js"
 import { adoptSchema, describeIssue, jsonOf } from "../../model/internal/bodyJson.js"
 import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
+import type { TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
 import { FIELD_UPDATE } from "../../wire/fieldUpdate.js"
 import type { CollectionOptions, Update } from "../CollectionTypes.js"
+import { keyCheck } from "./keyCheck.js"
+import { withUtcDates } from "./utcDates.js"
 
 /** A field of a record's JSON. */
 export interface JsonField {
@@ -36,7 +39,12 @@ export interface RecordCodec<A, K extends keyof A> {
   readonly encodeJson: (value: A) => Encoded<Readonly<Record<string, unknown>>>
   readonly encodeUpdate: (fields: Update<A, K>) => Encoded<MemoryBody>
   readonly decode: (key: string, json: unknown) => Effect.Effect<A, RecordError>
-  readonly decodeBody: (key: string, body: MemoryBody) => Effect.Effect<A, RecordError>
+  /** Fails with `InvalidInput` if the record is valid, and its key fields do not give the key that it came with. */
+  readonly decodeBody: (key: string, body: MemoryBody) => Effect.Effect<A, RecordError | InvalidInput>
+  /** Refuses a captured stream whose table has another key. */
+  readonly checkSource: (table: TableDescription | undefined) => Effect.Effect<void, InvalidInput>
+  /** Whether a field's schema is known to refuse this value. */
+  readonly refuses: (field: string, json: unknown) => boolean
 }
 
 /** The struct inside a filter or a class. */
@@ -76,7 +84,7 @@ const build = <A, K extends keyof A, R>(
   { key, schema, stream }: CollectionOptions<string, A, K, R>,
   context: Context.Context<R>
 ): RecordCodec<A, K> => {
-  const { ast } = adoptSchema(schema)
+  const ast = withUtcDates(adoptSchema(schema).ast)
   const struct = structOf(ast)
   const keyFields: ReadonlyArray<PropertyKey> = typeof key === "object" ? key : [key]
   const refuse = (detail: string) => new InvalidInput({ detail: `a record of ${quoted(stream)}: ${detail}` })
@@ -98,6 +106,15 @@ const build = <A, K extends keyof A, R>(
   }
   const encodeKey = encoderOf(SchemaAST.pick(struct, keyFields))
   const encodeValue = encoderOf(ast)
+  const keyOf = (given: unknown) => andThen(encodeKey(given), keyIn)
+  const decoderOf = (names: ReadonlyArray<PropertyKey>) =>
+    ParseResult.decodeUnknown(Schema.make<unknown, unknown, R>(SchemaAST.pick(struct, names)))
+  const decodeKey = decoderOf(keyFields)
+  const { checkRecord, checkSource, spellsKey } = keyCheck({
+    stream,
+    keyNames,
+    respell: (json) => Effect.flatMap(withContext(decodeKey(json)), keyOf)
+  })
 
   const otherFields = SchemaAST.getPropertySignatures(SchemaAST.typeAST(struct))
     .filter(({ name }) => !keyFields.includes(name))
@@ -105,6 +122,11 @@ const build = <A, K extends keyof A, R>(
     const part = SchemaAST.pick(struct, [name])
     return [name, { encode: encoderOf(part), isOptional, jsonName: fieldsOf(part)[0]!.name }]
   }))
+
+  const fieldDecoders = new Map([
+    ...keyFields.map((name, index) => [keyNames[index]!, decoderOf([name])] as const),
+    ...Array.from(updatable, ([name, { jsonName }]) => [jsonName, decoderOf([name])] as const)
+  ])
 
   const parse = ParseResult.decodeUnknown(Schema.make<A, unknown, R>(ast))
   const decode: RecordCodec<A, K>["decode"] = (recordKey, json) => {
@@ -129,7 +151,12 @@ const build = <A, K extends keyof A, R>(
   return {
     fields: fieldsOf(struct),
     keyNames,
-    keyOf: (given) => andThen(encodeKey(given), keyIn),
+    keyOf,
+    checkSource,
+    refuses: (field, json) => {
+      const decoding = fieldDecoders.get(field)?.({ [field]: json })
+      return decoding !== undefined && ParseResult.eitherOrUndefined(decoding)?._tag === "Left"
+    },
     encode: (value) =>
       andThen(
         encodeValue(value),
@@ -159,9 +186,11 @@ const build = <A, K extends keyof A, R>(
     decode,
     decodeBody: (recordKey, body) => {
       const json = jsonOf(body)
-      return Either.isRight(json)
-        ? decode(recordKey, json.right)
-        : Either.left(new RecordError({ stream, key: recordKey, detail: json.left.detail }))
+      if (Either.isLeft(json)) return Either.left(new RecordError({ stream, key: recordKey, detail: json.left.detail }))
+      const fields = json.right
+      const decoded = decode(recordKey, fields)
+      if (!Predicate.isRecord(fields) || spellsKey(recordKey, fields)) return decoded
+      return Effect.zipLeft(decoded, checkRecord(recordKey, fields))
     }
   }
 }

@@ -1,11 +1,13 @@
 import * as Equal from "effect/Equal"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
+import * as Redacted from "effect/Redacted"
 import type { RecordChange } from "../CollectionTypes.js"
 
-/** An object whose entries are the value's content. A date, a map or a set has no entries of its own. */
+/** An object whose entries are the value's content. A date, a secret, a map or a set has no entries of its own. */
 const contentOf = (value: object): object => {
   if (value instanceof Date) return [value.getTime()]
+  if (Redacted.isRedacted(value)) return [Redacted.value(value)]
   return Predicate.isIterable(value) && !Array.isArray(value) ? Array.from(value) : value
 }
 
