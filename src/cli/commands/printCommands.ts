@@ -2,12 +2,12 @@ import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
 import { FeedConsumer } from "../../consumer/FeedConsumer.js"
 import { SnapshotConsumer } from "../../consumer/SnapshotConsumer.js"
 import { decodeStrict, toBase64 } from "../../internal/bytes.js"
 import { parseIsoDate } from "../../internal/calendar.js"
-import type { Entity, FeedEntityHeader, SnapshotEntityHeader } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { ContentId } from "../../model/ids.js"
 import { loadBodies, type Loaded } from "../../model/internal/bodyMemory.js"
@@ -17,8 +17,7 @@ import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { clientFlags, count, optional, parsed, toggle, urlArgument } from "../internal/flags.js"
 import { readView } from "../internal/streamUrls.js"
 import { jsonLine, print } from "../internal/terminal.js"
-
-type Printable = Entity<SnapshotEntityHeader & Partial<FeedEntityHeader> | SnapshotEntityHeader>
+import { type Printable, warnOfSnapshot, wholeStream } from "../internal/wholeStream.js"
 
 const entityLine = ({ body, header }: Loaded<Printable>) => {
   const bytes = body.bytes()
@@ -60,12 +59,20 @@ export const feedCommand = Command.make("feed", {
   ),
   after: optional(Options.text("after"), "Start after the entity with this content ID, whose time is --since."),
   follow: toggle("follow", "Go on with new entities until the stream is closed."),
+  whole: toggle(
+    "whole",
+    "If the stream starts from a snapshot, print its records first, and then the changes after it."
+  ),
   client: clientFlags
-}, ({ after, client, follow, since, url }) =>
+}, ({ after, client, follow, since, url, whole }) =>
   Effect.gen(function*() {
     if (after !== undefined && !since) {
       return yield* new InvalidInput({ detail: "--after needs --since, that entity's time" })
     }
+    if (whole && since) return yield* new InvalidInput({ detail: "--whole prints everything, so it takes no --since" })
+    if (whole) return yield* printEntities(wholeStream(url, client, follow))
+    // If the server cannot be asked, reading the feed says why.
+    if (!since) yield* Effect.ignore(warnOfSnapshot(url, { ...client, retry: Schedule.stop }))
     const start = startOf(since, after)
     yield* printEntities(readView(url, "feed", client, (feed) => FeedConsumer.streamEntities(feed, start, { follow })))
   }).pipe(Effect.provide(FeedConsumer.layer(client)))).pipe(
