@@ -105,7 +105,8 @@ export const makeMemoryHolder = <A, K extends keyof A>(
     const invalid = [...records].filter((held) => held instanceof Undecodable)
     return Effect.forEach(
       invalid,
-      ({ error }: Undecodable): Effect.Effect<unknown, RecordError | InvalidInput> => error._tag === "RecordError" ? onInvalid(error) : error,
+      ({ error }: Undecodable): Effect.Effect<unknown, RecordError | InvalidInput> =>
+        error._tag === "RecordError" ? onInvalid(error) : error,
       { discard: true }
     )
   }
