@@ -103,6 +103,8 @@ export class CopySession<E> {
       return isPlain || (ledger.description?.database === table.dialect.name && hasSourceType(table, ledger, index))
     }
     if (!table.keyIndexes.every(isExact)) return () => true
+    // `plainRowsOf` has made this very comparison.
+    if (table.key.length === 1 && !this.settings.schema) return () => false
     return ({ cells, key }) => this.keyOf(table.keyCells(cells)) !== key
   }
 

@@ -134,10 +134,10 @@ export const makeColumnReplica = Effect.fnUntraced(
         return Effect.zipRight(dropLoadTable, announced && !hasDirectFailed ? orCarefully(beginDirect) : Effect.void)
       }),
       addRecords: (entities) =>
-        Effect.flatMap(
-          resolveRecords({}, entities),
-          (records): Effect.Effect<void, Failure<E>> =>
-            direct ? orCarefully(loadRecords(direct.session, names.load, records)) : staging.write(records)
+        Effect.suspend((): Effect.Effect<void, Failure<E>> =>
+          direct
+            ? orCarefully(loadRecords(direct.session, names.load, entities))
+            : Effect.flatMap(resolveRecords({}, entities), staging.write)
         ),
       // SQLite can change a type only outside a transaction.
       beforeReplace: Effect.gen(function*() {

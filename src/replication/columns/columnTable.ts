@@ -75,14 +75,19 @@ export class ColumnTable {
     return this.key.map((column, index) => `${stored(column)}${collate(column)} = v.c${places[index]}`).join(" AND ")
   }
 
+  /** The SQL of `v` and its parameters, for rows that one statement can take. */
+  private encode(columns: ReadonlyArray<TableColumn>, rows: ReadonlyArray<Cells>) {
+    const misfit = (cause: unknown) => aboutCopy(this.name, `cannot take a record: ${describe(cause)}`)
+    return Effect.try({ try: () => this.dialect.rowsTable(columns, rows), catch: misfit })
+  }
+
   /** Runs a statement over rows of these columns. It gives each part's result with the index of its first row. */
   private inParts(columns: ReadonlyArray<TableColumn>, rows: ReadonlyArray<Cells>, run: Run) {
     const size = this.dialect.rowsPerStatement(columns.length)
-    const misfit = (cause: unknown) => aboutCopy(this.name, `cannot take a record: ${describe(cause)}`)
     return Effect.forEach(
       Arr.chunksOf(rows, size),
       (part, index) =>
-        Effect.try({ try: () => this.dialect.rowsTable(columns, part), catch: misfit }).pipe(
+        this.encode(columns, part).pipe(
           Effect.flatMap(([rowsTable, parameters]) => run(rowsTable, parameters)),
           Effect.map((result) => ({ first: index * size, result }))
         )
@@ -188,18 +193,23 @@ export class ColumnTable {
     )
   }
 
-  /** Adds rows. It is no upsert, which would fire the user's insert triggers for rows that are there already. */
-  insert(rows: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
+  /** Does this process's share of `insert`, and gives the effect that has the database do the rest. */
+  prepareInsert(rows: ReadonlyArray<Cells>): Effect.Effect<Effect.Effect<void, CopyError>, CopyError> {
     const { columns, dialect, facts } = this
     const given = columns.map((_, index) => `c${index}`).join(", ")
-    return this.run(
-      columns,
-      rows,
-      (v) =>
-        `INSERT ${facts.onConflict} INTO ${this.sql} (${
-          namesOf(columns)
-        }) ${dialect.overriding} SELECT ${given} FROM ${v}`
+    const start = `INSERT ${facts.onConflict} INTO ${this.sql} (${namesOf(columns)}) ${dialect.overriding}`
+    const parts = Arr.chunksOf(rows, dialect.rowsPerStatement(columns.length))
+    return Effect.map(
+      Effect.forEach(parts, (part) => this.encode(columns, part)),
+      Effect.forEach(([v, parameters]) => dialect.query(`${start} SELECT ${given} FROM ${v}`, parameters), {
+        discard: true
+      })
     )
+  }
+
+  /** Adds rows. It is no upsert, which would fire the user's insert triggers for rows that are there already. */
+  insert(rows: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
+    return Effect.flatten(this.prepareInsert(rows))
   }
 
   /** Sets some columns of the rows whose key cells are at `keyPlaces`, and touches no row that has those values. */

@@ -1,12 +1,16 @@
 // A table that is missing or empty has nothing to reconcile, so its snapshot need not be staged as records and compared.
 // Its rows go straight into a table with the same columns. At the end that table takes the missing one's name, or its
 // rows are copied over in one statement. If the database refuses any of this, the snapshot is loaded the careful way.
+import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
 import { quoteName, quoteTable } from "../../database/names.js"
-import { type Records, temporaryTable } from "../sql/replicaTables.js"
+import type { Entity, SnapshotEntityHeader } from "../../model/Entity.js"
+import { resolveRecords } from "../../records/internal/resolveRecords.js"
+import { temporaryTable } from "../sql/replicaTables.js"
 import { ColumnTable, namesOf } from "./columnTable.js"
 import type { CopySession } from "./CopySession.js"
-import type { KeyedRow } from "./copyTypes.js"
+import type { CopyError, KeyedRow } from "./copyTypes.js"
 import type { ColumnDialect, TableFacts } from "./dialects/ColumnDialect.js"
 import type { Ledger } from "./ledger.js"
 import { readBack } from "./writeRows.js"
@@ -44,18 +48,36 @@ const tryOut = Effect.fnUntraced(function*<E>(session: CopySession<E>, load: str
   yield* readBack(session, table, rows)
 }, Effect.scoped)
 
-/** Adds some of a snapshot's records. */
-export const loadRecords = Effect.fnUntraced(function*<E>(session: CopySession<E>, load: string, records: Records) {
-  const page = yield* session.rowsOf(records)
-  const { facts, ledger, table: { columns, dialect } } = session
-  yield* dialect.prepareTransaction(columns)
-  yield* session.keepForPatches(records, page)
-  yield* new ColumnTable(dialect, load, facts, ledger).insert(page.rows.map(({ cells }) => cells))
-  const doubtsKey = session.doubtsKey()
-  const doubtful = page.rows.filter((row) => session.doubts(row.cells) || doubtsKey(row))
-  if (doubtful.length > 0) yield* tryOut(session, load, doubtful)
-  session.noteWritten(page.rows, page.rows.length)
-})
+/** Small enough that its rows are garbage before the collector has to move them, and that a batch has several. */
+const RECORDS_PER_PART = 1000
+
+/** Adds some of a snapshot's records, in parts. Each part is taken apart while the database inserts the one before. */
+export const loadRecords = Effect.fnUntraced(
+  function*<E>(session: CopySession<E>, load: string, entities: ReadonlyArray<Entity<SnapshotEntityHeader>>) {
+    const { dialect } = session.table
+    yield* dialect.prepareTransaction(session.table.columns)
+    let lastInsert: Fiber.Fiber<void, CopyError> = Fiber.void
+    for (const part of Arr.chunksOf(entities, RECORDS_PER_PART)) {
+      const records = yield* resolveRecords({}, part)
+      const page = yield* session.rowsOf(records)
+      const table = new ColumnTable(dialect, load, session.facts, session.ledger)
+      const insert = yield* table.prepareInsert(page.rows.map(({ cells }) => cells))
+      const doubtsKey = session.doubtsKey()
+      const doubtful = page.rows.filter((row) => session.doubts(row.cells) || doubtsKey(row))
+
+      yield* Fiber.join(lastInsert)
+      yield* session.keepForPatches(records, page)
+      if (doubtful.length > 0) yield* tryOut(session, load, doubtful)
+      session.noteWritten(page.rows, page.rows.length)
+      // If the next part is refused, cancelling this insert could hit a later statement instead.
+      lastInsert = yield* Effect.forkScoped(Effect.uninterruptible(insert))
+      // Lets the insert be sent before this thread is busy again.
+      yield* Effect.yieldNow()
+    }
+    yield* Fiber.join(lastInsert)
+  },
+  Effect.scoped
+)
 
 /** Puts the loaded rows in their table. */
 export const finishLoad = Effect.fnUntraced(

@@ -26,11 +26,17 @@ const unambiguous = ({ isArray, kind }: TableColumn, json: string): string => {
 /** One column of some rows, as the literal of an array of text. */
 export const columnLiteral = (column: TableColumn, rows: ReadonlyArray<Cells>, index: number): string => {
   const isScalar = !column.isArray && column.kind !== "json" && column.kind !== "bytes"
-  const items = rows.map((cells) => {
+  const values = rows.map((cells) => {
     const given = cells[index]
-    if (given === undefined) return "NULL"
-    const json = unambiguous(column, given)
-    // A number, null and a string without escapes are spelt the same in JSON and in an array.
+    return given === undefined ? given : unambiguous(column, given)
+  })
+  // A number, null and a string without escapes are spelt the same in JSON and in an array.
+  if (isScalar && !values.includes(undefined)) {
+    const asGiven = values.join(",")
+    if (!asGiven.includes("\\") && !asGiven.includes("{") && !asGiven.includes("[")) return `{${asGiven}}`
+  }
+  const items = values.map((json) => {
+    if (json === undefined) return "NULL"
     if (isScalar && json[0] !== "{" && json[0] !== "[" && !json.includes("\\")) return json
     const text = postgresOfJson(column, json)
     return text === null ? "NULL" : `"${text.replace(/["\\]/g, "\\$&")}"`

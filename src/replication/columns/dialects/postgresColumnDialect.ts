@@ -74,13 +74,27 @@ const STORE_PREFIXES = `SELECT quote_ident(nspname) || '.datareplication_'
 /** These are rounded as their column will round them, so that a row is found again. A cast to a length would cut text. */
 const castOf = ({ cast, fullType, type }: TableColumn) => /^(numeric|time(stamp)?(tz)?)$/.test(type) ? fullType : cast
 
+/** An array of one of these is parsed straight into values. Any other kind goes through an array of text. */
+const PARSED_KINDS: ReadonlyArray<ColumnKind> = [
+  "integer",
+  "bigint",
+  "numeric",
+  "float",
+  "boolean",
+  "timestamp",
+  "timestamptz"
+]
+
+const elementType = ({ isArray, kind, type }: TableColumn) =>
+  !isArray && PARSED_KINDS.includes(kind) ? `pg_catalog.${quoteName(type)}` : "text"
+
+/** In a select list the arrays are read side by side. After FROM, each would first be copied into a table of its own. */
 const rowsTable: ColumnDialect["rowsTable"] = (columns, rows) => {
-  const names = columns.map((_, index) => `c${index}`)
-  const values = columns.map((column, index) => `c${index}::${castOf(column)} AS c${index}`)
-  const arrays = columns.map((_, index) => `$${index + 1}::text[]`)
+  const values = columns.map((column, index) =>
+    `unnest($${index + 1}::${elementType(column)}[])::${castOf(column)} AS c${index}`
+  )
   return [
-    `(SELECT ${values.join(", ")}, (n - 1)::int AS n
-      FROM unnest(${arrays.join(", ")}) WITH ORDINALITY AS given(${names.join(", ")}, n)) AS v`,
+    `(SELECT ${values.join(", ")}, generate_series(0, ${rows.length - 1}) AS n) AS v`,
     columns.map((column, index) => columnLiteral(column, rows, index))
   ]
 }
