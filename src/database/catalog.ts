@@ -16,6 +16,8 @@ export interface TableColumn extends ColumnDescription {
   /** On SQLite, how its key's index compares text, if that has been looked up. */
   readonly collation?: string | undefined
   readonly isGenerated: boolean
+  /** On PostgreSQL, whether it is `GENERATED ALWAYS AS IDENTITY`, so that only an INSERT can give it a value. */
+  readonly isInsertOnly?: boolean
   /** Its place in the primary key, from 1, or 0. */
   readonly keyPlace: number
 }
@@ -50,7 +52,7 @@ const POSTGRES_COLUMNS = `WITH RECURSIVE walk(attnum, type, is_array, depth) AS 
   SELECT DISTINCT ON (attnum) attname::text, t.typname::text, t.typnamespace = 'pg_catalog'::regnamespace, is_array,
     format_type(atttypid, -1), attgenerated <> '',
     coalesce((SELECT array_position(conkey, attnum) FROM pg_catalog.pg_constraint WHERE conrelid = attrelid AND contype = 'p'), 0),
-    format_type(atttypid, atttypmod), attnum, t.typtype = 'c'
+    format_type(atttypid, atttypmod), attnum, t.typtype = 'c', attidentity = 'a'
   FROM walk JOIN pg_catalog.pg_attribute USING (attnum) JOIN pg_catalog.pg_type t ON t.oid = type
   WHERE attrelid = to_regclass($1) ORDER BY attnum, depth DESC`
 
@@ -59,7 +61,9 @@ export const postgresColumns = <E>(query: Query<E>, table: string): Effect.Effec
   Effect.map(
     query(POSTGRES_COLUMNS, [table]),
     (rows) =>
-      rows.map(([name, type, isBuiltIn, isArray, cast, isGenerated, keyPlace, fullType, position, isComposite]) => ({
+      rows.map((
+        [name, type, isBuiltIn, isArray, cast, isGenerated, keyPlace, fullType, position, isComposite, isInsertOnly]
+      ) => ({
         name: String(name),
         type: String(type),
         kind: (isBuiltIn ? POSTGRES_KINDS.get(String(type)) : undefined) ?? "text",
@@ -69,6 +73,7 @@ export const postgresColumns = <E>(query: Query<E>, table: string): Effect.Effec
         position: Number(position),
         isComposite: isComposite === true,
         isGenerated: isGenerated === true,
+        isInsertOnly: isInsertOnly === true,
         keyPlace: Number(keyPlace)
       }))
   )

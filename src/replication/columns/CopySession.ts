@@ -6,7 +6,6 @@ import { JSON_TYPE } from "../../model/Body.js"
 import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import { valuesOfKey } from "../../records/internal/recordKeys.js"
 import { isJson } from "../../wire/jsonScanner.js"
-import { ReloadNeeded } from "../run/sinkInternals.js"
 import type { Records } from "../sql/replicaTables.js"
 import { type Complaints, doubtsRow, hasSourceType } from "./changedValues.js"
 import { ColumnTable, keyOfCells } from "./columnTable.js"
@@ -242,7 +241,7 @@ export class CopySession<E> {
       write(cells.map((json, index) => keyCells[table.keyIndexes.indexOf(index)] ?? objectIn(json) ?? json))
   }
 
-  /** The records that patches are about to change. */
+  /** The records of these keys, as a patch needs them. */
   load(keys: ReadonlyArray<string>): Effect.Effect<ReadonlyMap<string, MemoryBody>, CopyError> {
     return Effect.gen(this, function*() {
       const { kept, table } = this
@@ -261,9 +260,6 @@ export class CopySession<E> {
         records.set(key, new TextBody(recordOf(spelling, cells), JSON_TYPE))
       })
       for (const [key, body] of yield* kept.records.load(keys)) records.set(key, body)
-      if (this.ledger.upgrade && this.settings.schema && keys.some((key) => !records.has(key))) {
-        return yield* new ReloadNeeded("a patch has come for a record that an older release may have left out")
-      }
       return records
     })
   }

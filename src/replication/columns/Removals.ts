@@ -62,7 +62,7 @@ export class Removals<E> {
       const [survivor] = session.facts.hasTriggers ? yield* find : []
       if (!survivor) return
       const key = quoted(session.keyOf(survivor))
-      yield* session.settings.complaints.cascade(
+      yield* session.settings.complaints.wrongRow(
         `still has the row ${key}, which its source does not; a trigger, a rule or a policy is in the way`
       )
     })
@@ -146,14 +146,14 @@ export class Removals<E> {
         return dependent === undefined && !mayComeBack && (yield* this.isAllowed(this.deleteWhere(isDoomed)))
       }
       if (dependent !== undefined) {
-        yield* complaints.cascade(
+        yield* complaints.wrongRow(
           `has a foreign key that deletes or changes the row ${quoted(dependent)}, which its source has kept`
         )
       }
       const staying = mayComeBack ? (yield* table.count) - (yield* this.keysWhere(isDoomed)).length : 0
       yield* this.deleteWhere(isDoomed)
       if (mayComeBack && (yield* table.count) < staying) {
-        yield* complaints.cascade("has a foreign key that deletes rows which its source has kept")
+        yield* complaints.wrongRow("has a foreign key that deletes rows which its source has kept")
       }
       return true
     })

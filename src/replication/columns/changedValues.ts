@@ -22,7 +22,7 @@ export interface ChangedValue {
 export interface Complaints {
   readonly changedValues: (values: ReadonlyArray<ChangedValue>) => Effect.Effect<void, InvalidInput>
   /** A foreign key, trigger or policy of the user's makes the table keep, lose or change a row against its source. */
-  readonly cascade: (detail: string) => Effect.Effect<void, InvalidInput>
+  readonly wrongRow: (detail: string) => Effect.Effect<void, InvalidInput>
 }
 
 const shown = (json = "null") => printable(json.length > 100 ? `${json.slice(0, 100)}…` : json)
@@ -54,7 +54,7 @@ export const complaintsAbout = (table: string, isStrict: boolean): Complaints =>
         if (!warned.has(value.column)) yield* complain(value.column, changedValueError(table, value))
       }
     }),
-    cascade: (detail) =>
+    wrongRow: (detail) =>
       Effect.suspend(() => warned.has(undefined) ? Effect.void : complain(undefined, aboutCopy(table, detail)))
   }
 }

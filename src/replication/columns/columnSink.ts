@@ -71,6 +71,15 @@ const writeLastValues = <E>(session: CopySession<E>, batches: Batches) =>
 const writeInOrder = <E>(session: CopySession<E>, { all }: Batches) =>
   Stream.runForEach(Stream.flattenIterables(all), (change) => writeBatch(session, [change]))
 
+/** An older release did not keep the records that a schema refused, so a patch to one of those needs a reload. */
+const checkPatched = Effect.fnUntraced(function*<E>(session: CopySession<E>, changes: ReadonlyArray<FeedEntity>) {
+  const firstOperations = new Map(changes.toReversed().map(({ header }) => [header.key ?? "", header.operation]))
+  const patched = [...firstOperations].filter(([, operation]) => operation === "PATCH").map(([key]) => key)
+  if ((yield* session.load(patched)).size < patched.length) {
+    return yield* new ReloadNeeded("a patch has come for a record that an older release may have left out")
+  }
+})
+
 const isFittable = ({ facts, missing, typeChanges }: Fit) =>
   !facts || (!facts.hasTriggers && missing.length + typeChanges.length === 0)
 
@@ -90,12 +99,15 @@ export const makeColumnReplica = Effect.fnUntraced(
     let direct: { readonly session: CopySession<E>; readonly fit: Fit } | undefined
     let hasDirectFailed = false
 
+    const giveUpDirect = ({ message }: Error) => {
+      hasDirectFailed = true
+      return new ReloadNeeded(message)
+    }
     const orCarefully = <A, E2>(step: Effect.Effect<A, E2>) =>
-      Effect.mapError(step, (error) => {
-        if (!isRefusedBySql(error) && !(error instanceof InvalidInput)) return error
-        hasDirectFailed = true
-        return new ReloadNeeded(error.message)
-      })
+      Effect.mapError(
+        step,
+        (error) => isRefusedBySql(error) || error instanceof InvalidInput ? giveUpDirect(error) : error
+      )
 
     const beginDirect = Effect.gen(function*() {
       const fit = yield* copy.fit(announced?.table)
@@ -127,6 +139,14 @@ export const makeColumnReplica = Effect.fnUntraced(
       hasDirectFailed = false
     })
 
+    const applyWith = (write: typeof writeLastValues<E>) => (batches: Batches) =>
+      copy.withSession(Effect.fnUntraced(function*(session) {
+        if (typed && session.ledger.upgrade) {
+          yield* Stream.runForEach(batches.all, (changes) => checkPatched(session, changes))
+        }
+        yield* around(session, batches, write(session, batches))
+      }))
+
     const sinkTable: SinkTable<Failure<E>, never> = {
       isCurrent: copy.isCurrent,
       beginSnapshot: Effect.suspend(() => {
@@ -146,8 +166,9 @@ export const makeColumnReplica = Effect.fnUntraced(
         yield* copy.changeTypes(typeChanges, Effect.zipRight(state.lockAsOwner, state.setNeedsReload(true)))
       }),
       replace: Effect.suspend(() => direct ? finishDirect(direct.session, direct.fit) : finishCarefully),
-      apply: (batches) => copy.withSession((session) => around(session, batches, writeLastValues(session, batches))),
-      applyInOrder: (batches) => copy.withSession((session) => around(session, batches, writeInOrder(session, batches)))
+      replaceFailure: (error) => direct && isRefusedBySql(error) ? giveUpDirect(error) : error,
+      apply: applyWith(writeLastValues),
+      applyInOrder: applyWith(writeInOrder)
     }
 
     /** Refuses what cannot work before anything is downloaded. */

@@ -34,6 +34,9 @@ export const stored = ({ name }: TableColumn): string => `t.${quoteName(name)}`
 export const namesOf = (columns: ReadonlyArray<TableColumn>): string =>
   columns.map(({ name }) => quoteName(name)).join(", ")
 
+/** SQL that makes a key's column compare as the primary key does. */
+export const collate = ({ collation }: TableColumn): string => collation ? ` COLLATE ${quoteName(collation)}` : ""
+
 /** The key of a row's key cells. */
 export const keyOfCells = (cells: Cells): string =>
   keyOfValues(
@@ -71,8 +74,12 @@ export class ColumnTable {
 
   /** SQL for whether `t` has the key whose cells are at these places of `v`. */
   sameKey(places: ReadonlyArray<number> = this.key.map((_, index) => index)): string {
-    const collate = ({ collation }: TableColumn) => collation ? ` COLLATE ${quoteName(collation)}` : ""
     return this.key.map((column, index) => `${stored(column)}${collate(column)} = v.c${places[index]}`).join(" AND ")
+  }
+
+  /** SQL for whether `t` has one of the keys that a SELECT gives. */
+  keyIsIn(select: string): string {
+    return `(${this.key.map((column) => stored(column) + collate(column)).join(", ")}) IN (${select})`
   }
 
   /** The SQL of `v` and its parameters, for rows that one statement can take. */
@@ -218,7 +225,7 @@ export class ColumnTable {
     rows: ReadonlyArray<Cells>,
     keyPlaces: ReadonlyArray<number>
   ): Effect.Effect<void, CopyError> {
-    const places = given.map((_, index) => index).filter((index) => !keyPlaces.includes(index))
+    const places = given.flatMap(({ isInsertOnly }, index) => isInsertOnly || keyPlaces.includes(index) ? [] : [index])
     if (places.length === 0) return Effect.void
     const assignments = places.map((place) => `${quoteName(given[place]!.name)} = v.c${place}`)
     const differences = places.map((place) => this.dialect.differs(given[place]!, stored(given[place]!), `v.c${place}`))
@@ -243,7 +250,7 @@ export class ColumnTable {
     return this.run(
       this.key,
       keys,
-      (v) => `DELETE FROM ${this.sql} WHERE (${namesOf(this.key)}) IN (SELECT ${given} FROM ${v})`
+      (v) => `DELETE FROM ${this.sql} AS t WHERE ${this.keyIsIn(`SELECT ${given} FROM ${v}`)}`
     )
   }
 }

@@ -7,7 +7,7 @@
 // 1. They are tried again in halves, in both directions, which is enough when one row takes over from another.
 // 2. The deletions that were put off are made, where that harms no row that stays.
 // 3. Rows give up their unique values for placeholders, which undoes a swap.
-// 4. Rows are taken out and put back changed.
+// 4. Rows are taken out and put back changed, unless a foreign key or a trigger would act on that.
 // 5. They are written once more, and the database's own error says what is wrong.
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
@@ -15,6 +15,7 @@ import * as Stream from "effect/Stream"
 import { isAccepted, isBlockedByOtherRows } from "../sql/sqlAttempts.js"
 import type { CopySession } from "./CopySession.js"
 import type { CopyError, KeyedRow, Target } from "./copyTypes.js"
+import { watchDraggedRows } from "./draggedRows.js"
 import { makeKeySet } from "./keySet.js"
 import { Removals } from "./Removals.js"
 import { park, rewriteOutside } from "./stepAside.js"
@@ -136,7 +137,8 @@ class TableWork<E> {
   }
 
   rewriteOutside() {
-    if (this.session.facts.hasCascades) return Effect.void
+    const { hasCascades, hasInsertOrDeleteTriggers } = this.session.facts
+    if (hasCascades || hasInsertOrDeleteTriggers) return Effect.void
     return Effect.flatMap(
       this.eachPage(this.blocked, (rows) => Effect.succeed(rows.map(({ cells }) => cells))),
       (pages) => rewriteOutside(this.session, pages.flat())
@@ -162,6 +164,7 @@ export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Re
     }
   })
 
+  const mendDraggedRows = yield* Effect.forEach(tables, ({ session, target }) => watchDraggedRows(session, target))
   for (const work of all) yield* work.start()
   yield* retry(PASSES_BEFORE_PLACEHOLDERS)
   // A cascade into another table is not looked at, so there the deletions keep waiting.
@@ -172,5 +175,6 @@ export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Re
   for (const work of stuck()) yield* work.rewriteOutside()
   yield* retry(2)
   for (const work of stuck()) yield* work.insist()
+  yield* Effect.all(mendDraggedRows)
   for (const work of all) yield* work.removals.finish(true)
 }, Effect.scoped)

@@ -61,7 +61,7 @@ export const park = Effect.fnUntraced(
 
 /**
  * Takes rows out of the table, changes them there and puts them back, with the columns of the user's. This is for columns
- * that refuse every placeholder. It must not be used where a deletion cascades.
+ * that refuse every placeholder. It must not be used where a foreign key or a trigger acts on a deletion or an insertion.
  */
 export const rewriteOutside = Effect.fnUntraced(
   function*<E>({ facts, ledger, table }: CopySession<E>, rows: ReadonlyArray<Cells>) {

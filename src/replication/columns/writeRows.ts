@@ -95,8 +95,9 @@ export const writeRows = Effect.fnUntraced(
 
     // A new row's key has to be seen as the table spells it, unless that spelling is certain.
     const doubtsKey = table.hasUniqueKey && !kept.hasOwners() ? session.doubtsKey() : () => true
+    const mayKeepOldValue = table.columns.some((column) => column.isInsertOnly && !table.key.includes(column))
     const isUnsure = (row: KeyedRow) =>
-      byKey.has(row.key) ? storedRow(row).owner !== row.key || isUntyped : doubtsKey(row)
+      byKey.has(row.key) ? storedRow(row).owner !== row.key || isUntyped || mayKeepOldValue : doubtsKey(row)
     const doubtful = rows.filter((row) => isUnsure(row) || session.doubts(row.cells))
     if (doubtful.length > 0) yield* readBack(session, table, doubtful)
     session.noteWritten(rows, added.length)

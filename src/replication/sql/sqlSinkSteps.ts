@@ -55,6 +55,8 @@ export interface SinkTable<E, R> {
   readonly beforeReplace: Step<E, R>
   /** Makes the table equal to the snapshot. */
   readonly replace: Step<E, R>
+  /** What to fail with if `replace` fails, or its commit does, as it may for a deferred constraint. */
+  readonly replaceFailure?: (error: E | SqlSinkError) => E | SqlSinkError
   /** Writes only each key's last value. */
   readonly apply: (batches: Batches) => Step<E | Refused, R>
   /** Writes one change at a time. */
@@ -119,7 +121,9 @@ export const makeSqlSink = <E, R>(
     commitSnapshot: (checkpoint) =>
       Effect.zipRight(
         table.beforeReplace,
-        state.step(checkpoint, Effect.all([table.replace, staging.clear, state.setNeedsReload(false)]))
+        state.step(checkpoint, Effect.all([table.replace, staging.clear, state.setNeedsReload(false)])).pipe(
+          Effect.mapError((error) => table.replaceFailure?.(error) ?? error)
+        )
       ),
     applyChanges: (changes, checkpoint) =>
       Effect.suspend(() => checkpoint.midTransaction ? keepAside(changes, checkpoint) : finish(changes, checkpoint)),

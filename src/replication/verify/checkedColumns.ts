@@ -50,7 +50,7 @@ export const checkedColumns = Effect.fnUntraced(function*({ database, names, sou
       Effect.sync(() => {
         unmended ??= value && changedValueError(table, value).detail
       }),
-    cascade: (detail) => Effect.fail(aboutCopy(table, detail))
+    wrongRow: (detail) => Effect.fail(aboutCopy(table, detail))
   }
   const settings = { dialect, name: table, schema: undefined, complaints, onLeftOut: () => Effect.void }
 

@@ -2,11 +2,15 @@
 import { expect } from "@effect/vitest"
 import { Collection, ReplicaSink, Replicator } from "effect-datareplication"
 import { SqlCollection } from "effect-datareplication/sql"
+import * as Context from "effect/Context"
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
+import * as Stream from "effect/Stream"
 import { capture, KINDS, settled, STREAM, testOn } from "../../capture/captured.js"
-import { patch } from "../../support/data.js"
+import { eventually, patch, remove } from "../../support/data.js"
 import { item, messageOf, publish } from "./copies.js"
 import { newReplica } from "./replicas.js"
 
@@ -120,6 +124,22 @@ for (const kind of KINDS) {
       )
       expect(yield* copy.rows()).toBe("1:witness:kept 2:B:kept 3:c:")
       expect([yield* copy.verify({ repair: true }), yield* copy.verify()]).toEqual([["1 different name"], []])
+    }))
+
+  test(`a collection in ${kind} that is watched reloads only for a patch to a record that it lacks`, () =>
+    Effect.gen(function*() {
+      yield* publish(item({ id: 4 }))
+      const copy = yield* newReplica(kind, firstFormat("item", yield* seed) + rows("item"))
+      const layer = SqlCollection.layerReplica(Items, "http://test", { table: "item", onInvalid: () => Effect.void })
+      const items = Context.get(yield* copy.provide(Layer.build(layer)), Items.Replica)
+      const subscribed = yield* Deferred.make<void>()
+      yield* Effect.forkScoped(Stream.runForEach(items.changes, () => Deferred.succeed(subscribed, undefined)))
+      yield* subscribed
+      yield* publish(remove("2"), item({ id: 3, name: "c" }))
+      yield* eventually(Effect.map(items.get({ id: 3 }), Option.isSome))
+      expect(yield* copy.rows()).toBe("1:witness:kept 3:c:")
+      yield* Effect.zipRight(publish(patch("4", `{"name":"d"}`)), items.awaitFresh)
+      expect(yield* copy.rows()).toBe("1:a:kept 3:c: 4:d:")
     }))
 
   test(`a repair that removes a row from an upgraded table in ${kind} causes no reload`, () =>

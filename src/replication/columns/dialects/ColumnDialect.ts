@@ -7,10 +7,14 @@ import type { ColumnDescription, TableDescription } from "../../../model/TableDe
 /** A row's values as JSON, each as it was spelt, in the order of some list of columns. Undefined stands for no value. */
 export type Cells = ReadonlyArray<string | undefined>
 
-/** A foreign key from a table to itself, along which deleting one row deletes or changes others. */
-export interface SelfCascade {
+/** A foreign key from a table to itself. */
+export interface SelfReference {
   readonly from: ReadonlyArray<string>
   readonly to: ReadonlyArray<string>
+}
+
+/** A foreign key from a table to itself, along which deleting one row deletes or changes others. */
+export interface SelfCascade extends SelfReference {
   /** Whether it deletes them. */
   readonly deletes: boolean
 }
@@ -22,11 +26,15 @@ export interface TableFacts {
   readonly columns: ReadonlyArray<TableColumn>
   /** Whether it has triggers, rules or policies of the user's, which may change any value. */
   readonly hasTriggers: boolean
+  /** Whether a trigger or a rule of the user's acts when a row is inserted or deleted. */
+  readonly hasInsertOrDeleteTriggers: boolean
   /** The columns of each unique index or exclusion constraint. An expression stands as an empty name. */
   readonly uniqueIndexes: ReadonlyArray<ReadonlyArray<string>>
   /** Whether foreign keys lead from it back to it, directly or through other tables. */
   readonly refersToItself: boolean
   readonly selfCascades: ReadonlyArray<SelfCascade>
+  /** The foreign keys to itself along which updating one row changes others. */
+  readonly selfUpdates: ReadonlyArray<SelfReference>
   /** Whether any foreign key points at it. */
   readonly isReferenced: boolean
   /** Whether deleting one of its rows can delete or change a row of any table. */

@@ -4,10 +4,10 @@ import { postgresColumns, type TableColumn } from "../../../database/catalog.js"
 import type { SinkDatabase } from "../../../database/Database.js"
 import { cutName, quoteName, quoteTable } from "../../../database/names.js"
 import type { ColumnKind } from "../../../model/TableDescription.js"
-import { isAccepted } from "../../sql/sqlAttempts.js"
-import type { ColumnDialect, TypeChange } from "./ColumnDialect.js"
+import type { ColumnDialect } from "./ColumnDialect.js"
 import { columnLiteral, jsonOfColumn, postgresKeeps, postgresSurelyKeeps } from "./postgresCells.js"
 import { postgresSettings } from "./postgresSettings.js"
+import { changePostgresType } from "./postgresTypeChange.js"
 
 /** The type that keeps a SQLite column of each kind. Any other kind is kept as text. */
 const TYPE_OF_KIND: Partial<Record<ColumnKind, string>> = {
@@ -25,6 +25,7 @@ const BUILT_IN_TYPES = `SELECT typname::text, format_type(oid, -1) FROM pg_catal
 
 const CATALOG_VERSION = `SELECT concat_ws(' ', t::oid,
     (SELECT md5(string_agg(xmin::text, ',' ORDER BY attnum)) FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0),
+    (SELECT concat(relhasrules, relrowsecurity) FROM pg_catalog.pg_class WHERE oid = t),
     (SELECT string_agg(indexrelid::text, ',') FROM pg_catalog.pg_index WHERE indrelid = t),
     (SELECT string_agg(oid::text, ',') FROM pg_catalog.pg_trigger WHERE tgrelid = t))
   FROM to_regclass($1) AS t`
@@ -34,11 +35,17 @@ const namesAt = (
 ) => `ARRAY(SELECT coalesce(attname::text, '') FROM unnest(${numbers}) WITH ORDINALITY AS k(attnum, place)
      LEFT JOIN pg_catalog.pg_attribute a ON attrelid = t AND a.attnum = k.attnum ORDER BY place)`
 
+const USER_TRIGGERS = `SELECT FROM pg_catalog.pg_trigger
+  WHERE tgrelid IN (SELECT t UNION SELECT relid FROM pg_partition_tree(t)) AND NOT tgisinternal AND tgname NOT LIKE '!datareplication%'`
+
+/** The bits of `tgtype` that stand for those two events. */
+const ON_INSERT_OR_DELETE = 4 | 8
+
 const FACTS = `SELECT json_build_object(
     'identity', t::oid::text,
-    'hasTriggers', EXISTS (SELECT FROM pg_catalog.pg_trigger
-        WHERE tgrelid IN (SELECT t UNION SELECT relid FROM pg_partition_tree(t)) AND NOT tgisinternal AND tgname NOT LIKE '!datareplication%')
-      OR (SELECT relhasrules OR relrowsecurity FROM pg_catalog.pg_class WHERE oid = t),
+    'hasTriggers', EXISTS (${USER_TRIGGERS}) OR (SELECT relhasrules OR relrowsecurity FROM pg_catalog.pg_class WHERE oid = t),
+    'hasInsertOrDeleteTriggers', EXISTS (${USER_TRIGGERS} AND tgtype & ${ON_INSERT_OR_DELETE} <> 0)
+      OR (SELECT relhasrules FROM pg_catalog.pg_class WHERE oid = t),
     'uniqueIndexes', ARRAY(SELECT to_json(${
       namesAt("indkey::int2[] || CASE WHEN indpred IS NOT NULL THEN '{0}'::int2[] END")
     })
@@ -50,6 +57,8 @@ const FACTS = `SELECT json_build_object(
     'selfCascades', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")},
         'deletes', confdeltype = 'c')
       FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confdeltype IN ('c', 'n', 'd')),
+    'selfUpdates', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")})
+      FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confupdtype IN ('c', 'n', 'd')),
     'isReferenced', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t),
     'hasCascades', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confdeltype IN ('c', 'n', 'd'))
   )::text FROM to_regclass($1) AS t WHERE t IS NOT NULL`
@@ -58,9 +67,11 @@ const Names = Schema.Array(Schema.String)
 const decodeFacts = Schema.decodeUnknownSync(Schema.parseJson(Schema.Struct({
   identity: Schema.String,
   hasTriggers: Schema.Boolean,
+  hasInsertOrDeleteTriggers: Schema.Boolean,
   uniqueIndexes: Schema.Array(Names),
   refersToItself: Schema.Boolean,
   selfCascades: Schema.Array(Schema.Struct({ from: Names, to: Names, deletes: Schema.Boolean })),
+  selfUpdates: Schema.Array(Schema.Struct({ from: Names, to: Names })),
   isReferenced: Schema.Boolean,
   hasCascades: Schema.Boolean
 })))
@@ -99,20 +110,6 @@ const rowsTable: ColumnDialect["rowsTable"] = (columns, rows) => {
   ]
 }
 
-/** Tries ever cruder conversions. Values need only survive until the reconcile, but rows should keep their keys. */
-const changeType = Effect.fnUntraced(function*(database: SinkDatabase, table: string, change: TypeChange) {
-  const column = quoteName(change.column.name)
-  const alter = (value: string) =>
-    database.query(
-      `ALTER TABLE ${quoteTable(table)} ALTER ${column} TYPE ${change.type} USING ${value}::${change.type}`
-    )
-  for (const value of [column, `${column}::text`]) {
-    if (yield* isAccepted(database, alter(value))) return
-  }
-  if (change.isKey) yield* database.query(`DELETE FROM ${quoteTable(table)}`)
-  yield* alter("NULL")
-})
-
 /** PostgreSQL's dialect. */
 export const postgresColumnDialect = Effect.fnUntraced(function*(database: SinkDatabase) {
   const { query } = database
@@ -143,7 +140,7 @@ export const postgresColumnDialect = Effect.fnUntraced(function*(database: SinkD
     changeTypes: (table, changes, record) =>
       database.transaction(Effect.gen(function*() {
         yield* record
-        for (const change of changes) yield* changeType(database, table, change)
+        for (const change of changes) yield* changePostgresType(database, table, change)
       })),
     renameTable: (from, to) =>
       Effect.asVoid(query(`ALTER TABLE ${quoteTable(from)} RENAME TO ${quoteName(to.split(".").at(-1)!)}`)),

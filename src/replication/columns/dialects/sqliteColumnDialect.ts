@@ -30,7 +30,8 @@ type ForeignKeyRow = readonly [
   parent: string,
   from: string,
   to: string | null,
-  action: string
+  onDelete: string,
+  onUpdate: string
 ]
 
 const foreignKeyFacts = (name: string, columns: ReadonlyArray<TableColumn>, rows: ReadonlyArray<ForeignKeyRow>) => {
@@ -44,20 +45,33 @@ const foreignKeyFacts = (name: string, columns: ReadonlyArray<TableColumn>, rows
       parents.push(child)
     }
   }
-  const cascades = rows.filter(([, , parent, , , action]) => parent === table && /CASCADE|SET/.test(action))
-  const own = Object.values(Arr.groupBy(cascades.filter(([child]) => child === table), ([, id]) => String(id)))
+  const changesRows = (action: string) => /CASCADE|SET/.test(action)
+  const incoming = rows.filter(([, , parent]) => parent === table)
+  const own = Object.values(Arr.groupBy(incoming.filter(([child]) => child === table), ([, id]) => String(id)))
+  const selfReferences = own.map((pairs) => ({
+    onDelete: pairs[0][5],
+    onUpdate: pairs[0][6],
+    from: pairs.map(([, , , from]) => from),
+    // A foreign key that names no columns refers to the primary key, and one that does may use another case.
+    to: pairs.map(([, , , , to], index) =>
+      columns.find((column) =>
+        to === null ? column.keyPlace === index + 1 : foldSqliteName(column.name) === foldSqliteName(to)
+      )?.name ?? ""
+    )
+  }))
   return {
     refersToItself: referring.has(table),
     isReferenced: referring.size > 0,
-    hasCascades: cascades.length > 0,
-    selfCascades: own.map((pairs) => ({
-      deletes: pairs[0][5] === "CASCADE",
-      from: pairs.map(([, , , from]) => from),
-      // A foreign key that names no columns refers to the primary key.
-      to: pairs.map(([, , , , to], index) => to ?? columns.find(({ keyPlace }) => keyPlace === index + 1)?.name ?? "")
-    }))
+    hasCascades: incoming.some(([, , , , , onDelete]) => changesRows(onDelete)),
+    selfCascades: selfReferences
+      .filter(({ onDelete }) => changesRows(onDelete))
+      .map(({ from, onDelete, to }) => ({ from, to, deletes: onDelete === "CASCADE" })),
+    selfUpdates: selfReferences.filter(({ onUpdate }) => changesRows(onUpdate))
   }
 }
+
+/** The event in a trigger's definition. Other text that looks like one only makes the copy more careful. */
+const ON_INSERT_OR_DELETE = /\b(INSERT|DELETE)\s+ON\b/i
 
 const inspect = Effect.fnUntraced(function*({ query }: SinkDatabase, table: string) {
   const { name, schema } = sqliteTableName(table)
@@ -76,7 +90,8 @@ const inspect = Effect.fnUntraced(function*({ query }: SinkDatabase, table: stri
     [name, schema, schema]
   )
   const foreignKeys = yield* query<ForeignKeyRow>(
-    `SELECT lower(child.name), id, lower("table"), "from", "to", on_delete FROM ${master} AS child, pragma_foreign_key_list(child.name, ?)
+    `SELECT lower(child.name), id, lower("table"), "from", "to", on_delete, on_update
+     FROM ${master} AS child, pragma_foreign_key_list(child.name, ?)
      WHERE child.type = 'table' ORDER BY 1, id, seq`,
     [schema]
   )
@@ -89,10 +104,12 @@ const inspect = Effect.fnUntraced(function*({ query }: SinkDatabase, table: stri
     ...terms.map(([, , , column]) => column ?? ""),
     ...Number(terms[0][2]) ? [""] : []
   ])
+  const triggers = objects.filter(([, type, trigger]) => type === "trigger" && !trigger.startsWith("datareplication_"))
   return {
     identity: String(definition[0]),
     columns,
-    hasTriggers: objects.some(([, type, trigger]) => type === "trigger" && !trigger.startsWith("datareplication_")),
+    hasTriggers: triggers.length > 0,
+    hasInsertOrDeleteTriggers: triggers.some(([, , , sql]) => ON_INSERT_OR_DELETE.test(sql)),
     uniqueIndexes: [columns.filter(({ keyPlace }) => keyPlace > 0).map((column) => column.name), ...indexes],
     ...foreignKeyFacts(name, columns, foreignKeys),
     // Only where it is needed, since it also overrides the statements in the user's triggers.
