@@ -18,6 +18,7 @@ export interface TableColumn extends ColumnDescription {
   readonly isGenerated: boolean
   /** On PostgreSQL, whether it is `GENERATED ALWAYS AS IDENTITY`, so that only an INSERT can give it a value. */
   readonly isInsertOnly?: boolean
+  readonly hasDefault: boolean
   /** Its place in the primary key, from 1, or 0. */
   readonly keyPlace: number
 }
@@ -52,7 +53,7 @@ const POSTGRES_COLUMNS = `WITH RECURSIVE walk(attnum, type, is_array, depth) AS 
   SELECT DISTINCT ON (attnum) attname::text, t.typname::text, t.typnamespace = 'pg_catalog'::regnamespace, is_array,
     format_type(atttypid, -1), attgenerated <> '',
     coalesce((SELECT array_position(conkey, attnum) FROM pg_catalog.pg_constraint WHERE conrelid = attrelid AND contype = 'p'), 0),
-    format_type(atttypid, atttypmod), attnum, t.typtype = 'c', attidentity = 'a'
+    format_type(atttypid, atttypmod), attnum, t.typtype = 'c', attidentity = 'a', atthasdef
   FROM walk JOIN pg_catalog.pg_attribute USING (attnum) JOIN pg_catalog.pg_type t ON t.oid = type
   WHERE attrelid = to_regclass($1) ORDER BY attnum, depth DESC`
 
@@ -62,7 +63,20 @@ export const postgresColumns = <E>(query: Query<E>, table: string): Effect.Effec
     query(POSTGRES_COLUMNS, [table]),
     (rows) =>
       rows.map((
-        [name, type, isBuiltIn, isArray, cast, isGenerated, keyPlace, fullType, position, isComposite, isInsertOnly]
+        [
+          name,
+          type,
+          isBuiltIn,
+          isArray,
+          cast,
+          isGenerated,
+          keyPlace,
+          fullType,
+          position,
+          isComposite,
+          isInsertOnly,
+          hasDefault
+        ]
       ) => ({
         name: String(name),
         type: String(type),
@@ -74,6 +88,7 @@ export const postgresColumns = <E>(query: Query<E>, table: string): Effect.Effec
         isComposite: isComposite === true,
         isGenerated: isGenerated === true,
         isInsertOnly: isInsertOnly === true,
+        hasDefault: hasDefault === true,
         keyPlace: Number(keyPlace)
       }))
   )
@@ -95,9 +110,9 @@ export const sqliteColumns = <E>(
   schema = "main"
 ): Effect.Effect<ReadonlyArray<TableColumn>, E> =>
   Effect.map(
-    query("SELECT name, type, hidden, pk, cid FROM pragma_table_xinfo(?, ?) ORDER BY cid", [table, schema]),
+    query("SELECT name, type, hidden, pk, cid, dflt_value FROM pragma_table_xinfo(?, ?) ORDER BY cid", [table, schema]),
     (rows) =>
-      rows.map(([name, type, hidden, keyPlace, position]) => ({
+      rows.map(([name, type, hidden, keyPlace, position, byDefault]) => ({
         name: String(name),
         type: String(type),
         kind: SQLITE_KINDS.find(([pattern]) => pattern.test(String(type)))?.[1] ?? "any",
@@ -107,6 +122,7 @@ export const sqliteColumns = <E>(
         position: Number(position),
         isComposite: false,
         isGenerated: Number(hidden) > 1,
+        hasDefault: byDefault !== null,
         keyPlace: Number(keyPlace)
       }))
   )

@@ -130,7 +130,7 @@ export class CopySession<E> {
         this.ledger = isListFull
           ? { ...ledger, mayLeaveOutMore: true }
           : { ...ledger, leftOut: [...ledger.leftOut, field] }
-        if (!column && !isListFull) yield* onLeftOut(field)
+        if (!isListFull) yield* onLeftOut(field)
         return false
       }
       const other = ledger.columns.find((each) => each.name === column.name)

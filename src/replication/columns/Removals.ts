@@ -9,7 +9,7 @@ import { quoteName } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
 import { attempt, isAccepted, isBlockedByOtherRows, isUnfitValue } from "../sql/sqlAttempts.js"
 import type { CopySession, Located } from "./CopySession.js"
-import type { CopyError } from "./copyTypes.js"
+import { aboutCopy, type CopyError } from "./copyTypes.js"
 import type { Cells } from "./dialects/ColumnDialect.js"
 import { makeKeySet } from "./keySet.js"
 import { ownersUnknown } from "./writeRows.js"
@@ -20,7 +20,11 @@ export class Removals<E> {
   /** SQL for the rows that a whole snapshot does not have. */
   private outside: string | undefined
 
-  constructor(private readonly session: CopySession<E>, private readonly comeLast: boolean) {}
+  constructor(
+    private readonly session: CopySession<E>,
+    private readonly comeLast: boolean,
+    private readonly isStep: boolean
+  ) {}
 
   /** PostgreSQL refuses to look for a key that its column cannot hold. No row has such a key, so it is left out. */
   private locate(keys: ReadonlyArray<string>): Effect.Effect<ReadonlyArray<Located>, CopyError> {
@@ -139,6 +143,7 @@ export class Removals<E> {
   private removeWhere(isDoomed: string, isLastChance: boolean): Effect.Effect<boolean, CopyError> {
     return Effect.gen(this, function*() {
       const { facts, settings: { complaints }, table } = this.session
+      const reportLoss = (detail: string) => this.isStep ? aboutCopy(table.name, detail) : complaints.wrongRow(detail)
       const dependent = yield* this.findDependent(isDoomed)
       // A cascade that comes back by way of another table shows only in the number of rows.
       const mayComeBack = facts.refersToItself && facts.hasCascades && facts.selfCascades.length === 0
@@ -146,14 +151,14 @@ export class Removals<E> {
         return dependent === undefined && !mayComeBack && (yield* this.isAllowed(this.deleteWhere(isDoomed)))
       }
       if (dependent !== undefined) {
-        yield* complaints.wrongRow(
+        yield* reportLoss(
           `has a foreign key that deletes or changes the row ${quoted(dependent)}, which its source has kept`
         )
       }
       const staying = mayComeBack ? (yield* table.count) - (yield* this.keysWhere(isDoomed)).length : 0
       yield* this.deleteWhere(isDoomed)
       if (mayComeBack && (yield* table.count) < staying) {
-        yield* complaints.wrongRow("has a foreign key that deletes rows which its source has kept")
+        yield* reportLoss("has a foreign key that deletes rows which its source has kept")
       }
       return true
     })

@@ -2,14 +2,15 @@
 // comparing the catalog with the ledger, and asks for a reload if the rows may no longer be what was written.
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import type { TableColumn } from "../../database/catalog.js"
 import { quoteName, quoteTable } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import { ReloadNeeded } from "../run/sinkInternals.js"
 import type { Bookkeeping } from "../sql/bookkeeping.js"
-import { complaintsAbout } from "./changedValues.js"
+import { complaintsAbout, HIDES_ROWS } from "./changedValues.js"
 import { CopySession, type CopySettings } from "./CopySession.js"
-import type { CopyError, RowSchema } from "./copyTypes.js"
+import { aboutCopy, type CopyError, type RowSchema } from "./copyTypes.js"
 import type { ColumnDialect, TableFacts, TypeChange } from "./dialects/ColumnDialect.js"
 import { createTable } from "./directLoad.js"
 import { checkKey, fitUndescribed, planTable, shapeOf, type TablePlan, whyStale } from "./fitLedger.js"
@@ -49,7 +50,9 @@ export class TableCopy<E> {
     const onLeftOut = (field: string) => {
       if (warned.has(field)) return Effect.void
       warned.add(field)
-      return Effect.logWarning(`The table ${quoted(table)} has no column ${quoted(field)}, so that field is left out`)
+      return Effect.logWarning(
+        `The table ${quoted(table)} has no column ${quoted(field)} that can be written, so that field is left out`
+      )
     }
     this.ledgers = ledgerStore(dialect, names, entry)
     this.settings = { dialect, name: table, schema, complaints: complaintsAbout(table, isStrict), onLeftOut }
@@ -62,8 +65,9 @@ export class TableCopy<E> {
 
   /** A session on the table as it is. */
   session(facts: TableFacts, { ledger, rowCount }: StoredLedger): Effect.Effect<CopySession<E>, CopyError> {
+    const checkPolicies = facts.mayHideRows ? this.settings.complaints.wrongRow(HIDES_ROWS) : Effect.void
     return Effect.map(
-      openKept(this.dialect, this.names.kept, this.options.entry),
+      Effect.zipRight(checkPolicies, openKept(this.dialect, this.names.kept, this.options.entry)),
       (kept) => new CopySession(this.settings, facts, kept, ledger, rowCount)
     )
   }
@@ -88,8 +92,30 @@ export class TableCopy<E> {
       if (!description) return fitted(yield* fitUndescribed(dialect, table, existing, before, key))
       yield* checkKey(dialect, table, existing, key, description)
       const plan = yield* planTable(dialect, table, existing, before, description)
+      const wasFilled = ({ name }: TableColumn) => before.columns.some((column) => column.name === name)
+      for (const { name: field } of description.columns) {
+        const filled = plan.columns.find((column) => column.field === field)
+        const column = existing.find(({ name }) => name === filled?.name)
+        if (!filled) yield* this.settings.onLeftOut(field)
+        else if (column && before.description && !wasFilled(column)) yield* this.refuseIfInUse(column)
+      }
       return fitted({ key: description.key, columns: plan.columns }, plan)
     })
+  }
+
+  /** Refuses to take over a column of the user's that holds more than NULL or its default. */
+  private refuseIfInUse({ hasDefault, name }: TableColumn): Effect.Effect<void, CopyError> {
+    const { dialect, options: { table } } = this
+    const values = `count(DISTINCT CAST(${quoteName(name)} AS TEXT))`
+    return Effect.flatMap(
+      dialect.query(`SELECT ${values} FROM ${quoteTable(table)}`),
+      (rows) =>
+        Number(rows[0]![0]) <= (hasDefault ? 1 : 0) ? Effect.void : aboutCopy(
+          table,
+          `has values of yours in the column ${quoted(name)}, and its source has gained a column of that name; `
+            + "rename yours, or set it to NULL"
+        )
+    )
   }
 
   /** Gives columns their source's types. `markStale` runs in the same transaction, since the values need a reload then. */

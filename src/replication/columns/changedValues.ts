@@ -59,6 +59,9 @@ export const complaintsAbout = (table: string, isStrict: boolean): Complaints =>
   }
 }
 
+/** What is wrong with a table whose policies may hide rows, which would then be neither deleted nor found by a check. */
+export const HIDES_ROWS = "has row security that may hide rows from this role; give the role a policy USING (true)"
+
 /** Whether a column has the type that keeps every value of its source's column. */
 export const hasSourceType = ({ columns, dialect }: ColumnTable, ledger: Ledger, index: number): boolean => {
   const { description } = ledger
@@ -71,6 +74,9 @@ export const hasSourceType = ({ columns, dialect }: ColumnTable, ledger: Ledger,
   return fullType === dialect.typeFor(source, description.database) && !mayGetBytes
 }
 
+/** JSON can spell half of a surrogate pair, which UTF-8 cannot. */
+const SURROGATE = /\\ud[89a-f]/i
+
 /** Makes the function that says whether a row has to be read back. */
 export const doubtsRow = (table: ColumnTable, ledger: Ledger): (cells: Cells) => boolean => {
   const { columns, dialect, facts } = table
@@ -82,6 +88,6 @@ export const doubtsRow = (table: ColumnTable, ledger: Ledger): (cells: Cells) =>
   return (cells) =>
     checks.some(({ index, sure }) => {
       const json = cells[index]
-      return json !== undefined && json !== "null" && !sure.test(json)
+      return json !== undefined && json !== "null" && (!sure.test(json) || SURROGATE.test(json))
     })
 }

@@ -55,10 +55,10 @@ const foldBatches = Effect.fnUntraced(function*<E>(session: CopySession<E>, { al
   return target
 })
 
-const writeBatch = <E>(session: CopySession<E>, changes: ReadonlyArray<FeedEntity>) =>
+const writeBatch = <E>(session: CopySession<E>, changes: ReadonlyArray<FeedEntity>, isStep = false) =>
   Effect.flatMap(
     resolveChanges({}, changes, (keys) => session.load(keys)),
-    (records) => markRefusal(reconcile([{ session, target: batchTarget(records) }]))
+    (records) => markRefusal(reconcile([{ session, target: { ...batchTarget(records), isStep } }]))
   )
 
 const writeLastValues = <E>(session: CopySession<E>, batches: Batches) =>
@@ -69,7 +69,7 @@ const writeLastValues = <E>(session: CopySession<E>, batches: Batches) =>
     )
 
 const writeInOrder = <E>(session: CopySession<E>, { all }: Batches) =>
-  Stream.runForEach(Stream.flattenIterables(all), (change) => writeBatch(session, [change]))
+  Stream.runForEach(Stream.flattenIterables(all), (change) => writeBatch(session, [change], true))
 
 /** An older release did not keep the records that a schema refused, so a patch to one of those needs a reload. */
 const checkPatched = Effect.fnUntraced(function*<E>(session: CopySession<E>, changes: ReadonlyArray<FeedEntity>) {
@@ -167,6 +167,8 @@ export const makeColumnReplica = Effect.fnUntraced(
       }),
       replace: Effect.suspend(() => direct ? finishDirect(direct.session, direct.fit) : finishCarefully),
       replaceFailure: (error) => direct && isRefusedBySql(error) ? giveUpDirect(error) : error,
+      // The source may long since have corrected the value, and a careful load goes straight to its present state.
+      applyFailure: (error) => isRefusedBySql(error) ? giveUpDirect(error) : error,
       apply: applyWith(writeLastValues),
       applyInOrder: applyWith(writeInOrder)
     }

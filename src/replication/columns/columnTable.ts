@@ -49,7 +49,7 @@ export class ColumnTable {
   readonly columns: ReadonlyArray<TableColumn>
   readonly key: ReadonlyArray<TableColumn>
   readonly keyIndexes: ReadonlyArray<number>
-  /** Its name as SQL. */
+  /** Its name as SQL, for every statement but an INSERT. */
   readonly sql: string
   /** Whether the database itself keeps two rows from having one key. */
   readonly hasUniqueKey: boolean
@@ -62,7 +62,7 @@ export class ColumnTable {
     })
     this.keyIndexes = ledger.key.map((field) => ledger.columns.findIndex((column) => column.field === field))
     this.key = this.keyIndexes.map((index) => this.columns[index]!)
-    this.sql = quoteTable(name)
+    this.sql = facts.hasHeirs ? `ONLY ${quoteTable(name)}` : quoteTable(name)
     const isKey = (column: string) => this.key.some((each) => each.name === column)
     this.hasUniqueKey = facts.uniqueIndexes.some((index) => index.length > 0 && index.every(isKey))
   }
@@ -200,11 +200,17 @@ export class ColumnTable {
     )
   }
 
+  /** SQL for the start of an INSERT that fills these columns. */
+  insertInto(columns: ReadonlyArray<TableColumn>): string {
+    const { dialect, facts, name } = this
+    return `INSERT ${facts.onConflict} INTO ${quoteTable(name)} (${namesOf(columns)}) ${dialect.overriding}`
+  }
+
   /** Does this process's share of `insert`, and gives the effect that has the database do the rest. */
   prepareInsert(rows: ReadonlyArray<Cells>): Effect.Effect<Effect.Effect<void, CopyError>, CopyError> {
-    const { columns, dialect, facts } = this
+    const { columns, dialect } = this
     const given = columns.map((_, index) => `c${index}`).join(", ")
-    const start = `INSERT ${facts.onConflict} INTO ${this.sql} (${namesOf(columns)}) ${dialect.overriding}`
+    const start = this.insertInto(columns)
     const parts = Arr.chunksOf(rows, dialect.rowsPerStatement(columns.length))
     return Effect.map(
       Effect.forEach(parts, (part) => this.encode(columns, part)),

@@ -21,6 +21,8 @@ export interface KeyedRow {
 
 /** What a table is to be made equal to: the last value of each record. It can be read more than once. */
 export interface Target {
+  /** Whether it is one step of a transaction, so that a row which a cascade would take may be about to move away. */
+  readonly isStep?: boolean
   /** Whether these are all the records there are, so that every other row has to go. */
   readonly isWhole: boolean
   readonly isOnePage: boolean

@@ -81,7 +81,7 @@ export const loadRecords = Effect.fnUntraced(
 
 /** Puts the loaded rows in their table. */
 export const finishLoad = Effect.fnUntraced(
-  function*<E>({ facts, ledger, table }: CopySession<E>, load: string, isNew: boolean) {
+  function*<E>({ ledger, table }: CopySession<E>, load: string, isNew: boolean) {
     const { dialect } = table
     if (isNew) {
       yield* dialect.renameTable(load, table.name)
@@ -92,11 +92,7 @@ export const finishLoad = Effect.fnUntraced(
     }
     const names = namesOf(table.columns)
     yield* dialect.prepareTransaction(table.columns)
-    yield* dialect.query(
-      `INSERT ${facts.onConflict} INTO ${table.sql} (${names}) ${dialect.overriding} SELECT ${names} FROM ${
-        quoteTable(load)
-      }`
-    )
+    yield* dialect.query(`${table.insertInto(table.columns)} SELECT ${names} FROM ${quoteTable(load)}`)
     yield* dialect.query(`DROP TABLE ${quoteTable(load)}`)
   }
 )

@@ -134,7 +134,7 @@ export const whyStale = (dialect: ColumnDialect, facts: TableFacts | undefined, 
   const { identity, columns } = shapeOf(facts)
   const now = new Map(columns)
   const before = new Map(ledger.seen?.columns ?? columns)
-  if (ledger.seen && ledger.seen.identity !== identity) return "its table has been made again"
+  if (ledger.seen && ledger.seen.identity !== identity) return "its table has been made again, emptied or rewritten"
   const changed = ledger.columns.find(({ name }) => !now.has(name) || now.get(name) !== before.get(name))
   if (changed) return `the column ${quoted(changed.name)} has changed`
   const gained = facts.columns.filter(({ isGenerated, name }) => !isGenerated && before.get(name) !== now.get(name))

@@ -12,7 +12,8 @@
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { isAccepted, isBlockedByOtherRows } from "../sql/sqlAttempts.js"
+import { quoted } from "../../internal/safeText.js"
+import { explained, isAccepted, isBlockedByOtherRows, isRefusedBySql } from "../sql/sqlAttempts.js"
 import type { CopySession } from "./CopySession.js"
 import type { CopyError, KeyedRow, Target } from "./copyTypes.js"
 import { watchDraggedRows } from "./draggedRows.js"
@@ -42,15 +43,34 @@ class TableWork<E> {
 
   constructor(readonly session: CopySession<E>, readonly target: Target, hasNeighbours: boolean) {
     const { hasCascades, refersToItself } = session.facts
-    this.removals = new Removals(session, refersToItself || (hasNeighbours && hasCascades))
+    this.removals = new Removals(session, refersToItself || (hasNeighbours && hasCascades), target.isStep === true)
+  }
+
+  /** Writes rows in ever smaller parts, so that a refusal can name its row. */
+  private writeOrNameRow(rows: ReadonlyArray<KeyedRow>): Effect.Effect<void, CopyError> {
+    const { session, target } = this
+    const write = writeRows(session, target, rows)
+    if (rows.length > 1) {
+      const writeHalves = Effect.forEach(Arr.splitAt(rows, rows.length >> 1), (half) => this.writeOrNameRow(half))
+      return Effect.asVoid(Effect.unlessEffect(writeHalves, isAccepted(session.table.dialect, write)))
+    }
+    const what = `the table ${quoted(session.table.name)} refuses the row ${quoted(rows[0]?.key ?? "")}`
+    return Effect.mapError(write, (error) => isRefusedBySql(error) ? explained(what, error) : error)
   }
 
   private tryWrite(rows: ReadonlyArray<KeyedRow>): Effect.Effect<void, CopyError> {
     return Effect.gen(this, function*() {
       const { session, target } = this
       if (rows.length === 0) return
-      if (yield* isAccepted(session.table.dialect, writeRows(session, target, rows), isBlockedByOtherRows)) {
+      let mayPassLater = false
+      const isRefusal = (error: unknown) => {
+        mayPassLater = isBlockedByOtherRows(error)
+        return isRefusedBySql(error)
+      }
+      if (yield* isAccepted(session.table.dialect, writeRows(session, target, rows), isRefusal)) {
         this.refusalsLeft += rows.length * REFUSALS_PER_ACCEPTED_ROW
+      } else if (!mayPassLater) {
+        yield* this.writeOrNameRow(rows)
       } else if (rows.length > 1 && this.refusalsLeft > 0) {
         this.refusalsLeft--
         for (const half of Arr.splitAt(rows, rows.length >> 1)) yield* this.tryWrite(half)
@@ -146,7 +166,7 @@ class TableWork<E> {
   }
 
   insist() {
-    return this.eachPage(this.blocked, (rows) => writeRows(this.session, this.target, rows))
+    return this.eachPage(this.blocked, (rows) => this.writeOrNameRow(rows))
   }
 }
 

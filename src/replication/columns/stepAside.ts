@@ -66,18 +66,19 @@ export const park = Effect.fnUntraced(
 export const rewriteOutside = Effect.fnUntraced(
   function*<E>({ facts, ledger, table }: CopySession<E>, rows: ReadonlyArray<Cells>) {
     const { dialect, sql } = table
-    const names = namesOf(facts.columns.filter(({ isGenerated }) => !isGenerated))
+    const columns = facts.columns.filter(({ isGenerated }) => !isGenerated)
+    const names = namesOf(columns)
     const found = yield* table.find(rows.map((cells) => table.keyCells(cells)), table.key)
     const taken = yield* makeKeySet(table)
     yield* taken.add(found.map(({ cells }) => cells))
     const aside = yield* temporaryTable(dialect, `AS SELECT ${names} FROM ${sql} AS t WHERE ${taken.inside}`)
-    yield* isAccepted(
-      dialect,
-      Effect.all([
-        new ColumnTable(dialect, aside, facts, ledger).update(rows),
-        dialect.query(`DELETE FROM ${sql} AS t WHERE ${taken.inside}`),
-        dialect.query(`INSERT ${facts.onConflict} INTO ${sql} (${names}) ${dialect.overriding} SELECT * FROM ${aside}`)
-      ])
-    )
+    const takeOut = `DELETE FROM ${sql} AS t WHERE ${taken.inside}`
+    const putBack = `${table.insertInto(columns)} SELECT * FROM ${aside}`
+    // PostgreSQL checks a foreign key at the end of each statement, so there the rows have to be back by then.
+    const statements = dialect.name === "postgres"
+      ? [`WITH gone AS (${takeOut} RETURNING 1) ${putBack} WHERE (SELECT count(*) FROM gone) > 0`]
+      : [takeOut, putBack]
+    const change = new ColumnTable(dialect, aside, facts, ledger).update(rows)
+    yield* isAccepted(dialect, Effect.all([change, ...statements.map((statement) => dialect.query(statement))]))
   }
 )

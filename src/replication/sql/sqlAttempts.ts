@@ -4,6 +4,7 @@ import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type { SinkDatabase } from "../../database/Database.js"
 import { repositoryError } from "../../database/databaseErrors.js"
+import { describe } from "../../internal/safeText.js"
 
 /** Whether a failure of the database passes by itself. */
 export const isTransient = (error: unknown): boolean =>
@@ -28,6 +29,13 @@ export const isBlockedByOtherRows = hasCode(DEPENDS_ON_OTHER_ROWS)
 
 /** Whether PostgreSQL has refused a value because its type has no such value. */
 export const isUnfitValue = hasCode(UNFIT_VALUE)
+
+/** A refusal by the database with what was being done put before it. It keeps the driver's code. */
+export const explained = (what: string, error: SqlError): SqlError => {
+  const message = `${what}: ${describe(error)}`
+  // The driver's error is copied, because a failure is reported by its innermost cause.
+  return new SqlError({ message, cause: Object.assign(new Error(message), error.cause) })
+}
 
 /** Tries some statements within the current transaction. If they are refused, nothing of them stays. */
 export const attempt = <A, E>(

@@ -61,6 +61,8 @@ export interface SinkTable<E, R> {
   readonly apply: (batches: Batches) => Step<E | Refused, R>
   /** Writes one change at a time. */
   readonly applyInOrder: (batches: Batches) => Step<E | Refused, R>
+  /** What to fail with if neither way of applying has worked. */
+  readonly applyFailure?: (error: E | SqlSinkError) => E | SqlSinkError
 }
 
 /** A sink on a table. */
@@ -99,6 +101,7 @@ export const makeSqlSink = <E, R>(
     return attempt(table.apply).pipe(
       Effect.catchIf(isRefused, () => attempt(table.applyInOrder)),
       Effect.mapError((error) => isRefused(error) ? error.error : error),
+      Effect.mapError((error) => table.applyFailure?.(error) ?? error),
       Effect.zipRight(forgetUnfinished)
     )
   }

@@ -5,7 +5,7 @@ import { quoteName } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { TextBody } from "../../model/internal/bodyMemory.js"
-import { changedValueError, type Complaints } from "../columns/changedValues.js"
+import { changedValueError, type Complaints, HIDES_ROWS } from "../columns/changedValues.js"
 import { CopySession } from "../columns/CopySession.js"
 import { aboutCopy, type Target } from "../columns/copyTypes.js"
 import { dialectOf } from "../columns/dialects/dialectOf.js"
@@ -57,6 +57,9 @@ export const checkedColumns = Effect.fnUntraced(function*({ database, names, sou
   const open = Effect.gen(function*() {
     const facts = yield* dialect.inspect(table)
     if (!facts) return yield* aboutCopy(table, "does not exist; replicating loads it again")
+    if (facts.mayHideRows) return yield* aboutCopy(table, HIDES_ROWS)
+    // Only there does a check run in a transaction, and only there can a setting change how a value is read.
+    if (dialect.name === "postgres") yield* dialect.prepareTransaction(facts.columns)
     const stored = (yield* readLedger) ?? EMPTY_LEDGER
     const { description } = source
     let ledger: Ledger = { ...stored, leftOut: [] }

@@ -5,8 +5,10 @@ import * as Stream from "effect/Stream"
 import { type SinkDatabase, sinkDatabase } from "../../database/Database.js"
 import { type Emit, fromBatches } from "../../internal/batchStream.js"
 import { quoted } from "../../internal/safeText.js"
+import type { Checkpoint } from "../../model/Checkpoint.js"
 import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
+import { Replicator } from "../Replicator.js"
 import { checkBinding } from "../run/replicaSource.js"
 import { replicaState } from "../sql/replicaState.js"
 import { recordTable, temporaryRecords } from "../sql/replicaTables.js"
@@ -18,9 +20,21 @@ import { compareRecords } from "./compareRecords.js"
 import type { Comparison } from "./Comparison.js"
 import { makeFindings } from "./Findings.js"
 import { repairReplica } from "./repairReplica.js"
-import { SourceFold } from "./SourceFold.js"
+import { countAt, SourceFold } from "./SourceFold.js"
 
 const failed = (detail: string) => new RepositoryError({ reason: "Failed", detail })
+
+/** A replica is compared as of its checkpoint, so one that is stuck would otherwise pass for a whole copy. */
+const warnIfBehind = Effect.fnUntraced(function*(url: string, checkpoint: Checkpoint | undefined, table: string) {
+  if (!checkpoint) return
+  const next = yield* Stream.runHead(Replicator.events(url, { checkpoint }))
+  if (Option.exists(next, ({ _tag }) => _tag === "UpToDate")) return
+  yield* Effect.logWarning(
+    `The replica ${quoted(table)} is behind its source. What has changed after its offset ${
+      countAt(checkpoint)
+    } has not been checked`
+  )
+})
 
 /** Gives the reason if a repair has left something unmended. */
 const verify = Effect.fnUntraced(
@@ -36,6 +50,8 @@ const verify = Effect.fnUntraced(
     const columns = yield* checkedColumns(comparison)
     if (columns) yield* compareColumns(comparison, columns.open)
     else yield* compareRecords(comparison, options)
+
+    yield* warnIfBehind(url, yield* checkpoint, table)
 
     const offset = Offset.fromCount(source.count)
     const found = yield* Stream.runCount(Stream.tap(

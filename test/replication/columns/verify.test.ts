@@ -138,4 +138,6 @@ it.for(KINDS)("verify --replica finds and repairs a row of real columns in %s", 
   expect([code, JSON.parse(stdout)]).toMatchObject([1, { key: "1", problem: "different", columns: ["name"] }])
   expect(await runCli([...verify, "--repair"])).toEqual({ code: 0, stdout, stderr: "Repaired 1 key\n" })
   expect(await onDatabase(place, "SELECT name FROM item")).toEqual([{ name: "tea" }])
+  await runCli(["publish", url, "--key", "id"], `{"id":2,"name":"milk"}`)
+  expect((await runCli(verify)).stderr).toMatch(/is behind its source/)
 })

@@ -21,8 +21,12 @@ export interface SelfCascade extends SelfReference {
 
 /** What the catalog says about the table of a copy. */
 export interface TableFacts {
-  /** Changes when the table is dropped and made again. */
+  /** Changes when the table is dropped and made again, and on PostgreSQL when it is truncated or rewritten. */
   readonly identity: string
+  /** On PostgreSQL, whether other tables inherit from it. Their rows are the user's. */
+  readonly hasHeirs?: boolean
+  /** On PostgreSQL, whether row security may keep some of its rows from this role. */
+  readonly mayHideRows?: boolean
   readonly columns: ReadonlyArray<TableColumn>
   /** Whether it has triggers, rules or policies of the user's, which may change any value. */
   readonly hasTriggers: boolean

@@ -25,7 +25,8 @@ const BUILT_IN_TYPES = `SELECT typname::text, format_type(oid, -1) FROM pg_catal
 
 const CATALOG_VERSION = `SELECT concat_ws(' ', t::oid,
     (SELECT md5(string_agg(xmin::text, ',' ORDER BY attnum)) FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0),
-    (SELECT concat(relhasrules, relrowsecurity) FROM pg_catalog.pg_class WHERE oid = t),
+    (SELECT concat(relfilenode, relhasrules, relhassubclass, relrowsecurity) FROM pg_catalog.pg_class WHERE oid = t),
+    (SELECT string_agg(xmin::text, ',') FROM pg_catalog.pg_policy WHERE polrelid = t),
     (SELECT string_agg(indexrelid::text, ',') FROM pg_catalog.pg_index WHERE indrelid = t),
     (SELECT string_agg(oid::text, ',') FROM pg_catalog.pg_trigger WHERE tgrelid = t))
   FROM to_regclass($1) AS t`
@@ -41,8 +42,15 @@ const USER_TRIGGERS = `SELECT FROM pg_catalog.pg_trigger
 /** The bits of `tgtype` that stand for those two events. */
 const ON_INSERT_OR_DELETE = 4 | 8
 
+/** The policies that decide which rows this role reads, updates and deletes. */
+const POLICIES = `SELECT FROM pg_catalog.pg_policy WHERE polrelid = t AND polcmd <> 'a'
+  AND EXISTS (SELECT FROM unnest(polroles) AS role WHERE role = 0 OR pg_has_role(role, 'USAGE'))`
+
 const FACTS = `SELECT json_build_object(
-    'identity', t::oid::text,
+    'identity', (SELECT concat_ws(' ', oid, relfilenode) FROM pg_catalog.pg_class WHERE oid = t),
+    'hasHeirs', (SELECT relhassubclass AND relkind = 'r' FROM pg_catalog.pg_class WHERE oid = t),
+    'mayHideRows', row_security_active(t) AND (EXISTS (${POLICIES} AND NOT polpermissive)
+      OR NOT EXISTS (${POLICIES} AND polcmd = '*' AND pg_get_expr(polqual, t) = 'true')),
     'hasTriggers', EXISTS (${USER_TRIGGERS}) OR (SELECT relhasrules OR relrowsecurity FROM pg_catalog.pg_class WHERE oid = t),
     'hasInsertOrDeleteTriggers', EXISTS (${USER_TRIGGERS} AND tgtype & ${ON_INSERT_OR_DELETE} <> 0)
       OR (SELECT relhasrules FROM pg_catalog.pg_class WHERE oid = t),
@@ -66,6 +74,8 @@ const FACTS = `SELECT json_build_object(
 const Names = Schema.Array(Schema.String)
 const decodeFacts = Schema.decodeUnknownSync(Schema.parseJson(Schema.Struct({
   identity: Schema.String,
+  hasHeirs: Schema.Boolean,
+  mayHideRows: Schema.Boolean,
   hasTriggers: Schema.Boolean,
   hasInsertOrDeleteTriggers: Schema.Boolean,
   uniqueIndexes: Schema.Array(Names),

@@ -4,7 +4,8 @@
 import * as Effect from "effect/Effect"
 import type { SinkDatabase } from "../../../database/Database.js"
 import { quoteName, quoteTable, quoteText } from "../../../database/names.js"
-import { isAccepted } from "../../sql/sqlAttempts.js"
+import { quoted } from "../../../internal/safeText.js"
+import { explained, isAccepted } from "../../sql/sqlAttempts.js"
 import type { TypeChange } from "./ColumnDialect.js"
 
 /** For a column that refuses NULL. Nearly every type takes one of these. */
@@ -38,6 +39,9 @@ export const changePostgresType = Effect.fnUntraced(
       if (yield* isAccepted(database, alter(value))) return
     }
     if (isKey) yield* database.query(deleteUnfitKeys(table, column, type))
-    yield* alter(isKey ? asText : "NULL")
+    const what =
+      `the column ${quoted(columnName)} of the table ${quoted(name)} has to become ${type}, as at its source; `
+      + "alter it yourself, or drop what is in the way"
+    yield* Effect.mapError(alter(isKey ? asText : "NULL"), (error) => explained(what, error))
   }
 )

@@ -137,6 +137,7 @@ const differs: ColumnDialect["differs"] = ({ type }, stored, given) => {
 
 /** Text and bytes are stored as they are given. Only what has become a number may have lost something. */
 const keeps: ColumnDialect["keeps"] = (column, json, tagged) => {
+  if (tagged[0] === "t" && json[0] === '"' && column.kind !== "json") return plainText(json) === tagged.slice(1)
   if (tagged[0] !== "i" && tagged[0] !== "r") return true
   const stored = plainText(jsonOfSqlite({ ...column, kind: "any" }, tagged))
   return isSameNumber(json, stored, tagged[0] === "r")
