@@ -2,8 +2,8 @@ import * as HttpClient from "@effect/platform/HttpClient"
 import { RequestError } from "@effect/platform/HttpClientError"
 import { SqlClient } from "@effect/sql/SqlClient"
 import { describe, expect, it } from "@effect/vitest"
-import { Collection, FeedProducer, MemoryStore, type Store } from "effect-datareplication"
-import { SqlCollection, type SqlCollectionOptions } from "effect-datareplication/sql"
+import { Collection, FeedProducer, MemoryStore, Replicator, type Store } from "effect-datareplication"
+import { SqlCollection, type SqlCollectionOptions, SqlSink } from "effect-datareplication/sql"
 import { layerInProcess } from "effect-datareplication/testing"
 import * as BigDecimal from "effect/BigDecimal"
 import * as DateTime from "effect/DateTime"
@@ -20,7 +20,7 @@ import { onTestFinished, vi } from "vitest"
 import { postgresClientLayer } from "../../src/database/postgres/postgresClient.js"
 import { sqliteClientLayer } from "../../src/database/sqlite/sqliteClient.js"
 import { scratchFile } from "../support/cleanup.js"
-import { eventually, patch as patchText, put as putText } from "../support/data.js"
+import { eventually, patch as patchText, put as putText, remove } from "../support/data.js"
 import { scratchDatabase } from "../support/stores.js"
 import { built, SERVER } from "./shop.js"
 
@@ -104,9 +104,13 @@ describe.for(["memory", "SQLite", "PostgreSQL"])("in %s", (kind) => {
       yield* publish(putText(key, `{"day":"2025-03-01","n":1.0,"size":1}`))
       const schema = Schema.Struct({ day: Schema.Date, n: Schema.Int, size: Schema.Int })
       const copy = yield* replica(Collection.make({ stream, schema, key: ["day", "n"] }))
-      const change = kind === "memory" ? patch(key, { size: 2 }) : put(key, { day: "2025-03-01", n: 1, size: 2 })
-      yield* Effect.zipRight(publish(change), copy.awaitFresh)
-      expect(yield* copy.values).toEqual([{ day: new Date("2025-03-01"), n: 1, size: 2 }])
+      const day = new Date("2025-03-01")
+      yield* Effect.zipRight(publish(patch(key, { size: 2 })), copy.awaitFresh)
+      expect(yield* copy.get({ day, n: 1 })).toEqual(Option.some({ day, n: 1, size: 2 }))
+      const later = put(`["2025-03-01",2]`, { day: "2025-03-01", n: 2, size: 3 })
+      yield* Effect.zipRight(publish(remove(key), later), copy.awaitFresh)
+      expect(yield* copy.values).toEqual([{ day, n: 2, size: 3 }])
+      expect([yield* copy.get({ day, n: 1 }), yield* copy.get({ day, n: 2 })].map(Option.isSome)).toEqual([false, true])
     }))
 
   test("a time without a zone is in UTC", (sql) =>
@@ -228,6 +232,71 @@ describe.for(["memory", "SQLite", "PostgreSQL"])("in %s", (kind) => {
       expect(yield* valuesOf(Named)).toEqual([tea])
       yield* Effect.zipRight(sql`DROP TABLE items`, sql.unsafe(CREATE_ITEMS))
       expect(yield* valuesOf(Named)).toEqual([tea])
+    }))
+
+  test("a member that a nested struct gains is filled", (sql) =>
+    Effect.gen(function*() {
+      yield* sql`CREATE TABLE items (id TEXT PRIMARY KEY, box JSON)`
+      yield* publish(put("a", { id: "a", box: [{ a: 1, b: 2 }] }))
+      const boxes = <A, I>(box: Schema.Schema<A, I>) =>
+        valuesOf(
+          Collection.make({ stream, schema: Schema.Struct({ id: Schema.String, box: Schema.Array(box) }), key: "id" })
+        )
+      expect(yield* boxes(Schema.Struct({ a: Schema.Int }))).toEqual([{ id: "a", box: [{ a: 1 }] }])
+      const wider = Schema.Struct({ a: Schema.Int, b: Schema.optional(Schema.Int) })
+      expect(yield* boxes(wider)).toEqual([{ id: "a", box: [{ a: 1, b: 2 }] }])
+    }))
+
+  test("the null of an optional field needs a JSON column", (sql) =>
+    Effect.gen(function*() {
+      yield* sql`CREATE TABLE items (id TEXT PRIMARY KEY, note TEXT)`
+      yield* sql`CREATE TABLE exact (id TEXT PRIMARY KEY, note JSON)`
+      yield* publish(put("a", { id: "a", note: null }))
+      const schema = Schema.Struct({ id: Schema.String, note: Schema.optional(Schema.NullOr(Schema.String)) })
+      const Notes = Collection.make({ stream, schema, key: "id" })
+      expect((yield* Effect.flip(valuesOf(Notes, { strict: true }))).message).toMatch(/"note".*absent/)
+      expect(yield* valuesOf(Notes, { strict: true, table: "exact" })).toEqual([{ id: "a", note: null }])
+    }))
+
+  test("get does not give the row of a key that the table takes for the same", (sql) =>
+    Effect.gen(function*() {
+      yield* sql`CREATE TABLE items (id INTEGER PRIMARY KEY, size INTEGER)`
+      yield* publish(put("7", { id: "7", size: 1 }), put("08", { id: "08", size: 2 }))
+      const copy = yield* replica(Items)
+      const found = yield* Effect.forEach(["7", "07", "08", "008"], (id) => copy.get({ id }))
+      expect(found.map(Option.isSome)).toEqual([true, false, true, false])
+    }))
+
+  test("awaitFresh loads a table that was emptied while the source is quiet", (sql) =>
+    Effect.gen(function*() {
+      yield* sql.unsafe(CREATE_ITEMS)
+      yield* publish(put("a", { id: "a", size: 1 }))
+      const copy = yield* replica(Items)
+      for (const size of [1, 2]) {
+        yield* sql`DELETE FROM items`
+        yield* Effect.all([copy.awaitFresh, copy.awaitFresh], { concurrency: 2 })
+        expect(yield* copy.values).toEqual([{ id: "a", size }])
+        yield* Effect.zipRight(publish(patch("a", { size: 2 })), copy.awaitFresh)
+      }
+    }))
+
+  test("a repair leaves defaults to the schema", (sql) =>
+    Effect.gen(function*() {
+      yield* sql`CREATE TABLE items (id TEXT PRIMARY KEY, size INTEGER, name TEXT NOT NULL)`
+      yield* publish(put("a", { id: "a", size: 1 }), put("b", { id: "b", size: 2 }))
+      const schema = Schema.Struct({
+        ...Item.fields,
+        name: Schema.optionalWith(Schema.String, { default: () => "tea" })
+      })
+      const copy = yield* replica(Collection.make({ stream, schema, key: "id" }))
+      yield* Effect.zipRight(sql`UPDATE items SET size = 9`, sql`DELETE FROM items WHERE id = 'b'`)
+      const repair = Stream.runDrain(SqlSink.verify(`${SERVER}/${stream}`, { table: "items", repair: true }))
+      const error = yield* Effect.flip(Effect.provide(repair, Replicator.layer()))
+      expect(error.message).toMatch(/missing rows need the collection's schema/)
+      const rows = sql`SELECT size, name FROM items ORDER BY id`
+      expect(yield* rows).toEqual([{ size: 1, name: "tea" }])
+      yield* copy.awaitFresh
+      expect(yield* rows).toEqual([{ size: 1, name: "tea" }, { size: 2, name: "tea" }])
     }))
 
   test("maxLag holds for stored rows", (sql) =>

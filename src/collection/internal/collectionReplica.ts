@@ -26,6 +26,7 @@ import type {
 import { ChangeHub } from "./ChangeHub.js"
 import { makeAwaitFresh, Progress } from "./freshness.js"
 import { makeRecordCodec, type RecordCodec } from "./recordCodec.js"
+import { makeRestarts } from "./restarts.js"
 import { type Freshness, keepSavingFreshness, storedAge } from "./storedAge.js"
 
 /** Where a collection's replica keeps its records. */
@@ -35,6 +36,8 @@ export interface RecordHolder<A, E = never> {
   readonly entries: Effect.Effect<Iterable<readonly [string, A]>, CollectionError | E>
   /** Runs when the replica has caught up, before anyone is told so. */
   readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
+  /** A quick look at whether someone else has emptied or changed the place that holds the records. */
+  readonly seemsDamaged?: Effect.Effect<boolean, CollectionError | E>
   /** The checkpoint of what it holds from an earlier run, if that may be served. */
   readonly stored?: Checkpoint | undefined
   /** Only a holder that outlasts its run has this. */
@@ -48,6 +51,9 @@ export interface HolderParts<A, K extends keyof A> {
   /** Fails, unless the user has a handler. */
   readonly onInvalid: (error: RecordError) => Effect.Effect<unknown, RecordError>
 }
+
+/** How often a replica that has nothing to write looks at its table. */
+const LOOK_INTERVAL = "10 seconds"
 
 const isStreamMissing = (error: CollectionError) => error._tag === "HttpError" && error.status === 404
 
@@ -78,6 +84,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   const ready = yield* Deferred.make<void, CollectionError>()
   /** Completes once the replica has stopped following, with the failure if there was one. */
   const ended = yield* Deferred.make<void, CollectionError>()
+  const restarts = makeRestarts(hub.alone)
   let hasCaughtUp = false
   let lastProblem: string | undefined
 
@@ -107,6 +114,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     if (event._tag === "UpToDate") {
       isLoading = false
       for (const waiting of afterLoad.splice(0)) progress.took(waiting)
+      yield* restarts.noteCaughtUp
     }
     if (!isLoading) progress.took(event)
     else if ("checkpoint" in event) afterLoad[0] = { _tag: "SnapshotLoaded", checkpoint: event.checkpoint }
@@ -125,6 +133,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   )
   yield* Replicator.run(url, holder.sink, { follow: true, onEvent, onStatus: report }).pipe(
     Effect.mapError(translate),
+    (follow) => holder.seemsDamaged ? restarts.supervise(follow) : follow,
     Effect.retry({ while: isWorthWaiting, schedule: reportingBackoff }),
     Effect.provide(Layer.fresh(Replicator.layer(options))),
     Effect.tapError((error) =>
@@ -143,6 +152,18 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     (hasEnded) => !hasEnded && hasCaughtUp && !isLoading && progress.status.state === "live"
   )
   if (holder.freshness) yield* keepSavingFreshness(holder.freshness, isCurrent, allowStale)
+
+  const seemsDamaged = Effect.mapError(holder.seemsDamaged ?? Effect.succeed(false), translate)
+  const mendIfDamaged = Effect.asVoid(Effect.whenEffect(restarts.request, seemsDamaged))
+  if (holder.seemsDamaged) {
+    yield* Effect.whenEffect(mendIfDamaged, isCurrent).pipe(
+      Effect.ignore,
+      Effect.delay(LOOK_INTERVAL),
+      Effect.forever,
+      Effect.interruptible,
+      Effect.forkScoped
+    )
+  }
 
   const clock = yield* Effect.clock
   const mostLagSeconds = Duration.toSeconds(maxLag ?? Duration.infinity)
@@ -175,7 +196,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
       Option.match({
         // A follower ends without a failure only once it holds all of a closed stream.
         onSome: (end) => end,
-        onNone: () => Effect.raceFirst(awaitFresh, Deferred.await(ended))
+        onNone: () => Effect.raceFirst(Effect.zipRight(awaitFresh, mendIfDamaged), Deferred.await(ended))
       })
     )
   } satisfies CollectionReplica<A, K>

@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import { createHash } from "node:crypto"
 import type { TableColumn } from "../../database/catalog.js"
 import { quoted } from "../../internal/safeText.js"
 import type { RecordError } from "../../model/errors.js"
@@ -29,6 +30,7 @@ export const collectionRows = <A, K extends keyof A>(table: string, { codec, onI
 
   const schema: RowSchema<RecordError> = {
     key: codec.keyNames,
+    storedKeyOf: codec.storedKeyOf,
     checkSource: codec.checkSource,
     columnsIn: (columns) =>
       Effect.forEach(codec.fields, (field) => {
@@ -37,7 +39,8 @@ export const collectionRows = <A, K extends keyof A>(table: string, { codec, onI
         if (!column) return aboutCopy(table, `has no column ${quoted(field.name)} to write to`)
         const { hasDefault, isOptional, name } = field
         const isJson = pair(field, column).column.kind === "json"
-        return Effect.succeed({ field: name, name, typed: { isJson, isOptional, hasDefault } })
+        const shape = createHash("sha256").update(codec.shapeOf(field)).digest("hex").slice(0, 16)
+        return Effect.succeed({ field: name, name, typed: { isJson, isOptional, hasDefault, shape } })
       }),
     // What is written is the decoded value encoded again, so a default in the schema reaches its column.
     cellsOf: (columns) => {

@@ -12,8 +12,9 @@ import { distinctRuns, resolveChanges } from "../../records/internal/resolveReco
 import { type AroundWrite, makeColumnReplica } from "../../replication/columns/columnSink.js"
 import { ColumnTable } from "../../replication/columns/columnTable.js"
 import type { CopySession } from "../../replication/columns/CopySession.js"
-import type { Cells } from "../../replication/columns/dialects/ColumnDialect.js"
+import type { Cells, TableFacts } from "../../replication/columns/dialects/ColumnDialect.js"
 import { dialectOf } from "../../replication/columns/dialects/dialectOf.js"
+import { whyStale } from "../../replication/columns/fitLedger.js"
 import { spellingsOf } from "../../replication/columns/keySpellings.js"
 import { EMPTY_LEDGER } from "../../replication/columns/ledger.js"
 import type { RecordChange } from "../CollectionTypes.js"
@@ -47,11 +48,13 @@ export const makeColumnHolder = Effect.fnUntraced(
     let table = new ColumnTable(dialect, options.table, facts!, { ...EMPTY_LEDGER, key: schema.key, columns })
     const invalidate = yield* invalidatorFor(client, options.table)
 
+    const keyIn = (json: Record<string, unknown>) =>
+      keyOfValues(codec.keyNames.map((field) => JSON.stringify(json[field])))
     const decodeRows = (rows: ReadonlyArray<Cells>) => {
       const value = valueOf(table.columns)
       return rows.map((cells) => {
         const json = value(cells)
-        const key = keyOfValues(codec.keyNames.map((field) => JSON.stringify(json[field])))
+        const key = keyIn(json)
         return Effect.map(codec.decode(key, json), (decoded) => [key, decoded] as const)
       })
     }
@@ -134,6 +137,29 @@ export const makeColumnHolder = Effect.fnUntraced(
       applyChanges: (changes, checkpoint) => announced(inner.applyChanges(changes, checkpoint))
     }
 
+    /** Whether the row that the table finds for a key is that record's. It may take `07` for `7`, or `A` for `a`. */
+    const isRowOf = Effect.fnUntraced(function*(key: string, json: Record<string, unknown>) {
+      const own = keyIn(json)
+      if (own === key || codec.storedKeyOf(own) === key) return true
+      const stored = yield* copy.stored
+      if (!stored) return false
+      // An older release did not note whose each row is, so the table's word has to do for a key that it reads back otherwise.
+      if (stored.ledger.upgrade && table.key.some(({ type }) => type === "uuid" || type === "bpchar")) return true
+      const session = yield* copy.session(table.facts, stored)
+      return (yield* session.locate(session.spell([key]))).some(({ owner }) => codec.storedKeyOf(owner) === key)
+    })
+
+    let inspected: { readonly version: string; readonly facts: TableFacts | undefined } | undefined
+    /** It takes no lock, so a commit at the same moment may raise a false alarm. */
+    const seemsDamaged = Effect.gen(function*() {
+      const stored = yield* copy.stored
+      if (!stored) return false
+      const version = yield* dialect.catalogVersion(options.table)
+      if (inspected?.version !== version) inspected = { version, facts: yield* dialect.inspect(options.table) }
+      if (whyStale(dialect, inspected.facts, stored.ledger) !== undefined) return true
+      return stored.rowCount > 0 && !(yield* table.has())
+    })
+
     const checkpoint = Option.getOrUndefined(yield* state.peek)
     // Rows that need a reload are not even right as of their checkpoint.
     const isIntact = checkpoint && options.allowStale && !(yield* state.needsReload)
@@ -144,8 +170,10 @@ export const makeColumnHolder = Effect.fnUntraced(
       freshness: { storedAt: yield* state.freshAt, save: state.saveFreshAt },
       get: Effect.fnUntraced(function*(key) {
         const [row] = yield* table.find(spellingsOf(table, key), table.columns)
-        return row ? Option.some(yield* codec.decode(key, valueOf(table.columns)(row.cells))) : Option.none()
+        const json = row && valueOf(table.columns)(row.cells)
+        return json && (yield* isRowOf(key, json)) ? Option.some(yield* codec.decode(key, json)) : Option.none()
       }),
+      seemsDamaged,
       entries: Effect.flatMap(Effect.suspend(() => table.all), (rows) => Effect.all(decodeRows(rows)))
     } satisfies RecordHolder<A, SqlError>
   }

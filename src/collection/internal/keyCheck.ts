@@ -1,7 +1,10 @@
 // A replica files each record under the stream's key, and `get` builds that key from the collection's key fields. If the
 // two differ, `get` finds nothing, or finds another record. So such a collection is refused.
 import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { TableDescription } from "../../model/TableDescription.js"
@@ -20,6 +23,9 @@ export interface KeyParts {
 
 const parseJson = Option.liftThrowable((text: string): unknown => JSON.parse(text))
 
+/** Spares most keys of text the cost of a parser's exception. */
+const MAY_BE_JSON = /^\s*([["{]|(true|false|null|-?\d[\d.]*(e[+-]?\d+)?)\s*$)/i
+
 const listed = (names: ReadonlyArray<string>) => `(${names.map((name) => quoted(name)).join(", ")})`
 
 /** The checks that a collection's key is its stream's. */
@@ -32,7 +38,7 @@ export const keyCheck = ({ keyNames, respell, stream }: KeyParts) => {
 
   /** The fields that a key may stand for. The key `7` may be a string or a number. */
   const readingsOf = (key: string): ReadonlyArray<Json> => {
-    const parsed = Option.toArray(parseJson(key))
+    const parsed = MAY_BE_JSON.test(key) ? Option.toArray(parseJson(key)) : []
     const lists = keyNames.length === 1 ? [[key], parsed] : parsed.filter(Array.isArray)
     return lists
       .filter((values) => values.length === keyNames.length)
@@ -45,6 +51,19 @@ export const keyCheck = ({ keyNames, respell, stream }: KeyParts) => {
       !table || sameValue(table.key, keyNames)
         ? Effect.void
         : Effect.fail(refuse(`its stream has the key ${listed(table.key)}`)),
+
+    /** A stream's key as the schema spells it. It stays as it is if the schema refuses it, or would have to wait. */
+    storedKeyOf: (key: string): string => {
+      for (const fields of readingsOf(key)) {
+        const respelling = respell(fields)
+        const known = ParseResult.eitherOrUndefined(respelling)
+        const own = known
+          ? Either.getOrUndefined(known)
+          : Exit.getOrElse(Effect.runSyncExit(respelling), () => undefined)
+        if (own !== undefined) return own
+      }
+      return key
+    },
 
     /** The quick test, which nearly every record passes. */
     spellsKey: (key: string, json: Json): boolean => {

@@ -26,6 +26,36 @@ type Held<A> = A | Undecodable
 class Records<A> {
   readonly values = new Map<string, A>()
   readonly invalid = new Map<string, Undecodable>()
+  /** The stream's keys that the schema spells in another way, by that spelling. The first lookup that misses makes it. */
+  private respelt: Map<string, Set<string>> | undefined
+
+  constructor(private readonly storedKeyOf: (key: string) => string) {}
+
+  private noteSpelling(key: string): void {
+    if (!this.respelt) return
+    const spelling = this.storedKeyOf(key)
+    if (spelling !== key) this.respelt.set(spelling, (this.respelt.get(spelling) ?? new Set<string>()).add(key))
+  }
+
+  private forgetSpelling(key: string): void {
+    if (!this.respelt?.size) return
+    const spelling = this.storedKeyOf(key)
+    const keys = this.respelt.get(spelling)
+    keys?.delete(key)
+    if (keys?.size === 0) this.respelt.delete(spelling)
+  }
+
+  /** The value whose key the schema spells like this. */
+  find(spelling: string): A | undefined {
+    const value = this.values.get(spelling)
+    if (value !== undefined) return value
+    if (!this.respelt) {
+      this.respelt = new Map()
+      for (const key of this.values.keys()) this.noteSpelling(key)
+    }
+    const key = [...this.respelt.get(spelling) ?? []].find((each) => this.values.has(each))
+    return key === undefined ? undefined : this.values.get(key)
+  }
 
   get(key: string): Held<A> | undefined {
     return this.values.get(key) ?? this.invalid.get(key)
@@ -37,11 +67,13 @@ class Records<A> {
       this.values.delete(key)
     } else {
       if (this.invalid.size > 0) this.invalid.delete(key)
+      if (this.respelt && !this.values.has(key)) this.noteSpelling(key)
       this.values.set(key, held)
     }
   }
 
   delete(key: string): void {
+    this.forgetSpelling(key)
     this.invalid.delete(key)
     this.values.delete(key)
   }
@@ -56,7 +88,7 @@ const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError | Inv
 export const makeMemoryHolder = <A, K extends keyof A>(
   { codec, hub, onInvalid }: HolderParts<A, K>
 ): RecordHolder<A> => {
-  const replica = new MemoryReplica<Held<A>, Records<A>>(() => new Records())
+  const replica = new MemoryReplica<Held<A>, Records<A>>(() => new Records(codec.storedKeyOf))
   const { unfinished } = replica
   let hasCaughtUp = false
 
@@ -166,7 +198,7 @@ export const makeMemoryHolder = <A, K extends keyof A>(
       takesRecordsAtOnce: true,
       describe: ({ table }) => codec.checkSource(table)
     }),
-    get: (key) => Effect.sync(() => Option.fromNullable(replica.records.values.get(key))),
+    get: (key) => Effect.sync(() => Option.fromNullable(replica.records.find(key))),
     entries: Effect.sync(() => [...replica.records.values]),
     onUpToDate: Effect.suspend(() => {
       if (hasCaughtUp) return Effect.void

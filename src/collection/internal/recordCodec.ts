@@ -16,6 +16,7 @@ import { keyOfValues } from "../../records/internal/recordKeys.js"
 import { FIELD_UPDATE } from "../../wire/fieldUpdate.js"
 import type { CollectionOptions, Update } from "../CollectionTypes.js"
 import { keyCheck } from "./keyCheck.js"
+import { schemaShape } from "./schemaShape.js"
 import { withUtcDates } from "./utcDates.js"
 
 /** A field of a record's JSON. */
@@ -35,6 +36,10 @@ export interface RecordCodec<A, K extends keyof A> {
   /** The names of the key's fields in the JSON. */
   readonly keyNames: ReadonlyArray<string>
   readonly keyOf: (key: Pick<A, K>) => Encoded<string>
+  /** What `keyOf` gives for the record that has this key in the stream. */
+  readonly storedKeyOf: (key: string) => string
+  /** A text that changes when the structure of a field's schema does. */
+  readonly shapeOf: (field: JsonField) => string
   readonly encode: (value: A) => Encoded<{ readonly key: string; readonly body: MemoryBody }>
   readonly encodeJson: (value: A) => Encoded<Readonly<Record<string, unknown>>>
   readonly encodeUpdate: (fields: Update<A, K>) => Encoded<MemoryBody>
@@ -110,10 +115,10 @@ const build = <A, K extends keyof A, R>(
   const decoderOf = (names: ReadonlyArray<PropertyKey>) =>
     ParseResult.decodeUnknown(Schema.make<unknown, unknown, R>(SchemaAST.pick(struct, names)))
   const decodeKey = decoderOf(keyFields)
-  const { checkRecord, checkSource, spellsKey } = keyCheck({
+  const { checkRecord, checkSource, spellsKey, storedKeyOf } = keyCheck({
     stream,
     keyNames,
-    respell: (json) => Effect.flatMap(withContext(decodeKey(json)), keyOf)
+    respell: (json) => andThen<unknown, string, unknown>(withContext(decodeKey(json)), keyOf)
   })
 
   const otherFields = SchemaAST.getPropertySignatures(SchemaAST.typeAST(struct))
@@ -152,6 +157,12 @@ const build = <A, K extends keyof A, R>(
     fields: fieldsOf(struct),
     keyNames,
     keyOf,
+    storedKeyOf,
+    shapeOf: ({ name, type }) => {
+      const field = keyFields[keyNames.indexOf(name)]
+        ?? [...updatable].find(([, { jsonName }]) => jsonName === name)?.[0]
+      return schemaShape(field === undefined ? type : SchemaAST.pick(struct, [field]))
+    },
     checkSource,
     refuses: (field, json) => {
       const decoding = fieldDecoders.get(field)?.({ [field]: json })

@@ -7,7 +7,7 @@ import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import { valuesOfKey } from "../../records/internal/recordKeys.js"
 import { isJson } from "../../wire/jsonScanner.js"
 import type { Records } from "../sql/replicaTables.js"
-import { type Complaints, doubtsRow, hasSourceType } from "./changedValues.js"
+import { type ChangedValue, type Complaints, doubtsRow, hasSourceType } from "./changedValues.js"
 import { ColumnTable, keyOfCells } from "./columnTable.js"
 import { aboutCopy, type CopyError, type KeyedRow, type RowSchema } from "./copyTypes.js"
 import type { Cells, ColumnDialect, TableFacts } from "./dialects/ColumnDialect.js"
@@ -191,7 +191,22 @@ export class CopySession<E> {
         if (cells) rows.push({ key, cells })
         else removed.push(key)
       }
+      yield* this.settings.complaints.changedValues(this.lostNulls(rows))
       return { rows, removed }
+    })
+  }
+
+  /** NULL stands for an optional field that is absent, so only a column of JSON can hold such a field's `null`. */
+  private lostNulls(rows: ReadonlyArray<KeyedRow>): ReadonlyArray<ChangedValue> {
+    return this.ledger.columns.flatMap(({ name, typed }, place) => {
+      if (!typed?.isOptional || typed.isJson) return []
+      const stored = "NULL, which is read as an absent field"
+      return rows.filter(({ cells }) => cells[place] === "null").map(({ key }) => ({
+        key,
+        column: name,
+        given: "null",
+        stored
+      }))
     })
   }
 
@@ -225,7 +240,10 @@ export class CopySession<E> {
 
   /** Each key under each of its spellings. */
   spell(keys: ReadonlyArray<string>): ReadonlyArray<{ readonly key: string; readonly keyCells: Cells }> {
-    return keys.flatMap((key) => spellingsOf(this.table, key).map((keyCells) => ({ key, keyCells })))
+    const { settings: { schema }, table } = this
+    return keys.flatMap((key) =>
+      spellingsOf(table, schema?.storedKeyOf(key) ?? key).map((keyCells) => ({ key, keyCells }))
+    )
   }
 
   /** A row as the record that it was made from, as far as a patch can tell. */

@@ -226,7 +226,7 @@ export class TableCopy<E> {
       yield* schema.checkSource(ledger.description)
       const columns = yield* schema.columnsIn(facts.columns)
       const fieldsOf = (filled: Ledger["columns"]) =>
-        JSON.stringify(filled.map(({ field, typed }) => [field, typed?.isJson]))
+        JSON.stringify(filled.map(({ field, typed }) => [field, typed?.isJson, typed?.shape]))
       if (fieldsOf(columns) !== fieldsOf(ledger.columns) || String(schema.key) !== String(ledger.key)) return false
       const mended = Stream.filterEffect(kept.records.all, ([recordKey, body]) => schema.isValid(recordKey, body))
       return (yield* Stream.runHead(mended))._tag === "None"

@@ -34,6 +34,8 @@ export interface Target {
 /** A collection's schema, which decides what a row holds. Without one, a row holds the record's members as they are. */
 export interface RowSchema<E> {
   readonly key: ReadonlyArray<string>
+  /** A stream's key as the schema writes it, such as `1` for `1.0`, or a date's midnight for that date. */
+  readonly storedKeyOf: (key: string) => string
   /** The columns of its fields. It refuses a table that lacks one. */
   readonly columnsIn: (table: ReadonlyArray<TableColumn>) => Effect.Effect<ReadonlyArray<FilledColumn>, InvalidInput>
   /** Refuses a stream that it cannot read. */

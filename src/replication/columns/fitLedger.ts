@@ -131,6 +131,7 @@ export const fitUndescribed = (
 /** Says what has happened to a table since its ledger was written, if its rows can no longer be trusted because of it. */
 export const whyStale = (dialect: ColumnDialect, facts: TableFacts | undefined, ledger: Ledger): string | undefined => {
   if (!facts) return "its table is gone"
+  if (ledger.awaitsSchema) return "a repair has left values that only its schema can give"
   const { identity, columns } = shapeOf(facts)
   const now = new Map(columns)
   const before = new Map(ledger.seen?.columns ?? columns)

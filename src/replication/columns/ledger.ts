@@ -14,7 +14,9 @@ const FilledColumn = Schema.Struct({
   typed: Schema.optional(Schema.Struct({
     isJson: Schema.Boolean,
     isOptional: Schema.Boolean,
-    hasDefault: Schema.Boolean
+    hasDefault: Schema.Boolean,
+    /** A fingerprint of the field's schema, with all that is nested in it. */
+    shape: Schema.optional(Schema.String)
   }))
 })
 
@@ -40,6 +42,8 @@ const Fields = Schema.Struct({
   })),
   /** On SQLite, the table's last column and the schema's version, if that column has been given a value. */
   lastColumn: Schema.optional(Schema.Struct({ name: Schema.String, catalogVersion: Schema.String })),
+  /** Set until the next load if a repair has left values that only a collection's schema can give. */
+  awaitsSchema: Schema.optional(Schema.Boolean),
   /** Set until the next load if an older release, which kept none of this, has loaded the table. */
   upgrade: Schema.optional(Schema.Literal("undescribed", "described"))
 })

@@ -47,14 +47,16 @@ const applyEvent = <E, R>(sink: ReplicaSink<E, R>, event: ReplicaEvent): Effect.
 const retryWhileTransient = <A, E, R>(sink: ReplicaSink<E, R>, step: Effect.Effect<A, E, R>) =>
   Effect.suspend(() => {
     let hasWarned = false
+    const isTransient = (error: E) => Boolean(sink.isTransient?.(error))
     const warnOnce = (error: E) => {
-      if (hasWarned) return Effect.void
+      // A schedule also sees the error that ends it.
+      if (hasWarned || !isTransient(error)) return Effect.void
       hasWarned = true
       return Effect.logWarning(`Retrying a write to the replica: ${printable(describe(error))}`)
     }
     return Effect.retry(step, {
       schedule: Schedule.tapInput(backoff, warnOnce),
-      while: (error) => Boolean(sink.isTransient?.(error))
+      while: isTransient
     })
   })
 

@@ -4,7 +4,7 @@ import { columnsOfTable } from "../../database/catalog.js"
 import { quoteName } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
-import { TextBody } from "../../model/internal/bodyMemory.js"
+import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import { changedValueError, type Complaints, HIDES_ROWS } from "../columns/changedValues.js"
 import { CopySession } from "../columns/CopySession.js"
 import { aboutCopy, type Target } from "../columns/copyTypes.js"
@@ -18,16 +18,45 @@ import { type Records, temporaryRecords } from "../sql/replicaTables.js"
 import { firstLedgerOf, tableExists } from "../sql/sinkFormats.js"
 import { expectedRows } from "./compareColumns.js"
 import type { Comparison } from "./Comparison.js"
+import { needsSchema } from "./typedRows.js"
 
-/** These records with a collection's invalid ones deleted, and the others as their rows will be. */
-const asRows = Effect.fnUntraced(function*(session: CopySession<never>, records: Records) {
-  if (!session.ledger.columns.some(({ typed }) => typed)) return records
-  const fields = session.ledger.columns.map(({ field }) => JSON.stringify(field))
-  const bodies = new Map((yield* expectedRows(session, records)).map(({ cells, key }) => {
-    const members = cells.flatMap((json, index) => json === undefined ? [] : [`${fields[index]}:${json}`])
-    return [key, new TextBody(`{${members.join(",")}}`, JSON_TYPE)]
-  }))
-  return new Map(Array.from(records.keys(), (key) => [key, bodies.get(key)]))
+/** What a repair could not do without a collection's schema. */
+interface LeftToSchema {
+  /** Set once a row's values are not known to be those that the schema would write. */
+  isAny: boolean
+  /** Set once a missing row has not been put back. */
+  isRowMissing: boolean
+}
+
+/**
+ * These records with a collection's invalid ones deleted, and the others as their rows will be. A stored value that may be
+ * the schema's default stays, and a missing row that needs the schema is left out.
+ */
+const asRows = Effect.fnUntraced(function*(session: CopySession<never>, records: Records, left: LeftToSchema) {
+  const { columns } = session.ledger
+  if (!columns.some(({ typed }) => typed)) return records
+  const rows = yield* expectedRows(session, records)
+  const found = yield* session.table.compare(rows.map(({ cells }) => cells))
+  const storedRows = new Map(found.map(({ cells, index }) => [index, cells]))
+  const bodies = new Map<string, MemoryBody | undefined>(Array.from(records.keys(), (key) => [key, undefined]))
+  for (const [index, { cells, key }] of rows.entries()) {
+    const stored = storedRows.get(index)
+    const lacksDefault = columns.some((column, place) => needsSchema(column, cells[place]))
+    left.isAny ||= lacksDefault
+    // Where keys are respelt, the row may be there under a spelling that only the schema knows.
+    if (!stored && (lacksDefault || session.kept.hasOwners())) {
+      left.isAny = true
+      left.isRowMissing = true
+      bodies.delete(key)
+      continue
+    }
+    const members = columns.flatMap((column, place) => {
+      const json = needsSchema(column, cells[place]) ? stored?.[place] : cells[place]
+      return json === undefined ? [] : [`${JSON.stringify(column.field)}:${json}`]
+    })
+    bodies.set(key, new TextBody(`{${members.join(",")}}`, JSON_TYPE))
+  }
+  return bodies
 })
 
 /** A replica in real columns, as a check sees it. Undefined for a replica of records. */
@@ -89,13 +118,20 @@ export const checkedColumns = Effect.fnUntraced(function*({ database, names, sou
     const rowsBefore = yield* session.table.count
     yield* dialect.prepareTransaction(session.facts.columns)
     yield* dialect.query(`DELETE FROM ${sql} WHERE ${key.map(({ name }) => `${quoteName(name)} IS NULL`).join(" OR ")}`)
+    const left: LeftToSchema = { isAny: false, isRowMissing: false }
     const target: Target = {
       ...wrong,
-      pages: Stream.mapEffect(wrong.pages, (records) => asRows(session, records)),
-      load: (keys) => Effect.flatMap(wrong.load(keys), (records) => asRows(session, records))
+      pages: Stream.mapEffect(wrong.pages, (records) => asRows(session, records, left)),
+      load: (keys) => Effect.flatMap(wrong.load(keys), (records) => asRows(session, records, left))
     }
     yield* reconcile([{ session, target }])
     yield* lowerRowCount(rowsBefore, yield* session.table.count)
+    const stored = left.isAny && ledgers ? yield* ledgers.read : undefined
+    if (!ledgers || !stored) return unmended
+    yield* ledgers.write({ ...stored, ledger: { ...stored.ledger, awaitsSchema: true } })
+    const rest = "the collection's schema, so the collection will load the table again when it next looks at it"
+    if (left.isRowMissing) return unmended ?? `some missing rows need ${rest}`
+    yield* Effect.logInfo(`The defaults in the table ${quoted(table)} need ${rest}`)
     return unmended
   })
 

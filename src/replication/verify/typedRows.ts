@@ -16,6 +16,10 @@ export const asCollectionWrites = (columns: ReadonlyArray<FilledColumn>, cells: 
     return typed.isJson && json.startsWith('{"$') ? embeddedJson(json) : json
   })
 
+/** Whether only the schema can say what a record's cell holds, because the record lacks a field that has a default. */
+export const needsSchema = ({ typed }: FilledColumn, given: string | undefined): boolean =>
+  given === undefined && typed?.hasDefault === true
+
 /** A schema may leave out members that it does not know, and add those that have a default. */
 const agree = (given: unknown, stored: unknown): boolean => {
   if (!Predicate.isObject(given) || !Predicate.isObject(stored)) return given === stored

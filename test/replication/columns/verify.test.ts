@@ -106,7 +106,7 @@ for (const kind of KINDS) {
         item({ id: 1, at, tags: ["a"], unknown: true }),
         item({ id: 2, at, tags: [], size: 2 }),
         item({ id: 3, at, tags: "invalid" }),
-        item({ id: 4, at, tags: ["d"] })
+        item({ id: 4, at, tags: ["d"], size: 4 })
       )
       const [time, json] = kind === "SQLite" ? ["TEXT", "TEXT"] : ["TIMESTAMPTZ", "JSONB"]
       const copy = yield* newReplica(
