@@ -38,8 +38,10 @@ export interface RecordHolder<A, E = never> {
   readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
   /** A quick look at whether someone else has emptied or changed the place that holds the records. */
   readonly seemsDamaged?: Effect.Effect<boolean, CollectionError | E>
-  /** The checkpoint of what it holds from an earlier run, if that may be served. */
+  /** The checkpoint of what it holds from an earlier run. */
   readonly stored?: Checkpoint | undefined
+  /** Whether that may be served before the source has been reached. */
+  readonly mayServeStored?: boolean
   /** Only a holder that outlasts its run has this. */
   readonly freshness?: Freshness<E>
 }
@@ -89,13 +91,13 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   let lastProblem: string | undefined
 
   const report = Effect.fnUntraced(function*(ofRun: ReplicaStatus) {
-    const isServingStored = holder.stored && !hasCaughtUp && ofRun.state !== "live"
+    const isServingStored = holder.mayServeStored && !hasCaughtUp && ofRun.state !== "live"
     const age = isServingStored ? storedAge(holder.freshness, yield* Clock.currentTimeMillis) : undefined
     const next = { ...ofRun, lagSeconds: age ?? ofRun.lagSeconds }
     progress.reported(next)
     yield* PubSub.publish(status, next)
     if (next.state !== "disconnected" || hasCaughtUp) return
-    if (allowStale && holder.stored) yield* Deferred.succeed(ready, undefined)
+    if (allowStale && holder.mayServeStored) yield* Deferred.succeed(ready, undefined)
     else if (next.problem !== lastProblem) {
       yield* Effect.logInfo(`Waiting for ${quoted(collection.stream)}: ${next.problem}`)
     }

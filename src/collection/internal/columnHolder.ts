@@ -166,7 +166,8 @@ export const makeColumnHolder = Effect.fnUntraced(
       && (yield* dialect.transaction(Effect.zipRight(state.lock, copy.isCurrent)))
     return {
       sink,
-      stored: isIntact ? checkpoint : undefined,
+      stored: checkpoint,
+      mayServeStored: isIntact === true,
       freshness: { storedAt: yield* state.freshAt, save: state.saveFreshAt },
       get: Effect.fnUntraced(function*(key) {
         const [row] = yield* table.find(spellingsOf(table, key), table.columns)
