@@ -116,12 +116,14 @@ export interface StreamRecord {
   readonly keepUntil?: number | undefined
   readonly retainedOffset: number
   readonly snapshot?: SnapshotRecord | undefined
-  /** Set until the stream's seed is published, with who is making it and until when, in epoch milliseconds. */
+  /** Set until the stream is seeded or mended, with who is doing that and until when, in epoch milliseconds. */
   readonly seeding?: { readonly owner: string; readonly until: number } | undefined
   /** Whether its entities come from a table's triggers, and from nowhere else. */
   readonly isCaptured?: boolean | undefined
-  /** Why it is not equal to its table. It is not served until it has been seeded again. */
+  /** Why it cannot be made equal to its table. It is not served meanwhile. */
   readonly problem?: string | undefined
+  /** Why it lacks changes of its table for now. It is served as it stands, and readers are told that it is behind. */
+  readonly behind?: string | undefined
   readonly journal?: Journal | undefined
 }
 
@@ -186,6 +188,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   seeding: optional(Schema.Struct({ owner: Text, until: Count })),
   isCaptured: optional(Flag),
   problem: optional(Text),
+  behind: optional(Text),
   journal: optional(Schema.Struct({
     lastPage: Page,
     appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),
@@ -202,3 +205,7 @@ export const tailOf = ({ newestPage }: StreamRecord): number => newestPage ? end
 /** The page that the next entity is placed after, whether readers see it yet or not. */
 export const lastPageOf = (stream: Pick<StreamRecord, "newestPage" | "stagedPage">): PageRecord | undefined =>
   stream.stagedPage ?? stream.newestPage
+
+/** The stream as readers would see it if its staged pages were shown. */
+export const withStagedShown = (stream: StreamRecord): StreamRecord =>
+  stream.stagedPage ? { ...stream, newestPage: stream.stagedPage, stagedPage: undefined } : stream

@@ -2,7 +2,7 @@
 
 import * as Effect from "effect/Effect"
 import { StreamError } from "../../model/errors.js"
-import type { StreamRecord } from "../../storage/storedRecords.js"
+import { type StreamRecord, withStagedShown } from "../../storage/storedRecords.js"
 
 /** Why a stream that waits for its first seed is not served. */
 export const NOT_SEEDED = "the stream has not been seeded yet"
@@ -10,12 +10,19 @@ export const NOT_SEEDED = "the stream has not been seeded yet"
 /** Why a stream that has a source takes no other write. */
 export const HAS_SOURCE = "the stream is captured from a table; write to the table, or end that with capture --drop"
 
-/** Says why a stream is not served until its next seed is published, if that is so. */
-export const whyNotServed = ({ problem, seeding }: StreamRecord): string | undefined =>
-  seeding ? problem ?? NOT_SEEDED : undefined
+/** Says why a stream is not served until it has been seeded or mended, if that is so. */
+export const whyNotServed = ({ behind, problem, seeding }: StreamRecord): string | undefined => {
+  if (!seeding) return undefined
+  return problem ?? (behind === undefined ? NOT_SEEDED : undefined)
+}
 
-/** A stream whose seed has been published, so that it is served. */
-export const asSeeded = (stream: StreamRecord): StreamRecord => ({ ...stream, seeding: undefined, problem: undefined })
+/** A stream whose seed has been published. If it was behind, the seed stands after all that it had staged. */
+export const asSeeded = (stream: StreamRecord): StreamRecord => ({
+  ...stream.behind === undefined ? stream : withStagedShown(stream),
+  seeding: undefined,
+  problem: undefined,
+  behind: undefined
+})
 
 /** Whether a stream's entities come from the store's `Source`, and from nowhere else. */
 export const hasSource = (stream: StreamRecord): boolean => stream.isCaptured === true
