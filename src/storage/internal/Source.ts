@@ -16,6 +16,8 @@ export interface SourceFigures {
   readonly backlog: number
   /** Where they come from. */
   readonly table: string
+  /** When the stream was last found equal to it, in epoch milliseconds. */
+  readonly auditedAt?: number | undefined
 }
 
 /** Has the log take all that waits for a stream, and gives the number of entities. */
