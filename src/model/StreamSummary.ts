@@ -29,4 +29,8 @@ export interface StreamSummary {
   readonly table?: string | undefined
   /** Why the stream cannot be read just now. */
   readonly problem?: string | undefined
+  /** Why the stream lacks changes of its table for now. It is served as it stands meanwhile. */
+  readonly behind?: string | undefined
+  /** When an audit last found a captured stream equal to its table. */
+  readonly auditedAt?: DateTime.Utc | undefined
 }

@@ -26,12 +26,14 @@ export type ReplicaEvent =
 
 /** How a replica stands to its source. */
 export interface ReplicaStatus {
-  /** `loading` covers both a snapshot and a backlog of changes. */
+  /** `loading` covers a snapshot, a backlog of changes, and the wait for a stream that is behind. */
   readonly state: "loading" | "live" | "disconnected"
   /** The time since the copy was last known to be current. It is 0 while the replica is live. */
   readonly lagSeconds: number
   /** What keeps a disconnected replica from its source. */
   readonly problem?: string | undefined
+  /** Why the stream itself lacks changes of its table for now. The replica is `loading` until that is over. */
+  readonly behind?: string | undefined
 }
 
 /** Every way in which reading a source can fail. */

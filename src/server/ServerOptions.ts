@@ -35,7 +35,10 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
    * keeps out a web page whose own name has been pointed at this server. Defaults to any.
    */
   readonly allowedHosts?: ReadonlyArray<string> | undefined
-  /** Whether to assign pages for every stream in the background, for producers that only publish. Defaults to false. */
+  /**
+   * Whether to assign pages for every stream in the background, for producers that only publish. Defaults to false.
+   * Captured tables are carried either way.
+   */
   readonly assignPages?: boolean | undefined
   /** The leader's base URL. It makes this node a standby, which writes nothing and serves nothing stale. */
   readonly leader?: string | undefined

@@ -8,6 +8,7 @@ export const Header = {
   ttl: "stream-ttl",
   expiresAt: "stream-expires-at",
   sseEncoding: "stream-sse-data-encoding",
+  sseContentType: "stream-data-content-type",
   retainedOffset: "stream-retained-offset",
   snapshotOffset: "stream-snapshot-offset",
   snapshotDigest: "stream-snapshot-digest",
@@ -33,6 +34,8 @@ export const Header = {
   feedTime: "feed-time",
   /** Is `true` on a 404 whose cause is that the stream does not exist. An answer to HEAD has no body to say so. */
   feedMissing: "feed-missing",
+  /** Why the stream lacks changes of its source for now, percent-encoded. It takes the place of `upToDate`. */
+  feedBehind: "feed-behind",
   /** How many entities a compaction has left out. */
   feedSkipped: "feed-skipped",
   /** Grows with every change to a stream; a standby compares its own with the leader's. */

@@ -19,7 +19,9 @@ const Summary = Schema.Struct({
   backlog: Schema.Number,
   snapshots: Schema.Array(Schema.Struct({ offset: OffsetText, createdAt: Schema.DateTimeUtc, bytes: Schema.Number })),
   table: Schema.optional(Schema.String),
-  problem: Schema.optional(Schema.String)
+  problem: Schema.optional(Schema.String),
+  behind: Schema.optional(Schema.String),
+  auditedAt: Schema.optional(Schema.DateTimeUtc)
 })
 
 /** The answer of `S/summary`. */

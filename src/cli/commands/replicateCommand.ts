@@ -3,10 +3,10 @@ import * as Options from "@effect/cli/Options"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
-import { requestPosition } from "../../consumer/stream/positionRequest.js"
+import { awaitPosition, requestPosition } from "../../consumer/stream/positionRequest.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import { makeHttp } from "../../http/internal/Http.js"
-import { InvalidInput } from "../../model/errors.js"
+import { InvalidInput, type PageError } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
@@ -23,6 +23,7 @@ const RATE_WINDOW_MILLIS = 3000
 /** What the status line says in place of the phase, if anything. */
 const stateLabel = (status: ReplicaStatus | undefined) => {
   if (status?.state === "disconnected") return "disconnected"
+  if (status?.behind !== undefined) return "the stream is behind"
   return status?.state === "live" ? "up to date" : undefined
 }
 
@@ -65,12 +66,25 @@ const makeProgress = Effect.gen(function*() {
   }
 })
 
-/** Has this library's server place what is committed, so that a single run gets all of that. Whatever is wrong, the run says. */
-const placeCommitted = (url: string, client: ClientOptions) =>
-  Effect.flatMap(
-    makeHttp({ ...client, retry: Schedule.stop }),
-    (httpFor) => Effect.ignore(requestPosition(httpFor(url), url))
-  )
+/** The first release's server has no `position`. If it is the stream that is missing, the run says so. */
+const lacksRoute = (error: PageError) => error._tag === "HttpError" && error.status === 404
+
+/** Runs once the server has placed all that is committed, so that the copy ends with all of that, or fails. */
+const withAllCommitted = Effect.fnUntraced(
+  function*<E, R>(url: string, client: ClientOptions, run: Effect.Effect<void, E, R>) {
+    const withoutRetries = yield* makeHttp({ ...client, retry: Schedule.stop })
+    const isPlaced = yield* Effect.match(requestPosition(withoutRetries(url), url), {
+      onSuccess: (answer) => !("behind" in answer),
+      onFailure: lacksRoute
+    })
+    // What the server does serve is worth having either way.
+    yield* run
+    if (isPlaced) return
+    const httpFor = yield* makeHttp(client)
+    yield* Effect.catchIf(awaitPosition(httpFor(url), url, { follows: false }), lacksRoute, () => Effect.void)
+    yield* run
+  }
+)
 
 /** `replicate`. */
 export const replicateCommand = Command.make(
@@ -100,7 +114,6 @@ export const replicateCommand = Command.make(
       yield* checkReplicaPlace(into)
       // Before the database is opened, so that a wrong URL leaves no empty database.
       const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
-      if (!follow) yield* placeCommitted(url, client)
       yield* withReplicaDatabase(
         into,
         Effect.fnUntraced(function*({ SqlSink }) {
@@ -108,7 +121,8 @@ export const replicateCommand = Command.make(
             ? yield* SqlSink.columns({ table, strict, key: key.length > 0 ? key : undefined })
             : yield* SqlSink.make({ table })
           const progress = yield* makeProgress
-          yield* Replicator.run(url, sink, { follow, rebind, ...progress })
+          const run = Replicator.run(url, sink, { follow, rebind, ...progress })
+          yield* follow ? run : withAllCommitted(url, client, run)
         })
       )
     }).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))

@@ -58,16 +58,21 @@ export const lsCommand = Command.make("ls", {
     const rows = streams.map(figuresOf)
     if (!process.stdout.isTTY) return yield* print(streams.map(summaryLine).join(""))
     yield* print(rows[0] ? textTable([Object.keys(rows[0]), ...rows.map(Object.values)]) : "There are no streams.\n")
-    for (const { name, problem } of streams) if (problem) report(printable(`${name}: ${problem}`))
+    for (const { behind, name, problem } of streams) {
+      if (problem) report(printable(`${name}: ${problem}`))
+      else if (behind !== undefined) report(printable(`${name} is behind: ${behind}`))
+    }
   }).pipe(Effect.provide(StreamClient.layer(client)))).pipe(Command.withDescription("List a server's streams."))
 
 const describeStream = (summary: StreamSummary) => {
-  const { closed, contentType, problem, snapshots: [latest], table } = summary
+  const { auditedAt, behind, closed, contentType, problem, snapshots: [latest], table } = summary
   const more = {
     Snapshot: latest && `at ${countAt(latest.offset)}, ${formatBytes(latest.bytes)}, made ${timeOf(latest.createdAt)}`,
     Type: contentType,
     Closed: closed && "yes",
     Table: table,
+    Audited: auditedAt && timeOf(auditedAt),
+    Behind: behind,
     Problem: problem
   }
   return textTable(

@@ -10,7 +10,7 @@ import * as Stream from "effect/Stream"
 import { backoff } from "../../http/internal/clientSettings.js"
 import { makeHttp } from "../../http/internal/Http.js"
 import { networkError } from "../../http/internal/Reply.js"
-import { quoted } from "../../internal/safeText.js"
+import { printable, quoted } from "../../internal/safeText.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { RecordError } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
@@ -96,12 +96,13 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     const next = { ...ofRun, lagSeconds: age ?? ofRun.lagSeconds }
     progress.reported(next)
     yield* PubSub.publish(status, next)
-    if (next.state !== "disconnected" || hasCaughtUp) return
+    const problem = next.problem ?? next.behind
+    if (problem === undefined || hasCaughtUp) return
     if (allowStale && holder.mayServeStored) yield* Deferred.succeed(ready, undefined)
-    else if (next.problem !== lastProblem) {
-      yield* Effect.logInfo(`Waiting for ${quoted(collection.stream)}: ${next.problem}`)
+    else if (problem !== lastProblem) {
+      yield* Effect.logInfo(`Waiting for ${quoted(collection.stream)}: ${printable(problem)}`)
     }
-    lastProblem = next.problem
+    lastProblem = problem
   })
   let isLoading = false
   /** Where a load has got to, which counts as progress only once the replica has caught up. */
@@ -172,7 +173,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   /** Fails instead of reading if the replica has failed, or is further behind than `maxLag`. */
   const checkedRead = <B>(reading: Effect.Effect<B, CollectionError | E>) =>
     Effect.flatMap(Deferred.poll(ended), (end) => {
-      const { lagSeconds: ofRun, problem = "it is catching up" } = progress.status
+      const { behind: whyBehind = "it is catching up", lagSeconds: ofRun, problem = whyBehind } = progress.status
       const lagSeconds = hasCaughtUp ? ofRun : storedAge(holder.freshness, clock.unsafeCurrentTimeMillis())
       const read = Effect.mapError(reading, translate)
       if (Option.isSome(end)) return Effect.zipRight(end.value, read)

@@ -2,7 +2,7 @@ import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as FiberId from "effect/FiberId"
-import { requestPosition } from "../../consumer/stream/positionRequest.js"
+import { awaitPosition } from "../../consumer/stream/positionRequest.js"
 import type { Http } from "../../http/internal/Http.js"
 import { networkError } from "../../http/internal/Reply.js"
 import { makeWorkers } from "../../internal/workers.js"
@@ -58,7 +58,7 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
   const catchUp = Effect.gen(function*() {
     while (true) {
       const { checkpoint, loads } = progress
-      const { continues, offset } = yield* requestPosition(http, url, checkpoint)
+      const { continues, offset } = yield* awaitPosition(http, url, { checkpoint, follows: true })
       yield* until(() => progress.loads !== loads || (continues && progress.count >= Number(offset)))
       // After a new snapshot the offset may belong to another history, so the source is asked again.
       if (progress.loads === loads) return

@@ -112,6 +112,8 @@ export class OffsetCursor {
   /** From the last answer. */
   private offer: SharedPollOffer | undefined
   private sharingPausedUntil = 0
+  /** What the server last said. A poll repeats it, so that the server answers at once if it is no longer so. */
+  private isBehind = false
 
   constructor(url: string, { contentId, count, feedId, generation, history, location, page }: OffsetStart) {
     this.position = {
@@ -155,7 +157,7 @@ export class OffsetCursor {
       case "Pages":
         return { url: state.urls[0]! }
       case "LongPoll":
-        return { url: this.queryUrl({ live: "long-poll", timeout: String(LONG_POLL_SECONDS) }), waitMillis }
+        return { url: this.pollUrl({ timeout: String(LONG_POLL_SECONDS) }), waitMillis }
       case "SharedPoll":
         return { url: this.sharedPollUrl(state.offer), waitMillis }
     }
@@ -210,7 +212,8 @@ export class OffsetCursor {
   }
 
   /** Makes the next request one that waits for news. */
-  waitForNews(nowMillis: number): void {
+  waitForNews(nowMillis: number, { isBehind }: { readonly isBehind: boolean }): void {
+    this.isBehind = isBehind
     const mayShare = nowMillis >= this.sharingPausedUntil
     this.apply({ _tag: "ReachedHead", offer: mayShare ? this.offer : undefined })
   }
@@ -252,6 +255,7 @@ export class OffsetCursor {
     // Every name is listed, so that the parameters are always in this order, as caches need.
     return withQuery(location, {
       after: contentId,
+      behind: undefined,
       cursor: undefined,
       generation,
       history,
@@ -263,15 +267,18 @@ export class OffsetCursor {
     })
   }
 
+  private pollUrl(overrides: Readonly<Record<string, string | undefined>>): string {
+    return this.queryUrl({ behind: String(this.isBehind), live: "long-poll", ...overrides })
+  }
+
   private sharedPollUrl(offer: SharedPollOffer): string {
     const { contentId, count, generation, history } = this.position
     // Some followers do not know the last content ID. A mark that ends here makes it needless, so all leave it out.
     const markEndsHere = parseMark(history)?.end === count
-    return this.queryUrl({
+    return this.pollUrl({
       after: markEndsHere ? undefined : contentId,
       cursor: offer.cursor,
-      generation: generation ?? offer.generation,
-      live: "long-poll"
+      generation: generation ?? offer.generation
     })
   }
 }

@@ -8,6 +8,7 @@ import type { FeedEntityHeader } from "../../model/Entity.js"
 import type { FeedError } from "../../model/errors.js"
 import type { FeedPageHeader, StreamingPage } from "../../model/Page.js"
 import type { StartFrom } from "../../model/StartFrom.js"
+import { behindIn } from "../../wire/behind.js"
 import { feedHeaderDecoder } from "../../wire/entities/entityHeaders.js"
 import { Header, isSet } from "../../wire/protocol.js"
 import { feedPageHeader } from "../pages/pageReading.js"
@@ -54,7 +55,8 @@ export const feedPages = (
         seen.add(pageUrl)
         const page = yield* Effect.tap(pages.open(pageUrl), pages.emitted)
         const { httpHeaders, next } = page.header
-        if (next === undefined && hasOffsets(httpHeaders) && !isSet(httpHeaders[Header.upToDate])) {
+        const isNewest = isSet(httpHeaders[Header.upToDate]) || behindIn(httpHeaders) !== undefined
+        if (next === undefined && hasOffsets(httpHeaders) && !isNewest) {
           return yield* formatError(pageUrl, "it has no next link, and does not say that it is the newest page")
         }
         return [page, Option.fromNullable(next)] as const

@@ -10,7 +10,8 @@
 //            start again on the `poll` schedule.
 //   Reading  Makes one request and delivers its entities. It stays here until the server says that nothing follows.
 //   AtHead   Everything has been delivered, which `onHead` is told. A follower then goes back to Reading: with a long
-//            poll if the server has offsets, and otherwise after a wait on the `poll` schedule.
+//            poll if the server has offsets, and otherwise after a wait on the `poll` schedule. If the stream is behind its
+//            source, a read that has to end up to date goes back too, once a second and for a limited time.
 //   Done     The head was reached and the read does not follow, the stream is closed, or the schedule has ended.
 
 import * as Clock from "effect/Clock"
@@ -22,11 +23,12 @@ import type { Emit } from "../../internal/batchStream.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { FeedError } from "../../model/errors.js"
 import type { StartFrom } from "../../model/StartFrom.js"
+import { makeBehindWait } from "../behindWait.js"
 import { counted, pageSpan } from "../pages/pageReading.js"
 import { concurrencyOf } from "../snapshot/snapshotReader.js"
 import { Skipper } from "./feedSkipping.js"
 import { type Cursor, findStart } from "./feedStart.js"
-import { visitOffset, type Visitor, visitPage } from "./feedVisits.js"
+import { type Arrival, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
 import { makePrefetcher } from "./pagePrefetch.js"
 import { makePollPacer } from "./pollPacing.js"
 
@@ -34,10 +36,12 @@ export { LONG_POLL_SECONDS } from "./OffsetCursor.js"
 
 /** What the head of a feed looked like. */
 export interface Head {
-  /** Whether anything has been delivered since the last one, or this is the first. */
+  /** Whether anything has been delivered since the last one, or this is the first, or the last was behind. */
   readonly hasNews: boolean
   /** Whether the feed has no page at all, and no offsets. */
   readonly isEmpty: boolean
+  /** Why the feed lacks changes of its source for now, if it does. */
+  readonly behind?: string | undefined
 }
 
 /** How to read a feed. */
@@ -47,6 +51,8 @@ export interface FeedRead<E> {
   readonly networkConcurrency?: number | undefined
   /** Runs each time that the server confirms that nothing follows. */
   readonly onHead?: (head: Head) => Effect.Effect<void, E>
+  /** Makes a read that does not follow wait for a stream that is behind, and fail if that lasts. */
+  readonly endsUpToDate?: boolean
   /** For a read that is part of a longer one. */
   readonly retrier?: Retrier
 }
@@ -54,7 +60,7 @@ export interface FeedRead<E> {
 type State =
   | { readonly _tag: "NoPages" }
   | { readonly _tag: "Reading"; readonly cursor: Cursor }
-  | { readonly _tag: "AtHead"; readonly cursor: Cursor; readonly isClosed: boolean }
+  | { readonly _tag: "AtHead"; readonly cursor: Cursor; readonly arrival: Exclude<Arrival, "More"> }
   | { readonly _tag: "Done" }
 
 const DONE: State = { _tag: "Done" }
@@ -66,11 +72,13 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   http: Http,
   url: string,
   startFrom: StartFrom,
-  { follow = false, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier }: FeedRead<E>,
+  options: FeedRead<E>,
   emit: Emit<FeedEntity>
 ) {
   type Step = Effect.fn.Return<State, E | FeedError>
 
+  const { endsUpToDate, follow = false, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier } =
+    options
   const retry = retrier ?? makeRetrier(http.settings, follow)
   const pollSchedule = yield* Schedule.driver(poll)
   /** False if the schedule has ended. */
@@ -81,6 +89,8 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
   const start = yield* findStart({ http, url, retry: startRetry }, startFrom)
   let skipper = new Skipper(url, start.skip)
   let hasNews = true
+  let wasBehind = false
+  const waitWhileBehind = makeBehindWait(url, { follows: false })
 
   const window = concurrencyOf({ networkConcurrency })
   const prefetcher = yield* makePrefetcher(http, window)
@@ -98,10 +108,10 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
     }
   }
 
-  const reportHead = Effect.fnUntraced(function*({ isEmpty }: { readonly isEmpty: boolean }) {
+  const reportHead = Effect.fnUntraced(function*({ behind, isEmpty }: Omit<Head, "hasNews">) {
     const startNotFound = skipper.atHead()
     if (startNotFound) return yield* startNotFound
-    if (onHead) yield* onHead({ hasNews, isEmpty })
+    if (onHead) yield* onHead({ hasNews: hasNews || wasBehind, isEmpty, behind })
     if (hasNews) yield* pollSchedule.reset
     hasNews = false
   })
@@ -124,19 +134,27 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       ? retry(visitPage(visitor, cursor), () => cursor.contentId)
       : retry(pacer.watch(cursor, visitOffset(visitor, cursor)), () => cursor.count)
     const arrival = yield* visit.pipe(pageSpan("FeedConsumer.page", cursor.page ?? url))
-    return arrival === "More" ? { _tag: "Reading", cursor } : { _tag: "AtHead", cursor, isClosed: arrival === "End" }
+    return arrival === "More" ? { _tag: "Reading", cursor } : { _tag: "AtHead", cursor, arrival }
   })
 
-  const waitAtHead = Effect.fnUntraced(function*(cursor: Cursor, isClosed: boolean): Step {
-    yield* reportHead({ isEmpty: false })
-    if (!follow || isClosed) return DONE
+  const waitAtHead = Effect.fnUntraced(function*(cursor: Cursor, arrival: Exclude<Arrival, "More">): Step {
+    const behind = typeof arrival === "object" ? arrival.behind : undefined
+    const isBehind = behind !== undefined
+    yield* reportHead({ isEmpty: false, behind })
+    if (isBehind !== wasBehind) pacer.noteNews()
+    wasBehind = isBehind
+    if (isBehind && endsUpToDate && !follow) {
+      yield* waitWhileBehind(behind)
+      return { _tag: "Reading", cursor }
+    }
+    if (!follow || arrival === "End") return DONE
     if (cursor._tag === "Page") {
       const mayPoll = yield* waitForPoll
       return mayPoll ? { _tag: "Reading", cursor } : DONE
     }
     yield* pacer.pauseIfUnheld
     const now = yield* Clock.currentTimeMillis
-    cursor.waitForNews(now)
+    cursor.waitForNews(now, { isBehind })
     return { _tag: "Reading", cursor }
   })
 
@@ -147,7 +165,7 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       case "Reading":
         return readOnce(state.cursor)
       case "AtHead":
-        return waitAtHead(state.cursor, state.isClosed)
+        return waitAtHead(state.cursor, state.arrival)
     }
   }
 

@@ -5,6 +5,7 @@ import { formatError, historyGone, type Reply } from "../../http/internal/Reply.
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { FeedError, PageError } from "../../model/errors.js"
+import { behindIn } from "../../wire/behind.js"
 import { feedHeaderDecoder } from "../../wire/entities/entityHeaders.js"
 import { EntityParser } from "../../wire/entities/entityReader.js"
 import { FeedItem, PageCheckpoint } from "../../wire/entities/plainObjects.js"
@@ -28,8 +29,13 @@ export interface Visitor {
   readonly deliver: (entities: ReadonlyArray<FeedEntity>) => Effect.Effect<void, FeedError>
 }
 
-/** Where a visit ended: before more of the feed, at its head, or at the end of a closed stream. */
-export type Arrival = "More" | "Head" | "End"
+/** Where a visit ended: before more of the feed, at its head, at the end of a closed stream, or at the head of one that is behind. */
+export type Arrival = "More" | "Head" | "End" | { readonly behind: string }
+
+const headOf = ({ headers }: Reply): Arrival => {
+  const behind = behindIn(headers)
+  return behind === undefined ? "Head" : { behind }
+}
 
 const readPage = (
   { http }: Visitor,
@@ -48,9 +54,11 @@ const readPage = (
   })
 
 /** Only the server can say that nothing follows. Where it does not, the next request asks. */
-const arrivalOf = ({ headers, status }: Reply, hasNext: boolean): Arrival => {
-  if (status !== 204 && (hasNext || !isSet(headers[Header.upToDate]))) return "More"
-  return isSet(headers[Header.closed]) ? "End" : "Head"
+const arrivalOf = (reply: Reply, hasNext: boolean): Arrival => {
+  const { headers, status } = reply
+  const isNewest = isSet(headers[Header.upToDate]) || behindIn(headers) !== undefined
+  if (status !== 204 && (hasNext || !isNewest)) return "More"
+  return isSet(headers[Header.closed]) ? "End" : headOf(reply)
 }
 
 /** Visits this library's server. */
@@ -127,7 +135,7 @@ const readLinkedPage = Effect.fnUntraced(function*(
     return yield* retryOrFail(cursor, formatError(self, "it has no next link, but it is not the newest page"))
   }
   cursor.stay(reply.headers["etag"])
-  return "Head"
+  return headOf(reply)
 })
 
 /** Visits any other server. */
@@ -142,7 +150,7 @@ export const visitPage = (visitor: Visitor, cursor: PageCursor): Effect.Effect<A
         // An ETag that covers only the body does not change when the page gains its next link.
         const hasNext = Either.getOrUndefined(feedPageHeader(reply))?.next !== undefined
         cursor.stay(hasNext ? undefined : etag)
-        return Effect.succeed(hasNext ? "More" : "Head")
+        return Effect.succeed(hasNext ? "More" : headOf(reply))
       }
       return readLinkedPage(visitor, cursor, reply)
     })

@@ -24,6 +24,10 @@ export const makePollPacer = () => {
       else if (wasShared || requestKind === "LongPoll") unheldPolls++
       return result
     }),
+    /** Notes that the last poll brought news other than entities, so that it had a reason to come back early. */
+    noteNews: () => {
+      unheldPolls = 0
+    },
     /** Runs before each long poll. */
     pauseIfUnheld: Effect.suspend(() => {
       // A shared poll ends at a fixed time, so one that starts just before that time is short for a good reason.

@@ -6,17 +6,19 @@ import { decodeRange } from "../../internal/bytes.js"
 import type { PageError } from "../../model/errors.js"
 import { exchange } from "./writeRequests.js"
 
-/** Gets and decodes a JSON document, with retries. If it does not fit, the error says that it is not `expected`. */
+/** Decodes a response's JSON. If it does not fit, the error says that it is not `expected`. */
+export const readJson = Effect.fnUntraced(
+  function*<A>(reply: Reply, schema: Schema.Schema<A, string>, expected: string) {
+    const bytes = yield* reply.bytes("maxIndexBytes")
+    const decoded = Schema.decode(schema)(decodeRange(bytes))
+    return yield* Effect.orElseFail(decoded, () => formatError(reply.url, `it is not ${expected}`))
+  }
+)
+
+/** Gets and decodes a JSON document, with retries. */
 export const getJson = <A>(
   http: Http,
   url: string,
   schema: Schema.Schema<A, string>,
   expected: string
-): Effect.Effect<A, PageError> => {
-  const read = Effect.fnUntraced(function*(reply: Reply) {
-    const bytes = yield* reply.bytes("maxIndexBytes")
-    const decoded = Schema.decode(schema)(decodeRange(bytes))
-    return yield* Effect.orElseFail(decoded, () => formatError(reply.url, `it is not ${expected}`))
-  })
-  return exchange(http, { url }, read)
-}
+): Effect.Effect<A, PageError> => exchange(http, { url }, (reply) => readJson(reply, schema, expected))

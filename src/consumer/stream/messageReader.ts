@@ -15,10 +15,12 @@ import { EMPTY, encodeUtf8, totalLength } from "../../internal/bytes.js"
 import { OCTET_STREAM } from "../../model/Body.js"
 import type { HistoryGone, PageError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
+import { behindIn } from "../../wire/behind.js"
 import { essenceOf, isJsonMode } from "../../wire/headers/mediaType.js"
 import { isCutShort } from "../../wire/jsonScanner.js"
 import { Header, isFromLostHistory, isSet, SHARED_ANSWER_SECONDS, withQuery } from "../../wire/protocol.js"
 import { SseParser } from "../../wire/sse.js"
+import { makeBehindWait } from "../behindWait.js"
 import { parseReply } from "../pages/pageReading.js"
 import type { MessageBatch, ReadOptions } from "../StreamClientTypes.js"
 import { MessageCutter, NDJSON } from "./MessageCutter.js"
@@ -58,6 +60,9 @@ const controlIn = (reply: Reply, offset: string, nextOffset: string, isLive: boo
   if (skipsData) {
     return isLive ? { streamNextOffset: offset, streamCursor, upToDate: false, streamClosed: false } : undefined
   }
+  if (behindIn(headers) !== undefined) {
+    return { streamNextOffset: nextOffset, streamCursor, upToDate: false, streamClosed: false }
+  }
   const upToDate = isEmpty || isSet(headers[Header.upToDate])
   const streamClosed = isSet(headers[Header.closed])
   const isStuck = nextOffset === offset && !upToDate && !streamClosed
@@ -79,6 +84,8 @@ export const readMessages = Effect.fnUntraced(
     let needsPlainRead = false
     let bypassCache = false
     let offsetOfLastEventError: string | undefined
+    /** Why the last answer said that the stream is behind. */
+    let behind: string | undefined
 
     /** Ursula reads a JSON stream out as NDJSON. Only its HEAD tells that from a stream whose own type is NDJSON. */
     const learnType = Effect.fnUntraced(function*(reply: Reply, contentType: string) {
@@ -129,7 +136,7 @@ export const readMessages = Effect.fnUntraced(
 
     const readEvents = Effect.fnUntraced(function*(reply: Reply) {
       const isBase64 = reply.headers[Header.sseEncoding] === "base64"
-      yield* learnType(reply, reply.headers["stream-data-content-type"] ?? state.contentType)
+      yield* learnType(reply, reply.headers[Header.sseContentType] ?? state.contentType)
       const malformed = (what: string) => () => formatError(reply.url, `${what} event is malformed`)
       const payloads: Array<Uint8Array> = []
       let controls = 0
@@ -181,6 +188,7 @@ export const readMessages = Effect.fnUntraced(
         needsPlainRead = true
         return Effect.void
       }
+      behind = behindIn(reply.headers)
       if (!mode) serverTime = reply.headers[Header.feedTime]
 
       // A stale cache may have said that, so it is believed only if it comes again with the cache bypassed.
@@ -211,6 +219,10 @@ export const readMessages = Effect.fnUntraced(
     })
     const isDone = () => state.closed || (state.upToDate && live === undefined)
     const retry = makeRetrier(http.settings, live !== undefined)
-    while (!isDone()) yield* retry(readOnce, () => state.offset)
+    const waitWhileBehind = makeBehindWait(url, { follows: live !== undefined })
+    while (!isDone()) {
+      yield* retry(readOnce, () => state.offset)
+      if (behind !== undefined) yield* waitWhileBehind(behind)
+    }
   }
 )

@@ -22,14 +22,20 @@ const PAUSE_MILLIS_PER_PUBLISH = 2
 const PUBLISHES_WITHOUT_PAUSE = 2
 const LONGEST_PAUSE_MILLIS = 50
 
-/**
- * Assigns what is published to one stream or to any, and whatever the store's source has, until the scope closes. No
- * stream waits for another.
- */
-export const assignInBackground = Effect.fnUntraced(
+const assignerUnlessLocked = (store: Repositories, limits: PageLimitOptions) => (name: string) =>
+  Effect.provideService(assignPages(store, limits, name), SkipIfLocked, true)
+
+/** Assigns whatever the store's source has, until the scope closes. `onFailure` is told each stream that fails. */
+export const watchSource = (store: Repositories, limits: PageLimitOptions, onFailure?: (name: string) => void) => {
+  const assignUnlessLocked = assignerUnlessLocked(store, limits)
+  const assign = (name: string) => Effect.tapError(assignUnlessLocked(name), () => Effect.sync(() => onFailure?.(name)))
+  return sourceOf(store)?.watch(store, assign) ?? Effect.void
+}
+
+/** Assigns what is published to one stream or to any, until the scope closes. No stream waits for another. */
+export const assignPublished = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, only?: string) {
-    const assignUnlessLocked = (name: string) =>
-      Effect.provideService(assignPages(store, limits, name), SkipIfLocked, true)
+    const assignUnlessLocked = assignerUnlessLocked(store, limits)
     const turns = yield* Effect.makeSemaphore(STREAMS_AT_A_TIME)
     const publishes = new Map<string, number>()
     const assign = yield* makeWorkers(
@@ -68,7 +74,9 @@ export const assignInBackground = Effect.fnUntraced(
       }
     })
     look()
-    const source = sourceOf(store)
-    if (source) yield* source.watch(store, assignUnlessLocked)
   }
 )
+
+/** Assigns what is published to one stream or to any, and whatever the store's source has. */
+export const assignInBackground = (store: Repositories, limits: PageLimitOptions, only?: string) =>
+  Effect.zipRight(assignPublished(store, limits, only), watchSource(store, limits))

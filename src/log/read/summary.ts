@@ -34,6 +34,9 @@ const sourceFigures = (store: Repositories, stream: StreamRecord) => {
   return source && hasSource(stream) ? source.figures(stream) : Effect.succeed(undefined)
 }
 
+/** Why a stream's end is not that of its source, if it is not. A closed stream has nothing left to catch up with. */
+export const whyBehind = (stream: StreamRecord): string | undefined => stream.closed ? undefined : stream.behind
+
 /** A stream's figures. */
 export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
   const { newestPage, snapshot: latest } = stream
@@ -56,6 +59,8 @@ export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream
       bytes: snapshot.bytes
     })),
     table: source?.table,
-    problem: whyNotServed(stream)
+    problem: whyNotServed(stream),
+    behind: whyBehind(stream),
+    auditedAt: source?.auditedAt === undefined ? undefined : DateTime.unsafeMake(source.auditedAt)
   } satisfies StreamSummary
 })

@@ -31,6 +31,8 @@ import { makeMonitor } from "./statusMonitor.js"
 export interface ReplicateOptions extends EventOptions {
   /** Emits a snapshot's records as they arrive, instead of in large batches. */
   readonly takesRecordsAtOnce?: boolean
+  /** Emits `Changes` without entities at the head of a stream that is behind, where no `UpToDate` comes. */
+  readonly marksBehindHead?: boolean
   /** Ends after the event that starts a snapshot. */
   readonly onlyDescribes?: boolean
 }
@@ -113,16 +115,18 @@ export const replicate = Effect.fnUntraced(function*(
     })
 
   const readFrom = (start: Checkpoint) => {
+    let reached: Checkpoint = { ...start, stream }
     const changes = batchChanges((entities, isMidTransaction) => {
       const checkpoint: Checkpoint = {
         ...entities.at(-1)!.checkpoint,
         stream,
         ...isMidTransaction && { midTransaction: true }
       }
+      reached = checkpoint
       reloads.noteProgress()
       return emit([{ _tag: "Changes", entities, checkpoint }])
     })
-    const onHead = Effect.fnUntraced(function*({ hasNews, isEmpty }: Head) {
+    const onHead = Effect.fnUntraced(function*({ behind, hasNews, isEmpty }: Head) {
       // Another producer may replace its snapshot and leave its feed empty. Only the index then shows the change.
       if (isEmpty && start._tag === "Time") {
         const { checkpoint } = yield* findSnapshot(http, source)
@@ -132,6 +136,11 @@ export const replicate = Effect.fnUntraced(function*(
       }
       yield* changes.emitAll
       reloads.noteProgress()
+      if (behind !== undefined) {
+        yield* monitor.behind(behind)
+        if (run.marksBehindHead) yield* emit([{ _tag: "Changes", entities: [], checkpoint: reached }])
+        return
+      }
       yield* monitor.atHead
       if (hasNews) yield* emit([{ _tag: "UpToDate" }])
     })
@@ -140,7 +149,7 @@ export const replicate = Effect.fnUntraced(function*(
       return Effect.zipRight(monitor.arrived(newestTime), changes.add(entities))
     }
     const from = StartFrom.checkpoint(withGeneration(source, start))
-    const reading = readFeed(http, feed, from, { ...options, follow, onHead, retrier }, onEntities)
+    const reading = readFeed(http, feed, from, { ...options, follow, onHead, retrier, endsUpToDate: true }, onEntities)
     // Whole transactions that arrived before a failure are still handed over.
     return Effect.tapError(reading, () => changes.emitWhole)
   }

@@ -87,8 +87,12 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   type Next = Effect.Effect<State<Failure>, Failure, R | R2>
 
   const writer = yield* takeOverSink(source, sink, options)
-  const { takesRecordsAtOnce, upgrade } = internalsOf(sink) ?? {}
-  const eventOptions = takesRecordsAtOnce ? { ...options, takesRecordsAtOnce: true } : options
+  const { gather, takesRecordsAtOnce, upgrade } = internalsOf(sink) ?? {}
+  const eventOptions = {
+    ...options,
+    ...takesRecordsAtOnce && { takesRecordsAtOnce },
+    ...gather && { marksBehindHead: true }
+  }
   const reloads = new ReloadLimit()
   /** After a failure, this is the event that was being applied. */
   let lastEvent: ReplicaEvent | undefined
@@ -97,12 +101,14 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   const unreported: Array<ReplicaEvent> = []
 
   const applyEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
-    lastEvent = event
-    yield* writer.write(event)
+    // A stream that is behind may stay so for minutes, and what it has served must not wait for that.
+    const isBehindHead = event._tag === "Changes" && event.entities.length === 0
+    lastEvent = isBehindHead ? undefined : event
+    yield* isBehindHead ? writer.commitGathered : writer.write(event)
     if (event._tag === "UpToDate") reloads.noteProgress()
     if (!onEvent) return
     if (event._tag === "SnapshotStarted") unreported.length = 0
-    unreported.push(event)
+    if (!isBehindHead) unreported.push(event)
     const keep = writer.isGathering() ? MOST_UNREPORTED_EVENTS : 0
     while (unreported.length > keep) yield* onEvent(unreported.shift()!)
   })

@@ -18,6 +18,8 @@ export interface SinkWriter<E, R> {
   readonly committed: () => Checkpoint | undefined
   /** Hands the sink one event. */
   readonly write: (event: ReplicaEvent) => Effect.Effect<void, E | HttpError, R>
+  /** Commits a snapshot that was waiting for the head of the feed, if there is one. */
+  readonly commitGathered: Effect.Effect<void, E | HttpError, R>
   /** Whether a snapshot has arrived whole, and waits for the changes after it before it is committed. */
   readonly isGathering: () => boolean
   /** Runs one more step of the sink's, as `write` runs the others. */
@@ -104,6 +106,11 @@ export const takeOverSink = Effect.fnUntraced(function*<E, R>(
   let gathered: Checkpoint | undefined
   const gather = internals?.gather
 
+  const commitGathered = Effect.gen(function*() {
+    if (gathered) yield* commit({ _tag: "SnapshotLoaded", checkpoint: gathered })
+    gathered = undefined
+  })
+
   const write = Effect.fnUntraced(function*(event: ReplicaEvent) {
     if (event._tag === "SnapshotStarted") gathered = undefined
     if (event._tag === "SnapshotLoaded" && gather?.isWanted()) {
@@ -112,8 +119,7 @@ export const takeOverSink = Effect.fnUntraced(function*<E, R>(
       yield* runStep(gather.fold(event.entities))
       gathered = event.checkpoint
     } else if (event._tag === "UpToDate") {
-      if (gathered) yield* commit({ _tag: "SnapshotLoaded", checkpoint: gathered })
-      gathered = undefined
+      yield* commitGathered
       yield* commit(event)
       yield* storeStreamName
     } else {
@@ -121,5 +127,11 @@ export const takeOverSink = Effect.fnUntraced(function*<E, R>(
     }
   })
 
-  return { committed: () => gathered ?? committed, write, isGathering: () => gathered !== undefined, runStep }
+  return {
+    committed: () => gathered ?? committed,
+    write,
+    commitGathered,
+    isGathering: () => gathered !== undefined,
+    runStep
+  }
 })

@@ -15,23 +15,25 @@ export const makeMonitor = Effect.fnUntraced(
   function*(feed: string, onStatus: ((status: ReplicaStatus) => Effect.Effect<unknown>) | undefined) {
     const gauge = Metric.tagged(Metrics.lagSeconds, "source", printableUrl(feed))
     const startedAt = yield* Clock.currentTimeMillis
-    const isBehind = Effect.unsafeMakeLatch(true)
+    const isNotLive = Effect.unsafeMakeLatch(true)
     let state: ReplicaStatus["state"] = "loading"
-    let problem: string | undefined
+    type Cause = Pick<ReplicaStatus, "behind" | "problem">
+    let cause: Cause = {}
     /** The copy is known to hold all that the source had at this time. */
     let freshAt: number | undefined
 
     const report = Effect.flatMap(Clock.currentTimeMillis, (now) => {
       const lagSeconds = state === "live" ? 0 : Math.max(0, now - (freshAt ?? startedAt)) / 1000
-      return Effect.zipRight(Metric.set(gauge, lagSeconds), onStatus?.({ state, lagSeconds, problem }) ?? Effect.void)
+      const status = { state, lagSeconds, problem: undefined, ...cause }
+      return Effect.zipRight(Metric.set(gauge, lagSeconds), onStatus?.(status) ?? Effect.void)
     })
-    const enter = (next: typeof state, why?: string) =>
+    const enter = (next: typeof state, why: Cause = {}) =>
       Effect.suspend(() => {
-        if (state === next && problem === why) return Effect.void
+        if (state === next && cause.problem === why.problem && cause.behind === why.behind) return Effect.void
         state = next
-        problem = why
-        if (next === "live") isBehind.unsafeClose()
-        else isBehind.unsafeOpen()
+        cause = why
+        if (next === "live") isNotLive.unsafeClose()
+        else isNotLive.unsafeOpen()
         return Effect.asVoid(report)
       })
     const watch = Effect.gen(function*() {
@@ -39,9 +41,9 @@ export const makeMonitor = Effect.fnUntraced(
       const now = yield* Clock.currentTimeMillis
       const millisUntilOverdue = overdueAt - now
       if (state === "live" && millisUntilOverdue > 0) {
-        return yield* Effect.raceFirst(Effect.sleep(millisUntilOverdue), isBehind.await)
+        return yield* Effect.raceFirst(Effect.sleep(millisUntilOverdue), isNotLive.await)
       }
-      if (state === "live") yield* enter("disconnected", "the source has not confirmed its head in time")
+      if (state === "live") yield* enter("disconnected", { problem: "the source has not confirmed its head in time" })
       else yield* report
       yield* Effect.sleep(REPORT_EVERY)
     })
@@ -64,7 +66,9 @@ export const makeMonitor = Effect.fnUntraced(
         freshAt = now
         return enter("live")
       }),
-      failed: (why: string) => enter("disconnected", why)
+      /** The feed has been read to its head, but the stream is behind its own source. */
+      behind: (behind: string) => enter("loading", { behind }),
+      failed: (problem: string) => enter("disconnected", { problem })
     }
   }
 )

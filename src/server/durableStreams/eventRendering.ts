@@ -4,7 +4,8 @@ import { pageAtOffset, readFrom, readPage } from "../../log/read/logReads.js"
 import { Offset } from "../../model/Offset.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { formatEvent } from "../../wire/sse.js"
-import type { Server } from "../exchange/Exchange.js"
+import { isUpToDate, type Server } from "../exchange/Exchange.js"
+import { isBehind } from "../exchange/liveReaders.js"
 import type { Content } from "../exchange/representations.js"
 import { dataEvent, endsMidCharacter, EVENT_PIECE_BYTES, isBinary, joinMessages } from "./messageFormats.js"
 
@@ -27,7 +28,8 @@ export const controlEvent = (stream: StreamRecord, next: number, cursor: string)
     JSON.stringify({
       streamNextOffset: Offset.fromCount(next),
       streamCursor: isClosed ? undefined : cursor,
-      upToDate: isAtEnd || undefined,
+      upToDate: isUpToDate(stream, next) || undefined,
+      feedBehind: (isAtEnd && isBehind(stream)) || undefined,
       streamClosed: isClosed || undefined
     })
   ))
@@ -52,6 +54,7 @@ const wholeCharacters = Effect.fnUntraced(function*({ store }: Server, stream: S
 /** What a control event says besides its offset and cursor, for the cache's key. */
 const stateAt = (stream: StreamRecord, next: number) => {
   if (next < tailOf(stream)) return ""
+  if (isBehind(stream)) return "behind"
   return stream.closed ? "closed" : "end"
 }
 

@@ -54,6 +54,8 @@ export const readEvents = Effect.fnUntraced(
         "cache-control": "no-cache, no-store",
         "x-accel-buffering": "no",
         [Header.feedId]: feedIdOf(first),
+        // A reader whose only plain read was a 204 has not learnt the type from that.
+        [Header.sseContentType]: first.contentType,
         [Header.sseEncoding]: isBinary(first.contentType) ? "base64" : undefined
       },
       // Any failure ends the stream between two events. The client comes back, and is then told why.

@@ -3,14 +3,23 @@ import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import { generationOf, newestMark } from "../../log/read/history.js"
 import { pageAtOffset, trimmed } from "../../log/read/logReads.js"
-import { requireStream } from "../../log/streams/streamRecords.js"
+import { whyBehind } from "../../log/read/summary.js"
 import { countOf } from "../../model/internal/offsetCounts.js"
 import { Offset } from "../../model/Offset.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { behindHeader } from "../../wire/behind.js"
 import { Header } from "../../wire/protocol.js"
 import { badRequest, flag } from "../exchange/Answer.js"
-import { type Exchange, feedIdOf, type Handler, positionHeaders, streamToRead } from "../exchange/Exchange.js"
-import { longPoll } from "../exchange/longPoll.js"
+import {
+  type Exchange,
+  feedIdOf,
+  type Handler,
+  positionHeaders,
+  streamToDescribe,
+  streamToRead
+} from "../exchange/Exchange.js"
+import { isBehind } from "../exchange/liveReaders.js"
+import { awaitNews, longPoll } from "../exchange/longPoll.js"
 import { readTag } from "../exchange/preconditions.js"
 import { conditionally, negotiated } from "../exchange/representations.js"
 import { sharedPollHeaders } from "../exchange/sharedPolls.js"
@@ -20,8 +29,8 @@ import { CURSOR_JITTER, nextCursor } from "./liveCursor.js"
 import { joinMessages } from "./messageFormats.js"
 
 /** `HEAD S`. */
-export const headStream: Handler = ({ name, server }) =>
-  Effect.map(requireStream(server.store, name), (stream) => {
+export const headStream: Handler = (exchange) =>
+  Effect.map(streamToDescribe(exchange), (stream) => {
     const { expiresAt, snapshot, ttlSeconds } = stream
     return {
       status: 200,
@@ -40,7 +49,8 @@ export const headStream: Handler = ({ name, server }) =>
         [Header.feedId]: feedIdOf(stream),
         [Header.feedHistory]: newestMark(stream),
         [Header.feedGeneration]: generationOf(stream),
-        [Header.feedRevision]: String(stream.revision)
+        [Header.feedRevision]: String(stream.revision),
+        ...behindHeader(whyBehind(stream))
       }
     }
   })
@@ -73,6 +83,21 @@ const readOnce = Effect.fnUntraced(
   }
 )
 
+const BEHIND_HOLD_MILLIS = 1000
+
+/**
+ * A read that is not live. A Durable Streams client repeats it at once until it is told that it is up to date, so at the
+ * tail of a stream that is behind it is held for a moment.
+ */
+const readPlainly = Effect.fnUntraced(function*(exchange: Exchange, found: StreamRecord, offset: number) {
+  const wouldRepeat = isBehind(found) && exchange.query.get("offset") === Offset.fromCount(tailOf(found))
+  if (!wouldRepeat) return yield* readOnce(exchange, found, offset, undefined)
+  const stream = yield* awaitNews(exchange, found, offset, BEHIND_HOLD_MILLIS)
+  if (offset < tailOf(stream) || !isBehind(stream)) return yield* readOnce(exchange, stream, offset, undefined)
+  // Released clients fail on a 200 that neither moves on nor is up to date.
+  return { status: 204, headers: { ...positionHeaders(stream, offset, offset), "content-type": stream.contentType } }
+})
+
 const parseOffset = (token: string, stream: StreamRecord): number | undefined => {
   if (token === "-1") return 0
   return token === "now" ? tailOf(stream) : countOf(token)
@@ -90,7 +115,7 @@ export const getStream: Handler = Effect.fnUntraced(function*(exchange) {
   if (offset === undefined || more.length > 0) return yield* badRequest("give one offset: 20 digits, -1 or now")
   if (offset > tailOf(stream)) return yield* badRequest("the offset is past the end of the stream")
   if (offset < stream.retainedOffset) return yield* trimmed(stream)
-  if (live === null) return yield* readOnce(exchange, stream, offset, undefined)
+  if (live === null) return yield* readPlainly(exchange, stream, offset)
 
   const jitter = yield* Random.nextIntBetween(1, CURSOR_JITTER + 1)
   const now = yield* Clock.currentTimeMillis

@@ -4,16 +4,19 @@ import type * as Scope from "effect/Scope"
 import type { Outcome } from "../../log/append/appender.js"
 import type { Append } from "../../log/append/appendRules.js"
 import type { FoldOptions } from "../../log/LogOptions.js"
+import { whyBehind } from "../../log/read/summary.js"
 import { whyNotServed } from "../../log/streams/streamAccess.js"
 import { touchStream } from "../../log/streams/streamLifecycle.js"
 import { requireStream } from "../../log/streams/streamRecords.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import type { StreamRecord } from "../../storage/storedRecords.js"
+import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { behindHeader } from "../../wire/behind.js"
 import { Header } from "../../wire/protocol.js"
 import type { ServerSettings } from "../internal/serverSettings.js"
 import { type Answer, type AnswerHeaders, type Failure, flag, Refusal } from "./Answer.js"
+import type { BacklogChecks } from "./backlogChecks.js"
 import type { RequestCompaction } from "./compactionJobs.js"
 import type { LiveReaders } from "./liveReaders.js"
 import type { RenderCache } from "./renderCache.js"
@@ -26,6 +29,7 @@ export interface Server {
   readonly settings: ServerSettings
   readonly options: FoldOptions
   readonly append: (stream: string, append: Append) => Effect.Effect<Outcome, RepositoryError>
+  readonly backlogs: BacklogChecks
   readonly live: LiveReaders
   readonly cache: RenderCache
   readonly compact: RequestCompaction
@@ -58,11 +62,16 @@ export type Handler = (exchange: Exchange) => Effect.Effect<Answer, Failure, Sco
 /** The stream's ID as clients see it. */
 export const feedIdOf = (stream: StreamRecord): string => stream.id.toString(36)
 
-/** The headers that say where a reader of a stream now stands. */
+/** Whether a reader who has read up to an offset has all there is, in the stream and in its source. */
+export const isUpToDate = (stream: StreamRecord, offset: number): boolean =>
+  offset === tailOf(stream) && whyBehind(stream) === undefined
+
+/** The headers that say where a reader now stands. Before the tail they do not change, so a cache may keep them. */
 export const positionHeaders = (stream: StreamRecord, next: number, tail: number): AnswerHeaders => ({
   [Header.feedId]: feedIdOf(stream),
   [Header.nextOffset]: Offset.fromCount(next),
-  [Header.upToDate]: flag(next === tail),
+  [Header.upToDate]: flag(isUpToDate(stream, next)),
+  ...next === tail && behindHeader(whyBehind(stream)),
   [Header.closed]: flag(next === tail && stream.closed)
 })
 
@@ -76,11 +85,17 @@ export const requireSeeded = (stream: StreamRecord): Effect.Effect<void, Refusal
 export const requireSound = (stream: StreamRecord): Effect.Effect<void, Refusal> =>
   stream.problem === undefined ? Effect.void : requireSeeded(stream)
 
+/** The stream as a reader is told of it. A standby leaves the check of its backlog to the leader. */
+export const streamToDescribe = ({ name, server }: Exchange): Effect.Effect<StreamRecord, Failure> => {
+  const found = requireStream(server.store, name)
+  return server.isStandby ? found : Effect.flatMap(found, server.backlogs.checked)
+}
+
 /** The stream that a read is for. A GET renews its sliding expiry. */
-export const streamToRead = (
-  { isHead, name, server: { isStandby, store } }: Exchange
-): Effect.Effect<StreamRecord, Failure> =>
-  Effect.tap(
-    requireStream(store, name),
+export const streamToRead = (exchange: Exchange): Effect.Effect<StreamRecord, Failure> => {
+  const { isHead, server: { isStandby, store } } = exchange
+  return Effect.tap(
+    streamToDescribe(exchange),
     (stream) => isHead || isStandby || stream.problem !== undefined ? requireSound(stream) : touchStream(store, stream)
   )
+}

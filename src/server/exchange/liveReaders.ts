@@ -4,12 +4,14 @@ import * as Metric from "effect/Metric"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import { generationOf } from "../../log/read/history.js"
+import { whyBehind } from "../../log/read/summary.js"
 import { findStream } from "../../log/streams/streamRecords.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { Metrics } from "../../model/Metrics.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import { Refusal } from "./Answer.js"
+import type { BacklogChecks } from "./backlogChecks.js"
 import { RETRY_SOON } from "./responses.js"
 
 // Thousands of readers may wait at the end of one stream, and a change must not cost a store read for each. So the
@@ -21,8 +23,8 @@ import { RETRY_SOON } from "./responses.js"
 // 4. A timer, or a shutdown, ends a reader's wait. The last reader to leave removes the watch.
 
 /**
- * Waits until a stream has other entities than in `seen`, a new generation, or is closed, and gives its new record. It
- * gives undefined if the stream has gone, and `seen` itself when the reader's time is up.
+ * Waits until a stream has other entities than in `seen` or a new generation, is closed, or falls behind or catches up,
+ * and gives its new record. It gives undefined if the stream has gone, and `seen` itself when the reader's time is up.
  */
 export type AwaitChange = (seen: StreamRecord) => Effect.Effect<StreamRecord | undefined, RepositoryError>
 
@@ -49,9 +51,13 @@ interface Watch {
   refresh: "idle" | "running" | "due"
 }
 
+/** Whether readers are told that a stream is behind. */
+export const isBehind = (stream: StreamRecord): boolean => whyBehind(stream) !== undefined
+
 const hasChanged = (latest: StreamRecord, seen: StreamRecord) =>
   latest.newestPage?.boundary !== seen.newestPage?.boundary || latest.closed !== seen.closed
   || generationOf(latest) !== generationOf(seen) || latest.problem !== seen.problem
+  || isBehind(latest) !== isBehind(seen)
 
 const timeOut = (reader: Reader) => {
   reader.isTimedOut = true
@@ -59,16 +65,18 @@ const timeOut = (reader: Reader) => {
 }
 
 /** Wakes readers on the store's events. A stream without readers costs nothing. */
-export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, max: number) {
+export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, backlogs: BacklogChecks, max: number) {
   const fork = yield* FiberSet.makeRuntime<never>()
   const watches = new Map<string, Watch>()
   let count = 0
   let isShuttingDown = false
 
+  const find = (name: string) => Effect.map(findStream(store, name), (stream) => stream && backlogs.asKnown(stream))
+
   const reload = Effect.fnUntraced(function*(name: string, watch: Watch) {
     while (watch.refresh === "due") {
       watch.refresh = "running"
-      const found = yield* findStream(store, name).pipe(
+      const found = yield* find(name).pipe(
         Effect.retry({ schedule: Schedule.spaced("1 second"), while: () => watch.readers.size > 0 }),
         Effect.option
       )
@@ -96,6 +104,8 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
     if (event._tag === "Changed") refresh(event.stream, watches.get(event.stream))
     else if (event._tag === "Unknown") watches.forEach((watch, name) => refresh(name, watch))
   })
+
+  backlogs.subscribe((name) => refresh(name, watches.get(name)))
 
   const enter = (name: string, reader: Reader) =>
     Effect.suspend(() => {
@@ -128,7 +138,7 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
       if (!isLoaded || (latest?.id === seen.id && !hasChanged(latest, seen))) return wait
       if (latest?.id === seen.id && latest.revision > seen.revision) return Effect.succeed(latest)
       // The watch's record may be older than the reader's. Only the store can say that the stream was deleted or restored.
-      return Effect.flatMap(findStream(store, seen.name), (now) => {
+      return Effect.flatMap(find(seen.name), (now) => {
         if (now?.id !== seen.id) return Effect.succeed(undefined)
         return hasChanged(now, seen) ? Effect.succeed(now) : wait
       })

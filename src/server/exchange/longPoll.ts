@@ -6,6 +6,7 @@ import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
 import { badRequest, Refusal } from "./Answer.js"
 import { type Exchange, feedIdOf, requireSound, type Server } from "./Exchange.js"
+import { isBehind } from "./liveReaders.js"
 import { sharedWaitMillis } from "./sharedPolls.js"
 
 const LONGEST_WAIT_SECONDS = 60
@@ -37,10 +38,23 @@ export const longPoll = Effect.fnUntraced(function*(exchange: Exchange, stream: 
   const timeout = query.get("timeout")
   if (timeout !== null && !/^\d+(\.\d+)?$/.test(timeout)) return yield* badRequest("timeout is a number of seconds")
   if (offset < tailOf(stream) || stream.closed) return stream
+  // The stream may have fallen behind, or caught up, since the reader's last answer.
+  const wasBehind = query.get("behind")
+  if (wasBehind === String(!isBehind(stream))) return stream
   const now = yield* Clock.currentTimeMillis
   const millis = timeout === null
     ? sharedWaitMillis(exchange, stream, offset, now) ?? server.settings.longPollMillis
     : Math.min(Number(timeout), LONGEST_WAIT_SECONDS) * 1000
+  return yield* awaitNews(exchange, stream, offset, millis)
+})
+
+/** Waits at the tail for up to `millis`, and gives the stream's record then. */
+export const awaitNews = Effect.fnUntraced(function*(
+  { query, server }: Exchange,
+  stream: StreamRecord,
+  offset: number,
+  millis: number
+) {
   const awaitChange = yield* server.live.join(stream, millis)
   let seen = stream
   while (true) {
@@ -49,6 +63,7 @@ export const longPoll = Effect.fnUntraced(function*(exchange: Exchange, stream: 
     yield* checkContinues(server, seen, changed)
     const isTimedOut = changed === seen
     if (isTimedOut || offset < tailOf(changed) || changed.closed) return changed
+    if (isBehind(changed) !== isBehind(stream)) return changed
     // What is left is a new generation, which matters only to a reader that has named one.
     if (query.has("generation")) return changed
     seen = changed

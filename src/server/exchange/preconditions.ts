@@ -4,12 +4,16 @@ import { newestMark } from "../../log/read/history.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Refusal } from "./Answer.js"
 import { type Exchange, feedIdOf } from "./Exchange.js"
+import { isBehind } from "./liveReaders.js"
 import { plainTag } from "./representations.js"
 
 const versionOf = (stream: StreamRecord) => newestMark(stream) ?? feedIdOf(stream)
 
-/** How an ETag ends that reaches the stream's tail: `c` for closed, `u` for up to date. */
-const tailSuffix = (stream: StreamRecord) => stream.closed ? "c" : "u"
+/** How an ETag ends that reaches the stream's tail: `c` for closed, `b` for behind, `u` for up to date. */
+const tailSuffix = (stream: StreamRecord) => {
+  if (stream.closed) return "c"
+  return isBehind(stream) ? "b" : "u"
+}
 
 /** The ETag of a read of a stream from an offset to the end of a page, or of nothing at its tail. */
 export const readTag = (stream: StreamRecord, offset: number, page: PageRecord | undefined): string =>

@@ -8,9 +8,11 @@ import type { Answer, AnswerHeaders, Failure } from "./Answer.js"
 // A browser hides from scripts every response header that is not listed.
 const EXPOSED = ["link", "etag", "location", "retry-after", "accept-encoding", ...Object.values(Header)].join(", ")
 
-/** The headers of every response, given its request's `Origin`. */
-export const sharedHeaders = (corsOrigins: ReadonlyArray<string> | undefined) => {
+/** The headers of every response, given its request's `Origin`. `credentials` names the headers that access goes by. */
+export const sharedHeaders = (corsOrigins: ReadonlyArray<string> | undefined, credentials: ReadonlyArray<string>) => {
+  const vary = corsOrigins === undefined ? credentials : ["origin", ...credentials]
   const always = {
+    ...vary.length > 0 && { vary: vary.join(", ") },
     "x-content-type-options": "nosniff",
     "cross-origin-resource-policy": "cross-origin",
     // A stream may hold anyone's HTML, which must not run as this origin.
@@ -22,7 +24,6 @@ export const sharedHeaders = (corsOrigins: ReadonlyArray<string> | undefined) =>
   return (origin: string | undefined): Record<string, string> =>
     corsOrigins === undefined ? toAll : {
       ...always,
-      vary: "origin",
       ...origin !== undefined && corsOrigins.includes(origin) && { "access-control-allow-origin": origin }
     }
 }

@@ -14,6 +14,7 @@ import { MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { Header } from "../../wire/protocol.js"
 import type { Answer, AnswerHeaders } from "../exchange/Answer.js"
 import { type Exchange, positionHeaders } from "../exchange/Exchange.js"
+import { isBehind } from "../exchange/liveReaders.js"
 import { negotiated } from "../exchange/representations.js"
 import { sharedPollHeaders } from "../exchange/sharedPolls.js"
 import { namesAhead, namesAround } from "./pageNames.js"
@@ -85,6 +86,8 @@ export const pageAnswer = Effect.fnUntraced(function*(
   const laterPages = checkedHeaders ? yield* namesAhead(store, stream, page) : []
   const ahead = laterPages.join(" ")
   const aheadSuffix = ahead === "" ? "" : `-${ahead.slice(-32)}`
+  // A 304 cannot take a header away from a cached page.
+  const behindSuffix = endOf(page) === tailOf(stream) && isBehind(stream) ? "-behind" : ""
   const pollHeaders = isImmutable ? undefined : yield* feedSharedPollHeaders(exchange, stream, endOf(page))
   const headers = {
     ...feedHeaders(exchange, stream, from, endOf(page)),
@@ -93,7 +96,7 @@ export const pageAnswer = Effect.fnUntraced(function*(
     [Header.feedAhead]: ahead || undefined,
     "content-type": multipartType(boundary),
     "last-modified": formatHttpDate(millisOfMicros(page.lastModified)),
-    etag: `"${boundary}-${from}-${linkState(stream, names.prev, names.next)}${aheadSuffix}"`,
+    etag: `"${boundary}-${from}-${linkState(stream, names.prev, names.next)}${aheadSuffix}${behindSuffix}"`,
     "cache-control": isImmutable ? caching.forever : caching.revalidate
   }
   return yield* negotiated(

@@ -12,7 +12,7 @@ import { failureAnswer, preflight, sharedHeaders, textAnswer, toResponse } from 
 import { listStreams } from "../overview/listingRoutes.js"
 import { rootPage } from "../overview/rootPage.js"
 import type { ServerOptions } from "../ServerOptions.js"
-import { makeGuard, makeListingGuard } from "./authorization.js"
+import { credentialHeaders, makeGuard, makeListingGuard } from "./authorization.js"
 import { makeDrain } from "./drain.js"
 import { makeServer } from "./makeServer.js"
 import { metricsAnswer } from "./prometheus.js"
@@ -67,9 +67,9 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
   const guardListing = makeListingGuard(options)
   const logRefusal = makeRefusalLog()
   const countStatus = makeStatusCounter()
-  const commonHeaders = sharedHeaders(options.corsOrigins)
+  const commonHeaders = sharedHeaders(options.corsOrigins, credentialHeaders(options))
   // Unlike a stream, the list of streams is by default closed to web pages from other origins.
-  const listingHeaders = sharedHeaders(options.corsOrigins ?? [])
+  const listingHeaders = sharedHeaders(options.corsOrigins ?? [], credentialHeaders(options))
 
   const answerListing = Effect.fnUntraced(function*(request: HttpServerRequest) {
     if (!options.listing) {
@@ -77,7 +77,7 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
     }
     yield* guardListing(request)
     const mayRead = (stream: string) => Effect.isSuccess(guard({ request, stream, kind: "read" }))
-    return yield* listStreams(server.store, queryOf(request, LISTING_PATH), mayRead)
+    return yield* listStreams(server, queryOf(request, LISTING_PATH), mayRead)
   })
 
   const answerStream = Effect.fnUntraced(function*(request: HttpServerRequest, path: string, isWrite: boolean) {

@@ -46,6 +46,15 @@ const FOREIGN_HOST = "this Host is not the server's own; name it in baseUrl (--b
 const refuse = (status: 401 | 403, detail: string) =>
   Effect.fail(new Refusal({ status, detail, headers: { "www-authenticate": status === 401 ? "Bearer" : undefined } }))
 
+/** The request headers that decide who may read, for `Vary`. Without them a browser's next user gets its cached pages. */
+export const credentialHeaders = <R>(options: ServerOptions<R>): ReadonlyArray<string> => {
+  // A hook may go by anything, such as a header of its own. `*` makes a cache ask again every time.
+  if (options.authorize) return ["authorization", "cookie", "*"]
+  // Under a host name that is not allowed, only a token reads.
+  const needsTokenElsewhere = options.writeToken !== undefined && options.allowedHosts !== undefined
+  return options.readToken !== undefined || needsTokenElsewhere ? ["authorization"] : []
+}
+
 /** Fails with 401 or 403 unless a request may do what it wants. */
 export const makeGuard = <R>(options: ServerOptions<R>) => {
   const { anonymousWrites = "loopback", authorize, corsOrigins, readToken, writeToken } = options

@@ -1,8 +1,9 @@
 import * as Effect from "effect/Effect"
 import { makeAppender } from "../../log/append/appender.js"
-import { assignInBackground } from "../../log/append/backgroundAssigner.js"
+import { assignPublished, watchSource } from "../../log/append/backgroundAssigner.js"
 import { sweepInBackground } from "../../log/cleanup/sweep.js"
 import { repositories } from "../../storage/internal/storeServices.js"
+import { makeBacklogChecks } from "../exchange/backlogChecks.js"
 import { makeCompactionJobs } from "../exchange/compactionJobs.js"
 import type { Server } from "../exchange/Exchange.js"
 import { makeLiveReaders } from "../exchange/liveReaders.js"
@@ -16,14 +17,18 @@ export const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<
   const store = yield* repositories
   const settings = serverSettings(options)
   const isStandby = options.leader !== undefined
-  if (options.assignPages && !isStandby) yield* assignInBackground(store, options)
+  const backlogs = yield* makeBacklogChecks(store)
+  if (options.assignPages && !isStandby) yield* assignPublished(store, options)
+  // A captured stream has no producer that could assign it.
+  if (!isStandby) yield* watchSource(store, options, backlogs.startCheck)
   const isPrivate = options.readToken !== undefined || options.authorize !== undefined
   const server: Server = {
     store,
     settings,
     options,
     append: yield* makeAppender(store, options),
-    live: yield* makeLiveReaders(store, settings.maxLiveReaders),
+    backlogs,
+    live: yield* makeLiveReaders(store, backlogs, settings.maxLiveReaders),
     cache: makeRenderCache(settings.cacheBytes),
     compact: yield* makeCompactionJobs(store, options),
     uploads: makeUploadBudget(settings.maxUploadBytes),

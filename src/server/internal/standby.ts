@@ -5,6 +5,7 @@ import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import { makeHttp, withReply } from "../../http/internal/Http.js"
 import { checkMark } from "../../log/read/history.js"
+import { whyBehind } from "../../log/read/summary.js"
 import { findStream } from "../../log/streams/streamRecords.js"
 import { Header } from "../../wire/protocol.js"
 import { type Answer, Refusal } from "../exchange/Answer.js"
@@ -21,6 +22,9 @@ import { pathOf, type Target } from "./requestTarget.js"
 //   read. Otherwise the read is redirected, or refused with 503 if the leader does not answer.
 
 const LEADER_TIMEOUT = "3 seconds"
+
+/** The headers that are kept of an answer that is fetched from the leader. */
+const PASSED_ON = ["content-type", "retry-after", Header.feedBehind]
 
 const unreachable = () =>
   new Refusal({
@@ -56,6 +60,8 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
     const isCaughtUp = headers[Header.feedId] === feedIdOf(local)
       && local.revision >= Number(headers[Header.feedRevision])
     if (!isCaughtUp) return false
+    // The leader may know of a backlog that is not in the stream's record.
+    if (headers[Header.feedBehind] !== undefined && whyBehind(local) === undefined) return false
     // After a failover, a copy of the old leader can have a higher revision and other entities.
     const mark = headers[Header.feedHistory]
     if (mark === undefined) return true
@@ -68,9 +74,11 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
     withReply(
       http.open({ url: leader + path, headers: { authorization: request.headers["authorization"] } }),
       (reply) =>
-        Effect.map(reply.bytes("maxIndexBytes"), (body): Answer => (
-          { status: reply.status, headers: { "content-type": reply.headers["content-type"] }, body }
-        ))
+        Effect.map(reply.bytes("maxIndexBytes"), (body): Answer => ({
+          status: reply.status,
+          headers: Object.fromEntries(PASSED_ON.map((name) => [name, reply.headers[name]])),
+          body
+        }))
     ).pipe(Effect.mapError(unreachable))
 
   return (target: Target, isWrite: boolean, handler: Handler): Handler =>

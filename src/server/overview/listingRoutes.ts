@@ -4,12 +4,11 @@ import * as Schema from "effect/Schema"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { summaryOf } from "../../log/read/summary.js"
-import { isExpired, requireStream } from "../../log/streams/streamRecords.js"
+import { isExpired } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
-import type { Repositories } from "../../storage/internal/storeServices.js"
 import { ListingJson, SummaryJson } from "../../wire/summaries.js"
 import { type Answer, badRequest } from "../exchange/Answer.js"
-import { feedIdOf, type Handler } from "../exchange/Exchange.js"
+import { feedIdOf, type Handler, type Server, streamToDescribe } from "../exchange/Exchange.js"
 
 const DEFAULT_LIMIT = 100
 const MAX_LIMIT = 1000
@@ -21,16 +20,16 @@ const jsonAnswer = (text: string): Answer => ({
 })
 
 /** `GET S/summary`. */
-export const getSummary: Handler = ({ name, server: { store } }) =>
+export const getSummary: Handler = (exchange) =>
   Effect.map(
-    Effect.flatMap(requireStream(store, name), (stream) => summaryOf(store, stream)),
+    Effect.flatMap(streamToDescribe(exchange), (stream) => summaryOf(exchange.server.store, stream)),
     (summary) => jsonAnswer(Schema.encodeSync(SummaryJson)(summary))
   )
 
 /** `GET /streams`: a page of the streams that pass `mayRead`, in no particular order. It may be short and yet not the last. */
 export const listStreams = Effect.fnUntraced(
   function*<R>(
-    store: Repositories,
+    { backlogs, store }: Server,
     query: URLSearchParams,
     mayRead: (name: string) => Effect.Effect<boolean, never, R>
   ) {
@@ -51,7 +50,7 @@ export const listStreams = Effect.fnUntraced(
     )
     const streams = yield* Effect.forEach(
       readable,
-      (stream) => Effect.zipLeft(summaryOf(store, stream), yieldToEventLoop)
+      (stream) => Effect.zipLeft(summaryOf(store, backlogs.asKnown(stream)), yieldToEventLoop)
     )
     const next = page.length === limit ? feedIdOf(page.at(-1)!) : undefined
     return jsonAnswer(Schema.encodeSync(ListingJson)({ streams, next }))

@@ -46,7 +46,10 @@ const figuresOf = (stream) => [
   count(stream.nextOffset), count(stream.retainedOffset), size(stream.bytes), time(stream.lastModified),
   stream.snapshots[0] ? count(stream.snapshots[0].offset) : "none", count(stream.backlog)
 ]
-const problemOf = (stream) => stream.problem ? el("p", { className: "problem" }, stream.problem) : ""
+const problemOf = (stream) => {
+  const text = stream.problem ?? (stream.behind === undefined ? "" : "Behind: " + stream.behind)
+  return text ? el("p", { className: "problem" }, text) : ""
+}
 
 const showList = async (signal) => {
   const streams = []

@@ -4,6 +4,7 @@ import * as Stream from "effect/Stream"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { newestMark } from "../../log/read/history.js"
 import { pageAtOffset, readPage, trimmed } from "../../log/read/logReads.js"
+import { whyBehind } from "../../log/read/summary.js"
 import { digestOf } from "../../log/snapshots/snapshotDraft.js"
 import { readPart } from "../../log/snapshots/snapshotPages.js"
 import { OCTET_STREAM } from "../../model/Body.js"
@@ -11,6 +12,7 @@ import { requireCount } from "../../model/internal/offsetCounts.js"
 import { Offset } from "../../model/Offset.js"
 import { partShortCutsOf } from "../../storage/internal/shortCuts.js"
 import { endOf, type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { behindHeader } from "../../wire/behind.js"
 import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import { writeEntity } from "../../wire/entities/entityWriter.js"
 import { formatHttpDate } from "../../wire/headers/httpDates.js"
@@ -23,6 +25,7 @@ import {
   type Exchange,
   feedIdOf,
   type Handler,
+  isUpToDate,
   positionHeaders,
   requireSeeded,
   streamToRead
@@ -42,7 +45,8 @@ export const snapshotHeaders = (stream: StreamRecord, { digest, offset }: Snapsh
   [Header.snapshotOffset]: Offset.fromCount(offset),
   [Header.snapshotDigest]: digest,
   [Header.nextOffset]: Offset.fromCount(offset),
-  [Header.upToDate]: String(offset === tailOf(stream)),
+  [Header.upToDate]: String(isUpToDate(stream, offset)),
+  ...behindHeader(whyBehind(stream)),
   [Header.closed]: String(offset === tailOf(stream) && stream.closed)
 })
 
