@@ -134,8 +134,8 @@ describe("PostgreSQL", () => {
         `CREATE SCHEMA ${schema}; CREATE TABLE ${schema}.stream (a int); CREATE TABLE ${schema}.entity (a int)`
       )
       yield* Effect.replicateEffect(open, 6, { concurrency: 6 })
-      expect(yield* ask(`SELECT * FROM ${schema}.datareplication_format`)).toEqual([{ version: 2 }])
-      yield* ask(`UPDATE ${schema}.datareplication_format SET version = 3`)
+      expect(yield* ask(`SELECT * FROM ${schema}.datareplication_format`)).toEqual([{ version: MIGRATIONS.length }])
+      yield* ask(`UPDATE ${schema}.datareplication_format SET version = ${MIGRATIONS.length + 1}`)
       expect(yield* Effect.flip(open)).toMatchObject({ reason: "NewerFormat" })
     }))
 

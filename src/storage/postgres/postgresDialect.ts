@@ -9,6 +9,9 @@ import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 /** Keeps one statement's parameter far below the 1 GB that PostgreSQL takes. */
 const MOST_BYTES_PER_STATEMENT = 32 * 1024 * 1024
 
+/** A constraint whose name is the message that an older release shows. */
+const NEWER_FORMAT = '"the store has a newer format; upgrade effect-datareplication"'
+
 /** Turns `?` into `$1`, `$2` and so on. No statement of ours has a question mark in a string. */
 export const numberedPlaceholders = (statement: string): string => {
   let count = 0
@@ -120,8 +123,13 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       if (existing.length === 0) yield* database.run(`CREATE SCHEMA "${schema}"`)
     }),
     requireFormat: [
-      `ALTER TABLE ${table("stream")} ADD CONSTRAINT "the store has a newer format; upgrade effect-datareplication"
-       CHECK (format IS NOT NULL) NOT VALID`
+      `ALTER TABLE ${table("stream")} ADD CONSTRAINT ${NEWER_FORMAT} CHECK (format IS NOT NULL) NOT VALID`
+    ],
+    requireFormat3: [
+      `ALTER TABLE ${table("stream")} DROP CONSTRAINT IF EXISTS ${NEWER_FORMAT},
+       ADD CONSTRAINT ${NEWER_FORMAT} CHECK (coalesce(format, 1) >= 3) NOT VALID`,
+      // It has no key, so a publication of all tables would refuse its UPDATE.
+      `ALTER TABLE ${table("format")} REPLICA IDENTITY FULL`
     ],
     withIds,
     outboxTables: [
@@ -131,7 +139,8 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       `INSERT INTO ${open} SELECT id, name, record LIKE '%"expiresAt":%'
        FROM ${table("stream")} WHERE name IS NOT NULL AND record LIKE '%"closed":false%'`,
       // The default numbers what a publisher of format 1 stores, too.
-      `CREATE SEQUENCE ${table("arrival")}`,
+      // A tool that has dropped the store's tables leaves it and the function behind.
+      `CREATE SEQUENCE IF NOT EXISTS ${table("arrival")}`,
       `GRANT USAGE ON SEQUENCE ${table("arrival")} TO PUBLIC`,
       `ALTER TABLE ${entity} ADD COLUMN arrival BIGINT, ALTER COLUMN arrival SET DEFAULT nextval('${
         table("arrival")
@@ -140,7 +149,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
        WHERE page = ${UNASSIGNED}`,
       // Most transactions publish one entity, and planning a statement costs more than running this. Its row lock fails
       // a transaction whose snapshot still shows a stream that has been closed since.
-      `CREATE FUNCTION ${tableIn(schema, "publish")}(
+      `CREATE OR REPLACE FUNCTION ${tableIn(schema, "publish")}(
          lock_name text, channel text, payload text, stream_name text, id text, micros bigint, operation text, type text, key text, headers text, body bytea)
        RETURNS boolean LANGUAGE plpgsql AS $$
        DECLARE target bigint; ignored text;

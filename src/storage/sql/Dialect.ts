@@ -15,6 +15,7 @@ export type TableName =
   | "snapshot"
   | "snapshot_part"
   | "capture"
+  | "unsettled"
 
 /** The page of an entity that has none. Unlike NULL it lets PostgreSQL read the index in order. */
 export const UNASSIGNED = -1
@@ -45,6 +46,8 @@ export interface Dialect {
   readonly beginMigration: Write
   /** Statements that make the table `stream` refuse a row without its `format`, as an earlier release writes it. */
   readonly requireFormat: ReadonlyArray<string>
+  /** Statements that make it refuse a row whose `format` is lower than 3, in place of that. */
+  readonly requireFormat3: ReadonlyArray<string>
   /** Statements that add what publishing without a read needs. */
   readonly outboxTables: ReadonlyArray<string>
   /** What entities without a page are sorted by. */

@@ -44,8 +44,13 @@ const version2: Migration = ({ outboxTables, requireFormat, table, types: { inte
   ...outboxTables
 ]
 
+const version3: Migration = ({ requireFormat3, table, types: { text } }) => [
+  `CREATE TABLE ${table("unsettled")} (capture ${text} NOT NULL, key ${text} NOT NULL, PRIMARY KEY (capture, key))`,
+  ...requireFormat3
+]
+
 /** A store's format version is the number of these that it has had. */
-export const MIGRATIONS: ReadonlyArray<Migration> = [version1, version2]
+export const MIGRATIONS: ReadonlyArray<Migration> = [version1, version2, version3]
 
 /** Brings a store to the current format in one transaction. A current store is only read, so a standby can open it. */
 export const migrate = (
@@ -56,7 +61,8 @@ export const migrate = (
   const format = dialect.table("format")
   const storedVersion = Effect.gen(function*() {
     const isInstalled = yield* dialect.isInstalled
-    const rows = isInstalled ? yield* database.rows(`SELECT version FROM ${format}`) : []
+    // A restore of data alone adds a second row.
+    const rows = isInstalled ? yield* database.rows(`SELECT max(version) FROM ${format}`) : []
     const version = Number(rows[0]?.[0] ?? 0)
     if (version <= migrations.length) return version
     return yield* new RepositoryError({
@@ -70,12 +76,12 @@ export const migrate = (
     const version = yield* storedVersion
     if (version === 0) {
       yield* database.run(`CREATE TABLE ${format} (version INTEGER NOT NULL)`)
-      yield* database.run(`INSERT INTO ${format} VALUES (0)`)
     }
     for (const statement of migrations.slice(version).flatMap((migration) => migration(dialect))) {
       yield* database.run(statement)
     }
-    yield* database.run(`UPDATE ${format} SET version = ?`, [migrations.length])
+    const record = version === 0 ? `INSERT INTO ${format} VALUES (?)` : `UPDATE ${format} SET version = ?`
+    yield* database.run(record, [migrations.length])
   })
   return Effect.flatMap(
     storedVersion,

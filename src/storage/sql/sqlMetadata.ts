@@ -21,15 +21,21 @@ export const upsert = (
    ON CONFLICT (${columns.slice(0, keys).join(", ")})
    DO UPDATE SET ${columns.slice(keys).map((column) => `${column} = excluded.${column}`).join(", ")}`
 
-/** Selects from a table whose `record` column holds JSON. */
-export const recordsOf = <A>(database: Database, table: string, schema: Schema.Schema<A, string>) => {
+/** Decodes the JSON in a table's `record` column. */
+export const recordDecoder = <A>(table: string, schema: Schema.Schema<A, string>) => {
   const decode = ParseResult.decodeUnknownEither(schema)
   const damaged = (issue: ParseResult.ParseIssue) =>
     new RepositoryError({ reason: "Failed", detail: `a record in ${table} is damaged: ${describeIssue(issue)}` })
+  return (record: unknown): Effect.Effect<A, RepositoryError> => Effect.mapError(decode(record), damaged)
+}
+
+/** Selects from a table whose `record` column holds JSON. */
+export const recordsOf = <A>(database: Database, table: string, schema: Schema.Schema<A, string>) => {
+  const decode = recordDecoder(table, schema)
   return (where: string, ...parameters: ReadonlyArray<unknown>) =>
     Effect.flatMap(
       database.rows(`SELECT record FROM ${table} WHERE ${where}`, parameters),
-      Effect.forEach(([record]) => Effect.mapError(decode(record), damaged))
+      Effect.forEach(([record]) => decode(record))
     )
 }
 

@@ -67,6 +67,11 @@ export const sqliteDialect = (database: Database): Dialect => ({
     `CREATE TRIGGER datareplication_stream_format BEFORE INSERT ON datareplication_stream WHEN NEW.format IS NULL
      BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
   ],
+  requireFormat3: [
+    "DROP TRIGGER IF EXISTS datareplication_stream_format",
+    `CREATE TRIGGER datareplication_stream_format BEFORE INSERT ON datareplication_stream WHEN ifnull(NEW.format, 1) < 3
+     BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
+  ],
   withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
   insertEntities: (stream, entities, places) =>
     Effect.flatMap(
