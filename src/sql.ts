@@ -1,5 +1,10 @@
+export type {
+  CaptureCheckOptions,
+  CaptureDifference,
+  InstalledCapture,
+  TableCaptureOptions
+} from "./capture/CaptureTypes.js"
 export { TableCapture } from "./capture/TableCapture.js"
-export type { InstalledCapture, TableCaptureOptions } from "./capture/TableCapture.js"
 export { SqlCollection } from "./collection/SqlCollection.js"
 export type { SqlCollectionOptions } from "./collection/SqlCollection.js"
 export { SqlSink } from "./replication/SqlSink.js"

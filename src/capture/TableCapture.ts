@@ -1,32 +1,24 @@
 import * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Schedule from "effect/Schedule"
+import type * as Stream from "effect/Stream"
+import { type Emit, fromBatches } from "../internal/batchStream.js"
 import { quoted } from "../internal/safeText.js"
 import { checkStreamName } from "../log/streams/streamName.js"
 import { InvalidInput, RepositoryError } from "../model/errors.js"
 import type { PublishError } from "../producer/FeedProducer.js"
-import { repositories } from "../storage/internal/storeServices.js"
+import { type Repositories, repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
+import type { CaptureCheckOptions, CaptureDifference, InstalledCapture, TableCaptureOptions } from "./CaptureTypes.js"
+import type { TableName } from "./internal/Capture.js"
 import { aboutTable } from "./internal/capturedRows.js"
-import { defineCapture, removeCapture } from "./internal/installCapture.js"
-import { seedCapture } from "./internal/seedCapture.js"
+import type { CaptureSource } from "./internal/captureRegistry.js"
+import { defineCapture, removeCapture, removeStrays } from "./internal/installCapture.js"
 import { capturesOf } from "./internal/TableSource.js"
-
-/** What to capture of a table, and where to. */
-export interface TableCaptureOptions {
-  /** `bucket/stream`. Defaults to `schema/table`. */
-  readonly stream?: string | undefined
-  /** The columns to copy, besides those of the primary key. Defaults to all, including later ones. */
-  readonly columns?: ReadonlyArray<string> | undefined
-  /** A SQL condition on the row. It runs with your rights, so never build it from someone else's text. */
-  readonly where?: string | undefined
-}
-
-/** A capture that is installed and seeded. */
-export interface InstalledCapture {
-  readonly stream: string
-  /** How many rows this call has read into the stream. Absent if it had no need to. */
-  readonly seededRows?: number | undefined
-}
+import { auditCapture } from "./reconcile/auditCapture.js"
+import { catchUp } from "./reconcile/mendCapture.js"
 
 const open = Effect.gen(function*() {
   const store = yield* repositories
@@ -40,46 +32,80 @@ const open = Effect.gen(function*() {
   return { store, source }
 })
 
+/** Leases and audits are compared with other processes' clocks, which a test's clock does not move. */
+const inRealTime = Effect.withClock(Clock.make())
+
 /** A lock that is held for a moment is worth a second try. */
 const onceMore = <A, E extends PublishError, R>(step: Effect.Effect<A, E, R>) =>
-  step.pipe(
-    Effect.catchIf(
-      (error) => error instanceof RepositoryError && error.reason === "Unavailable",
-      () => Effect.zipRight(Effect.withClock(Effect.sleep(500), Clock.make()), step)
-    )
-  )
+  Effect.retry(step, {
+    schedule: Schedule.intersect(Schedule.spaced(500), Schedule.once),
+    while: (error) => error instanceof RepositoryError && error.reason === "Unavailable"
+  })
 
-const install = Effect.fnUntraced(function*(name: string, { columns, stream: given, where }: TableCaptureOptions = {}) {
-  const { source, store } = yield* open
-  const table = yield* source.find(name)
-  if (!table) return yield* aboutTable({ table: name }, "does not exist")
-  if (table.table.startsWith("datareplication_")) return yield* aboutTable(table, "is one of the store's own")
-  const stream = yield* checkStreamName(given ?? `${table.schema}/${table.table}`)
-  const needsSeed = yield* onceMore(defineCapture(store, source, { ...table, stream, columns, where }))
-  if (!needsSeed) return { stream, seededRows: undefined }
-  // Real time, because the seed's lease is compared with other processes' clocks.
-  const seededRows = yield* Effect.withClock(onceMore(seedCapture(store, source, stream)), Clock.make())
-  return { stream, seededRows }
-})
+const defaultStreamOf = ({ schema, table }: TableName) => `${schema}/${table}`
 
-const drop = Effect.fnUntraced(function*(name: string, { stream }: Pick<TableCaptureOptions, "stream"> = {}) {
-  const { source, store } = yield* open
-  const found = yield* source.find(name)
-  // The table may have been dropped or renamed.
-  const all = yield* source.list
-  const captures = all.filter(({ schema, table }) =>
-    found ? found.schema === schema && found.table === table : name === table || name === `${schema}.${table}`
-  )
-  const capture = captures.find((each) => each.stream === (stream ?? `${each.schema}/${each.table}`))
-  if (capture) return yield* Effect.as(onceMore(removeCapture(store, source, capture.stream)), true)
-  if (captures.length > 0 && stream === undefined) {
-    return yield* aboutTable(
-      { table: name },
-      `feeds ${captures.map((each) => quoted(each.stream)).join(", ")}; name the stream to drop (--stream)`
-    )
+const millisOf = (retain: Duration.DurationInput | undefined) => {
+  if (retain === undefined) return Effect.succeed(undefined)
+  const millis = Option.match(Duration.decodeUnknown(retain), { onNone: () => 0, onSome: Duration.toMillis })
+  return millis > 0 ? Effect.succeed(millis) : new InvalidInput({ detail: "retain must be a duration above zero" })
+}
+
+/** Older triggers can be abused by other roles, so they go at the first chance. What fails is left to the server. */
+const upgradeOthers = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource) {
+  for (const { older, stream } of yield* source.list) {
+    if (older) yield* Effect.ignore(catchUp(store, source, stream))
   }
-  return found ? false : yield* aboutTable({ table: name }, "does not exist")
 })
+
+const install = Effect.fnUntraced(function*(name: string, options: TableCaptureOptions = {}) {
+  const { source, store } = yield* open
+  const retainMillis = yield* millisOf(options.retain)
+  yield* removeStrays(store, source)
+  const found = yield* source.dialect.find(name)
+  if (!found) return yield* aboutTable({ table: name }, "does not exist")
+  if (found.table.startsWith("datareplication_")) return yield* aboutTable(found, "is one of the store's own")
+  const stream = yield* checkStreamName(options.stream ?? defaultStreamOf(found))
+  const table = { ...found, columns: options.columns, where: options.where }
+  yield* onceMore(defineCapture(store, source, { stream, table, retainMillis }))
+  const seededRows = yield* onceMore(catchUp(store, source, stream))
+  yield* upgradeOthers(store, source)
+  const retained = (yield* source.get(stream))?.retainMillis
+  return { stream, seededRows, ...retained !== undefined && { retain: Duration.millis(retained) } }
+}, inRealTime)
+
+/** The stream of a table's capture, if it has one. */
+const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: string, stream: string | undefined) {
+  const found = yield* source.dialect.find(name)
+  // The table may have been dropped or renamed.
+  const isNamed = ({ schema, table }: TableName) =>
+    found ? found.schema === schema && found.table === table : name === table || name === `${schema}.${table}`
+  const captures = (yield* source.list).filter(({ tables }) => tables.some(isNamed))
+  const capture = captures.find((each) => each.stream === (stream ?? defaultStreamOf(each.tables[0]!)))
+  if (capture) return capture.stream
+  if (captures.length > 0 && stream === undefined) {
+    const streams = captures.map((each) => quoted(each.stream)).join(", ")
+    return yield* aboutTable({ table: name }, `feeds ${streams}; name the stream (--stream)`)
+  }
+  return found ? undefined : yield* aboutTable({ table: name }, "does not exist")
+})
+
+const drop = Effect.fnUntraced(function*(name: string, options: Pick<TableCaptureOptions, "stream"> = {}) {
+  const { source, store } = yield* open
+  const hadStrays = yield* removeStrays(store, source)
+  const stream = yield* findCapture(source, name, options.stream)
+  if (stream === undefined) return hadStrays
+  // A stream that cannot be mended must not keep the user from ending its capture. It then stays stopped.
+  yield* Effect.ignore(catchUp(store, source, stream))
+  yield* onceMore(removeCapture(store, source, stream))
+  return true
+}, inRealTime)
+
+const check = Effect.fnUntraced(function*(name: string, options: CaptureCheckOptions, emit: Emit<CaptureDifference>) {
+  const { source, store } = yield* open
+  const stream = yield* findCapture(source, name, options.stream)
+  if (stream === undefined) return yield* aboutTable({ table: name }, "is not captured into that stream")
+  yield* auditCapture(store, source, stream, { repair: options.repair === true, onDifferences: emit })
+}, inRealTime)
 
 /**
  * Makes a stream of a table that is in the store's database, whoever writes to it. Any server or assigning producer on
@@ -100,6 +126,12 @@ export const TableCapture = {
   /** Installs the triggers and seeds the stream. A repeat does nothing, unless the definition differs or the capture has stopped. */
   install: (table: string, options?: TableCaptureOptions): Effect.Effect<InstalledCapture, PublishError, Store> =>
     install(table, options),
+  /**
+   * Compares the stream with the table, which may be written to meanwhile, and gives each key that differs. It ends with
+   * an error if the stream is not following the table.
+   */
+  check: (table: string, options: CaptureCheckOptions = {}): Stream.Stream<CaptureDifference, PublishError, Store> =>
+    fromBatches((emit) => check(table, options, emit)),
   /** Removes the triggers, and says whether there were any. The stream stays. */
   drop: (table: string, options?: Pick<TableCaptureOptions, "stream">): Effect.Effect<boolean, PublishError, Store> =>
     drop(table, options)

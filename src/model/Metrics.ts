@@ -25,9 +25,19 @@ export const Metrics = {
   captureBacklog: Metric.gauge("datareplication_capture_backlog", {
     description: "Captured changes that are not in their stream yet"
   }),
-  /** 1 while a captured stream is stopped or is being seeded, and otherwise 0. Labelled by `stream`. */
+  /** 1 while a captured stream is stopped or waits for its first seed, and otherwise 0. Labelled by `stream`. */
   captureStopped: Metric.gauge("datareplication_capture_stopped", {
     description: "Whether a captured stream is stopped"
+  }),
+  /** 1 while a captured stream is served but stands still, because it is being mended. Labelled by `stream`. */
+  captureBehind: Metric.gauge("datareplication_capture_behind", {
+    description: "Whether a captured stream is behind while it is mended"
+  }),
+  /** Keys at which an audit has found a stream to differ from its table, and has mended it. Labelled by `stream`. */
+  captureRepairs: counter("capture_repairs", "Keys that audits have mended"),
+  /** When an audit last found a stream equal to its table, in seconds since 1970. Labelled by `stream`. */
+  captureAuditedAt: Metric.gauge("datareplication_capture_last_clean_audit_seconds", {
+    description: "When an audit last found no difference"
   }),
   /** Requests that the server has answered. Labelled by `status`. */
   requests: counter("http_requests", "Requests answered"),

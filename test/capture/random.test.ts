@@ -65,7 +65,10 @@ it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copi
   await streamIs("isCaptured")
   await sleep(random(150))
   await killed.stop()
-  expect(await runCli(["capture", place, "products"])).toMatchObject({ code: 0, stderr: "" })
+  expect(await runCli(["capture", place, "products"])).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/keeps all history/)
+  })
   let server = await serveInTest("--store", place, "--port", port)
   const follow = (into: string) => owned(startCli([...replicate(into), "--follow"]))
   const followers = copies.map(follow)

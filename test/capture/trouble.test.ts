@@ -168,7 +168,7 @@ for (const kind of KINDS) {
 const onPostgres = testOn("PostgreSQL")
 
 onPostgres(
-  "values that change with no trigger firing are read again",
+  "values that change with no trigger firing are published as changes, with no reload",
   Effect.fnUntraced(function*(run) {
     yield* run(
       "CREATE TYPE mood AS ENUM ('sad'); CREATE TABLE t (id INTEGER PRIMARY KEY, n INTEGER, m mood); INSERT INTO t VALUES (1, 1, 'sad')"
@@ -185,9 +185,9 @@ onPostgres(
       const harmless of ["VACUUM FULL t", "ALTER TABLE t ALTER n SET DEFAULT 2", "ALTER TYPE mood ADD VALUE 'other'"]
     ) expect(yield* after(harmless)).toMatch(/^0/)
     expect(yield* after("ALTER TABLE t DISABLE TRIGGER ALL; UPDATE t SET n = 2; ALTER TABLE t ENABLE TRIGGER ALL"))
-      .toBe(`1 {"id":1,"n":2,"m":"sad"}`)
-    expect(yield* after("ALTER TABLE t ALTER n TYPE INTEGER USING n * 10")).toBe(`1 {"id":1,"n":20,"m":"sad"}`)
-    expect(yield* after("ALTER TYPE mood RENAME VALUE 'sad' TO 'glad'")).toBe(`1 {"id":1,"n":20,"m":"glad"}`)
+      .toBe(`0 {"id":1,"n":2,"m":"sad"}`)
+    expect(yield* after("ALTER TABLE t ALTER n TYPE INTEGER USING n * 10")).toBe(`0 {"id":1,"n":20,"m":"sad"}`)
+    expect(yield* after("ALTER TYPE mood RENAME VALUE 'sad' TO 'glad'")).toBe(`0 {"id":1,"n":20,"m":"glad"}`)
   })
 )
 

@@ -164,7 +164,7 @@ onPostgres(
     yield* run(
       "ALTER TABLE t DETACH PARTITION low; CREATE TABLE top AS SELECT 21 AS id, 'e' AS v; ALTER TABLE top ALTER id SET NOT NULL; ALTER TABLE t ATTACH PARTITION top DEFAULT"
     )
-    expect(Object.keys(yield* recordsOf())).toEqual(["11", "21"])
+    expect((yield* after("")).split(" ").toSorted()).toEqual(["-2", "21:e"])
     expect(yield* after("INSERT INTO low VALUES (11, 'f'); TRUNCATE low, top")).toBe("-21")
     yield* run("BEGIN ISOLATION LEVEL REPEATABLE READ; TRUNCATE t; COMMIT")
     expect(yield* recordsOf()).toEqual({})

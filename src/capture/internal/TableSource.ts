@@ -4,17 +4,17 @@ import type { Assign, Source } from "../../storage/internal/Source.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { Dialect } from "../../storage/sql/Dialect.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { takeCaptured } from "./captureBacklog.js"
-import { makeCaptureSource } from "./captureRegistry.js"
-import type { CaptureDialect, CaptureSource } from "./CaptureSource.js"
-import { carryCaptures } from "./carryCaptures.js"
+import { takeCaptured } from "../carry/captureBacklog.js"
+import { carryCaptures } from "../carry/carryCaptures.js"
+import type { CaptureDialect } from "./CaptureDialect.js"
+import { type CaptureSource, makeCaptureSource } from "./captureRegistry.js"
 
 /** The captured tables of a SQL store, as the `Source` that the log asks for entities. */
 export class TableSource implements Source<Repositories> {
   readonly captures: CaptureSource
 
   constructor(database: Database, storeDialect: Dialect, captureDialect: CaptureDialect) {
-    this.captures = makeCaptureSource(database, storeDialect.table("capture"), captureDialect)
+    this.captures = makeCaptureSource(database, storeDialect, captureDialect)
   }
 
   take(stream: StreamRecord) {
@@ -29,8 +29,10 @@ export class TableSource implements Source<Repositories> {
     return Effect.gen(this, function*() {
       const capture = yield* this.captures.get(stream.name)
       if (!capture) return undefined
-      const backlog = yield* this.captures.backlog(capture)
-      return { backlog, table: `${capture.schema}.${capture.table}` }
+      // Its pending table may have been dropped, which the stream's own state reports.
+      const backlog = yield* Effect.orElseSucceed(this.captures.pending.count(capture), () => 0)
+      const table = capture.tables.map((each) => `${each.schema}.${each.table}`).join(", ")
+      return { backlog, table, auditedAt: capture.cleanAt }
     })
   }
 }

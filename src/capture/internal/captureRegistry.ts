@@ -1,37 +1,81 @@
-import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
-import { recordsOf, upsert } from "../../storage/sql/sqlMetadata.js"
-import { Capture, type CaptureDialect, type CaptureSource } from "./CaptureSource.js"
+import type { RepositoryError } from "../../model/errors.js"
+import type { Dialect } from "../../storage/sql/Dialect.js"
+import { recordDecoder, recordsOf, upsert } from "../../storage/sql/sqlMetadata.js"
+import { StreamRecord } from "../../storage/storedRecords.js"
+import { type Capture, StoredCapture, upgraded } from "./Capture.js"
+import type { CaptureDialect } from "./CaptureDialect.js"
+import { makePendingRows, type PendingRows } from "./pendingRows.js"
+import { makeUnsettledKeys, type UnsettledKeys } from "./unsettledKeys.js"
 
-/** SQLite takes 500 terms in a compound SELECT. */
-const TABLES_PER_LOOK = 200
+type Stored<A = void> = Effect.Effect<A, RepositoryError>
 
-/** The captures of a SQL store, which are listed in `table`. */
-export const makeCaptureSource = (database: Database, table: string, dialect: CaptureDialect): CaptureSource => {
-  const select = recordsOf(database, table, Capture)
-  const pending = ({ id }: Capture) => dialect.pendingTable(id)
-  const look = (captures: ReadonlyArray<Capture>) =>
-    database.rows(
-      captures.map((capture, index) => `SELECT ${index} WHERE (SELECT min(id) FROM ${pending(capture)}) IS NOT NULL`)
-        .join(" UNION ALL ")
-    ).pipe(
-      Effect.map((rows) => rows.map(([index]) => captures[Number(index)]!))
+/** A SQL store's captures. */
+export interface CaptureSource {
+  readonly dialect: CaptureDialect
+  readonly pending: PendingRows
+  readonly unsettled: UnsettledKeys
+  readonly list: Stored<ReadonlyArray<Capture>>
+  readonly get: (stream: string) => Stored<Capture | undefined>
+  /** Call these three in the stream's exclusive section. */
+  readonly save: (capture: Capture) => Stored
+  readonly update: (stream: string, fields: Partial<Capture>) => Stored
+  readonly remove: (capture: Capture) => Stored
+  /** The captured streams that have work left which no pending row would wake anyone for. */
+  readonly unfinished: Stored<ReadonlyArray<StreamRecord>>
+  readonly inUserTransaction: Effect.Effect<boolean>
+  /** Held by the one fiber of this process that watches the captures. */
+  readonly watcher: Effect.Semaphore
+}
+
+/** Locked and announced like a stream whenever the list of captures changes. A real stream's name has a slash. */
+export const CAPTURES = "captures"
+
+/** The captures of a SQL store. */
+export const makeCaptureSource = (database: Database, store: Dialect, dialect: CaptureDialect): CaptureSource => {
+  const table = store.table("capture")
+  const decode = recordDecoder(table, StoredCapture)
+  const unsettled = makeUnsettledKeys(database, store.table("unsettled"))
+  // A record is read for every batch and seldom changes, and one of many tables takes milliseconds to decode.
+  const decoded = new Map<string, { readonly text: string; readonly capture: Capture }>()
+  const captureOf = ([stream, text]: readonly [string, string]) => {
+    const known = decoded.get(stream)
+    if (known?.text === text) return Effect.succeed(known.capture)
+    return Effect.map(decode(text), (stored) => {
+      const capture = upgraded(stored)
+      decoded.set(stream, { text, capture })
+      return capture
+    })
+  }
+  const select = (where: string, ...parameters: ReadonlyArray<string>) =>
+    Effect.flatMap(
+      database.rows<readonly [string, string]>(`SELECT stream, record FROM ${table} WHERE ${where}`, parameters),
+      Effect.forEach(captureOf)
     )
+  const get = (stream: string) => Effect.map(select("stream = ?", stream), ([capture]) => capture)
+  const save = (capture: Capture) =>
+    database.run(upsert(table, 1, ["stream", "record"]), [capture.stream, JSON.stringify(capture)])
+  const streamsWhere = recordsOf(database, store.table("stream"), StreamRecord)
   return {
-    ...dialect,
-    list: select("true"),
-    get: (stream) => Effect.map(select("stream = ?", stream), ([capture]) => capture),
-    save: (capture) => database.run(upsert(table, 1, ["stream", "record"]), [capture.stream, JSON.stringify(capture)]),
-    remove: ({ id, stream }) =>
-      Effect.zipRight(dialect.uninstall(id), database.run(`DELETE FROM ${table} WHERE stream = ?`, [stream])),
-    withBacklog: (captures) => Effect.map(Effect.forEach(Arr.chunksOf(captures, TABLES_PER_LOOK), look), Arr.flatten),
-    backlog: (capture) =>
-      Effect.map(
-        database.rows(`SELECT count(*) FROM (SELECT 1 FROM ${pending(capture)} LIMIT 1000000) AS counted`),
-        (rows) => Number(rows[0]![0])
+    dialect,
+    pending: makePendingRows(database, dialect),
+    unsettled,
+    list: select("true ORDER BY stream"),
+    get,
+    save,
+    update: (stream, fields) =>
+      Effect.flatMap(get(stream), (capture) => capture ? save({ ...capture, ...fields }) : Effect.void),
+    remove: (capture) =>
+      Effect.zipRight(
+        unsettled.clear(capture),
+        database.run(`DELETE FROM ${table} WHERE stream = ?`, [capture.stream])
       ),
-    discardBacklog: (capture) => database.run(`DELETE FROM ${pending(capture)}`),
+    unfinished: streamsWhere(
+      `name IN (SELECT stream FROM ${table})
+       AND (record LIKE '%"seeding":%' OR record LIKE '%"behind":%' OR record LIKE '%"stagedPage":%'
+         OR EXISTS (SELECT 1 FROM ${store.table("unsettled")} WHERE capture = name))`
+    ),
     inUserTransaction: database.inUserTransaction,
     watcher: Effect.unsafeMakeSemaphore(1)
   }

@@ -1,16 +1,15 @@
 import * as Effect from "effect/Effect"
-import { primaryKeyOf, type TableColumn } from "../../database/catalog.js"
 import { rowWriter } from "../../database/rowJson.js"
+import { encodeUtf8 } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
-import type { Change, Operation } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { TextBody } from "../../model/internal/bodyMemory.js"
 import type { ColumnDescription, TableDescription } from "../../model/TableDescription.js"
-import { keyOfValues } from "../../records/internal/recordKeys.js"
+import { keyOfValues, valuesOfKey } from "../../records/internal/recordKeys.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
-import type { Capture, CaptureDefinition } from "./CaptureSource.js"
-import { isOneExpression, mentionedIn } from "./sqlText.js"
+import { isJson } from "../../wire/jsonScanner.js"
+import type { Capture, FittedTable, TableName } from "./Capture.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
 export const MOST_ROW_BYTES = entityLimits({}).maxEntityBytes
@@ -19,90 +18,93 @@ export const BATCH_ROWS = 5000
 export const BATCH_BYTES = 8 * 1024 * 1024
 
 /** The error that says what is wrong with a table. */
-export const aboutTable = ({ table }: Pick<CaptureDefinition, "table">, detail: string): InvalidInput =>
+export const aboutTable = ({ table }: Pick<TableName, "table">, detail: string): InvalidInput =>
   new InvalidInput({ detail: `the table ${quoted(table)} ${detail}` })
 
 /** The error for a row that no entity can hold. */
-export const rowTooLarge = (capture: Capture): InvalidInput =>
-  aboutTable(capture, `has a row of more than ${MOST_ROW_BYTES} bytes; shorten it, or leave its column out (--columns)`)
+export const rowTooLarge = (table: TableName): InvalidInput =>
+  aboutTable(table, `has a row of more than ${MOST_ROW_BYTES} bytes; shorten it, or leave its column out (--columns)`)
 
-/** The columns that a definition captures, which always include the key's, and those that its filter may read. */
-export const chooseColumns = Effect.fnUntraced(
-  function*(definition: CaptureDefinition, all: ReadonlyArray<TableColumn>) {
-    const key = primaryKeyOf(all)
-    const chosen = new Set(definition.columns ? key : all)
-    if (key.length === 0) return yield* aboutTable(definition, "has no primary key, which is what names a record")
-    for (const name of definition.columns ?? []) {
-      const column = all.find((each) => each.name === name)
-        ?? all.find((each) => each.name.toLowerCase() === name.toLowerCase())
-      if (!column) {
-        return yield* aboutTable(
-          definition,
-          `has no column ${quoted(name)}; it has ${all.map((each) => quoted(each.name)).join(", ")}`
-        )
-      }
-      chosen.add(column)
-    }
-    if (definition.where !== undefined && !isOneExpression(definition.where)) {
-      return yield* new InvalidInput({
-        detail: "the filter must be one SQL condition, with balanced quotes and parentheses"
-      })
-    }
-    return {
-      columns: all.filter((column) => chosen.has(column)),
-      key,
-      filtered: mentionedIn(definition.where ?? "", all)
-    }
-  }
-)
+/** The error for a row with text that JSON cannot hold. `key` is safe to print. */
+export const rowNotUtf8 = (table: TableName, key: string): InvalidInput =>
+  aboutTable(table, `has text that cannot be given as UTF-8, in the row with the key ${key}; correct that row`)
 
-/** A capture's columns. */
-export type ChosenColumns = Effect.Effect.Success<ReturnType<typeof chooseColumns>>
+/** Why a pending row from other triggers than the present ones cannot be carried. */
+export const OTHER_LAYOUT = "a change was recorded while its table was being altered"
 
-/** What a stream says about these columns. */
-export const describeTable = (
-  database: TableDescription["database"],
-  { columns, key }: ChosenColumns
-): TableDescription => ({
-  database,
-  columns: columns.map(({ isArray, kind, name, type }) => ({ name, type, kind, isArray })),
-  key: key.map(({ name }) => name)
-})
+/** A row, or the deletion of one. */
+export interface RowChange {
+  readonly operation: "PUT" | "DELETE"
+  readonly key: string
+  readonly body: TextBody
+}
 
-/** A definition's filter as SQL. The line break ends a comment. */
-export const filterOf = ({ where = "1 = 1" }: CaptureDefinition): string => `(${where}\n)`
+/** A database's text for each value of a row or a key. Undefined stands for NULL. */
+export type Cells = ReadonlyArray<string | undefined>
 
-/** The error for a filter that the database refuses in a partial index, which has the same needs. */
-export const badFilter = ({ detail }: { readonly detail: string }): InvalidInput =>
-  new InvalidInput({
-    detail: `the filter must be valid, and depend on nothing but the row: ${
-      detail.replace("the database failed: ", "")
-    }`
-  })
+/** The columns of a table's key, in the key's order. */
+export const keyColumnsOf = ({ columns, key }: TableDescription): ReadonlyArray<ColumnDescription> =>
+  key.map((name) => columns.find((column) => column.name === name)!)
 
-type Cells = ReadonlyArray<string | undefined>
-
-/** Turns a database's text for a row, or for a key, into a change. The functions throw `InvalidInput` past a limit. */
-export const changeMaker = (capture: Capture, jsonOf: (column: ColumnDescription, text: string) => string) => {
-  const { columns, key: keyNames } = capture.description
-  const keyColumns = keyNames.map((name) => columns.find((column) => column.name === name)!)
-  const maker = (given: ReadonlyArray<ColumnDescription>, operation: Operation) => {
+/** Turns a row or a key into a change. The functions throw `InvalidInput` past a limit. */
+export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescription, text: string) => string) => {
+  const keyColumns = keyColumnsOf(table.description)
+  const ofJson = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
     const write = rowWriter(given)
     const places = keyColumns.map((column) => given.indexOf(column))
-    return (cells: Cells): Change => {
-      const values = given.map((column, index) => cells[index] === undefined ? undefined : jsonOf(column, cells[index]))
-      if (places.some((place) => values[place] === undefined)) {
-        throw aboutTable(capture, "has a row with NULL in its key")
-      }
+    return (values: Cells): RowChange => {
+      if (places.some((place) => values[place] === undefined)) throw aboutTable(table, "has a row with NULL in its key")
       const key = keyOfValues(places.map((place) => values[place]!))
       const problem = keyProblem(key)
       const body = new TextBody(write(values), JSON_TYPE)
-      if (problem !== undefined) throw aboutTable(capture, `has a row that cannot be copied: ${problem}`)
-      if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(capture)
+      if (problem !== undefined) throw aboutTable(table, `has a row that cannot be copied: ${problem}`)
+      if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(table)
       return { operation, key, body }
     }
   }
-  return { put: maker(columns, "PUT"), remove: maker(keyColumns, "DELETE") }
+  const ofCells = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
+    const make = ofJson(given, operation)
+    return (cells: Cells) =>
+      make(given.map((column, index) => cells[index] === undefined ? undefined : jsonOf(column, cells[index])))
+  }
+  return {
+    put: ofCells(table.description.columns, "PUT"),
+    remove: ofCells(keyColumns, "DELETE"),
+    /** Takes one of `readingsOf`. */
+    removeReading: ofJson(keyColumns, "DELETE")
+  }
+}
+
+type ChangeMaker = ReturnType<typeof changeMaker>
+
+/** Finds the table of a pending row by its layout, together with its `changeMaker`. */
+export const byLayout = ({ tables }: Capture, jsonOf: (column: ColumnDescription, text: string) => string) => {
+  const made = new Map<number, (ChangeMaker & { readonly table: FittedTable }) | undefined>()
+  return (layout: number) => {
+    if (made.has(layout)) return made.get(layout)
+    const table = tables.find((each) => each.layout === layout)
+    made.set(layout, table && { table, ...changeMaker(table, jsonOf) })
+    return made.get(layout)
+  }
+}
+
+/** Whether a column would have written a key such as `1` or `true` as a JSON string, as it stands, or either way. */
+export type Spelling = "Quoted" | "Bare" | "Either"
+
+/**
+ * The JSON of the values that a record's key may have been made from. A key of one column has lost its quotes, so there
+ * may be two readings.
+ */
+export const readingsOf = (
+  table: FittedTable,
+  key: string,
+  spellingOf: (column: ColumnDescription, key: string) => Spelling
+): ReadonlyArray<ReadonlyArray<string>> => {
+  const columns = keyColumnsOf(table.description)
+  const values = valuesOfKey(key, columns.length)
+  if (!values) throw aboutTable(table, `cannot have had the key ${quoted(key)}`)
+  if (columns.length > 1 || key.startsWith('"') || !isJson(encodeUtf8(key))) return [values]
+  return { Quoted: [values], Bare: [[key]], Either: [[key], values] }[spellingOf(columns[0]!, key)]
 }
 
 /** Runs the functions of a `changeMaker`. */

@@ -1,47 +1,32 @@
-import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { randomToken } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
+import { assignPages } from "../../log/append/assignPages.js"
 import { placeBacklog } from "../../log/append/backlog.js"
-import { withStream } from "../../log/append/recovery.js"
 import { createStream } from "../../log/streams/streamLifecycle.js"
-import { requireStream, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
+import { findStream, requireStream, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
-import type { CaptureDefinition, CaptureSource } from "./CaptureSource.js"
+import type { Capture, TableDefinition } from "./Capture.js"
+import { CAPTURES, type CaptureSource } from "./captureRegistry.js"
+import { fitTables } from "./fitTables.js"
 
-/** Locked and announced like a stream whenever the list of captures changes. A real stream's name has a slash. */
-export const CAPTURES = "captures"
-
-/** Why a stream that is in good order is not served yet. */
+/** Why a stream that is in good order is not served yet, or is behind. */
 export const BEING_READ = "the table is being read into the stream"
+
+/** What the user has asked for. */
+export interface CaptureRequest extends Pick<Capture, "stream"> {
+  readonly table: TableDefinition
+  /** Absent to leave it as it is. Infinity keeps all history. */
+  readonly retainMillis?: number | undefined
+}
 
 const changingCaptures = (store: Repositories, name: string) => store.coordinator.exclusive([CAPTURES, name], [name])
 
-/** Whether some process holds the lease on a stream's seed. */
-export const isBeingSeeded = ({ seeding }: StreamRecord, now: number): boolean => (seeding?.until ?? 0) > now
-
-/** Whether a stream needs a seed that nobody is making. */
-const isStopped = (stream: StreamRecord, now: number) => stream.seeding !== undefined && !isBeingSeeded(stream, now)
-
-/** Installs the triggers, and makes the stream wait for a seed. A seed that is under way loses its lease. */
-const reinstall = Effect.fnUntraced(
-  function*(
-    store: Repositories,
-    source: CaptureSource,
-    stream: StreamRecord,
-    id: string,
-    definition: CaptureDefinition
-  ) {
-    const installed = { ...definition, id, description: yield* source.install(id, definition) }
-    const signature = yield* source.signature(installed)
-    yield* source.save({ ...installed, signature: signature! })
-    yield* saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, problem: BEING_READ })
-  }
-)
+const newId = () => randomToken().slice(-12)
 
 const conflict = (stream: StreamRecord, detail: string) =>
   new StreamError({ stream: stream.name, reason: "Conflict", detail: `${detail}; name another with --stream` })
@@ -59,51 +44,67 @@ const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream:
   }
 })
 
-const selectsTheSame = (a: CaptureDefinition, b: CaptureDefinition) =>
+const selectsTheSame = (a: TableDefinition, b: TableDefinition) =>
   a.where === b.where && JSON.stringify(a.columns?.toSorted()) === JSON.stringify(b.columns?.toSorted())
 
-/** Makes a capture as defined, unless it is so already and in good order. True if the stream now needs a seed. */
-export const defineCapture = (store: Repositories, source: CaptureSource, definition: CaptureDefinition) =>
-  changingCaptures(store, definition.stream)(Effect.gen(function*() {
-    const before = yield* source.get(definition.stream)
-    let { stream } = yield* createStream(store, definition.stream, { contentType: JSON_TYPE })
-    if (!before) {
-      yield* checkCapturable(store, stream)
-      stream = yield* placeBacklog(store, {}, stream)
-    } else if (before.schema !== definition.schema || before.table !== definition.table) {
-      return yield* conflict(stream, `the stream is captured from the table ${quoted(before.table)}`)
-    } else if (selectsTheSame(before, definition)) {
-      // Taking the pending rows also finds out whether the capture has to stop.
-      stream = yield* placeBacklog(store, {}, stream)
-      if (!stream.seeding) return false
+const withRetention = (capture: Capture, { retainMillis = capture.retainMillis }: CaptureRequest): Capture => ({
+  ...capture,
+  retainMillis: retainMillis === Infinity ? undefined : retainMillis
+})
+
+/** Makes a stream wait to be mended. Whoever is mending it just now loses the lease. */
+const hold = (store: Repositories, stream: StreamRecord) => {
+  const isServed = stream.isCaptured === true && stream.problem === undefined
+  const state = isServed ? { behind: BEING_READ } : { problem: BEING_READ }
+  return saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, ...state })
+}
+
+const installNew = Effect.fnUntraced(
+  function*(store: Repositories, source: CaptureSource, found: StreamRecord, request: CaptureRequest) {
+    yield* checkCapturable(store, found)
+    const stream = yield* placeBacklog(store, {}, found)
+    const id = newId()
+    const capture = withRetention({ stream: stream.name, id, tables: [], needsSeed: true }, request)
+    yield* fitTables(source, stream, capture, [{ ...request.table, id }])
+    yield* hold(store, stream)
+  }
+)
+
+const installAgain = Effect.fnUntraced(
+  function*(
+    store: Repositories,
+    source: CaptureSource,
+    stream: StreamRecord,
+    before: Capture,
+    request: CaptureRequest
+  ) {
+    const { description, id, ...installed } = before.tables[0]!
+    if (installed.schema !== request.table.schema || installed.table !== request.table.table) {
+      return yield* conflict(stream, `the stream is captured from the table ${quoted(installed.table)}`)
     }
-    yield* reinstall(store, source, stream, before?.id ?? randomToken().slice(-12), definition)
-    return true
-  }))
+    const capture = withRetention(before, request)
+    const isSame = selectsTheSame(installed, request.table)
+    if (isSame && !stream.seeding) return yield* source.save(capture)
+    const needsSeed = capture.needsSeed === true || !isSame
+    yield* fitTables(source, stream, { ...capture, needsSeed }, [{ ...request.table, id, description }])
+    yield* hold(store, stream)
+  }
+)
 
-/** Installs a stopped capture again, unless someone else is seeing to it. True if the stream now needs a seed. */
-export const repairCapture = (store: Repositories, source: CaptureSource, name: string) =>
-  changingCaptures(store, name)(Effect.gen(function*() {
-    const stream = yield* requireStream(store, name)
-    const capture = yield* source.get(name)
-    const now = yield* Clock.currentTimeMillis
-    if (!capture || !isStopped(stream, now)) return false
-    return yield* Effect.as(reinstall(store, source, stream, capture.id, capture), true)
-  }))
-
-/** Says why a stream has stopped. Its pending rows go, since the seed that it now needs will cover them. */
-export const reportProblem = (store: Repositories, source: CaptureSource, name: string, problem: string) =>
-  withStream(
-    store,
-    name,
-    Effect.fnUntraced(function*(stream) {
-      const capture = yield* source.get(name)
-      const now = yield* Clock.currentTimeMillis
-      if (!capture || !isStopped(stream, now)) return
-      yield* source.discardBacklog(capture)
-      yield* saveStream(store, { ...stream, seeding: UNSEEDED, problem })
-    })
-  )
+/** Makes a capture as requested, unless it is so already and in good order. Its stream may then wait to be mended. */
+export const defineCapture = Effect.fnUntraced(
+  function*(store: Repositories, source: CaptureSource, request: CaptureRequest) {
+    const name = request.stream
+    // This takes the backlog in short transactions, and also finds out whether the capture is in good order.
+    const existing = yield* findStream(store, name)
+    if (existing?.isCaptured) yield* assignPages(store, {}, name)
+    yield* changingCaptures(store, name)(Effect.gen(function*() {
+      const before = yield* source.get(name)
+      const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
+      yield* before ? installAgain(store, source, stream, before, request) : installNew(store, source, stream, request)
+    }))
+  }
+)
 
 /** Carries the last changes, and removes the triggers. The stream stays, as an ordinary one. */
 export const removeCapture = (store: Repositories, source: CaptureSource, name: string) =>
@@ -111,8 +112,13 @@ export const removeCapture = (store: Repositories, source: CaptureSource, name: 
     const capture = yield* source.get(name)
     if (!capture) return
     const stream = yield* placeBacklog(store, {}, yield* requireStream(store, name))
+    yield* source.dialect.uninstall(capture)
     yield* source.remove(capture)
-    const problem = stream.problem
+    const problem = stream.seeding
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
-    yield* saveStream(store, { ...stream, isCaptured: undefined, problem })
+    yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
   }))
+
+/** Removes triggers that have lost their capture or their pending table, as when a tool has dropped the store's tables. */
+export const removeStrays = (store: Repositories, source: CaptureSource) =>
+  store.coordinator.exclusive([CAPTURES])(Effect.flatMap(source.list, source.dialect.removeStrays))

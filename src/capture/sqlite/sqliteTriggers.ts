@@ -1,108 +1,149 @@
-import type { TableColumn } from "../../database/catalog.js"
+// The triggers that record a table's changes. They decide nothing (carry/settle.ts).
+//
+// REPLACE removes rows without firing a trigger. So before each write, the keys of the rows that it collides with are
+// recorded as doubts, and the carrier finds out whether they are gone.
+//
+// A filter is tested on the table and not on OLD or NEW, whose values have no column affinity. So whether a row was
+// inside it is recorded before the write, and whether it is inside afterwards.
+
 import { quoteName } from "../../database/names.js"
-import { type ChosenColumns, filterOf } from "../internal/capturedRows.js"
-import type { CaptureDefinition } from "../internal/CaptureSource.js"
+import type { FittedTable } from "../internal/Capture.js"
+import { UNRECORDED } from "../internal/CaptureDialect.js"
 import { mentionedIn } from "../internal/sqlText.js"
+import type { SqliteColumn, SqliteTable, UniqueIndex } from "./sqliteCatalog.js"
+import { slotsFor, triggerPrefix } from "./sqliteNames.js"
 
-// REPLACE removes rows without firing a delete trigger. So before each write, the keys of the rows that it may remove
-// are noted, and after it those that are gone are recorded. Rows are read from the table and not from NEW, because
-// another trigger may have changed them again.
+/** What a pending row says. `outside` is only for the next trigger: the row was not inside the filter. */
+export type PendingKind = "put" | "delete" | "doubt" | "outside"
 
-/** A note that no write has settled, as after INSERT OR IGNORE, is kept this long in case an outer write needs it. */
-const NOTES_KEPT = 16
+type Named = ReadonlyArray<{ readonly name: string }>
 
-/** The names of a capture's objects. The triggers' start with `trigger`. */
-export const sqliteNames = (id: string) => ({
-  pending: `datareplication_pending_${id}`,
-  notes: `datareplication_notes_${id}`,
-  trigger: `datareplication_capture_${id}`
-})
+/** Columns of a row, as SQL. */
+export const valuesOf = (row: string, columns: Named): Array<string> =>
+  columns.map(({ name }) => `${row}.${quoteName(name)}`)
 
-/** The columns `c0`, `c1` and so on, which hold values as they are. */
-export const slotsFor = (columns: ReadonlyArray<unknown>): Array<string> => columns.map((_, index) => `c${index}`)
-
-/** A unique index. A term is a column's name or an expression. */
-export interface UniqueIndex {
-  readonly terms: ReadonlyArray<{ readonly column?: string; readonly expression?: string; readonly collation: string }>
-  readonly where?: string | undefined
+/** The condition that two lists have the same values. A chain of ANDs would pass SQLite's limit on an expression's depth. */
+export const areSame = (left: ReadonlyArray<string>, right: ReadonlyArray<string>): string => {
+  // The plus keeps a column's affinity from changing the other value.
+  const tests = left.map((a, index) =>
+    `+${a} IS +${right[index]} COLLATE BINARY AND typeof(${a}) = typeof(${right[index]})`
+  )
+  return tests.length === 1 ? `(${tests[0]})` : `0 NOT IN (${tests.join(", ")})`
 }
 
-const isSame = (a: string, b: string) => `${a} IS ${b} COLLATE BINARY AND typeof(${a}) = typeof(${b})`
+/** The condition that the table's row has a key. The first part uses its index, and the second tells "a" from "A". */
+export const hasKey = ({ keyTerms, table }: FittedTable, values: ReadonlyArray<string>): string => {
+  const stored = valuesOf(quoteName(table), keyTerms)
+  const indexed = keyTerms.map(({ collate }, index) => `${stored[index]} IS ${values[index]} ${collate}`)
+  return `${indexed.join(" AND ")} AND ${areSame(stored, values)}`
+}
 
-/** The statements that create a capture's tables and triggers. */
-export const sqliteObjects = (
-  id: string,
-  definition: CaptureDefinition,
-  all: ReadonlyArray<TableColumn>,
-  { columns, key }: ChosenColumns,
-  indexes: ReadonlyArray<UniqueIndex>
-): ReadonlyArray<string> => {
-  const { notes, pending, trigger } = sqliteNames(id)
-  const table = quoteName(definition.table)
-  const filter = filterOf(definition)
-  const of = (row: string, list: ReadonlyArray<{ readonly name: string }>) =>
-    list.map(({ name }) => `${row}.${quoteName(name)}`)
-  const pairs = (left: ReadonlyArray<string>, right: ReadonlyArray<string>, test: typeof isSame) =>
-    left.map((each, index) => test(each, right[index]!)).join(" AND ")
-  const noted = slotsFor(key).map((slot) => `${notes}.${slot}`)
-  const keySlots = slotsFor(key).join(", ")
-  // The first comparison can use the key's index, and the second tells "a" from "A".
-  const hasKey = (values: ReadonlyArray<string>) =>
-    pairs(of(table, key), values, (a, b) => `${a} IS ${b} AND ${isSame(a, b)}`)
+/** Where NULL is not allowed, REPLACE writes the default instead, after the BEFORE triggers. */
+const valueToBe = ({ name, replacesNullBy }: SqliteColumn) =>
+  replacesNullBy === undefined ? `NEW.${quoteName(name)}` : `coalesce(NEW.${quoteName(name)}, ${replacesNullBy})`
 
-  const collidesIn = ({ terms, where = "1" }: UniqueIndex) =>
-    [
-      `(${where})`,
-      ...terms.map(({ collation, column, expression = "" }) => {
-        const given = mentionedIn(expression, all).map(({ name }) => `NEW.${quoteName(name)} AS ${quoteName(name)}`)
-          .join(", ")
-        const [stored, written] = column === undefined
-          ? [`(${expression})`, `(SELECT ${expression} FROM (SELECT ${given || "1"}))`]
-          : [`${table}.${quoteName(column)}`, `NEW.${quoteName(column)}`]
-        return `${stored} = ${written} COLLATE ${quoteName(collation)}`
-      })
-    ].join(" AND ")
-  const note = (condition: string) =>
-    `INSERT INTO ${notes} SELECT ${of(table, key).join(", ")} FROM ${table} WHERE ${condition} AND ${filter};`
-  const noteOld = note(hasKey(of("OLD", key)))
-  const noteCollisions = indexes.map((index) => note(collidesIn(index))).join("\n")
+/** The condition that the table's row collides with the new one in an index. */
+const collidesIn = (table: string, all: ReadonlyArray<SqliteColumn>, { terms, where }: UniqueIndex) => {
+  const tests = terms.map(({ collate, column, expression = "" }) => {
+    if (column !== undefined) {
+      const found = all.find(({ name }) => name === column)
+      return `${table}.${quoteName(column)} = ${found ? valueToBe(found) : `NEW.${column}`} ${collate}`
+    }
+    const inputs = mentionedIn(expression, all).map((each) => `${valueToBe(each)} AS ${quoteName(each.name)}`)
+    return `(${expression}) = (SELECT ${expression} FROM (SELECT ${inputs.join(", ") || "1"})) ${collate}`
+  })
+  return [...where === undefined ? [] : [`(${where})`], ...tests].join(" AND ")
+}
 
-  const isGone = `NOT EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(noted)} AND ${filter})`
-  const isNew = pairs(noted, of("NEW", key), isSame)
-  const recordGone =
-    `INSERT INTO ${pending} (is_gone, ${keySlots}) SELECT DISTINCT 1, ${keySlots} FROM ${notes} WHERE ${isGone};`
-  const recordNew = (
-    condition: string
-  ) => `INSERT INTO ${pending} (is_gone, ${slotsFor(columns).join(", ")}) SELECT 0, ${
-    of(table, columns).join(", ")
-  } FROM ${table}
-     WHERE ${hasKey(of("NEW", key))} AND ${filter} AND (${condition});`
-  // A long chain of ANDs would pass SQLite's limit on the depth of an expression.
-  const hasChanged = `0 IN (${
-    columns.map((column) => isSame(of("OLD", [column])[0]!, of("NEW", [column])[0]!)).join(", ")
-  })`
-  const hasEntered = definition.where === undefined ? "0" : `NOT EXISTS (SELECT 1 FROM ${notes} WHERE ${isNew})`
-  const settle = (condition: string) =>
-    `DELETE FROM ${notes} WHERE (${condition}) OR rowid <= (SELECT max(rowid) FROM ${notes}) - ${
-      NOTES_KEPT + indexes.length
-    } OR ${isGone};`
+/** The columns whose values decide what a row collides with. */
+const indexedColumns = ({ columns, indexes }: SqliteTable) => {
+  const sql = indexes.flatMap(({ terms, where }) => [where, ...terms.map(({ expression }) => expression)]).join(" ")
+  const named = new Set(indexes.flatMap(({ terms }) => terms.map(({ column }) => column)))
+  const mentioned = mentionedIn(sql, columns)
+  return columns.filter((column) => named.has(column.name) || mentioned.includes(column))
+}
 
-  const bodies = {
-    "BEFORE INSERT": noteCollisions,
-    "BEFORE UPDATE": noteOld + noteCollisions,
-    "BEFORE DELETE": noteOld,
-    "AFTER INSERT": recordGone + recordNew("1") + settle(isNew),
-    "AFTER UPDATE": recordGone + recordNew(`${hasChanged} OR ${hasEntered}`) + settle(isNew),
-    "AFTER DELETE": recordGone + settle("0")
+/** The statements that create a table's triggers. */
+export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pending: string): ReadonlyArray<string> => {
+  const { description: { columns }, filter, keyTerms, layout } = fitted
+  const table = quoteName(fitted.table)
+  const oldKey = valuesOf("OLD", keyTerms)
+  const newKey = valuesOf("NEW", keyTerms)
+  const storedKey = valuesOf(table, keyTerms)
+  const record = (kind: PendingKind, values: ReadonlyArray<string>, rest = "") =>
+    `INSERT INTO ${pending} (layout, kind, ${slotsFor(values).join(", ")}) SELECT ${layout}, '${kind}', ${
+      values.join(", ")
+    }${rest};`
+  const isUnchanged = (some: Named) => areSame(valuesOf("OLD", some), valuesOf("NEW", some))
+  const isInside = (key: ReadonlyArray<string>) =>
+    `EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(fitted, key)} AND ${filter})`
+
+  // A row with the very key that is written needs no doubt, unless the new row may be outside the filter.
+  const indexes = found.indexes.filter(({ isPrimary }) => !(isPrimary && found.isKeyRowId) || filter !== undefined)
+  const doubts = (ownKey: ReadonlyArray<string> | undefined) =>
+    indexes.map((index) => {
+      const tests = [collidesIn(table, found.columns, index), filter, ownKey && `NOT ${areSame(storedKey, ownKey)}`]
+      return record("doubt", storedKey, ` FROM ${table} WHERE ${tests.filter(Boolean).join(" AND ")}`)
+    })
+
+  const indexed = indexedColumns(found)
+  const filtered = mentionedIn(filter ?? "", found.columns)
+  const readsGenerated = [...indexed, ...filtered].some(({ isGenerated }) => isGenerated)
+  const replaced = found.columns.filter(({ replacesNullBy }) => replacesNullBy !== undefined)
+  // A BEFORE trigger's generated columns are worked out from only those columns that it names, and from no default.
+  const prelude = !readsGenerated ? [] : [
+    `SELECT ${valuesOf("NEW", found.columns).join(", ")};`,
+    ...replaced.length === 0 ? [] : [
+      `INSERT INTO ${pending} (layout) SELECT ${UNRECORDED} WHERE 1 IN (${
+        valuesOf("NEW", replaced).map((value) => `${value} IS NULL`).join(", ")
+      });`
+    ]
+  ]
+  const deciding = [...indexed, ...filtered].map(({ name }) => quoteName(name))
+  const beforeUpdate = readsGenerated
+    ? "BEFORE UPDATE"
+    : `BEFORE UPDATE OF ${[...new Set([...deciding, "rowid", "_rowid_", "oid"])].join(", ")}`
+
+  const trigger = (name: string, when: string, statements: ReadonlyArray<string>) =>
+    `CREATE TRIGGER ${triggerPrefix(fitted.id)}${name} ${when} ON ${table} BEGIN\n  ${
+      statements.join("\n  ") || "SELECT 1;"
+    }\nEND`
+  const row = valuesOf("NEW", columns)
+
+  if (filter === undefined) {
+    return [
+      trigger("before_insert", "BEFORE INSERT", [...prelude, ...doubts(newKey)]),
+      trigger("before_update", beforeUpdate, [...prelude, ...doubts(oldKey)]),
+      trigger("after_insert", "AFTER INSERT", [record("put", row)]),
+      trigger("after_update", "AFTER UPDATE", [
+        record("delete", oldKey, ` WHERE NOT ${isUnchanged(keyTerms)}`),
+        record("put", row, ` WHERE NOT ${isUnchanged(columns)}`)
+      ]),
+      trigger("after_delete", "AFTER DELETE", [record("delete", oldKey)])
+    ]
   }
+
+  const mayMove = `NOT ${isUnchanged([...keyTerms, ...filtered])}`
+  const wasInside = `EXISTS (SELECT 1 FROM ${pending} WHERE id = (SELECT max(id) FROM ${pending})
+    AND layout = ${layout} AND kind = 'doubt' AND ${areSame(slotsFor(keyTerms), oldKey)})`
   return [
-    `CREATE TABLE ${pending} (id INTEGER PRIMARY KEY, is_gone, ${slotsFor(columns).join(", ")})`,
-    `CREATE TABLE ${notes} (${keySlots})`,
-    ...Object.entries(bodies).map(([when, body]) =>
-      `CREATE TRIGGER ${trigger}_${when.toLowerCase().replace(" ", "_")} ${when} ON ${table} BEGIN ${body} END`
-    )
+    trigger("before_insert", "BEFORE INSERT", [...prelude, ...doubts(undefined)]),
+    trigger("before_update", beforeUpdate, [
+      ...prelude,
+      ...doubts(oldKey),
+      record("doubt", oldKey, ` WHERE ${mayMove} AND ${isInside(oldKey)}`),
+      record("outside", ["NULL"], ` WHERE ${mayMove} AND NOT ${isInside(oldKey)}`)
+    ]),
+    trigger("before_delete", "BEFORE DELETE", [record("delete", oldKey, ` WHERE ${isInside(oldKey)}`)]),
+    trigger("after_insert", "AFTER INSERT", [record("put", row, ` WHERE ${isInside(newKey)}`)]),
+    trigger("after_update", "AFTER UPDATE", [
+      record("delete", oldKey, ` WHERE ${mayMove} AND ${wasInside} AND NOT ${isInside(oldKey)}`),
+      record(
+        "put",
+        row,
+        ` WHERE (NOT ${isUnchanged(columns)} OR (${mayMove} AND NOT ${wasInside})) AND ${isInside(newKey)}`
+      )
+    ]),
+    trigger("after_delete", "AFTER DELETE", [])
   ]
 }
-
-/** How many triggers a capture has. */
-export const SQLITE_TRIGGERS = 6

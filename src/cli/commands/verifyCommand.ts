@@ -12,25 +12,12 @@ import { InvalidInput } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
 import { under } from "../../wire/protocol.js"
 import { isFileName } from "../internal/databasePlace.js"
+import { printDifferences, printFindings } from "../internal/findings.js"
 import { clientFlags, optional, tableFlag, toggle, urlArgument } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { ownStreamAt, streamAt } from "../internal/streamUrls.js"
-import { jsonLine, print, report } from "../internal/terminal.js"
 
 class SpecViolation extends Data.TaggedError("SpecViolation")<{ readonly message: string }> {}
-
-class ReplicaDiffers extends Data.TaggedError("ReplicaDiffers")<{ readonly message: string }> {}
-
-/** Prints each finding, and runs `ifAny` if there was one. */
-const printFindings = <E, E2, R>(
-  findings: Stream.Stream<object, E, R>,
-  ifAny: (count: number) => Effect.Effect<void, E2>
-) =>
-  findings.pipe(
-    Stream.mapChunksEffect((chunk) => Effect.as(print(Array.from(chunk, jsonLine).join("")), chunk)),
-    Stream.runCount,
-    Effect.flatMap((found) => found === 0 ? Effect.void : ifAny(found))
-  )
 
 /** What to check: a stream's feed and snapshot, or else the URL as it is. */
 const viewsOf = (url: string, client: ClientOptions) =>
@@ -69,12 +56,8 @@ export const verifyCommand = Command.make("verify", {
       return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
     }
     const stream = yield* streamAt(url, client)
-    yield* withReplicaDatabase(replica, ({ SqlSink }) =>
-      printFindings(
-        SqlSink.verify(stream, { table, repair }),
-        (found) =>
-          repair
-            ? Effect.sync(() => report(`Repaired ${found} key${found === 1 ? "" : "s"}`))
-            : new ReplicaDiffers({ message: `${found} key${found === 1 ? " differs" : "s differ"} from the source` })
-      )).pipe(Effect.provide(Replicator.layer(client)))
+    yield* withReplicaDatabase(
+      replica,
+      ({ SqlSink }) => printDifferences(SqlSink.verify(stream, { table, repair }), "the source", repair)
+    ).pipe(Effect.provide(Replicator.layer(client)))
   })).pipe(Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source."))

@@ -36,7 +36,8 @@ const UNIT_MILLIS: Readonly<Record<string, number>> = {
   d: 86_400_000
 }
 
-const parseDuration = (text: string) => {
+/** Reads a length of time such as 30s or 7d. */
+export const parseDuration = (text: string): Duration.Duration | undefined => {
   const [, amount, unit = ""] = /^(\d{1,9}(?:\.\d+)?)(ms|s|m|h|d)?$/.exec(text) ?? []
   return Number(amount) > 0 ? Duration.millis(Number(amount) * UNIT_MILLIS[unit]!) : undefined
 }

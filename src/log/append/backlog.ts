@@ -20,16 +20,24 @@ export const ASSIGN_BATCH = 10_000
 
 const NOTHING: Commit = { pending: [], fresh: [], hasMore: false }
 
-const commitOf = (batch: SourceBatch): Commit =>
-  batch._tag === "Entities"
-    ? { pending: [], fresh: batch.entities, hasMore: batch.hasMore }
-    : { ...NOTHING, update: { seeding: UNSEEDED, problem: batch.problem } }
+const commitOf = (stream: StreamRecord, batch: SourceBatch): Commit => {
+  if (batch._tag === "Held") return { ...NOTHING, update: { seeding: UNSEEDED, behind: batch.reason } }
+  const hasCaughtUp = stream.behind !== undefined && !batch.hasMore
+  return {
+    pending: [],
+    fresh: batch.entities,
+    hasMore: batch.hasMore,
+    ...hasCaughtUp && { update: { behind: undefined } }
+  }
+}
 
 /** The next batch of the backlog. The caller has to commit it, because a source hands each batch out only once. */
 export const takeBatch = (store: Repositories, stream: StreamRecord): Effect.Effect<Commit, RepositoryError> => {
   if (hasSource(stream)) {
     const source = sourceOf(store)
-    return source ? Effect.map(source.take(stream), commitOf) : Effect.succeed(NOTHING)
+    // While the stream is being seeded or mended, its changes stay with the source.
+    if (!source || stream.seeding) return Effect.succeed(NOTHING)
+    return Effect.map(source.take(stream), (batch) => commitOf(stream, batch))
   }
   return Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({
     pending: found.slice(0, ASSIGN_BATCH),
@@ -46,7 +54,8 @@ export const commitBatch = (
   batch: Commit
 ): Effect.Effect<StreamRecord, RepositoryError> => {
   const isEmpty = batch.pending.length === 0 && batch.fresh.length === 0 && !batch.update
-  return isEmpty && !stream.stagedPage ? Effect.succeed(stream) : commit(store, limits, stream, batch)
+  const showsStaged = stream.stagedPage !== undefined && !batch.hasMore && stream.behind === undefined
+  return isEmpty && !showsStaged ? Effect.succeed(stream) : commit(store, limits, stream, batch)
 }
 
 /** Stages all but the last batch of the backlog, and gives that batch for the caller to commit. */
@@ -56,7 +65,7 @@ export const stageBacklog = Effect.fnUntraced(
     while (true) {
       const batch = yield* takeBatch(store, stream)
       if (!batch.hasMore) return { stream, lastBatch: batch }
-      stream = yield* commit(store, limits, stream, batch)
+      stream = yield* commitBatch(store, limits, stream, batch)
       yield* yieldToEventLoop
     }
   }

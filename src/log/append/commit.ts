@@ -18,7 +18,8 @@
 //   The next holder of the lock undoes the writes (recovery.ts), which gives the state before that commit.
 // - Staged: it has a `stagedPage`, because more entities were waiting than one commit takes (backlog.ts), and the batch
 //   may end in the middle of a publisher's transaction. The entities keep their places, but readers still stop at
-//   `newestPage`. The commit of the last batch shows them all, and the stream is settled again.
+//   `newestPage`. The commit of the last batch shows them all, and the stream is settled again. A stream that is `behind`
+//   its source stays staged, since the rest of that transaction may have been missed.
 //
 // A record has both fields if a commit stopped after an earlier batch was staged. Recovery then leaves it staged.
 
@@ -59,7 +60,7 @@ export interface Commit {
   readonly hasMore: boolean
   readonly writers?: ReadonlyArray<WriterChange>
   /** Other fields of the stream's record that change at the same moment. */
-  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "problem">>
+  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "behind">>
 }
 
 /**
@@ -80,9 +81,10 @@ export const commit = Effect.fnUntraced(
     }
     for (const { after } of changes.writers ?? []) yield* store.streams.saveWriter(stream.id, after)
 
+    const updated = { ...current, ...changes.update }
     // A store that was written before marks existed may drop the field `stagedPage`, so it shows each batch at once.
-    const isStaged = changes.hasMore && store.pages.saveMark !== undefined
-    const next = { ...current, ...changes.update, ...newEnd(stream, plan, isStaged), journal: undefined }
+    const isStaged = (changes.hasMore || updated.behind !== undefined) && store.pages.saveMark !== undefined
+    const next = { ...updated, ...newEnd(stream, plan, isStaged), journal: undefined }
     const now = yield* Clock.currentTimeMillis
     const saved = yield* saveStream(store, touched(next, now))
 

@@ -32,8 +32,13 @@ export interface Compacted {
 const MOST_LOGGED_SKIPS = 100
 
 /** Hands over the last snapshot's records and then the feed since, a page at a time. */
-const readInput = Effect.fnUntraced(
-  function*<E>(store: Repositories, stream: StreamRecord, onUnfoldable: OnUnfoldable, consume: Consume<E>) {
+export const readSnapshotAndFeed = Effect.fnUntraced(
+  function*<E, E2>(
+    store: Repositories,
+    stream: StreamRecord,
+    onUnfoldable: (error: FoldError) => Effect.Effect<unknown, E2>,
+    consume: Consume<E>
+  ) {
     const consumeKeyed = Effect.fnUntraced(function*(items: ReadonlyArray<PageItem>) {
       const keyless = items.filter(({ header }) => header.key === undefined)
       for (const { header } of keyless) yield* onUnfoldable(noKey(header.contentId))
@@ -86,12 +91,12 @@ const foldInto = Effect.fnUntraced(
       })
     const bytes = yield* inputBytes(store, stream)
     const count = Math.min(Math.ceil(bytes / bufferBytes), MOST_PARTITIONS)
-    if (count <= 1) return yield* fold((consume) => readInput(store, stream, onUnfoldable, consume))
+    if (count <= 1) return yield* fold((consume) => readSnapshotAndFeed(store, stream, onUnfoldable, consume))
     yield* withDraft(store, stream, position, (scratch) =>
       Effect.gen(function*() {
         // Unparsed bytes take less memory than records, so this buffer can be twice as large, which means fewer writes.
         const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
-        yield* readInput(store, stream, onUnfoldable, partitions.add)
+        yield* readSnapshotAndFeed(store, stream, onUnfoldable, partitions.add)
         for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
       }))
   }
@@ -108,6 +113,13 @@ const compactOnce = Effect.fnUntraced(
     }
     if (whyNotServed(stream) !== undefined) {
       return yield* new StreamError({ stream: stream.name, reason: "Conflict", detail: NOT_SEEDED })
+    }
+    if (stream.behind !== undefined) {
+      return yield* new StreamError({
+        stream: stream.name,
+        reason: "Conflict",
+        detail: `it is behind: ${stream.behind}`
+      })
     }
     const isCurrent = base?.offset === position.offset
     if (isCurrent && !options.skipUnfoldable) return { snapshot: base, skipped: 0 }

@@ -6,12 +6,13 @@ import type { NewRecord } from "../../model/Entity.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import type { SnapshotRecord, StreamRecord } from "../../storage/storedRecords.js"
 import { checkChanges, entityLimits, normalHeaders } from "../../wire/entities/entityCheck.js"
 import type { PageItem } from "../../wire/entities/entityWriter.js"
 import { assignPages } from "../append/assignPages.js"
 import { sweepSnapshots } from "../cleanup/sweep.js"
 import type { EntityLimitOptions, GraceOptions, PageLimitOptions, StreamOptions } from "../LogOptions.js"
+import { snapshotTailOf } from "../streams/streamAccess.js"
 import { checkSnapshotOffset, publishDraft, withDraft } from "./snapshotDraft.js"
 import { fixPosition, makePageCutter } from "./snapshotPages.js"
 
@@ -48,7 +49,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
   })
   const decide = (current: StreamRecord) =>
     Effect.as(
-      Effect.zipRight(check(current), checkSnapshotOffset(current, position.offset, tailOf(current))),
+      Effect.zipRight(check(current), checkSnapshotOffset(current, position.offset, snapshotTailOf(current))),
       undefined
     )
 

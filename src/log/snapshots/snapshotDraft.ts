@@ -183,6 +183,7 @@ export const publishDraft = <E>(
         const expiresAt = Math.ceil(now + grace)
         yield* store.snapshots.save({ ...stream.snapshot, state: "Superseded", expiresAt })
       }
+      const next = draft.isSeeded ? asSeeded(stream) : stream
       const snapshot: SnapshotRecord = {
         ...draft,
         state: "Visible",
@@ -190,9 +191,8 @@ export const publishDraft = <E>(
         generation: isNewStart(stream.snapshot) ? draft.id : stream.snapshot?.generation,
         isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
         table: draft.isSeeded ? draft.table : stream.snapshot?.table,
-        history: newestMark(stream)
+        history: newestMark(next)
       }
-      const next = { ...stream, snapshot }
-      yield* saveStream(store, draft.isSeeded ? asSeeded(next) : next)
+      yield* saveStream(store, { ...next, snapshot })
       return snapshot
     })))

@@ -16,6 +16,7 @@ import { isFull } from "../append/planPages.js"
 import { withStream } from "../append/recovery.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { readFrom } from "../read/logReads.js"
+import { snapshotTailOf } from "../streams/streamAccess.js"
 import { saveStream } from "../streams/streamRecords.js"
 import { checkSnapshotOffset, type Draft, type DraftOptions } from "./snapshotDraft.js"
 
@@ -32,8 +33,8 @@ export const fixPosition = Effect.fnUntraced(
       Effect.gen(function*() {
         // Staged entities have their times already, which may be older than this snapshot.
         const stream = found.stagedPage ? yield* placeBacklog(store, limits, found) : found
-        const offset = given ?? tailOf(stream)
-        yield* checkSnapshotOffset(stream, offset, tailOf(stream))
+        const offset = given ?? snapshotTailOf(stream)
+        yield* checkSnapshotOffset(stream, offset, snapshotTailOf(stream))
         const [next] = offset < tailOf(stream) ? yield* readFrom(store, stream, offset, 1) : []
         const now = yield* Clock.currentTimeMillis
         const createdAt = wholeSecond(next ? Math.min(now, millisOfMicros(next.header.lastModified)) : now)

@@ -34,7 +34,7 @@ export const parseStored = (
   })
 
 /** FNV-1a with a seed, so that no set of keys always lands in one partition. */
-const hash = (key: string, seed: number) => {
+export const hashOfKey = (key: string, seed: number): number => {
   let value = seed
   for (let index = 0; index < key.length; index++) value = Math.imul(value ^ key.charCodeAt(index), 0x01000193)
   return (value ^ (value >>> 15)) >>> 0
@@ -72,7 +72,7 @@ export const makePartitions = (
 
   const add: Consume<RepositoryError> = Effect.fnUntraced(function*(items) {
     for (const { body, epochMillis, header } of items) {
-      const { writer } = partitions[hash(header.key!, seed) % count]!
+      const { writer } = partitions[hashOfKey(header.key!, seed) % count]!
       const lengthBefore = writer.length
       writeEntity(writer, header, epochMillis, body)
       heldBytes += writer.length - lengthBefore

@@ -2,7 +2,7 @@
 
 import * as Effect from "effect/Effect"
 import { StreamError } from "../../model/errors.js"
-import { type StreamRecord, withStagedShown } from "../../storage/storedRecords.js"
+import { type StreamRecord, tailOf, withStagedShown } from "../../storage/storedRecords.js"
 
 /** Why a stream that waits for its first seed is not served. */
 export const NOT_SEEDED = "the stream has not been seeded yet"
@@ -16,7 +16,10 @@ export const whyNotServed = ({ behind, problem, seeding }: StreamRecord): string
   return problem ?? (behind === undefined ? NOT_SEEDED : undefined)
 }
 
-/** A stream whose seed has been published. If it was behind, the seed stands after all that it had staged. */
+/** The end of the feed that a new snapshot stands at. A stream that is behind shows what it has staged only with its seed. */
+export const snapshotTailOf = (stream: StreamRecord): number => tailOf(asSeeded(stream))
+
+/** A stream whose seed has been published, so that it is served and current. */
 export const asSeeded = (stream: StreamRecord): StreamRecord => ({
   ...stream.behind === undefined ? stream : withStagedShown(stream),
   seeding: undefined,

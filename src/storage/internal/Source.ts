@@ -7,8 +7,8 @@ import type { StoredEntity, StreamRecord } from "../storedRecords.js"
 export type SourceBatch =
   /** The next entities, of which there may be none. `hasMore` says that their last transaction may go on. */
   | { readonly _tag: "Entities"; readonly entities: ReadonlyArray<StoredEntity>; readonly hasMore: boolean }
-  /** The source may have missed changes, so the stream must not be served until it has been seeded again. */
-  | { readonly _tag: "Stopped"; readonly problem: string }
+  /** The source may have missed changes. The stream stands still, and is behind, until the source has mended it. */
+  | { readonly _tag: "Held"; readonly reason: string }
 
 /** A source's part of a stream's summary. */
 export interface SourceFigures {

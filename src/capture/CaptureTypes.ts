@@ -1,0 +1,38 @@
+import type * as Duration from "effect/Duration"
+
+/** What to capture of a table, and where to. */
+export interface TableCaptureOptions {
+  /** `bucket/stream`. Defaults to `schema/table`. */
+  readonly stream?: string | undefined
+  /** The columns to copy, besides those of the key. Defaults to all, including later ones. */
+  readonly columns?: ReadonlyArray<string> | undefined
+  /** A SQL condition on the row. It runs with your rights, so never build it from someone else's text. */
+  readonly where?: string | undefined
+  /**
+   * How much history to keep, which a server then sees to. `Duration.infinity` keeps all of it. A repeat without this
+   * option leaves it as it is, and a new capture keeps all.
+   */
+  readonly retain?: Duration.DurationInput | undefined
+}
+
+/** A capture that is installed and seeded. */
+export interface InstalledCapture {
+  readonly stream: string
+  /** How many rows this call has read into a snapshot. Absent if it had no need to. */
+  readonly seededRows?: number | undefined
+  /** How much history is kept. Absent if all of it is. */
+  readonly retain?: Duration.Duration | undefined
+}
+
+/** Which capture to compare with its table, and whether to mend it. */
+export interface CaptureCheckOptions extends Pick<TableCaptureOptions, "stream"> {
+  /** Publishes the rows that differ, as ordinary changes. Defaults to false. */
+  readonly repair?: boolean | undefined
+}
+
+/** A key at which a stream is not what its table is. */
+export interface CaptureDifference {
+  readonly key: string
+  /** The stream lacks the row, has one that the table lacks, or has other values. */
+  readonly problem: "missing" | "extra" | "different"
+}

@@ -1,0 +1,104 @@
+// Takes one batch of a capture's changes for the log, in the stream's exclusive section:
+//
+// 1. Look up some of the unsettled keys, if this batch may be the last.
+// 2. Read the oldest pending rows, each checked against its table.
+// 3. Look at the catalog. It comes last, so that it covers every ALTER that was committed before one of those rows.
+// 4. If anything may have been missed, hold the stream for mendCapture.ts. Otherwise settle the rows and remove them.
+
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import { stamp } from "../../log/append/stampChanges.js"
+import type { SourceBatch } from "../../storage/internal/Source.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
+import type { Capture } from "../internal/Capture.js"
+import type { Call, PendingBatch } from "../internal/CaptureDialect.js"
+import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
+import type { CaptureSource } from "../internal/captureRegistry.js"
+import { healthOf } from "../internal/tableHealth.js"
+import { settle } from "./settle.js"
+
+const held = (reason: string): SourceBatch => ({ _tag: "Held", reason })
+
+const entityBatch = (stream: StreamRecord, changes: ReadonlyArray<RowChange>, hasMore: boolean) =>
+  Effect.map(Clock.currentTimeMillis, (now): SourceBatch => ({
+    _tag: "Entities",
+    entities: stamp(changes, now, stream.timeFloor, new Set()),
+    hasMore
+  }))
+
+/** Gives the cause of a failure that trying again would not mend. */
+const orCause = <A>(read: Call<A>) =>
+  Effect.catchAll(
+    Effect.map(read, (value): Either.Either<A, string> => Either.right(value)),
+    (error) =>
+      error._tag === "RepositoryError" && error.reason !== "Failed"
+        ? Effect.fail(error)
+        : Effect.succeed(Either.left(error.detail))
+  )
+
+interface Read {
+  readonly pending: PendingBatch
+  /** The first unsettled keys. There may be more if they are a whole batch. */
+  readonly unsettled: ReadonlyArray<string>
+  /** What the table had at some of those, just before `pending` was read. */
+  readonly lookedUp: ReadonlyArray<RowChange>
+}
+
+/** Steps 1 and 2. */
+const read = Effect.fnUntraced(function*(source: CaptureSource, capture: Capture) {
+  const unsettled = yield* source.unsettled.list(capture, BATCH_ROWS)
+  const looksUp = unsettled.length > 0 && !(yield* source.pending.isOverOneBatch(capture))
+  const lookedUp = looksUp ? yield* source.dialect.lookUp(capture.tables[0]!, unsettled) : []
+  const pending = yield* source.dialect.readPending(capture)
+  return { pending, unsettled, lookedUp } satisfies Read
+})
+
+/** Step 4. Gives the changes, and whether the stream still differs from the table after them. */
+const consume = Effect.fnUntraced(function*(source: CaptureSource, capture: Capture, batch: Read) {
+  const { lookedUp, pending, unsettled } = batch
+  const { changes, isKeyTrue } = settle(pending.recorded, !pending.hasMore)
+  // A row that was looked up is still current if no change to it was pending or has been recorded since.
+  const current = pending.hasMore ? [] : lookedUp.filter(({ key }) => !isKeyTrue.has(key))
+  const trueKeys = new Set(current.map(({ key }) => key))
+  const untrueKeys: Array<string> = []
+  for (const [key, isTrue] of isKeyTrue) {
+    if (!isTrue) untrueKeys.push(key)
+    else if (unsettled.length > 0) trueKeys.add(key)
+  }
+  const knowsAll = unsettled.length < BATCH_ROWS
+  yield* pending.remove
+  yield* source.unsettled.remove(capture, knowsAll ? unsettled.filter((key) => trueKeys.has(key)) : trueKeys)
+  yield* source.unsettled.add(capture, untrueKeys)
+  const isSettled = knowsAll && untrueKeys.length === 0 && unsettled.every((key) => trueKeys.has(key))
+  return { changes: current.length === 0 ? changes : [...changes, ...current], hasMore: pending.hasMore || !isSettled }
+})
+
+/** The rows that older triggers have recorded come first. Those triggers could miss changes, so a reconcile follows. */
+const takeOlder = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord, capture: Capture) {
+  const taken = yield* orCause(source.dialect.older.take(capture))
+  if (Either.isRight(taken) && !taken.right.isEmpty) return yield* entityBatch(stream, taken.right.changes, true)
+  yield* orCause(source.dialect.older.drop(capture))
+  yield* source.save({ ...capture, older: undefined })
+  return held("its triggers have been upgraded, and it is being compared with its table")
+})
+
+/** Takes a batch of a capture's changes, or finds that the stream has to be mended first. */
+export const takeCaptured = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord) {
+  const capture = yield* source.get(stream.name)
+  if (!capture) return yield* entityBatch(stream, [], false)
+  if (capture.older === "Triggers") return held("its triggers are being upgraded")
+  if (capture.older === "Backlog") return yield* takeOlder(source, stream, capture)
+
+  const batch = yield* orCause(read(source, capture))
+  const health = yield* healthOf(source.dialect, capture)
+  if (health._tag !== "Sound") return held(health.reason)
+  if (Either.isLeft(batch)) {
+    yield* source.save({ ...capture, skipsBacklog: true })
+    return held(batch.left)
+  }
+  if (batch.right.pending.gap !== undefined) return held(batch.right.pending.gap)
+  if (health.capture !== capture) yield* source.save(health.capture)
+  const { changes, hasMore } = yield* consume(source, capture, batch.right)
+  return yield* entityBatch(stream, changes, hasMore)
+})

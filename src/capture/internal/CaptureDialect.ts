@@ -1,0 +1,103 @@
+import type * as Effect from "effect/Effect"
+import type { Emit } from "../../internal/batchStream.js"
+import type { InvalidInput, RepositoryError } from "../../model/errors.js"
+import type { Capture, CapturedTable, FittedTable, TableDefinition, TableName, TableSignature } from "./Capture.js"
+import type { RowChange } from "./capturedRows.js"
+
+/** A refusal that names its cause, or a failure of the database. */
+export type CaptureFailure = InvalidInput | RepositoryError
+
+/** An operation on a captured database. */
+export type Call<A = void> = Effect.Effect<A, CaptureFailure>
+
+/** The `layout` of a pending row that says that something has happened which could not be recorded. */
+export const UNRECORDED = 0
+
+/** What the catalog says about a table and our triggers on it. */
+export type TableState =
+  | { readonly _tag: "Gone" }
+  /** It is another table of the same name, and has none of our triggers. */
+  | { readonly _tag: "Rebuilt" }
+  /** Someone has disabled or dropped a trigger. */
+  | { readonly _tag: "Disabled" }
+  | { readonly _tag: "Watched"; readonly signature: TableSignature }
+
+/** A change that a trigger has recorded, and what the table says about it. */
+export interface Recorded {
+  readonly change: RowChange
+  /** The trigger saw only that the row may be about to go. */
+  readonly isDoubt: boolean
+  /** The table has exactly this row now, or for a DELETE has none with its key. */
+  readonly isTrue: boolean
+}
+
+/** The oldest pending rows. They were read, and checked against their tables, at one moment. */
+export interface PendingBatch {
+  readonly recorded: ReadonlyArray<Recorded>
+  readonly hasMore: boolean
+  /** Set if one of them says that a change was not recorded, or is from a trigger that has been replaced. */
+  readonly gap: string | undefined
+  /** Removes them. */
+  readonly remove: Effect.Effect<void, RepositoryError>
+}
+
+/** A table to install triggers on. Without a `filter`, its `where` is read as the present session would. */
+export type TableToFit =
+  & TableDefinition
+  & Pick<FittedTable, "id">
+  & Partial<Pick<FittedTable, "filter" | "description">>
+
+/** The pending table of a store of format 2. */
+export interface OlderBacklog {
+  readonly tableOf: (capture: Capture) => string
+  /** Removes its oldest rows and gives their changes, of which there are none once it is empty. */
+  readonly take: (capture: Capture) => Call<{ readonly changes: ReadonlyArray<RowChange>; readonly isEmpty: boolean }>
+  readonly drop: (capture: Capture) => Call
+}
+
+/** What differs between SQLite and PostgreSQL. Operations join the current transaction. */
+export interface CaptureDialect {
+  /** Finds a table by the name that a user has typed. */
+  readonly find: (name: string) => Call<TableName | undefined>
+  /** Makes the pending table and a table's triggers, or brings them up to date. It leaves the pending rows. */
+  readonly install: (captureId: string, table: TableToFit) => Call<FittedTable>
+  /** Removes the triggers and the pending table. */
+  readonly uninstall: (capture: Capture) => Call
+  /** Removes the triggers that belong to none of these captures, or cannot work. True if there were any. */
+  readonly removeStrays: (captures: ReadonlyArray<Capture>) => Call<boolean>
+  /** The state of each table of each capture, in that order. */
+  readonly inspect: (
+    captures: ReadonlyArray<Pick<Capture, "id"> & { readonly tables: ReadonlyArray<FittedTable | CapturedTable> }>
+  ) => Effect.Effect<ReadonlyArray<TableState>, RepositoryError>
+  /** Is the same as before only if nothing has been committed since. It costs the same for any number of tables. */
+  readonly activity: Effect.Effect<string, RepositoryError>
+  /** Waits for the transactions that may still be running triggers which have been replaced. */
+  readonly awaitWriters: (capture: Capture) => Call
+
+  readonly pendingTable: (captureId: string) => string
+  /** Reads the oldest pending rows. If it fails, the transaction can go on. */
+  readonly readPending: (capture: Capture) => Call<PendingBatch>
+  /** Emits the keys of all pending rows, in no transaction. */
+  readonly pendingKeys: (capture: Capture, emit: (keys: ReadonlyArray<string>) => Call) => Call
+  readonly older: OlderBacklog
+
+  /**
+   * Gives a PUT of the row at each key, or a DELETE. It may stop after the first keys, to bound its memory. If it fails,
+   * the transaction can go on.
+   */
+  readonly lookUp: (table: FittedTable, keys: ReadonlyArray<string>) => Call<ReadonlyArray<RowChange>>
+  /** Emits a table's rows a batch at a time, with no lock in between. A row that does not change meanwhile comes once. */
+  readonly scan: <E>(
+    table: FittedTable,
+    emit: (rows: ReadonlyArray<RowChange>) => Effect.Effect<void, E>
+  ) => Effect.Effect<void, E | CaptureFailure>
+  /**
+   * Emits all rows as of one moment, after which `check` still held. It gives an effect that removes some of the pending
+   * rows from before that moment, and says whether there are more.
+   */
+  readonly readRows: <E>(
+    capture: Capture,
+    check: Effect.Effect<unknown, E>,
+    emit: Emit<RowChange>
+  ) => Effect.Effect<Call<boolean>, E | CaptureFailure>
+}

@@ -1,0 +1,85 @@
+import * as Effect from "effect/Effect"
+import { createHash } from "node:crypto"
+import type { TableColumn } from "../../database/catalog.js"
+import { quoted } from "../../internal/safeText.js"
+import { InvalidInput } from "../../model/errors.js"
+import type { TableDescription } from "../../model/TableDescription.js"
+import type { FittedTable, KeyTerm, TableDefinition } from "./Capture.js"
+import type { TableToFit } from "./CaptureDialect.js"
+import { aboutTable } from "./capturedRows.js"
+import { isOneExpression } from "./sqlText.js"
+
+/** A primary key, or a unique index on columns that cannot be NULL. */
+export interface CandidateKey {
+  readonly terms: ReadonlyArray<KeyTerm>
+  readonly isPrimary: boolean
+  readonly isDeferrable: boolean
+}
+
+/** The primary key. Without one, the key that the stream has had so far, or else the first. */
+export const chooseKey = (
+  table: TableToFit,
+  candidates: ReadonlyArray<CandidateKey>
+): Effect.Effect<CandidateKey, InvalidInput> => {
+  const before = JSON.stringify(table.description?.key)
+  const key = candidates.find(({ isPrimary }) => isPrimary)
+    ?? candidates.find(({ terms }) => JSON.stringify(terms.map(({ name }) => name)) === before)
+    ?? candidates[0]
+  return key
+    ? Effect.succeed(key)
+    : aboutTable(table, "has no primary key, nor a unique index on NOT NULL columns, which is what names a record")
+}
+
+/** Describes the columns that a definition captures, which always include the key's. */
+export const describeTable = Effect.fnUntraced(function*(
+  database: TableDescription["database"],
+  definition: TableDefinition,
+  all: ReadonlyArray<TableColumn>,
+  { terms }: CandidateKey
+) {
+  const key = terms.map(({ name }) => name)
+  const chosen = new Set(definition.columns ? key : all.map(({ name }) => name))
+  for (const name of definition.columns ?? []) {
+    const column = all.find((each) => each.name === name)
+      ?? all.find((each) => each.name.toLowerCase() === name.toLowerCase())
+    if (!column) {
+      const names = all.map((each) => quoted(each.name)).join(", ")
+      return yield* aboutTable(definition, `has no column ${quoted(name)}; it has ${names}`)
+    }
+    chosen.add(column.name)
+  }
+  const columns = all.filter(({ name }) => chosen.has(name))
+  return {
+    database,
+    columns: columns.map(({ isArray, kind, name, type }) => ({ name, type, kind, isArray })),
+    key
+  } satisfies TableDescription
+})
+
+/** A user's condition in parentheses that it cannot break out of. The line break ends a comment. */
+export const enclosedFilter = (where: string): Effect.Effect<string, InvalidInput> =>
+  isOneExpression(where)
+    ? Effect.succeed(`(${where}\n)`)
+    : new InvalidInput({ detail: "the filter must be one SQL condition, with balanced quotes and parentheses" })
+
+/** The error for a filter that the database refuses in a partial index, which has the same needs. */
+export const badFilter = ({ detail }: { readonly detail: string }): InvalidInput =>
+  new InvalidInput({
+    detail: `the filter must be valid, and depend on nothing but the row: ${
+      detail.replace("the database failed: ", "")
+    }`
+  })
+
+/** Puts together what a table's triggers are made from. */
+export const fittedTable = (
+  { columns, id, schema, table, where }: TableToFit,
+  description: TableDescription,
+  key: CandidateKey,
+  filter: string | undefined
+): FittedTable => {
+  const digest = createHash("sha256").update(JSON.stringify([id, description, filter])).digest()
+  // Positive, and small enough for an `integer`.
+  const layout = 1 + digest.readUInt32BE() % (2 ** 31 - 1)
+  const isKeyDeferrable = key.isDeferrable
+  return { schema, table, columns, where, id, layout, description, keyTerms: key.terms, filter, isKeyDeferrable }
+}

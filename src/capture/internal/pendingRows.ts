@@ -1,0 +1,66 @@
+import * as Arr from "effect/Array"
+import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
+import type { Capture } from "./Capture.js"
+import type { CaptureDialect } from "./CaptureDialect.js"
+import { BATCH_ROWS } from "./capturedRows.js"
+
+/** SQLite takes 500 terms in a compound SELECT. */
+const TABLES_PER_LOOK = 200
+const MOST_COUNTED = 1_000_000
+
+/** The statements on pending tables that both databases share. */
+export const makePendingRows = (database: Database, dialect: CaptureDialect) => {
+  /** The table whose rows are carried next. */
+  const tableOf = (capture: Capture) =>
+    capture.older ? dialect.older.tableOf(capture) : dialect.pendingTable(capture.id)
+
+  const look = (captures: ReadonlyArray<Capture>) => {
+    const looks = captures.map((capture, index) =>
+      `SELECT ${index} WHERE (SELECT min(id) FROM ${tableOf(capture)}) IS NOT NULL`
+    )
+    return Effect.map(
+      database.rows(looks.join(" UNION ALL ")),
+      (rows) => rows.map(([index]) => captures[Number(index)]!)
+    )
+  }
+
+  /** One pending table that someone has dropped must not keep the others from being carried. */
+  const lookAtEach = (captures: ReadonlyArray<Capture>) =>
+    Effect.map(Effect.forEach(captures, (capture) => Effect.orElseSucceed(look([capture]), () => [])), Arr.flatten)
+
+  const lookAtAll = (captures: ReadonlyArray<Capture>) =>
+    Effect.catchIf(look(captures), ({ reason }) => reason === "Failed", () => lookAtEach(captures))
+
+  const count = (capture: Capture, most: number) =>
+    Effect.map(
+      database.rows(`SELECT count(*) FROM (SELECT 1 FROM ${tableOf(capture)} LIMIT ${most}) AS counted`),
+      (rows) => Number(rows[0]![0])
+    )
+
+  /** Removes a batch of the rows that meet a condition, and says whether there may be more. */
+  const removeSome = Effect.fnUntraced(function*(capture: Capture, condition: string) {
+    const table = dialect.pendingTable(capture.id)
+    const removed = yield* database.transaction(database.rows(
+      `DELETE FROM ${table} WHERE id IN (SELECT id FROM ${table} WHERE ${condition} ORDER BY id LIMIT ${BATCH_ROWS}) RETURNING 1`
+    ))
+    return removed.length === BATCH_ROWS
+  })
+
+  return {
+    /** Those of the captures that have pending rows. */
+    withRows: (captures: ReadonlyArray<Capture>) =>
+      Effect.map(Effect.forEach(Arr.chunksOf(captures, TABLES_PER_LOOK), lookAtAll), Arr.flatten),
+    /** The number of pending rows, up to a million. */
+    count: (capture: Capture) => count(capture, MOST_COUNTED),
+    isOverOneBatch: (capture: Capture) => Effect.map(count(capture, BATCH_ROWS + 1), (rows) => rows > BATCH_ROWS),
+    /** Removes a batch of the oldest rows, and says whether there may be more. */
+    discardSome: (capture: Capture) => removeSome(capture, "true"),
+    /** Likewise, but only rows that cannot be carried because of their layout. */
+    discardSomeGaps: (capture: Capture) =>
+      removeSome(capture, `layout NOT IN (${[-1, ...capture.tables.map(({ layout }) => layout)].join(", ")})`)
+  }
+}
+
+/** See `makePendingRows`. */
+export type PendingRows = ReturnType<typeof makePendingRows>

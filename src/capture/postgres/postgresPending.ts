@@ -1,0 +1,160 @@
+import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
+import { quoteText } from "../../database/names.js"
+import { fieldsOfRow, jsonOfPostgres } from "../../database/postgres/postgresValues.js"
+import { RepositoryError } from "../../model/errors.js"
+import type { Capture, FittedTable } from "../internal/Capture.js"
+import { type CaptureDialect, type OlderBacklog, type Recorded, UNRECORDED } from "../internal/CaptureDialect.js"
+import {
+  BATCH_BYTES,
+  BATCH_ROWS,
+  byLayout,
+  changeMaker,
+  converting,
+  MOST_ROW_BYTES,
+  OTHER_LAYOUT,
+  type RowChange,
+  rowTooLarge
+} from "../internal/capturedRows.js"
+import { explainRefusal } from "./postgresInstall.js"
+import { atKey, type PostgresNames, READ_SETTINGS, reading, rowText } from "./postgresSql.js"
+
+/**
+ * The planner cannot know how few pending rows there are. The wait for a table's lock ends before PostgreSQL looks for a
+ * deadlock, so that it is never the user's migration that fails.
+ */
+export const SHORT_READ_SETTINGS = [...READ_SETTINGS, "enable_seqscan = off", "lock_timeout = '500ms'"]
+
+/** The oldest rows and one more, each with its `place` and whether it `fits` in a batch. */
+const oldestOf = (pending: string) => `SELECT ctid, *, row_number() OVER earlier AS place,
+     row_number() OVER earlier <= ${BATCH_ROWS} AND coalesce(sum(octet_length(image)) OVER earlier, 0) < ${BATCH_BYTES} AS fits
+   FROM ${pending} WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+   ORDER BY id LIMIT ${BATCH_ROWS + 1}`
+
+/** One statement, so that the rows, the truth about them and whether there are more are all of one moment. */
+const batchStatement = (pending: string, tables: ReadonlyArray<FittedTable>) => {
+  const forEachLayout = (test: (table: FittedTable) => string) =>
+    `CASE layout WHEN ${UNRECORDED} THEN false ${
+      tables.map((table) => `WHEN ${table.layout} THEN ${test(table)}`).join(" ")
+    } END`
+  // A scalar subquery, because EXISTS may be planned as a hash of the whole table.
+  const isGone = forEachLayout((table) => `(SELECT true ${atKey(table, "p.old_key")} LIMIT 1) IS NULL`)
+  const isThere = forEachLayout((table) =>
+    `(SELECT ${rowText("t", table)} COLLATE "C" ${atKey(table, "p.new_key")} LIMIT 1) IS NOT DISTINCT FROM p.image`
+  )
+  return `WITH oldest AS MATERIALIZED (${oldestOf(pending)})
+    SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
+      CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${isThere} END,
+      (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
+      CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END
+    FROM oldest AS p WHERE fits ORDER BY place`
+}
+
+type Flag = boolean | null
+type BatchRow = readonly [
+  ctid: string,
+  layout: number,
+  oldKey: Array<string> | null,
+  isGone: Flag,
+  image: string | null,
+  isThere: Flag,
+  hasMore: Flag,
+  file: string | null
+]
+
+/** Throws `InvalidInput` for a row that no entity can hold. */
+const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
+  const layouts = byLayout(capture, jsonOfPostgres)
+  const recorded: Array<Recorded> = []
+  for (const [, layout, oldKey, isGone, image, isThere] of rows) {
+    if (layout === UNRECORDED) return { recorded, gap: `a change to its table was not recorded: ${image}` }
+    const known = layouts(layout)
+    if (!known) return { recorded, gap: OTHER_LAYOUT }
+    const { put, remove, table } = known
+    // Under a deferred key, another row may have taken this one's place already.
+    if (oldKey) {
+      recorded.push({ change: remove(oldKey), isDoubt: table.isKeyDeferrable === true, isTrue: isGone === true })
+    }
+    if (isThere === null) continue
+    if (image === null) throw rowTooLarge(table)
+    recorded.push({ change: put(fieldsOfRow(image)), isDoubt: false, isTrue: isThere })
+  }
+  return { recorded, gap: undefined }
+}
+
+/** The operations of `CaptureDialect` that read pending rows. */
+export const postgresPending = (
+  database: Database,
+  names: PostgresNames
+): Pick<CaptureDialect, "readPending" | "pendingKeys" | "older"> => {
+  const { query } = database
+
+  /** Rows are removed by their place in the table's file, which holds unless VACUUM FULL has made another file. */
+  const removeRows = Effect.fnUntraced(function*(pending: string, rows: ReadonlyArray<BatchRow>) {
+    if (rows.length === 0) return
+    const [removed] = yield* query(
+      `WITH removed AS (DELETE FROM ${pending} WHERE ctid = ANY ($1::tid[]) RETURNING 1)
+       SELECT count(*), pg_relation_filenode($2::regclass)::text FROM removed`,
+      [`{"${rows.map(([ctid]) => ctid).join('","')}"}`, pending]
+    )
+    if (Number(removed![0]) === rows.length && removed![1] === rows[0]![7]) return
+    return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })
+  })
+
+  const readPending = Effect.fnUntraced(function*(capture: Capture) {
+    const pending = names.pending(capture.id)
+    const rows = yield* reading(database, SHORT_READ_SETTINGS, query<BatchRow>(batchStatement(pending, capture.tables)))
+    const { gap, recorded } = yield* converting(() => recordedIn(capture, rows))
+    return { recorded, gap, hasMore: rows[0]?.[6] === true, remove: removeRows(pending, rows) }
+  }, Effect.mapError(explainRefusal))
+
+  const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
+    const pending = names.pending(capture.id)
+    const layouts = byLayout(capture, jsonOfPostgres)
+    const [newest] = yield* query(`SELECT max(id) FROM ${pending}`)
+    for (let after = "0"; true;) {
+      const rows = yield* query<readonly [string, number, Array<string> | null, Array<string> | null]>(
+        `SELECT id::text, layout, old_key, new_key FROM ${pending} AS p WHERE id > $1 AND id <= $2 ORDER BY p.id LIMIT ${BATCH_ROWS}`,
+        [after, newest![0]]
+      )
+      if (rows.length === 0) return
+      const keys = yield* converting(() =>
+        rows.flatMap(([, layout, ...both]) => both.flatMap((key) => (key && layouts(layout)?.remove(key).key) ?? []))
+      )
+      yield* emit(keys)
+      after = rows.at(-1)![0]
+    }
+  })
+
+  const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture) {
+    const pending = names.olderPending(capture.id)
+    const { put, remove } = changeMaker(capture.tables[0]!, jsonOfPostgres)
+    const rows = yield* reading(
+      database,
+      [],
+      query<readonly [string, string | null, string | null]>(
+        `SELECT id::text, gone, image FROM (${oldestOf(pending)}) AS oldest WHERE fits ORDER BY place`
+      )
+    )
+    const changes: Array<RowChange> = []
+    yield* converting(() => {
+      for (const [, gone, image] of rows) {
+        if (gone !== null) changes.push(remove(fieldsOfRow(gone)))
+        if (image !== null) changes.push(put(fieldsOfRow(image)))
+      }
+    })
+    // Nothing writes to this table any more.
+    if (rows.length > 0) yield* query(`DELETE FROM ${pending} WHERE id <= $1`, [rows.at(-1)![0]])
+    return { changes, isEmpty: rows.length === 0 }
+  })
+
+  return {
+    readPending,
+    pendingKeys,
+    older: {
+      tableOf: ({ id }) => names.olderPending(id),
+      take: takeOlder,
+      drop: ({ id }) => Effect.asVoid(query(`DROP TABLE IF EXISTS ${names.olderPending(id)}`))
+    }
+  }
+}

@@ -1,0 +1,102 @@
+// The pieces of SQL that a capture's triggers and its queries share, so that both give the same text for a row.
+
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import type { Database } from "../../database/Database.js"
+import { quoteName, quoteText } from "../../database/names.js"
+import { tableIn } from "../../storage/postgres/postgresDialect.js"
+import type { FittedTable, KeyTerm, TableName } from "../internal/Capture.js"
+import type { CaptureFailure } from "../internal/CaptureDialect.js"
+
+/** Only the system's own functions, operators and types can be found without their schema. */
+export const SAFE_PATH = "search_path = pg_catalog, pg_temp"
+
+/** The settings that a value's text depends on, each with the built-in types that it matters to. */
+const TEXT_SETTINGS: ReadonlyArray<readonly [setting: string, types: RegExp]> = [
+  ["TimeZone = 'UTC'", /^timestamptz$/],
+  ["DateStyle = 'ISO, YMD'", /^(date|timestamp(tz)?)$/],
+  ["extra_float_digits = 3", /^float[48]$/],
+  ["bytea_output = 'hex'", /^bytea$/],
+  ["IntervalStyle = 'iso_8601'", /^interval$/],
+  ["lc_monetary = 'C'", /^money$/],
+  ["standard_conforming_strings = on", /^$/]
+]
+const PLAIN_TYPE = /^(int[248]|numeric|bool|text|varchar|bpchar|uuid|jsonb?)$/
+
+/** The settings of a table's trigger. Each costs every write a little, so needless ones are left out. */
+export const triggerSettings = ({ description, filter }: FittedTable): ReadonlyArray<string> => {
+  const types = description.columns.map(({ type }) => type).filter((type) => !PLAIN_TYPE.test(type))
+  const needsAll = filter !== undefined || types.some((type) => !TEXT_SETTINGS.some(([, known]) => known.test(type)))
+  const needed = TEXT_SETTINGS.filter(([, known]) => needsAll || types.some((type) => known.test(type)))
+  return [SAFE_PATH, ...needed.map(([setting]) => setting)]
+}
+
+/** The settings of a query on a captured table. With row security off, a policy gives an error instead of hiding rows. */
+export const READ_SETTINGS = [
+  SAFE_PATH,
+  ...TEXT_SETTINGS.map(([setting]) => setting),
+  "row_security = off",
+  "jit = off"
+]
+
+/** One text of statements that make settings until the transaction ends. */
+export const setLocal = (settings: ReadonlyArray<string>): string =>
+  settings.map((setting) => `SET LOCAL ${setting}`).join("; ")
+
+/** The names of our objects in a store's schema, as SQL, but for the triggers'. */
+export const postgresNames = (schema: string) => ({
+  schema,
+  pending: (captureId: string) => tableIn(schema, `changes_${captureId}`),
+  rowFunction: (tableId: string) => `${tableIn(schema, `record_${tableId}`)}()`,
+  truncateFunction: (tableId: string) => `${tableIn(schema, `truncate_${tableId}`)}()`,
+  olderPending: (id: string) => tableIn(schema, `pending_${id}`),
+  olderFunction: (id: string) => `${tableIn(schema, `capture_${id}`)}()`
+})
+
+/** See `postgresNames`. */
+export type PostgresNames = ReturnType<typeof postgresNames>
+
+/** Triggers fire in the order of their names, so ours come before the user's. */
+export const triggerName = (tableId: string, kind: "row" | "truncate"): string => `!datareplication_${tableId}_${kind}`
+
+/** A table's name as SQL. */
+export const qualifiedName = ({ schema, table }: TableName): string => `${quoteName(schema)}.${quoteName(table)}`
+
+/** Text as SQL, whatever the session makes of a backslash. */
+export const quoteAnyText = (text: string): string => `E${quoteText(text).replaceAll("\\", "\\\\")}`
+
+/** The text of a row's captured columns. They are named, because a partition may have them in another order. */
+export const rowText = (row: string, { description }: FittedTable): string =>
+  `ROW(${description.columns.map(({ name }) => `${row}.${quoteName(name)}`).join(", ")})::text`
+
+/** An array of the text of each column of a row's key. Unlike a cast, `concat` gives what `rowText` does. */
+export const keyTexts = (row: string, { keyTerms }: FittedTable): string =>
+  `ARRAY[${keyTerms.map(({ name }) => `concat(${row}.${quoteName(name)}) COLLATE "C"`).join(", ")}]`
+
+/** A column of the key of the row `t`, as its index has it. */
+export const keyColumn = ({ collate, name, type }: KeyTerm): string => `t.${quoteName(name)}::${type} ${collate}`
+
+/** Compares that with an element of an array of texts. The operator may be an extension's. */
+export const compareKey = (term: KeyTerm, operator: "=" | ">", texts: string, index: number): string =>
+  `${keyColumn(term)} OPERATOR(${term.operatorSchema}.${operator}) (${texts})[${index + 1}]::${term.type}`
+
+/** The end of a query for the captured row with a key, which is called `t`. Keys that are equal may be spelt differently. */
+export const atKey = (table: FittedTable, texts: string): string => `FROM ${qualifiedName(table)} AS t
+   WHERE ${table.keyTerms.map((term, index) => compareKey(term, "=", texts, index)).join(" AND ")}
+     AND ${keyTexts("t", table)} = ${texts} AND ${table.filter ?? "true"}`
+
+/** PostgreSQL's code for an error, if it is one of the database's. */
+export const codeOf = (error: CaptureFailure): unknown =>
+  error._tag === "RepositoryError" && Predicate.hasProperty(error.cause, "code") ? error.cause.code : undefined
+
+/**
+ * Runs queries that write nothing with some settings, which end with them. If they fail, the transaction can go on.
+ * Their locks end too, so a migration does not wait for the rest of the transaction.
+ */
+export const reading = <A, E>(database: Database, settings: ReadonlyArray<string>, queries: Effect.Effect<A, E>) =>
+  database.transaction(Effect.gen(function*() {
+    yield* database.query(`SAVEPOINT reading; ${setLocal(settings)}`)
+    const result = yield* Effect.either(queries)
+    yield* database.query("ROLLBACK TO reading; RELEASE reading")
+    return yield* result
+  }))

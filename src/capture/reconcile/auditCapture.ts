@@ -1,0 +1,92 @@
+import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import * as Metric from "effect/Metric"
+import { quoted } from "../../internal/safeText.js"
+import { assignPages } from "../../log/append/assignPages.js"
+import { withStream } from "../../log/append/recovery.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
+import { StreamError } from "../../model/errors.js"
+import { Metrics } from "../../model/Metrics.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
+import type { CaptureDifference } from "../CaptureTypes.js"
+import type { Capture } from "../internal/Capture.js"
+import type { CaptureSource } from "../internal/captureRegistry.js"
+import { compareTables } from "./compareTables.js"
+import { catchUp } from "./mendCapture.js"
+
+/** How an audit is made. */
+export interface AuditOptions {
+  readonly repair: boolean
+  /** Runs between two batches. */
+  readonly pause?: Effect.Effect<void>
+  readonly onDifferences?: (differences: ReadonlyArray<CaptureDifference>) => Effect.Effect<void>
+}
+
+const NO_DIFFERENCES = { differences: 0, firstKey: "" }
+
+const notCurrent = ({ behind, name, problem }: StreamRecord) =>
+  new StreamError({
+    stream: name,
+    reason: "Conflict",
+    detail: `it is not following its table: ${problem ?? behind ?? "its capture is gone"}`
+  })
+
+const report = Effect.fnUntraced(function*(name: string, repaired: number, firstKey: string) {
+  yield* Metric.incrementBy(Metric.tagged(Metrics.captureRepairs, "stream", name), repaired)
+  const keys = repaired === 1 ? "1 key" : `${repaired} keys`
+  const warning = `The stream ${quoted(name)} differed from its table at ${keys}, such as ${quoted(firstKey)}; repaired`
+  yield* Effect.annotateLogs(Effect.logWarning(warning), { stream: name, repaired })
+})
+
+const compareAndMark = Effect.fnUntraced(
+  function*(store: Repositories, source: CaptureSource, capture: Capture, options: AuditOptions) {
+    const { onDifferences = () => Effect.void, pause, repair } = options
+    const comparison = yield* compareTables(store, source, capture, { pause })
+    const found = { ...NO_DIFFERENCES }
+    const mark = Effect.fnUntraced(function*(keys: ReadonlyArray<string>) {
+      // The keys may mean nothing to a capture that has been defined anew meanwhile.
+      const current = yield* source.get(capture.stream)
+      const hasSameLayouts = current?.tables.every(({ layout }, index) => layout === capture.tables[index]?.layout)
+      if (hasSameLayouts) yield* source.unsettled.add(capture, keys)
+    })
+    yield* comparison.eachBatch(Effect.fnUntraced(function*(batch) {
+      if (found.differences === 0) found.firstKey = batch[0]!.key
+      found.differences += batch.length
+      yield* onDifferences(batch)
+      if (repair) yield* withStream(store, capture.stream, () => mark(batch.map(({ key }) => key)))
+    }))
+    return found
+  },
+  Effect.scoped
+)
+
+/**
+ * Compares a stream with its tables, and gives the number of keys that differ. It fails afterwards if the stream is not
+ * following its tables, because it is then not equal to them for long.
+ */
+export const auditCapture = Effect.fnUntraced(
+  function*(store: Repositories, source: CaptureSource, name: string, options: AuditOptions) {
+    const startedAt = Date.now()
+    const hasOlderTriggers = (yield* source.get(name))?.older !== undefined
+    yield* hasOlderTriggers ? catchUp(store, source, name) : assignPages(store, {}, name)
+    const capture = yield* source.get(name)
+    if (!capture) return yield* notCurrent(yield* requireStream(store, name))
+    const compared = capture.needsSeed
+      ? Either.right(NO_DIFFERENCES)
+      : yield* Effect.either(compareAndMark(store, source, capture, options))
+    const wasHeld = (yield* requireStream(store, name)).seeding !== undefined
+    // What the comparison of a held stream has tripped over may be just what has to be mended.
+    const { differences, firstKey } = wasHeld ? Either.getOrElse(compared, () => NO_DIFFERENCES) : yield* compared
+    yield* options.repair ? catchUp(store, source, name) : assignPages(store, {}, name)
+    const stream = yield* requireStream(store, name)
+    if (stream.seeding) return yield* notCurrent(stream)
+    if (options.repair && differences > 0) yield* report(name, differences, firstKey)
+    const isClean = differences === 0 && !wasHeld && !capture.needsSeed
+    if (isClean || options.repair) {
+      const update = { comparedAt: startedAt, ...isClean && { cleanAt: startedAt } }
+      yield* withStream(store, name, () => source.update(name, update))
+    }
+    return differences
+  }
+)

@@ -1,0 +1,127 @@
+// Compares a captured stream with its tables, while those are written to and with no long transaction:
+//
+// 1. Note a digest of every record of the stream, as far as it reaches now.
+// 2. Note a digest of every row. This takes a while, so it is of no one moment.
+// 3. Note every key that has changed since step 1, or whose change was not in the stream yet. Those are left out: the
+//    carrier checks each of them against the table anyway.
+//
+// Any other key had the same row all along, unless a change was missed, so a difference there is no false alarm.
+
+import * as Effect from "effect/Effect"
+import { createHash } from "node:crypto"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { readFrom } from "../../log/read/logReads.js"
+import { readSnapshotAndFeed } from "../../log/snapshots/compact.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
+import { StreamError } from "../../model/errors.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
+import { type StreamRecord, tailOf, withStagedShown } from "../../storage/storedRecords.js"
+import type { CaptureDifference } from "../CaptureTypes.js"
+import type { Capture } from "../internal/Capture.js"
+import { BATCH_ROWS } from "../internal/capturedRows.js"
+import type { CaptureSource } from "../internal/captureRegistry.js"
+import { DigestFile } from "./DigestFile.js"
+
+/** A note is one of these letters, and then the digest of a body if there is one. */
+const IN_STREAM = "s"
+const IN_TABLE = "t"
+const CHANGED = "c"
+
+const digestOf = (body: string | Uint8Array) => createHash("sha1").update(body).digest("base64")
+
+const problemOf = (inStream: string | undefined, inTable: string | undefined): CaptureDifference["problem"] => {
+  if (inStream === undefined) return "missing"
+  return inTable === undefined ? "extra" : "different"
+}
+
+const differencesIn = (keysAndNotes: ReadonlyArray<string>): Array<CaptureDifference> => {
+  const stream = new Map<string, string>()
+  const table = new Map<string, string>()
+  // The notes come in the order of the steps.
+  for (let at = 0; at < keysAndNotes.length; at += 2) {
+    const key = keysAndNotes[at]!
+    const note = keysAndNotes[at + 1]!
+    const side = note[0] === IN_TABLE ? table : stream
+    if (note.length > 1) side.set(key, note.slice(1))
+    else side.delete(key)
+    if (note === CHANGED) table.delete(key)
+  }
+  return Array.from(new Set([...stream.keys(), ...table.keys()]))
+    .filter((key) => stream.get(key) !== table.get(key))
+    .map((key) => ({ key, problem: problemOf(stream.get(key), table.get(key)) }))
+}
+
+/** Step 3. A change moves from the pending table towards the feed, so reading in that order misses none. */
+const noteChanges = Effect.fnUntraced(
+  function*(store: Repositories, source: CaptureSource, capture: Capture, before: StreamRecord, digests: DigestFile) {
+    const note = (keys: ReadonlyArray<string>) =>
+      Effect.suspend(() => {
+        for (const key of keys) digests.add(key, CHANGED)
+        return digests.writeIfFull
+      })
+    yield* source.dialect.pendingKeys(capture, note)
+    let unsettled = yield* source.unsettled.list(capture, BATCH_ROWS)
+    while (unsettled.length > 0) {
+      yield* note(unsettled)
+      unsettled = yield* source.unsettled.list(capture, BATCH_ROWS, unsettled.at(-1))
+    }
+    const now = withStagedShown(yield* requireStream(store, capture.stream))
+    if (now.id !== before.id || now.snapshot?.generation !== before.snapshot?.generation) {
+      const detail = "it was seeded again while it was being compared with its table"
+      return yield* new StreamError({ stream: now.name, reason: "Conflict", detail })
+    }
+    for (let offset = tailOf(before); offset < tailOf(now);) {
+      const entities = yield* readFrom(store, now, offset)
+      yield* note(entities.map(({ header }) => header.key!))
+      offset += entities.length
+    }
+  }
+)
+
+/** How a comparison is made. */
+export interface CompareOptions {
+  /** Runs between two batches. */
+  readonly pause?: Effect.Effect<void> | undefined
+  /** Skips step 3, for a caller to whom a false alarm does no harm. */
+  readonly keepsChanged?: boolean
+}
+
+/** Compares, and gives the number of rows and a way to go through the differences, until the scope closes. */
+export const compareTables = Effect.fnUntraced(function*(
+  store: Repositories,
+  source: CaptureSource,
+  capture: Capture,
+  { keepsChanged = false, pause = yieldToEventLoop }: CompareOptions = {}
+) {
+  const digests = yield* DigestFile.make
+  const endBatch = Effect.zipRight(digests.writeIfFull, pause)
+  const stream = withStagedShown(yield* requireStream(store, capture.stream))
+  yield* readSnapshotAndFeed(store, stream, () => Effect.void, (items) => {
+    for (const { body, header } of items) {
+      digests.add(header.key!, header.operation === "DELETE" ? IN_STREAM : IN_STREAM + digestOf(body.bytes()))
+    }
+    return endBatch
+  })
+  let rows = 0
+  for (const table of capture.tables) {
+    yield* source.dialect.scan(table, (batch) => {
+      for (const { body, key } of batch) digests.add(key, IN_TABLE + digestOf(body.source()))
+      rows += batch.length
+      return endBatch
+    })
+  }
+  if (!keepsChanged) yield* noteChanges(store, source, capture, stream, digests)
+
+  /** Gives `use` the differences, some thousands at a time. */
+  const eachBatch = Effect.fnUntraced(
+    function*<E>(use: (differences: ReadonlyArray<CaptureDifference>) => Effect.Effect<void, E>) {
+      let found: Array<CaptureDifference> = []
+      yield* digests.eachPartition(Effect.fnUntraced(function*(keysAndNotes) {
+        found = found.concat(differencesIn(keysAndNotes))
+        while (found.length >= BATCH_ROWS) yield* use(found.splice(0, BATCH_ROWS))
+      }))
+      if (found.length > 0) yield* use(found)
+    }
+  )
+  return { rows, eachBatch }
+})

@@ -1,0 +1,37 @@
+import * as Effect from "effect/Effect"
+import { bodySize, type Emit, fromBatches } from "../../internal/batchStream.js"
+import { produceSnapshot } from "../../log/snapshots/produceSnapshot.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
+import type { NewRecord } from "../../model/Entity.js"
+import { RepositoryError } from "../../model/errors.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
+import type { Capture } from "../internal/Capture.js"
+import { healthOf } from "../internal/tableHealth.js"
+import { inSteps, type Mending } from "./Mending.js"
+
+/** Publishes a capture's rows as its stream's snapshot, and gives their number. Readers have the old one until then. */
+export const seedCapture = Effect.fnUntraced(function*(mending: Mending, capture: Capture) {
+  const { holdsLease, source, store } = mending
+  const isStillAsFitted = Effect.gen(function*() {
+    yield* holdsLease(yield* requireStream(store, capture.stream))
+    const health = yield* healthOf(source.dialect, capture)
+    if (health._tag !== "Sound") return yield* new RepositoryError({ reason: "Unavailable", detail: health.reason })
+  })
+  let rows = 0
+  const readRows = Effect.fnUntraced(function*(emit: Emit<NewRecord>) {
+    const removeSomeCovered = yield* source.dialect.readRows(capture, isStillAsFitted, (batch) => {
+      rows += batch.length
+      return emit(batch)
+    })
+    // They can go before the snapshot is published, because the capture needs a seed until then.
+    yield* inSteps(mending, removeSomeCovered)
+  })
+  const finish = Effect.fnUntraced(function*(stream: StreamRecord) {
+    yield* holdsLease(stream)
+    yield* source.unsettled.clear(capture)
+    yield* source.update(capture.stream, { needsSeed: undefined, skipsBacklog: undefined, comparedAt: Date.now() })
+  })
+  const production = { check: finish, reset: true, table: capture.tables[0]!.description }
+  yield* produceSnapshot(store, { stream: capture.stream }, fromBatches(readRows, bodySize), production)
+  return rows
+})

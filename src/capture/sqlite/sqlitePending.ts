@@ -1,0 +1,116 @@
+import * as Effect from "effect/Effect"
+import type { Database } from "../../database/Database.js"
+import { quoteName } from "../../database/names.js"
+import { jsonOfSqlite } from "../../database/sqlite/sqliteValues.js"
+import type { Capture, FittedTable } from "../internal/Capture.js"
+import { type CaptureDialect, type OlderBacklog, type Recorded, UNRECORDED } from "../internal/CaptureDialect.js"
+import { byLayout, type Cells, changeMaker, converting, OTHER_LAYOUT } from "../internal/capturedRows.js"
+import { olderTablesOf, pendingTableOf, slotsFor } from "./sqliteNames.js"
+import { hasTwin, parameterOf, readBatch, twinKeys } from "./sqliteRows.js"
+import { areSame, hasKey, valuesOf } from "./sqliteTriggers.js"
+
+/** The pending row. No table of the user's can have this name. */
+const ROW = "datareplication_row"
+
+/** SQL for what the table says about a pending row: 1 if it is true, 0 if not, and 2 if its key has a twin. */
+const verdictOf = (table: FittedTable) => {
+  const { description: { columns }, filter = "1", keyTerms } = table
+  const name = quoteName(table.table)
+  const slots = slotsFor(columns).map((slot) => `${ROW}.${slot}`)
+  const keyOfRow = keyTerms.map((term) => slots[columns.findIndex((column) => column.name === term.name)]!)
+  const isThere = `EXISTS (SELECT 1 FROM ${name}
+    WHERE ${hasKey(table, keyOfRow)} AND ${filter} AND ${areSame(valuesOf(name, columns), slots)})`
+  const isGone = `NOT EXISTS (SELECT 1 FROM ${name} WHERE ${
+    hasKey(table, slots.slice(0, keyTerms.length))
+  } AND ${filter})`
+  // Where a twin is left after a deletion, the key is looked up.
+  return `CASE WHEN ${ROW}.kind = 'put' THEN ${isThere} * (1 + ${hasTwin(table, keyOfRow[0]!) ?? 0})
+    ELSE ${isGone} AND NOT ${hasTwin(table, slots[0]!) ?? 0} END`
+}
+
+/** A row's cells are its slots, and then these. */
+const TRAILING = ["id", "layout", "kind"]
+const idOf = (cells: Cells, width: number) => Number(cells[width])
+
+/** Throws `InvalidInput` for a row that no entity can hold. */
+const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number) => {
+  const layouts = byLayout(capture, jsonOfSqlite)
+  const recorded: Array<Recorded> = []
+  let gap: string | undefined
+  for (const cells of rows) {
+    const [, layout, kind, verdict] = cells.slice(width)
+    const known = layouts(Number(layout))
+    if (!known) gap = Number(layout) === UNRECORDED ? "a REPLACE may have removed rows of its table" : OTHER_LAYOUT
+    if (!known || kind === "outside") continue
+    const change = kind === "put" ? known.put(cells) : known.remove(cells)
+    if (verdict === "2") throw twinKeys(known.table, change.key)
+    recorded.push({ change, isDoubt: kind === "doubt", isTrue: verdict === "1" })
+  }
+  return { recorded, gap }
+}
+
+/** The operations of `CaptureDialect` that read pending rows. */
+export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPending" | "pendingKeys" | "older"> => {
+  const { query } = database
+
+  const slotsOf = ({ tables }: Capture) =>
+    slotsFor(tables.map(({ description }) => description.columns).reduce((a, b) => a.length < b.length ? b : a, []))
+
+  // The caller has the write lock, so all statements are of one moment.
+  const readPending = Effect.fnUntraced(function*(capture: Capture) {
+    const pending = pendingTableOf(capture.id)
+    const values = slotsOf(capture)
+    const verdicts = capture.tables.map((table) => `WHEN ${table.layout} THEN ${verdictOf(table)}`)
+    const { hasMore, rows } = yield* readBatch(query, {
+      table: capture.tables[0]!,
+      values,
+      flags: [...TRAILING, `CASE layout ${verdicts.join(" ")} END`],
+      from: `FROM ${pending} AS ${ROW} ORDER BY id`
+    })
+    const { gap, recorded } = yield* converting(() => recordedIn(capture, rows, values.length))
+    const last = rows.at(-1)
+    const remove = last
+      ? database.run(`DELETE FROM ${pending} WHERE id <= ?`, [idOf(last, values.length)])
+      : Effect.void
+    return { recorded, gap, hasMore, remove }
+  })
+
+  // IDs are used again once the table is empty. By then, all rows that were there at the start are in the stream.
+  const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
+    const pending = pendingTableOf(capture.id)
+    const values = slotsOf(capture)
+    const [newest] = yield* query(`SELECT max(id) FROM ${pending}`)
+    for (let after = 0; true;) {
+      const from = `FROM ${pending} WHERE id > ? AND id <= ? ORDER BY id`
+      const selection = { table: capture.tables[0]!, values, flags: TRAILING, from, parameters: [after, newest![0]] }
+      const { rows } = yield* readBatch(query, selection)
+      if (rows.length === 0) return
+      const { recorded } = yield* converting(() => recordedIn(capture, rows, values.length))
+      yield* emit(recorded.map(({ change }) => change.key))
+      after = idOf(rows.at(-1)!, values.length)
+    }
+  })
+
+  const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture) {
+    const table = capture.tables[0]!
+    const [pending] = olderTablesOf(capture.id)
+    const { put, remove } = changeMaker(table, jsonOfSqlite)
+    const values = [...slotsFor(table.description.columns), "is_gone", "id"]
+    const { rows } = yield* readBatch(query, { table, values, from: `FROM ${pending} ORDER BY id` })
+    const changes = yield* converting(() => rows.map((cells) => cells.at(-2) === "i1" ? remove(cells) : put(cells)))
+    const last = rows.at(-1)
+    if (last) yield* database.run(`DELETE FROM ${pending} WHERE id <= ?`, [parameterOf(last.at(-1))])
+    return { changes, isEmpty: last === undefined }
+  })
+
+  return {
+    readPending,
+    pendingKeys,
+    older: {
+      tableOf: ({ id }) => olderTablesOf(id)[0],
+      take: takeOlder,
+      drop: ({ id }) =>
+        Effect.forEach(olderTablesOf(id), (table) => query(`DROP TABLE IF EXISTS ${table}`), { discard: true })
+    }
+  }
+}

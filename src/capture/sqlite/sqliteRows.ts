@@ -1,0 +1,102 @@
+// Reads rows of a user's table or of a pending table as exact text, in batches of bounded size.
+
+import * as Arr from "effect/Array"
+import * as Effect from "effect/Effect"
+import { isUtf8 } from "node:buffer"
+import type { Query } from "../../database/Database.js"
+import { quoteName } from "../../database/names.js"
+import { jsonOfSqlite, sqliteOfJson, type SqliteValue, taggedValue } from "../../database/sqlite/sqliteValues.js"
+import { printable } from "../../internal/safeText.js"
+import type { ColumnDescription } from "../../model/TableDescription.js"
+import type { FittedTable } from "../internal/Capture.js"
+import {
+  aboutTable,
+  BATCH_BYTES,
+  BATCH_ROWS,
+  type Cells,
+  keyColumnsOf,
+  MOST_ROW_BYTES,
+  rowNotUtf8,
+  rowTooLarge
+} from "../internal/capturedRows.js"
+
+const UNTYPED: ColumnDescription = { name: "", type: "", kind: "any", isArray: false }
+
+/** The parameter for a tagged value. */
+export const parameterOf = (tagged = ""): SqliteValue =>
+  tagged[0] === "t" ? tagged.slice(1) : sqliteOfJson(UNTYPED, jsonOfSqlite(UNTYPED, tagged))
+
+/** What to read. */
+export interface Selection {
+  /** The table that errors are about. */
+  readonly table: FittedTable
+  readonly values: ReadonlyArray<string>
+  /** Small values that follow those, and that take work to find. */
+  readonly flags?: ReadonlyArray<string>
+  readonly from: string
+  readonly parameters?: ReadonlyArray<unknown>
+}
+
+/** The driver gives U+FFFD for bytes that are not UTF-8, and so would merge rows. */
+const checkEncoding = Effect.fnUntraced(function*(query: Query, selection: Selection, count: number) {
+  const { from, parameters = [], table, values } = selection
+  const [encoding] = yield* query("PRAGMA encoding")
+  if (encoding![0] !== "UTF-8") return
+  const asBytes = values.map((value) => `CASE WHEN typeof(${value}) <> 'blob' THEN CAST(${value} AS BLOB) END`)
+  const rows = yield* query<ReadonlyArray<Buffer | null>>(`SELECT ${asBytes.join(", ")} ${from} LIMIT ?`, [
+    ...parameters,
+    count
+  ])
+  const bad = rows.find((cells) => cells.some((cell) => cell !== null && !isUtf8(cell)))
+  if (!bad) return
+  const { columns, key } = table.description
+  const shown = key.map((name) => {
+    const bytes = bad[columns.findIndex((column) => column.name === name)] ?? Buffer.of()
+    return isUtf8(bytes) ? bytes.toString() : `x'${bytes.toString("hex")}'`
+  })
+  return yield* rowNotUtf8(table, printable(`(${shown.join(", ").slice(0, 200)})`))
+})
+
+/** The first rows of a selection, as tagged values: as many as make a batch, and at least one. */
+export const readBatch = Effect.fnUntraced(function*(query: Query, selection: Selection) {
+  const { flags = [], from, parameters = [], table, values } = selection
+  const size = Arr.chunksOf(values, 100)
+    .map((some) => `(${some.map((value) => `ifnull(octet_length(${value}), 0)`).join(" + ")})`)
+    .join(" + ")
+  const sizes = (yield* query(`SELECT ${size} ${from} LIMIT ${BATCH_ROWS + 1}`, parameters)).map(([bytes]) =>
+    Number(bytes)
+  )
+  let count = 0
+  for (let bytes = 0; count < Math.min(sizes.length, BATCH_ROWS) && bytes < BATCH_BYTES; bytes += sizes[count++]!) {
+    if (sizes[count]! > MOST_ROW_BYTES) return yield* rowTooLarge(table)
+  }
+  const selected = [...values.map(taggedValue), ...flags.map((flag) => `CAST(${flag} AS TEXT)`)]
+  const rows = yield* query<ReadonlyArray<string | null>>(`SELECT ${selected.join(", ")} ${from} LIMIT ?`, [
+    ...parameters,
+    count
+  ])
+  if (rows.some((cells) => cells.some((cell) => cell?.includes("\uFFFD")))) {
+    yield* checkEncoding(query, selection, count)
+  }
+  return { rows: rows.map((cells): Cells => cells.map((cell) => cell ?? undefined)), hasMore: count < sizes.length }
+})
+
+/**
+ * The condition that the table has a row whose key is `value` in another storage class, as 1 and '1' are in a column
+ * without a type. Both would be one record. Undefined where the table can have no such rows.
+ */
+export const hasTwin = (table: FittedTable, value: string): string | undefined => {
+  const [column, ...others] = keyColumnsOf(table.description)
+  if (others.length > 0 || !/^(any)?$|blob/i.test(column!.type)) return undefined
+  const stored = `twin.${quoteName(column!.name)}`
+  return `EXISTS (SELECT 1 FROM ${quoteName(table.table)} AS twin
+    WHERE ${stored} IN (CAST(${value} AS TEXT) || '', CAST(${value} AS NUMERIC) + 0) AND typeof(${stored}) <> typeof(${value})
+      AND 'blob' NOT IN (typeof(${stored}), typeof(${value})) AND CAST(${stored} AS TEXT) = CAST(${value} AS TEXT) COLLATE BINARY)`
+}
+
+/** The error for a row that `hasTwin`. */
+export const twinKeys = (table: FittedTable, key: string) =>
+  aboutTable(
+    table,
+    `has the key ${printable(key)} both as a number and as text, which would be one record; correct that`
+  )
