@@ -1,6 +1,6 @@
 import * as HttpClient from "@effect/platform/HttpClient"
 import type { SqlClient } from "@effect/sql/SqlClient"
-import { it } from "@effect/vitest"
+import { expect, it } from "@effect/vitest"
 import {
   FeedConsumer,
   Offset,
@@ -21,6 +21,7 @@ import * as Logger from "effect/Logger"
 import * as LogLevel from "effect/LogLevel"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
+import { Client } from "pg"
 import { clients } from "../support/app.js"
 import { scratchFile } from "../support/cleanup.js"
 import { collect, eventually, textOf } from "../support/data.js"
@@ -101,3 +102,22 @@ export const watchFeed = (run: Run, url = STREAM) => {
       ).join(" ")
     })
 }
+
+/** Expects the stream to hold the rows of the table `t`, and gives them. */
+export const expectEqual = Effect.fnUntraced(function*(run: Run) {
+  const records = Object.values(yield* recordsOf())
+  const rows = yield* run("SELECT * FROM t ORDER BY id")
+  expect(records.toSorted()).toEqual(rows.map((row) => JSON.stringify(row)).toSorted())
+  return rows
+})
+
+/** A PostgreSQL connection that stays open, for a transaction that others overtake. */
+export const session = (place: string) =>
+  Effect.acquireRelease(
+    Effect.promise(async () => {
+      const client = new Client(place)
+      await client.connect()
+      return client
+    }),
+    (client) => Effect.promise(() => client.end())
+  ).pipe(Effect.map((client) => (statements: string) => Effect.promise(() => client.query(statements))))

@@ -21,10 +21,13 @@ export const scratchSchema = (): string => {
 }
 
 /** A database of its own, for a command that takes only a URL. It goes when the test ends. */
-export const scratchDatabase = async (): Promise<string> => {
+export const scratchDatabase = (): Promise<string> => scratchDatabaseWith("")
+
+/** `options` are those of CREATE DATABASE. */
+export const scratchDatabaseWith = async (options: string): Promise<string> => {
   const name = `test_${randomUUID().replaceAll("-", "")}`
   const url = new URL(inject("databaseUrl"))
-  await query(inject("databaseUrl"), `CREATE DATABASE ${name}`)
+  await query(inject("databaseUrl"), `CREATE DATABASE ${name} ${options}`)
   onTestFinished(async () => {
     await query(inject("databaseUrl"), `DROP DATABASE ${name} WITH (FORCE)`)
   })
