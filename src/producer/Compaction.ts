@@ -6,15 +6,16 @@ import * as ScheduleIntervals from "effect/ScheduleIntervals"
 import { millisOfMicros } from "../internal/calendar.js"
 import { quoted } from "../internal/safeText.js"
 import { summarize } from "../internal/workers.js"
-import { advanceRetention, oldestReadableOffset } from "../log/cleanup/retention.js"
-import { removeGarbage, sweepSnapshots } from "../log/cleanup/sweep.js"
+import { firstOffsetToKeep } from "../log/cleanup/historyLimit.js"
+import { oldestReadableOffset, trimTo } from "../log/cleanup/retention.js"
+import { sweepSnapshots } from "../log/cleanup/sweep.js"
 import type { CompactRequest } from "../log/LogOptions.js"
 import { type PublishedSnapshot, publishedSnapshot } from "../log/PublishedSnapshot.js"
 import { readFrom } from "../log/read/logReads.js"
 import { compact } from "../log/snapshots/compact.js"
 import { findStream, requireStream } from "../log/streams/streamRecords.js"
 import type { FoldError, RepositoryError, StreamError } from "../model/errors.js"
-import { type Repositories, repositories } from "../storage/internal/storeServices.js"
+import { type Repositories, repositories, sourceOf } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
 import { type StreamRecord, tailOf } from "../storage/storedRecords.js"
 
@@ -22,7 +23,8 @@ import { type StreamRecord, tailOf } from "../storage/storedRecords.js"
 export interface CompactionOptions extends CompactRequest {
   /**
    * Whether to drop the history that the new snapshot covers. A schedule keeps the feed after each snapshot that is
-   * still in its grace period, so that a slow replica can finish. Defaults to false.
+   * still in its grace period, so that a slow replica can finish, and the time that a capture retains.
+   * Defaults to false.
    */
   readonly trim?: boolean | undefined
 }
@@ -36,13 +38,6 @@ export interface ScheduledCompactionOptions extends CompactionOptions {
 
 const LIST_BATCH = 500
 
-const trimTo = (store: Repositories, name: string, offset: number) =>
-  advanceRetention(store, name, offset).pipe(
-    Effect.flatMap((stream) => removeGarbage(store, stream)),
-    // It has been trimmed further already.
-    Effect.catchIf((error) => error._tag === "StreamError" && error.reason === "Gone", () => Effect.void)
-  )
-
 const run = Effect.fnUntraced(function*(name: string, options: CompactionOptions = {}) {
   const store = yield* repositories
   yield* sweepSnapshots(store)
@@ -55,8 +50,10 @@ const runScheduled = Effect.fnUntraced(function*(store: Repositories, name: stri
   yield* run(name, { ...options, trim: false })
   if (!options.trim) return
   const stream = yield* requireStream(store, name)
-  const offset = yield* oldestReadableOffset(store, stream)
-  yield* trimTo(store, name, offset)
+  const readableFrom = yield* oldestReadableOffset(store, stream)
+  const retainMillis = yield* sourceOf(store)?.retainMillis(stream) ?? Effect.succeed(undefined)
+  const keepFrom = retainMillis === undefined ? Infinity : yield* firstOffsetToKeep(store, stream, retainMillis)
+  yield* trimTo(store, name, Math.min(readableFrom, keepFrom))
 })
 
 /** Whether a stream has something to fold, or history that has been kept for a grace period. */

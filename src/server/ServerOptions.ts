@@ -40,6 +40,11 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
    * Captured tables are carried either way.
    */
   readonly assignPages?: boolean | undefined
+  /**
+   * How often each captured stream is compared with its table, and repaired where it differs. A standby never does.
+   * Defaults to one day.
+   */
+  readonly auditEvery?: Duration.DurationInput | "off" | undefined
   /** The leader's base URL. It makes this node a standby, which writes nothing and serves nothing stale. */
   readonly leader?: string | undefined
   /** The largest append or published page. Defaults to 96 MiB. */

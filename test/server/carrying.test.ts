@@ -44,6 +44,8 @@ testOn("SQLite")("a summary has the time of its source's last clean audit", (run
     const coordinator = withSource(store.coordinator, {
       take: (stream) => sourceOf(store)!.take(stream),
       watch: () => Effect.void,
+      maintain: () => Effect.void,
+      retainMillis: () => Effect.succeed(undefined),
       figures: () => Effect.succeed({ backlog: 0, table: "main.item", auditedAt: 1234 })
     })
     const base = yield* Effect.provide(startServer(), storeContext({ ...store, coordinator }))

@@ -83,7 +83,9 @@ const Current = Schema.Struct({
   /** When the stream was last seeded or compared with its tables, in epoch milliseconds. */
   comparedAt: optional(Schema.Number),
   /** When an audit last found no difference, likewise. */
-  cleanAt: optional(Schema.Number)
+  cleanAt: optional(Schema.Number),
+  /** Until when some process holds the lease on auditing or trimming it, likewise. */
+  upkeepUntil: optional(Schema.Number)
 })
 
 /** A capture as it is installed. */

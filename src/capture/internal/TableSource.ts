@@ -1,11 +1,12 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
-import type { Assign, Source } from "../../storage/internal/Source.js"
+import type { Assign, Source, Upkeep } from "../../storage/internal/Source.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { Dialect } from "../../storage/sql/Dialect.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import { takeCaptured } from "../carry/captureBacklog.js"
 import { carryCaptures } from "../carry/carryCaptures.js"
+import { maintainCaptures } from "../upkeep/maintainCaptures.js"
 import type { CaptureDialect } from "./CaptureDialect.js"
 import { type CaptureSource, makeCaptureSource } from "./captureRegistry.js"
 
@@ -23,6 +24,14 @@ export class TableSource implements Source<Repositories> {
 
   watch(store: Repositories, assign: Assign) {
     return carryCaptures(store, this.captures, assign)
+  }
+
+  maintain(store: Repositories, upkeep: Upkeep) {
+    return maintainCaptures(store, this.captures, upkeep)
+  }
+
+  retainMillis(stream: StreamRecord) {
+    return Effect.map(this.captures.get(stream.name), (capture) => capture?.retainMillis)
   }
 
   figures(stream: StreamRecord) {

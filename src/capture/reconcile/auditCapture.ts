@@ -12,6 +12,7 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { CaptureDifference } from "../CaptureTypes.js"
 import type { Capture } from "../internal/Capture.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
+import { takeLease } from "../upkeep/upkeepLease.js"
 import { compareTables } from "./compareTables.js"
 import { catchUp } from "./mendCapture.js"
 
@@ -65,7 +66,7 @@ const compareAndMark = Effect.fnUntraced(
  * Compares a stream with its tables, and gives the number of keys that differ. It fails afterwards if the stream is not
  * following its tables, because it is then not equal to them for long.
  */
-export const auditCapture = Effect.fnUntraced(
+export const auditUnderLease = Effect.fnUntraced(
   function*(store: Repositories, source: CaptureSource, name: string, options: AuditOptions) {
     const startedAt = Date.now()
     const hasOlderTriggers = (yield* source.get(name))?.older !== undefined
@@ -90,3 +91,9 @@ export const auditCapture = Effect.fnUntraced(
     return differences
   }
 )
+
+/** Audits at once, whoever else does. It takes the lease so that no server trims what it has yet to read. */
+export const auditCapture = (store: Repositories, source: CaptureSource, name: string, options: AuditOptions) =>
+  Effect.scoped(
+    Effect.zipRight(takeLease(store, source, name, () => true), auditUnderLease(store, source, name, options))
+  )

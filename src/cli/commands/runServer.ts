@@ -134,6 +134,9 @@ export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | Re
   const refuse = (detail: string) => Effect.fail(new InvalidInput({ detail }))
   if (flags.trim && !flags.compactEvery) return refuse("--trim needs --compact-every")
   if (flags.leader && flags.compactEvery) return refuse("a standby cannot compact; give --compact-every to the leader")
+  if (flags.leader && flags.auditEvery && flags.auditEvery !== "off") {
+    return refuse("a standby cannot audit; give --audit-every to the leader")
+  }
   return run(flags).pipe(
     Effect.scoped,
     Effect.provide(storeLayer(flags.store ?? Redacted.make(DEFAULT_STORE))),

@@ -1,7 +1,7 @@
 import type * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as LogLevel from "effect/LogLevel"
-import { count, duration, optional, origins, parsed, secret, toggle } from "../internal/flags.js"
+import { count, duration, optional, origins, parsed, parseDuration, secret, toggle } from "../internal/flags.js"
 
 const parsePrefix = (text: string) => {
   const segments = text.split("/").filter((segment) => segment !== "")
@@ -50,6 +50,14 @@ export const serveFlags = {
   cacheLive: toggle("cache-live", "Let a CDN answer all followers at one position with one request."),
   compactEvery: duration("compact-every", "Compact every changed stream this often, such as 10m."),
   trim: toggle("trim", "With --compact-every, drop the history that each snapshot covers."),
+  auditEvery: optional(
+    parsed(
+      "audit-every",
+      'a duration such as 6h, or "off"',
+      (text) => text === "off" ? "off" as const : parseDuration(text)
+    ),
+    'How often each captured stream is compared with its table and repaired, or "off". Default: 1d.'
+  ),
   snapshotGrace: duration("snapshot-grace", "How long a superseded snapshot stays readable. Default: 1h."),
   maxPageBytes: count("max-page-bytes", "The most body bytes in a page. Default: 1000000."),
   maxPageEntities: count("max-page-entities", "The most entities in a page. Default: 10000."),

@@ -8,6 +8,7 @@ import { withStream } from "../append/recovery.js"
 import { markOf } from "../read/history.js"
 import { pageAtOffset, pageById } from "../read/logReads.js"
 import { saveStream } from "../streams/streamRecords.js"
+import { removeGarbage } from "./sweep.js"
 
 /**
  * Stops serving what lies before an offset, which the latest snapshot must cover. The feed loses whole pages only, and
@@ -34,6 +35,14 @@ export const advanceRetention = <E = never>(
         : stream.trimmedMark
       return yield* saveStream(store, { ...stream, retainedOffset: offset, firstPage, trimmedMark })
     }))
+
+/** Advances the retention, unless it is further already, and frees the space. */
+export const trimTo = (store: Repositories, name: string, offset: number) =>
+  advanceRetention(store, name, offset).pipe(
+    Effect.flatMap((stream) => removeGarbage(store, stream)),
+    // It has been trimmed further already.
+    Effect.catchIf((error) => error._tag === "StreamError" && error.reason === "Gone", () => Effect.void)
+  )
 
 /** The offset of the oldest snapshot that can still be read. A replica that is loading it needs the feed from there. */
 export const oldestReadableOffset = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {

@@ -12,6 +12,7 @@ import { endOf, lastPageOf, type PageAssignment, type StreamRecord } from "../..
 import { ASSIGN_BATCH } from "../append/backlog.js"
 import { recover } from "../append/recovery.js"
 import { discardSnapshot } from "../snapshots/snapshotDraft.js"
+import { hasSource } from "../streams/streamAccess.js"
 import { isExpired, saveStream } from "../streams/streamRecords.js"
 
 const DUE_BATCH = 100
@@ -26,7 +27,8 @@ const removeOldestPage = Effect.fnUntraced(function*(store: Repositories, stream
   const { firstStoredPage: page, id } = stream
   const entities = yield* store.entities.getPageAssignments(id, page)
   const keepUntil = millisOfMicros(entities.at(-1)?.lastModified ?? -Infinity) + RETRY_WINDOW_MILLIS
-  if (!stream.deleted && keepUntil > now) {
+  const mayBeRetried = !stream.deleted && !hasSource(stream)
+  if (mayBeRetried && keepUntil > now) {
     yield* saveStream(store, { ...stream, keepUntil })
     return false
   }

@@ -1,3 +1,4 @@
+import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
@@ -23,6 +24,13 @@ export interface SourceFigures {
 /** Has the log take all that waits for a stream, and gives the number of entities. */
 export type Assign = (stream: string) => Effect.Effect<number, StreamError | RepositoryError>
 
+/** How a server wants its source's streams looked after. Its other options for compaction come along. */
+export interface Upkeep {
+  /** How often each stream is compared with where it comes from. Infinity for never. */
+  readonly auditEveryMillis: number
+  readonly snapshotGrace?: Duration.DurationInput | undefined
+}
+
 /**
  * Supplies the entities of streams that nobody publishes to. `Store` is the services of the store that it belongs to,
  * as the program sees them, which may be wrapped.
@@ -32,6 +40,10 @@ export interface Source<Store> {
   readonly take: (stream: StreamRecord) => Effect.Effect<SourceBatch, RepositoryError>
   /** Starts to watch in the background, and calls `assign` for each stream that has more, until the scope closes. */
   readonly watch: (store: Store, assign: Assign) => Effect.Effect<void, never, Scope.Scope>
+  /** Starts to audit its streams and to limit their history in the background, until the scope closes. */
+  readonly maintain: (store: Store, upkeep: Upkeep) => Effect.Effect<void, never, Scope.Scope>
+  /** How much of a stream's history has to be kept, in milliseconds. Undefined if nobody has said. */
+  readonly retainMillis: (stream: StreamRecord) => Effect.Effect<number | undefined, RepositoryError>
   /** Undefined if it does not supply this stream. */
   readonly figures: (stream: StreamRecord) => Effect.Effect<SourceFigures | undefined, RepositoryError>
 }
