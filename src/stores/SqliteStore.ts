@@ -1,5 +1,6 @@
 import * as SqliteClient from "@effect/sql-sqlite-node/SqliteClient"
 import type * as SqlClient from "@effect/sql/SqlClient"
+import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -9,6 +10,7 @@ import { type Database, makeDatabase } from "../database/Database.js"
 import { repositoryError } from "../database/databaseErrors.js"
 import { sqliteClientLayer, whileBusy, writerQueueOf } from "../database/sqlite/sqliteClient.js"
 import { beginAsWriter } from "../database/sqlite/sqliteLocks.js"
+import { paced } from "../database/sqlite/sqlitePacer.js"
 import type { RepositoryError } from "../model/errors.js"
 import { makeBroadcast } from "../storage/internal/broadcast.js"
 import { type Coordinator, withSource } from "../storage/internal/storeServices.js"
@@ -66,11 +68,40 @@ const openReader = Effect.fnUntraced(function*(database: Database) {
   return yield* Effect.as(query("BEGIN"), query)
 })
 
+/** Only then is the file known to have writers of the user's. A store that is yet to be migrated lacks the table. */
+const hasCaptures = <E>(query: (statement: string) => Effect.Effect<ReadonlyArray<unknown>, E>) =>
+  Effect.match(query("SELECT 1 FROM datareplication_capture LIMIT 1"), {
+    onFailure: () => false,
+    onSuccess: (rows) => rows.length > 0
+  })
+
+const BETWEEN_NOTICES_MILLIS = 100
+
+/**
+ * Calls `notify` when another process has committed. That has every waiting reader look at its stream, and in a file with
+ * captures most commits are the user's and change no stream. So there, notices are spaced out.
+ */
+const noticeOtherProcesses = Effect.fnUntraced(function*(database: Database, notify: () => void) {
+  const committed = Effect.unsafeMakeLatch()
+  yield* watchOtherProcesses(database, () => committed.unsafeOpen())
+  const notice = Effect.gen(function*() {
+    yield* committed.await
+    committed.unsafeClose()
+    notify()
+    if (yield* hasCaptures(database.rows)) yield* Effect.sleep(BETWEEN_NOTICES_MILLIS)
+  })
+  // Real time, because a test's clock does not move the other process.
+  yield* Effect.forever(notice).pipe(Effect.withClock(Clock.make()), Effect.interruptible, Effect.forkScoped)
+})
+
 const make = Effect.gen(function*() {
   const client = yield* SqliteClient.SqliteClient
   const [timeout] = yield* Effect.mapError(client`PRAGMA busy_timeout`.values, repositoryError)
   const reader = makeDatabase(client, {
-    begin: beginAsWriter(client, writerQueueOf(client), Number(timeout?.[0])),
+    begin: paced(
+      beginAsWriter(client, writerQueueOf(client), Number(timeout?.[0])),
+      (connection) => hasCaptures((statement) => connection.executeValues(statement, []))
+    ),
     placeholders: (statement) => statement
   })
   // Every write goes through a transaction, which is what waits for the lock.
@@ -90,7 +121,7 @@ const make = Effect.gen(function*() {
     subscribe
   }
   const context = yield* openSqlStore(database, dialect, withSource(coordinator, source))
-  yield* watchOtherProcesses(database, () => emit({ _tag: "Unknown" }))
+  yield* noticeOtherProcesses(database, () => emit({ _tag: "Unknown" }))
   return context
 })
 

@@ -18,7 +18,7 @@ import { CAPTURES, type CaptureSource } from "../internal/captureRegistry.js"
 import { makeChecker } from "./captureChecker.js"
 
 const BUSY_POLL_MILLIS = 20
-const IDLE_POLL_MILLIS = 100
+const IDLE_POLL_MILLIS = 150
 const IDLE_AFTER_MILLIS = 2000
 /** A move costs about the same for one row as for a hundred, so a busy table's are spaced out. */
 const PAUSE_MILLIS_PER_ROW = 3

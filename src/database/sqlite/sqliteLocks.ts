@@ -16,8 +16,9 @@ export const isBusy = ({ cause }: SqlError): boolean =>
   Predicate.hasProperty(cause, "code") && String(cause.code).startsWith("SQLITE_BUSY")
 
 const LONGEST_WAIT_MILLIS = 60_000
+/** Often enough to notice early in a gap that another process has left (sqlitePacer.ts). */
 const BETWEEN_ATTEMPTS = Schedule.exponential("1 millis").pipe(
-  Schedule.union(Schedule.spaced("20 millis")),
+  Schedule.union(Schedule.spaced("8 millis")),
   Schedule.jittered
 )
 

@@ -20,7 +20,7 @@ const damaged = (cause: unknown) =>
   new RepositoryError({ reason: "Failed", detail: `a part of a snapshot is damaged: ${describe(cause)}` })
 
 /** Parts go about this much at a time, so that removing a large snapshot makes neither a large log nor a long stall. */
-const BYTES_PER_DELETE = 16 * 1024 * 1024
+const BYTES_PER_DELETE = 4 * 1024 * 1024
 
 /** The snapshot repository, on SQL, and its short cuts. */
 export const makeSqlSnapshots = (database: Database, dialect: Dialect): Repositories["snapshots"] => {
@@ -29,7 +29,7 @@ export const makeSqlSnapshots = (database: Database, dialect: Dialect): Reposito
   const select = recordsOf(database, table, SnapshotRecord)
   const save = upsert(table, 1, ["id", "stream", "expires_at", "record"])
   const removeParts = Effect.fnUntraced(function*(id: string) {
-    for (let limit = 16;; yield* yieldToEventLoop) {
+    for (let limit = 4;; yield* yieldToEventLoop) {
       const removed = yield* database.transaction(database.rows(
         `DELETE FROM ${parts} WHERE snapshot = ? AND part > (SELECT max(part) FROM ${parts} WHERE snapshot = ?) - ?
          RETURNING length(bytes)`,
