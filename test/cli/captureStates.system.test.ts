@@ -26,7 +26,7 @@ testOn("SQLite")(
       const store = yield* repositories
       const mending = { behind: "it is being compared", seeding: { owner: "another", until: Date.now() + 600_000 } }
       yield* withStream(store, "a/b", (stream) => saveStream(store, { ...stream, ...mending }))
-      const base = yield* startServer()
+      const base = yield* startServer({ listing: true })
       expect(yield* onTerminal(`info ${base}/a/b`)).toMatch(/Audited +20\S+Z\s+Behind +it is being compared/)
       expect(yield* onTerminal(`ls ${base}`)).toContain("a/b is behind: it is being compared")
       const metrics = request("GET", `${base}/metrics`)
