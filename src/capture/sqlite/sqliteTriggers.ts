@@ -11,6 +11,7 @@ import type { FittedTable } from "../internal/Capture.js"
 import { UNRECORDED } from "../internal/CaptureDialect.js"
 import { mentionedIn } from "../internal/sqlText.js"
 import type { SqliteColumn, SqliteTable, UniqueIndex } from "./sqliteCatalog.js"
+import { newValueOf } from "./sqliteExpressions.js"
 import { slotsFor, triggerPrefix } from "./sqliteNames.js"
 
 /** What a pending row says. `outside` is only for the next trigger: the row was not inside the filter. */
@@ -49,8 +50,7 @@ const collidesIn = (table: string, all: ReadonlyArray<SqliteColumn>, { terms, wh
       const found = all.find(({ name }) => name === column)
       return `${table}.${quoteName(column)} = ${found ? valueToBe(found) : `NEW.${column}`} ${collate}`
     }
-    const inputs = mentionedIn(expression, all).map((each) => `${valueToBe(each)} AS ${quoteName(each.name)}`)
-    return `(${expression}) = (SELECT ${expression} FROM (SELECT ${inputs.join(", ") || "1"})) ${collate}`
+    return `(${expression}) = ${newValueOf(expression, all).sql} ${collate}`
   })
   return [...where === undefined ? [] : [`(${where})`], ...tests].join(" AND ")
 }
@@ -61,6 +61,19 @@ const indexedColumns = ({ columns, indexes }: SqliteTable) => {
   const named = new Set(indexes.flatMap(({ terms }) => terms.map(({ column }) => column)))
   const mentioned = mentionedIn(sql, columns)
   return columns.filter((column) => named.has(column.name) || mentioned.includes(column))
+}
+
+/** The conditions on NEW under which a trigger cannot tell what it collides with, so that the table has to be compared. */
+const unsureOfCollisions = ({ columns, indexes }: SqliteTable, readsGenerated: boolean) => {
+  const expressions = indexes.flatMap(({ terms }) => terms.flatMap(({ expression }) => expression ?? []))
+  // NEW's generated columns know nothing of a default that replaces NULL.
+  const replaced = readsGenerated ? columns.filter(({ replacesNullBy }) => replacesNullBy !== undefined) : []
+  return [
+    ...new Set([
+      ...valuesOf("NEW", replaced).map((value) => `${value} IS NULL`),
+      ...expressions.flatMap((expression) => newValueOf(expression, columns).unsureIf)
+    ])
+  ]
 }
 
 /** The statements that create a table's triggers. */
@@ -89,15 +102,13 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
   const indexed = indexedColumns(found)
   const filtered = mentionedIn(filter ?? "", found.columns)
   const readsGenerated = [...indexed, ...filtered].some(({ isGenerated }) => isGenerated)
-  const replaced = found.columns.filter(({ replacesNullBy }) => replacesNullBy !== undefined)
-  // A BEFORE trigger's generated columns are worked out from only those columns that it names, and from no default.
-  const prelude = !readsGenerated ? [] : [
-    `SELECT ${valuesOf("NEW", found.columns).join(", ")};`,
-    ...replaced.length === 0 ? [] : [
-      `INSERT INTO ${pending} (layout) SELECT ${UNRECORDED} WHERE 1 IN (${
-        valuesOf("NEW", replaced).map((value) => `${value} IS NULL`).join(", ")
-      });`
-    ]
+  const unsure = unsureOfCollisions(found, readsGenerated)
+  const prelude = [
+    // A BEFORE trigger's generated columns are worked out from only those columns that it names.
+    ...readsGenerated ? [`SELECT ${valuesOf("NEW", found.columns).join(", ")};`] : [],
+    ...unsure.length > 0
+      ? [`INSERT INTO ${pending} (layout) SELECT ${UNRECORDED} WHERE 1 IN (${unsure.join(", ")});`]
+      : []
   ]
   const deciding = [...indexed, ...filtered].map(({ name }) => quoteName(name))
   const beforeUpdate = readsGenerated
@@ -109,6 +120,12 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
       statements.join("\n  ") || "SELECT 1;"
     }\nEND`
   const row = valuesOf("NEW", columns)
+  // A BEFORE trigger of the user's runs after our doubts, and may move a row into the way of a REPLACE. If that changes
+  // no captured column, nothing else would have the carrier look at the row.
+  const unseen = indexed.filter(({ name }) => !columns.some((column) => column.name === name))
+  const doubtIfMoved = unseen.length === 0 ? [] : [
+    record("doubt", newKey, ` WHERE NOT ${isUnchanged(unseen)} AND ${filter === undefined ? "1" : isInside(newKey)}`)
+  ]
 
   if (filter === undefined) {
     return [
@@ -117,7 +134,8 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
       trigger("after_insert", "AFTER INSERT", [record("put", row)]),
       trigger("after_update", "AFTER UPDATE", [
         record("delete", oldKey, ` WHERE NOT ${isUnchanged(keyTerms)}`),
-        record("put", row, ` WHERE NOT ${isUnchanged(columns)}`)
+        record("put", row, ` WHERE NOT ${isUnchanged(columns)}`),
+        ...doubtIfMoved
       ]),
       trigger("after_delete", "AFTER DELETE", [record("delete", oldKey)])
     ]
@@ -142,7 +160,8 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
         "put",
         row,
         ` WHERE (NOT ${isUnchanged(columns)} OR (${mayMove} AND NOT ${wasInside})) AND ${isInside(newKey)}`
-      )
+      ),
+      ...doubtIfMoved
     ]),
     trigger("after_delete", "AFTER DELETE", [])
   ]
