@@ -66,7 +66,7 @@ it.for(["SQLite", "PostgreSQL"])(
     expect([code, JSON.parse(stdout)]).toMatchObject([1, { key: "witness", problem: "extra" }])
     expect(await runReleased(["serve", "--port", "0", ...store])).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/format version 2.*upgrade/)
+      stderr: expect.stringMatching(/format version 3.*upgrade/)
     })
   }
 )

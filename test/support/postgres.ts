@@ -1,9 +1,10 @@
-import { execFileSync } from "node:child_process"
+import { execFileSync, spawnSync } from "node:child_process"
 import { appendFileSync, chmodSync, chownSync, cpSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
 import { Client } from "pg"
 import { freePort } from "./processes.js"
+import { findProgram } from "./programs.js"
 
 /** PostgreSQL refuses to run as root, so root runs it as `nobody`. */
 const OWNER = process.getuid?.() === 0 ? { uid: 65534, gid: 65534 } : undefined
@@ -98,4 +99,21 @@ export const query = async (url: string, statement: string): Promise<Array<Recor
   } finally {
     await client.end()
   }
+}
+
+/** The major version of the throwaway clusters. An older `pg_dump` refuses them. */
+export const POSTGRES_VERSION = 17
+
+/** The folder of a `pg_dump` and `pg_restore` that are new enough: that in `POSTGRES_BIN`, Debian's, or the one on the PATH. */
+export const findPostgresTools = (): string | undefined => {
+  const onPath = findProgram("pg_dump")
+  const folders = [
+    process.env["POSTGRES_BIN"],
+    `/usr/lib/postgresql/${POSTGRES_VERSION}/bin`,
+    onPath && dirname(onPath)
+  ]
+  return folders.find((folder) => {
+    const version = folder && spawnSync(join(folder, "pg_dump"), ["--version"], { encoding: "utf8" }).stdout
+    return Number(/\d+/.exec(version ?? "")?.[0]) >= POSTGRES_VERSION
+  })
 }

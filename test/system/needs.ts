@@ -1,5 +1,6 @@
 // What the system tests need besides Node. A test that needs something new adds it here and to .ci/run.
 import { spawnSync } from "node:child_process"
+import { findPostgresTools, POSTGRES_VERSION } from "../support/postgres.js"
 import { ROOT } from "../support/processes.js"
 import { findChromium, findProgram } from "../support/programs.js"
 import { RELEASES } from "../support/released.js"
@@ -30,6 +31,12 @@ const NEEDS: ReadonlyArray<Need> = [
   },
   program("nginx", "nginx-light", "a caching proxy before the server"),
   program("pgbouncer", "pgbouncer", "a connection pooler before PostgreSQL"),
+  {
+    name: `pg_dump and pg_restore ${POSTGRES_VERSION} or newer`,
+    purpose: "restoring a captured database",
+    remedy: `apt-get install postgresql-client-${POSTGRES_VERSION}, or set POSTGRES_BIN to their folder`,
+    isMet: () => findPostgresTools() !== undefined
+  },
   program("script", "bsdutils", "running the CLI on a terminal"),
   program("bash", "bash", "the CLI in pipes, and the manual's commands"),
   program("tar", "tar", "unpacking older releases"),
