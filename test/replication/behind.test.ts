@@ -6,6 +6,7 @@ import { layerInProcess } from "effect-datareplication/testing"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import * as TestClock from "effect/TestClock"
@@ -13,7 +14,7 @@ import { sqliteClientLayer } from "../../src/database/sqlite/sqliteClient.js"
 import { built, keyOf, price, Prices, SERVER } from "../collection/shop.js"
 import { clients } from "../support/app.js"
 import { setBehind } from "../support/behind.js"
-import { eventually, put } from "../support/data.js"
+import { collect, eventually, put } from "../support/data.js"
 import { contentOf, URL } from "../support/replicas.js"
 
 const services = Layer.provideMerge(clients(), Layer.provideMerge(layerInProcess(), MemoryStore.layer))
@@ -87,6 +88,22 @@ it.scoped("a copy in columns commits its load while the stream is behind", () =>
     yield* eventually(() => tags.includes("Changes"))
     expect(yield* sql`SELECT id FROM copy`).toEqual([{ id: "a" }])
     expect(tags).toEqual(["SnapshotStarted", "SnapshotLoaded", "Changes"])
+  }).pipe(Effect.provide([services, sqliteClientLayer(":memory:")])))
+
+it.scoped("a replica is checked and repaired at once while its stream is behind, with a warning", () =>
+  Effect.gen(function*() {
+    yield* streamThatIsBehind
+    yield* setBehind(undefined)
+    yield* Replicator.run(URL, yield* SqlSink.make())
+    yield* setBehind("being mended")
+    const sql = yield* SqlClient
+    yield* sql`DELETE FROM replica`
+    const warnings: Array<string> = []
+    const logger = Logger.replace(Logger.defaultLogger, Logger.make(({ message }) => warnings.push(String(message))))
+    const verify = Effect.provide(collect(SqlSink.verify(URL, { repair: true })), logger)
+    expect(yield* verify).toMatchObject([{ key: "a", problem: "missing" }])
+    expect(warnings).toEqual([expect.stringContaining("is behind its table")])
+    expect(yield* verify).toEqual([])
   }).pipe(Effect.provide([services, sqliteClientLayer(":memory:")])))
 
 it.scoped("awaitFresh waits for as long as the stream is behind, while the replica serves", () =>

@@ -37,6 +37,9 @@ export interface ReplicateOptions extends EventOptions {
   readonly onlyDescribes?: boolean
 }
 
+/** Whether an event is the one that `marksBehindHead` asks for. */
+export const isBehindHead = (event: ReplicaEvent): boolean => event._tag === "Changes" && event.entities.length === 0
+
 const isMissing = (error: ReplicationError) =>
   error._tag === "HttpError" && (error.status === 404 || error.status === 410)
 

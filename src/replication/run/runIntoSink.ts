@@ -29,6 +29,7 @@ import { FIRST_GENERATION } from "../../wire/marks.js"
 import type { ReplicaSink } from "../ReplicaSink.js"
 import type { ReplicaEvent, ReplicaSource, ReplicationError, RunOptions } from "../ReplicatorTypes.js"
 import { ReloadLimit } from "./ReloadLimit.js"
+import { isBehindHead } from "./replicate.js"
 import type { ReplicateOptions } from "./replicate.js"
 import { internalsOf, ReloadNeeded } from "./sinkInternals.js"
 import { takeOverSink } from "./sinkWriter.js"
@@ -102,13 +103,13 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
 
   const applyEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
     // A stream that is behind may stay so for minutes, and what it has served must not wait for that.
-    const isBehindHead = event._tag === "Changes" && event.entities.length === 0
-    lastEvent = isBehindHead ? undefined : event
-    yield* isBehindHead ? writer.commitGathered : writer.write(event)
+    const isOnlyMark = isBehindHead(event)
+    lastEvent = isOnlyMark ? undefined : event
+    yield* isOnlyMark ? writer.commitGathered : writer.write(event)
     if (event._tag === "UpToDate") reloads.noteProgress()
     if (!onEvent) return
     if (event._tag === "SnapshotStarted") unreported.length = 0
-    if (!isBehindHead) unreported.push(event)
+    if (!isOnlyMark) unreported.push(event)
     const keep = writer.isGathering() ? MOST_UNREPORTED_EVENTS : 0
     while (unreported.length > keep) yield* onEvent(unreported.shift()!)
   })

@@ -6,8 +6,8 @@ import type { TableDescription } from "../../model/TableDescription.js"
 import { resolveChanges, resolveRecords } from "../../records/internal/resolveRecords.js"
 import type { RecordOptions } from "../../records/RecordOptions.js"
 import { FIRST_GENERATION, parseMark } from "../../wire/marks.js"
-import { Replicator } from "../Replicator.js"
 import type { RecordTable } from "../sql/replicaTables.js"
+import { servedEvents } from "./servedEvents.js"
 
 /** The offset of a checkpoint. */
 export const countAt = (checkpoint: Checkpoint | undefined): number =>
@@ -30,7 +30,7 @@ export const changesBetween = Effect.fnUntraced(function*<E>(
   let reached = countAt(checkpoint)
   if (reached >= offset) return true
   yield* Stream.runForEachWhile(
-    Replicator.events(url, { checkpoint }),
+    servedEvents(url, checkpoint),
     Effect.fnUntraced(function*(event) {
       if (event._tag !== "Changes") return false
       const changes = upTo(event.entities, offset)
@@ -67,7 +67,7 @@ export class SourceFold {
   /** Starts again from the latest snapshot, and folds up to `offset`, or as little further as that snapshot allows. */
   load(offset: number) {
     let target = offset
-    return Stream.runForEachWhile(Replicator.events(this.url), (event) =>
+    return Stream.runForEachWhile(servedEvents(this.url), (event) =>
       Effect.gen(this, function*() {
         switch (event._tag) {
           case "SnapshotStarted":

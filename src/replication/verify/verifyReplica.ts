@@ -8,7 +8,6 @@ import { quoted } from "../../internal/safeText.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
-import { Replicator } from "../Replicator.js"
 import { checkBinding } from "../run/replicaSource.js"
 import { replicaState } from "../sql/replicaState.js"
 import { recordTable, temporaryRecords } from "../sql/replicaTables.js"
@@ -20,6 +19,7 @@ import { compareRecords } from "./compareRecords.js"
 import type { Comparison } from "./Comparison.js"
 import { makeFindings } from "./Findings.js"
 import { repairReplica } from "./repairReplica.js"
+import { servedEvents } from "./servedEvents.js"
 import { countAt, SourceFold } from "./SourceFold.js"
 
 const failed = (detail: string) => new RepositoryError({ reason: "Failed", detail })
@@ -27,8 +27,13 @@ const failed = (detail: string) => new RepositoryError({ reason: "Failed", detai
 /** A replica is compared as of its checkpoint, so one that is stuck would otherwise pass for a whole copy. */
 const warnIfBehind = Effect.fnUntraced(function*(url: string, checkpoint: Checkpoint | undefined, table: string) {
   if (!checkpoint) return
-  const next = yield* Stream.runHead(Replicator.events(url, { checkpoint }))
-  if (Option.exists(next, ({ _tag }) => _tag === "UpToDate")) return
+  const next = yield* Stream.runHead(servedEvents(url, checkpoint))
+  if (Option.isNone(next)) {
+    return yield* Effect.logWarning(
+      `The stream of the replica ${quoted(table)} is behind its table. What it lacks has not been checked`
+    )
+  }
+  if (next.value._tag === "UpToDate") return
   yield* Effect.logWarning(
     `The replica ${quoted(table)} is behind its source. What has changed after its offset ${
       countAt(checkpoint)
