@@ -58,6 +58,23 @@ it.scoped("a follower applies what is served, and is live only while its stream 
     }
   }).pipe(Effect.provide(services)))
 
+it.scoped("a follower pauses when every answer contradicts the one before", () =>
+  Effect.gen(function*() {
+    yield* streamThatIsBehind
+    const context = yield* Effect.context<Layer.Layer.Success<typeof services>>()
+    let answers = 0
+    const contradict = ({ behind, state }: ReplicaStatus) => {
+      if (behind === undefined && state !== "live") return Effect.void
+      answers++
+      return setBehind(behind === undefined ? "being mended" : undefined).pipe(Effect.orDie, Effect.provide(context))
+    }
+    yield* Effect.forkScoped(Replicator.run(URL, yield* ReplicaSink.memory(), { follow: true, onStatus: contradict }))
+    yield* eventually(() => answers >= 9)
+    // The test's clock stands still, so only a follower that does not pause asks again meanwhile.
+    yield* Effect.repeatN(StreamClient.head(URL), 50)
+    expect(answers).toBe(9)
+  }).pipe(Effect.provide(services)))
+
 it.scoped("a single run fails with the reason if its stream stays behind, and succeeds if it catches up", () =>
   Effect.gen(function*() {
     yield* streamThatIsBehind

@@ -7,10 +7,13 @@ import type { OffsetCursor } from "./OffsetCursor.js"
 
 /** A long poll that comes back empty sooner than this was not held. */
 const SHORTEST_HOLD_MILLIS = 1000
+/** Two servers behind one address may disagree on whether a stream is behind, and then every answer is news. */
+const MOST_EXCUSED_POLLS = 8
 
 /** Watches one follower's requests, and pauses it while its long polls are not held. */
 export const makePollPacer = () => {
   let unheldPolls = 0
+  let excusedPolls = 0
   let wasShared = false
   return {
     /** Runs the cursor's next request, and notes whether it was a long poll that came back early with nothing. */
@@ -20,13 +23,18 @@ export const makePollPacer = () => {
       const result = yield* request
       const answeredAt = yield* Clock.currentTimeMillis
       wasShared = requestKind === "SharedPoll"
-      if (cursor.count > count || answeredAt - askedAt >= SHORTEST_HOLD_MILLIS) unheldPolls = 0
-      else if (wasShared || requestKind === "LongPoll") unheldPolls++
+      if (cursor.count > count || answeredAt - askedAt >= SHORTEST_HOLD_MILLIS) {
+        unheldPolls = 0
+        excusedPolls = 0
+      } else if (wasShared || requestKind === "LongPoll") {
+        unheldPolls++
+      }
       return result
     }),
     /** Notes that the last poll brought news other than entities, so that it had a reason to come back early. */
     noteNews: () => {
-      unheldPolls = 0
+      excusedPolls++
+      if (excusedPolls <= MOST_EXCUSED_POLLS) unheldPolls = 0
     },
     /** Runs before each long poll. */
     pauseIfUnheld: Effect.suspend(() => {
