@@ -8,12 +8,15 @@ import { benchCities } from "./cities.js"
 import { benchCollection } from "./collection.js"
 import { benchColumns } from "./columns.js"
 import { benchFollowers } from "./followers.js"
+import { benchIdle } from "./guestIdle.js"
+import { benchLocks } from "./guestLocks.js"
+import { benchUpdates } from "./guestUpdates.js"
 import type { Row } from "./measure.js"
 import { benchOutbox } from "./outbox.js"
 import { benchReads } from "./reads.js"
 import { benchCatchUp, benchStartUp } from "./release.js"
 import { benchReplicate } from "./replicate.js"
-import { comparisonTable, writeComparison } from "./report.js"
+import { comparisonTable, writeComparison, writeSection } from "./report.js"
 import { benchSealedPage, benchStreams } from "./serving.js"
 import { benchPostgresWrites, benchSqliteWrites } from "./writes.js"
 
@@ -39,6 +42,10 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   latency: benchCatchUp
 }
 
+/** The parts that have no peer. Each gives the table of its own section of the page. */
+const SECTIONS: Record<string, () => Promise<string>> = { locks: benchLocks, updates: benchUpdates, idle: benchIdle }
+const ALL = [...Object.keys(PARTS), ...Object.keys(SECTIONS)]
+
 // Kept, so that one part can be measured again without the others.
 const KEPT = join(ROOT, "node_modules/.cache/bench.json")
 const named = process.argv.slice(2)
@@ -46,9 +53,15 @@ const rows: Record<string, Array<Row>> = named.length > 0 && existsSync(KEPT)
   ? JSON.parse(readFileSync(KEPT, "utf8"))
   : {}
 mkdirSync(dirname(KEPT), { recursive: true })
-for (const name of named.length > 0 ? named : Object.keys(PARTS)) {
+for (const name of named.length > 0 ? named : ALL) {
+  const section = await SECTIONS[name]?.()
+  if (section !== undefined) {
+    console.log(`${section}\n`)
+    writeSection(name, section)
+    continue
+  }
   const part = PARTS[name]
-  if (!part) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`)
+  if (!part) throw new Error(`the parts are ${ALL.join(", ")}`)
   rows[name] = await part()
   console.log(`${comparisonTable(rows[name], true)}\n`)
   writeFileSync(KEPT, JSON.stringify(rows))
