@@ -9,6 +9,7 @@ import { KINDS, scratchPlace } from "./captured.js"
 const SEED = Number(process.env["FUZZ_SEED"] ?? 1)
 const KILLS = Number(process.env["CAPTURE_KILLS"] ?? 2)
 const WRITERS = 3
+const LEVELS = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"]
 const ROWS = "SELECT CAST(id AS TEXT) AS key, tag, CAST(n AS TEXT) AS n FROM products ORDER BY id"
 
 /** A transaction of a few statements, which may well break a constraint or deadlock. */
@@ -24,7 +25,8 @@ const transactionOf = (random: (bound: number) => number, isSqlite: boolean) => 
     () => `SAVEPOINT s; DELETE FROM products WHERE id < ${id()}; ROLLBACK TO s`,
     () => isSqlite ? `REPLACE INTO products VALUES ${row()}` : `UPDATE products SET tag = NULL WHERE id = ${id()}`
   ]
-  return `BEGIN; ${Array.from({ length: 1 + random(4) }, () => kinds[random(kinds.length)]!()).join("; ")}; ${
+  const begin = isSqlite ? "BEGIN" : `BEGIN ISOLATION LEVEL ${LEVELS[random(LEVELS.length)]}`
+  return `${begin}; ${Array.from({ length: 1 + random(4) }, () => kinds[random(kinds.length)]!()).join("; ")}; ${
     random(8) ? "COMMIT" : "ROLLBACK"
   }`
 }
@@ -47,7 +49,7 @@ it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copi
   const writers = Array.from({ length: WRITERS }, async (_, writer) => {
     for (const own = seededRandom(SEED * 10 + writer); !writing.signal.aborted; await sleep(60)) {
       await onDatabase(place, transactionOf(own, kind === "SQLite")).then(() => commits++, (error: Error) => {
-        if (!/unique|deadlock/i.test(error.message)) throw error
+        if (!/unique|deadlock|could not serialize/i.test(error.message)) throw error
       })
     }
   })
@@ -69,13 +71,13 @@ it.for(KINDS)("random SQL on %s, with kills of every command, ends in equal copi
     code: 0,
     stderr: expect.stringMatching(/keeps all history/)
   })
-  let server = await serveInTest("--store", place, "--port", port)
+  let server = await serveInTest("--audit-every", "off", "--store", place, "--port", port)
   const follow = (into: string) => owned(startCli([...replicate(into), "--follow"]))
   const followers = copies.map(follow)
   for (let kill = 0; kill < KILLS; kill++) {
     await sleep(1000 + random(1500))
     await server.child.stop()
-    server = await serveInTest("--store", place, "--port", port)
+    server = await serveInTest("--audit-every", "off", "--store", place, "--port", port)
     await sleep(random(1500))
     expect(await followers[kill % 2]!.stop()).toMatchObject({ code: null })
     followers[kill % 2] = follow(copies[kill % 2]!)

@@ -37,7 +37,7 @@ const CHECKS = 5
 const REFUSALS = new RegExp([
   "constraint failed|^refused|no transaction is active|no such savepoint",
   "duplicate key|could not serialize|lock timeout|deadlock|deferrable unique|pending trigger events",
-  "already modified|a second time|moved to another partition|transaction is aborted"
+  "already modified|a second time|moved to another partition|invalid ON UPDATE|transaction is aborted"
 ].join("|"))
 
 type Row = Record<string, unknown>

@@ -28,7 +28,7 @@ const setUp = async () => {
   )
   expect(await runCli(["capture", place, "item"])).toMatchObject({ code: 0 })
   await query(place, "INSERT INTO item VALUES (3, 'c')")
-  const server = await serveInTest("--store", place)
+  const server = await serveInTest("--audit-every", "off", "--store", place)
   const url = `${server.url}/public/item`
   const follower = owned(startCli(["replicate", url, "--into", copy, "--table", "item", "--columns", "--follow"]))
 
@@ -110,7 +110,7 @@ it("a whole dump's data that is restored into another database with an empty sto
   const place = await scratchDatabase()
   const copy = scratchFile("copy.db")
   await query(place, "CREATE TABLE item (id integer PRIMARY KEY, name text)")
-  const url = `${(await serveInTest("--store", place)).url}/public/item`
+  const url = `${(await serveInTest("--audit-every", "off", "--store", place)).url}/public/item`
   const { stderr } = await runTool("pg_restore", "--dbname", place, "--data-only", dump)
   // This database has no pending table yet.
   expect(errorsIn(stderr).filter((line) => !/datareplication_changes_.* does not exist/.test(line))).toEqual([])

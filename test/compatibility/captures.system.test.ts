@@ -93,7 +93,7 @@ for (const kind of KINDS) {
       await captureStopped()
       expect(await run(OLDER_OBJECTS[kind])).toEqual([])
     }
-    const { url } = await serveInTest("--store", place)
+    const { url } = await serveInTest("--audit-every", "off", "--store", place)
     await run("INSERT INTO t_some VALUES (3, 'tEA'), (4, 'milk')")
     if (command === "serve") {
       await until(async () => /run capture again/.test(await positionOf(`${url}/a/stopped`)))
@@ -115,7 +115,7 @@ for (const kind of KINDS) {
 
   it(`a server of the second release that is still running on ${kind} is refused, and harms no capture`, async () => {
     const { old, place, run } = await installOlder(kind)
-    const { url } = await serveInTest("--store", place)
+    const { url } = await serveInTest("--audit-every", "off", "--store", place)
     for (const id of numbers(20, 1)) {
       await run(`INSERT INTO t_big VALUES (${id}, 'new')`)
       await positionOf(`${old.url}/a/big`)

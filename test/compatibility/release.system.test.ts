@@ -31,7 +31,8 @@ it.for(["SQLite", "PostgreSQL"])(
       "--max-page-entities",
       "2"
     ]
-    const [upgraded, kept] = [scratchFile("upgraded.db"), scratchFile("kept.db")]
+    // The replicas that the first release hands to this one, that it keeps, and that it never touches.
+    const [upgraded, kept, recent] = [scratchFile("upgraded.db"), scratchFile("kept.db"), scratchFile("recent.db")]
     const old = `${(await listening(owned(await startReleased(["serve", "--port", "0", ...store])))).url}/a/b`
     const succeeds = async (run: Promise<{ code: number | null; stderr: string }>) =>
       expect(await run).toMatchObject({ code: 0, stderr: "" })
@@ -42,9 +43,10 @@ it.for(["SQLite", "PostgreSQL"])(
     // Each client against the released server.
     await Promise.all([
       succeeds(runReleased(["replicate", old, "--into", upgraded])),
-      succeeds(runCli(["replicate", old, "--into", kept]))
+      succeeds(runReleased(["replicate", old, "--into", kept])),
+      succeeds(runCli(["replicate", old, "--into", recent]))
     ])
-    for (const file of [upgraded, kept]) plantWitness(file)
+    for (const file of [upgraded, kept, recent]) plantWitness(file)
 
     const url = `${(await serveInTest(...store)).url}/a/b`
     const append = { method: "POST", headers: { "content-type": "application/json" }, body: "1" }
@@ -59,9 +61,10 @@ it.for(["SQLite", "PostgreSQL"])(
     await Promise.all([
       succeeds(runCli(["replicate", url, "--into", upgraded])),
       succeeds(runReleased(["replicate", url, "--into", kept])),
+      succeeds(runCli(["replicate", url, "--into", recent])),
       succeeds(runReleased(["verify", `${url}/feed`]))
     ])
-    expect([rowsIn(upgraded), rowsIn(kept)]).toEqual([78, 78])
+    expect([upgraded, kept, recent].map(rowsIn)).toEqual([78, 78, 78])
     const { code, stdout } = await runCli(["verify", url, "--replica", upgraded])
     expect([code, JSON.parse(stdout)]).toMatchObject([1, { key: "witness", problem: "extra" }])
     expect(await runReleased(["serve", "--port", "0", ...store])).toMatchObject({
