@@ -89,6 +89,18 @@ onPostgres(
 )
 
 onPostgres(
+  "a change inside a composite type is noticed",
+  Effect.fnUntraced(function*(run) {
+    yield* run(`CREATE TYPE mood AS ENUM ('sad'); CREATE TYPE pair AS (m mood);
+      CREATE TABLE t (id INTEGER PRIMARY KEY, p pair); INSERT INTO t VALUES (1, ROW('sad'))`)
+    yield* capture("t")
+    const after = watchFeed(run)
+    expect(yield* after("ALTER TYPE mood RENAME VALUE 'sad' TO 'glad'")).toBe("1:(glad)")
+    expect(yield* after("ALTER TYPE pair ADD ATTRIBUTE n INTEGER")).toBe("1:(glad,)")
+  })
+)
+
+onPostgres(
   "readers are served, and writers are not held up, while a new column waits for an open transaction",
   Effect.fnUntraced(function*(run, place) {
     yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY); INSERT INTO t VALUES (1)")

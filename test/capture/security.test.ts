@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { randomToken } from "../../src/internal/bytes.js"
 import { collect } from "../support/data.js"
-import { capture, expectEqual, type Run, testOn, watchFeed } from "./captured.js"
+import { capture, expectEqual, type Run, settled, testOn, watchFeed } from "./captured.js"
 
 const onPostgres = testOn("PostgreSQL")
 
@@ -70,5 +70,39 @@ onPostgres(
     yield* run(`GRANT SELECT ON t TO ${role}; ALTER TABLE t ALTER n TYPE INTEGER USING n * 10`)
     yield* repair
     yield* expectEqual(run)
+  })
+)
+
+onPostgres(
+  "a table that takes the pending table's name gets no row, and a new one has the store's grants",
+  Effect.fnUntraced(function*(run) {
+    const role = yield* newRole(run)
+    yield* run(
+      `CREATE TABLE t (id INTEGER PRIMARY KEY); GRANT SELECT ON datareplication.datareplication_capture TO ${role}`
+    )
+    yield* capture("t")
+    const [pending] = yield* run(
+      "SELECT oid::regclass::text AS name FROM pg_class WHERE relname ~ '^datareplication_changes_' AND relkind = 'r'"
+    )
+    const name = pending!["name"]
+    expect(yield* run(`SELECT has_table_privilege('${role}', '${name}', 'SELECT') AS may`)).toEqual([{ may: true }])
+    yield* run(
+      `BEGIN; ALTER TABLE ${name} RENAME TO aside; CREATE TABLE ${name} (LIKE datareplication.aside, CHECK (false));
+      INSERT INTO t VALUES (1); DROP TABLE ${name}; COMMIT`
+    )
+    expect(yield* expectEqual(run)).toHaveLength(1)
+  })
+)
+
+onPostgres(
+  "a new owner can add a partition",
+  Effect.fnUntraced(function*(run) {
+    const role = yield* newRole(run)
+    yield* run(
+      `CREATE TABLE t (id INTEGER PRIMARY KEY) PARTITION BY RANGE (id); GRANT CREATE ON SCHEMA public TO ${role}`
+    )
+    yield* Effect.all([capture("t"), run(`ALTER TABLE t OWNER TO ${role}`), settled()])
+    yield* run(`SET ROLE ${role}; CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO t VALUES (1)`)
+    expect(yield* expectEqual(run)).toHaveLength(1)
   })
 )

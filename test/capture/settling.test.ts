@@ -5,7 +5,7 @@ import { settle } from "../../src/capture/carry/settle.js"
 import type { Recorded } from "../../src/capture/internal/CaptureDialect.js"
 import { TextBody } from "../../src/model/internal/bodyMemory.js"
 import { eventually } from "../support/data.js"
-import { capture, expectEqual, health, session, testOn, watchFeed } from "./captured.js"
+import { capture, expectEqual, health, KINDS, session, testOn, watchFeed } from "./captured.js"
 
 const [onSqlite, onPostgres] = [testOn("SQLite"), testOn("PostgreSQL")]
 
@@ -161,3 +161,29 @@ onSqlite(
     yield* expectEqual(run)
   })
 )
+
+onSqlite(
+  "an index on an expression neither fails a write outside it nor needs a reconcile for each",
+  Effect.fnUntraced(function*(run) {
+    yield* run(`CREATE TABLE t (id INTEGER PRIMARY KEY, doc TEXT, owner UUID, active INTEGER);
+      CREATE UNIQUE INDEX by_doc ON t (json_extract(doc, '$.a')) WHERE json_valid(doc);
+      CREATE UNIQUE INDEX by_owner ON t (CASE WHEN active = 1 THEN owner END)`)
+    yield* capture("t", { columns: [] })
+    yield* run("INSERT INTO t VALUES (1, 'plain', 'c0ffee', 1); REPLACE INTO t VALUES (2, '{}', 'c0ffee', 1)")
+    expect([yield* health(), yield* watchFeed(run)("")]).toEqual(["ok", "1 -1 2"])
+  })
+)
+
+for (const kind of KINDS) {
+  testOn(kind)(
+    "a row that cannot be carried, and is gone again, costs the feed no other change",
+    Effect.fnUntraced(function*(run) {
+      yield* Effect.zipRight(run("CREATE TABLE t (id TEXT PRIMARY KEY, v TEXT)"), capture("t"))
+      const published = yield* watchFeed(run)(`BEGIN; INSERT INTO t VALUES ('a', '1'); UPDATE t SET v = '2';
+        INSERT INTO t VALUES ('${
+          "k".repeat(1025)
+        }', 'long'); DELETE FROM t WHERE v = 'long'; UPDATE t SET v = '3'; COMMIT`)
+      expect(published).toBe("a:1 a:2 a:3")
+    })
+  )
+}

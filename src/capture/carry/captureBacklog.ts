@@ -4,16 +4,20 @@
 // 2. Read the oldest pending rows, each checked against its table.
 // 3. Look at the catalog. It comes last, so that it covers every ALTER that was committed before one of those rows.
 // 4. If anything may have been missed, hold the stream for mendCapture.ts. Otherwise settle the rows and remove them.
+//
+// A pending row that cannot be read or carried is skipped, so that the rows around it are not lost to the feed. Nothing
+// more becomes visible then: the stream is held at the end of the backlog.
 
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import { stamp } from "../../log/append/stampChanges.js"
+import type { RepositoryError } from "../../model/errors.js"
 import type { SourceBatch } from "../../storage/internal/Source.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { Capture } from "../internal/Capture.js"
 import type { Call, PendingBatch } from "../internal/CaptureDialect.js"
-import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
+import { BATCH_ROWS, MOST_SKIPPED_ROWS, type RowChange } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { healthOf } from "../internal/tableHealth.js"
 import { settle } from "./settle.js"
@@ -37,6 +41,34 @@ const orCause = <A>(read: Call<A>) =>
         : Effect.succeed(Either.left(error.detail))
   )
 
+/** The last tells a failure that no row is to blame for. */
+const LIMITS = [BATCH_ROWS, 500, 50, 5, 1, 0]
+
+type Attempt<A> =
+  | { readonly _tag: "Read"; readonly batch: A }
+  | { readonly _tag: "BadRow" | "Failed"; readonly cause: string }
+
+/** Reads as many of the oldest rows as can be read. */
+const readLongest = Effect.fnUntraced(
+  function*<A>(read: (limit: number) => Call<A>): Effect.fn.Return<Attempt<A>, RepositoryError> {
+    let cause = ""
+    for (const limit of LIMITS) {
+      const result = yield* orCause(read(limit))
+      if (Either.isRight(result)) return limit === 0 ? { _tag: "BadRow", cause } : { _tag: "Read", batch: result.right }
+      cause = result.left
+    }
+    return { _tag: "Failed", cause }
+  }
+)
+
+const maySkip = ({ skippedRows = 0 }: Capture) => skippedRows < MOST_SKIPPED_ROWS
+
+const skipOldest = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord, capture: Capture) {
+  yield* source.pending.discardOldest(capture)
+  yield* source.save({ ...capture, skippedRows: (capture.skippedRows ?? 0) + 1 })
+  return yield* entityBatch(stream, [], true)
+})
+
 interface Read {
   readonly pending: PendingBatch
   /** The first unsettled keys. There may be more if they are a whole batch. */
@@ -45,13 +77,12 @@ interface Read {
   readonly lookedUp: ReadonlyArray<RowChange>
 }
 
-/** Steps 1 and 2. */
-const read = Effect.fnUntraced(function*(source: CaptureSource, capture: Capture) {
+/** Step 1. */
+const lookUpUnsettled = Effect.fnUntraced(function*(source: CaptureSource, capture: Capture) {
   const unsettled = yield* source.unsettled.list(capture, BATCH_ROWS)
   const looksUp = unsettled.length > 0 && !(yield* source.pending.isOverOneBatch(capture))
   const lookedUp = looksUp ? yield* source.dialect.lookUp(capture.tables[0]!, unsettled) : []
-  const pending = yield* source.dialect.readPending(capture)
-  return { pending, unsettled, lookedUp } satisfies Read
+  return { unsettled, lookedUp }
 })
 
 /** Step 4. Gives the changes, and whether the stream still differs from the table after them. */
@@ -76,10 +107,11 @@ const consume = Effect.fnUntraced(function*(source: CaptureSource, capture: Capt
 
 /** The rows that older triggers have recorded come first. Those triggers could miss changes, so a reconcile follows. */
 const takeOlder = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord, capture: Capture) {
-  const taken = yield* orCause(source.dialect.older.take(capture))
-  if (Either.isRight(taken) && !taken.right.isEmpty) return yield* entityBatch(stream, taken.right.changes, true)
+  const taken = yield* readLongest((limit) => source.dialect.older.take(capture, limit))
+  if (taken._tag === "Read" && !taken.batch.isEmpty) return yield* entityBatch(stream, taken.batch.changes, true)
+  if (taken._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
   yield* orCause(source.dialect.older.drop(capture))
-  yield* source.save({ ...capture, older: undefined })
+  yield* source.save({ ...capture, older: undefined, skippedRows: undefined })
   return held("its triggers have been upgraded, and it is being compared with its table")
 })
 
@@ -90,15 +122,17 @@ export const takeCaptured = Effect.fnUntraced(function*(source: CaptureSource, s
   if (capture.older === "Triggers") return held("its triggers are being upgraded")
   if (capture.older === "Backlog") return yield* takeOlder(source, stream, capture)
 
-  const batch = yield* orCause(read(source, capture))
+  const known = yield* orCause(lookUpUnsettled(source, capture))
+  const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
   const health = yield* healthOf(source.dialect, capture)
   if (health._tag !== "Sound") return held(health.reason)
-  if (Either.isLeft(batch)) {
-    yield* source.save({ ...capture, skipsBacklog: true })
-    return held(batch.left)
-  }
-  if (batch.right.pending.gap !== undefined) return held(batch.right.pending.gap)
+  if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
+  if (read._tag !== "Read") return held(read.cause)
+  if (Either.isLeft(known)) return held(known.left)
+  const pending = read.batch
+  if (pending.gap !== undefined) return held(pending.gap)
+  if (capture.skippedRows && !pending.hasMore) return held("a change to its table could not be carried")
   if (health.capture !== capture) yield* source.save(health.capture)
-  const { changes, hasMore } = yield* consume(source, capture, batch.right)
+  const { changes, hasMore } = yield* consume(source, capture, { ...known.right, pending })
   return yield* entityBatch(stream, changes, hasMore)
 })

@@ -18,6 +18,7 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { Capture } from "../internal/Capture.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { BEING_READ } from "../internal/installCapture.js"
+import { MOST_COUNTED } from "../internal/pendingRows.js"
 import { type Health, healthOfAll } from "../internal/tableHealth.js"
 import { isBeingMended, isPassing, mendCapture } from "../reconcile/mendCapture.js"
 
@@ -80,7 +81,7 @@ export const makeChecker = Effect.fnUntraced(
     const mender = yield* makeMender(store, source, startMove)
     const logged = new Map<string, string | undefined>()
 
-    /** The mend that a stopped stream needs will make up for its pending rows, which would otherwise grow without end. */
+    /** The mend that a stopped stream needs will make up for its pending rows, which must not grow without end. */
     const discardBacklog = yield* makeWorkers(
       "Discarding a stopped capture's changes",
       (name: string) =>
@@ -135,7 +136,7 @@ export const makeChecker = Effect.fnUntraced(
       for (const capture of captures) {
         const rows = withRows.has(capture) ? yield* Effect.orElseSucceed(source.pending.count(capture), () => 0) : 0
         yield* setGauge(Metrics.captureBacklog, capture.stream, rows)
-        if (rows > 0 && stopped.has(capture.stream)) discardBacklog(capture.stream)
+        if (rows >= MOST_COUNTED && stopped.has(capture.stream)) discardBacklog(capture.stream)
       }
     })
 

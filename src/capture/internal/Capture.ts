@@ -55,7 +55,7 @@ const Signature = Schema.Struct({
   /** Either of these changes for harmless reasons, but both do when an ALTER rewrites the values. */
   columns: Text,
   files: Text,
-  /** The labels of enums. One that is renamed changes values without a write. */
+  /** The labels of enums, and the fields of composite types. One that goes changes values without a write. */
   labels: Schema.Array(Text)
 })
 
@@ -74,8 +74,8 @@ const Current = Schema.Struct({
   tables: Schema.Array(Table),
   /** The stream needs a new snapshot, because it has none or its rows have another form. */
   needsSeed: optional(Schema.Boolean),
-  /** A pending row cannot be carried. The next mend discards them all, and makes up for them from the table. */
-  skipsBacklog: optional(Schema.Boolean),
+  /** How many pending rows could not be carried and were removed. The next mend makes up for them from the table. */
+  skippedRows: optional(Schema.Number),
   /** What is left of a store of format 2: its triggers and their pending rows, or only those rows. */
   older: optional(Schema.Literal("Triggers", "Backlog")),
   /** How much history the server keeps, in milliseconds. Absent for all of it. */

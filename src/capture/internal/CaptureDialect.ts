@@ -50,8 +50,11 @@ export type TableToFit =
 /** The pending table of a store of format 2. */
 export interface OlderBacklog {
   readonly tableOf: (capture: Capture) => string
-  /** Removes its oldest rows and gives their changes, of which there are none once it is empty. */
-  readonly take: (capture: Capture) => Call<{ readonly changes: ReadonlyArray<RowChange>; readonly isEmpty: boolean }>
+  /** Removes up to `limit` of its oldest rows and gives their changes, of which there are none once it is empty. */
+  readonly take: (
+    capture: Capture,
+    limit: number
+  ) => Call<{ readonly changes: ReadonlyArray<RowChange>; readonly isEmpty: boolean }>
   readonly drop: (capture: Capture) => Call
 }
 
@@ -75,8 +78,8 @@ export interface CaptureDialect {
   readonly awaitWriters: (capture: Capture) => Call
 
   readonly pendingTable: (captureId: string) => string
-  /** Reads the oldest pending rows. If it fails, the transaction can go on. */
-  readonly readPending: (capture: Capture) => Call<PendingBatch>
+  /** Reads up to `limit` of the oldest pending rows. If it fails, the transaction can go on. */
+  readonly readPending: (capture: Capture, limit: number) => Call<PendingBatch>
   /** Emits the keys of all pending rows, in no transaction. */
   readonly pendingKeys: (capture: Capture, emit: (keys: ReadonlyArray<string>) => Call) => Call
   readonly older: OlderBacklog

@@ -38,8 +38,7 @@ export class TableSource implements Source<Repositories> {
     return Effect.gen(this, function*() {
       const capture = yield* this.captures.get(stream.name)
       if (!capture) return undefined
-      // Its pending table may have been dropped, which the stream's own state reports.
-      const backlog = yield* Effect.orElseSucceed(this.captures.pending.count(capture), () => 0)
+      const backlog = yield* this.captures.pending.count(capture)
       const table = capture.tables.map((each) => `${each.schema}.${each.table}`).join(", ")
       return { backlog, table, auditedAt: capture.cleanAt }
     })

@@ -16,6 +16,8 @@ export const MOST_ROW_BYTES = entityLimits({}).maxEntityBytes
 /** How much of a backlog, or of a table, is read at a time. */
 export const BATCH_ROWS = 5000
 export const BATCH_BYTES = 8 * 1024 * 1024
+/** Finding a pending row that cannot be carried takes several reads. Past so many, the whole backlog is given up. */
+export const MOST_SKIPPED_ROWS = 100
 
 /** The error that says what is wrong with a table. */
 export const aboutTable = ({ table }: Pick<TableName, "table">, detail: string): InvalidInput =>

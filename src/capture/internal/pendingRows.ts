@@ -7,7 +7,8 @@ import { BATCH_ROWS } from "./capturedRows.js"
 
 /** SQLite takes 500 terms in a compound SELECT. */
 const TABLES_PER_LOOK = 200
-const MOST_COUNTED = 1_000_000
+/** A backlog is counted up to here, and that of a stopped capture is discarded from here on. */
+export const MOST_COUNTED = 1_000_000
 
 /** The statements on pending tables that both databases share. */
 export const makePendingRows = (database: Database, dialect: CaptureDialect) => {
@@ -54,6 +55,8 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
     /** The number of pending rows, up to a million. */
     count: (capture: Capture) => count(capture, MOST_COUNTED),
     isOverOneBatch: (capture: Capture) => Effect.map(count(capture, BATCH_ROWS + 1), (rows) => rows > BATCH_ROWS),
+    discardOldest: (capture: Capture) =>
+      database.run(`DELETE FROM ${tableOf(capture)} WHERE id = (SELECT min(id) FROM ${tableOf(capture)})`),
     /** Removes a batch of the oldest rows, and says whether there may be more. */
     discardSome: (capture: Capture) => removeSome(capture, "true"),
     /** Likewise, but only rows that cannot be carried because of their layout. */

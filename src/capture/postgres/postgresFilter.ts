@@ -30,7 +30,8 @@ const callsIn = (tree: string) => tree.match(/:(opno|funcid) \d+|:opnos \([^)]*\
  */
 export const bindFilter = Effect.fnUntraced(
   function*({ query }: Database, schema: string, table: TableName, where: string, userPath: string) {
-    const trial = `"${schema}".${quoteName(table.table)}`
+    // It has the table's name, which the condition may use.
+    const trial = `"${table.schema === schema ? "pg_temp" : schema}".${quoteName(table.table)}`
     const enclosed = yield* enclosedFilter(where)
     yield* query(`CREATE TABLE ${trial} (LIKE ${qualifiedName(table)})`)
     // Unlike an index, a constraint that is not validated runs none of its functions.

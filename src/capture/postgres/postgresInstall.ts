@@ -10,7 +10,7 @@ import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import type { CaptureDialect, CaptureFailure, TableToFit } from "../internal/CaptureDialect.js"
 import { aboutTable } from "../internal/capturedRows.js"
-import { badFilter, chooseKey, describeTable, fittedTable } from "../internal/chooseColumns.js"
+import { badFilter, chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
 import { inspectPostgresTable, postgresKeys } from "./postgresCatalog.js"
 import { bindFilter } from "./postgresFilter.js"
 import { codeOf, type PostgresNames, qualifiedName, READ_SETTINGS, setLocal, triggerName } from "./postgresSql.js"
@@ -37,9 +37,10 @@ export const explainRefusal = (error: CaptureFailure): CaptureFailure => {
   return code === "42501" ? new InvalidInput({ detail: `a right is missing: ${describe(error.cause)}` }) : error
 }
 
+const GRANTEE = "CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END"
+
 /** Every role but the owner that may execute the function `p`. Default privileges can add any. */
-const REVOKE_ALL = `SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', p.oid::regprocedure,
-    CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+const REVOKE_ALL = `SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', p.oid::regprocedure, ${GRANTEE})
   FROM pg_catalog.pg_proc p, aclexplode(coalesce(proacl, acldefault('f', proowner))) WHERE grantee <> proowner`
 
 /** The operations of `CaptureDialect` that change triggers. */
@@ -66,6 +67,7 @@ export const postgresInstaller = (
   const filterOf = Effect.fnUntraced(function*(table: TableToFit, userPath: string) {
     if (table.where === undefined) return undefined
     if (table.filter === undefined) return yield* bindFilter(database, names.schema, table, table.where, userPath)
+    yield* enclosedFilter(table.filter)
     // A column of it may have gone.
     yield* Effect.catchIf(
       query(`SELECT FROM ${qualifiedName(table)} WHERE ${table.filter} LIMIT 0`),
@@ -139,18 +141,28 @@ export const postgresInstaller = (
     if (!mayExecute![0]) yield* query(`GRANT EXECUTE ON FUNCTION ${routines[0]} TO ${partitionOwner}`)
   })
 
+  /** Whoever may read or carry the store's captures may do that with a new one too. */
+  const ensurePending = Effect.fnUntraced(function*(name: string) {
+    const oidOf = texts("SELECT oid::text FROM pg_class WHERE oid = to_regclass($1)", name)
+    const [existing] = yield* oidOf
+    if (existing !== undefined) return { name, oid: existing }
+    yield* runAll(pendingTableStatements(name))
+    const grants = `SELECT format('GRANT %s ON %s TO %s', privilege_type, $1::regclass, ${GRANTEE})
+      FROM pg_class, aclexplode(relacl) WHERE oid = $2::regclass AND privilege_type IN ('SELECT', 'DELETE')`
+    yield* runAll(yield* texts(grants, name, names.captures))
+    return { name, oid: (yield* oidOf)[0]! }
+  })
+
   const install = Effect.fnUntraced(function*(captureId: string, given: TableToFit) {
-    const pending = names.pending(captureId)
     const routines = [names.rowFunction(given.id), names.truncateFunction(given.id)] as const
     // Older triggers kept the path that their filter was written for.
-    const [sessionPath, userPath] = yield* texts(
-      `SELECT current_setting('search_path'), coalesce(
-         (SELECT substr(setting, 13) FROM pg_catalog.pg_proc, unnest(proconfig) AS setting
-          WHERE oid = to_regprocedure($1) AND starts_with(setting, 'search_path=')), current_setting('search_path'))`,
-      names.olderFunction(given.id)
+    const [paths] = yield* query<readonly [string, string | null]>(
+      `SELECT current_setting('search_path'), (SELECT substr(setting, 13) FROM pg_catalog.pg_proc, unnest(proconfig) AS setting
+         WHERE oid = to_regprocedure($1) AND starts_with(setting, 'search_path='))`,
+      [names.olderFunction(given.id)]
     )
+    const [sessionPath, olderPath] = paths!
     yield* query(setLocal([...READ_SETTINGS, LOCK_TIMEOUT]))
-    yield* refuseDuringRestore
     yield* inspectPostgresTable(database, given)
     // This keeps out an ALTER, and shows whether the rows can be read.
     yield* Effect.catchIf(
@@ -166,21 +178,22 @@ export const postgresInstaller = (
     const columns = yield* postgresColumns(query, qualifiedName(given))
     const key = yield* chooseKey(given, yield* postgresKeys(database, given))
     const description = yield* describeTable("postgres", given, columns, key)
-    const table = fittedTable(given, description, key, yield* filterOf(given, userPath!))
+    const table = fittedTable(given, description, key, yield* filterOf(given, olderPath ?? sessionPath))
 
-    const hasPending = yield* texts("SELECT '' WHERE to_regclass($1) IS NOT NULL", pending)
+    const notOwned = aboutTable(
+      given,
+      "belongs to another role; only its owner may install triggers, so run capture as that"
+    )
+    const triggers = yield* triggerChanges(table, leaves)
+    if (!isOwned && triggers.length > 0) return yield* notOwned
+    // Older triggers are replaced whatever else is going on.
+    if (triggers.length > 0 && olderPath === null) yield* refuseDuringRestore
+    const pending = yield* ensurePending(names.pending(captureId))
     const functions = [
-      ...hasPending.length > 0 ? [] : pendingTableStatements(pending),
       ...yield* functionChanges(routines[0], rowFunction(table, columns, pending)),
       ...yield* functionChanges(routines[1], truncateFunction(table, pending))
     ]
-    const triggers = yield* triggerChanges(table, leaves)
-    if (!isOwned && functions.length + triggers.length > 0) {
-      return yield* aboutTable(
-        given,
-        "belongs to another role; only its owner may install triggers, so run capture as that"
-      )
-    }
+    if (!isOwned && functions.length > 0) return yield* notOwned
     yield* runAll([...functions, ...triggers])
     yield* restrict(routines, isPartitioned ? owner : undefined)
     yield* query(`DROP FUNCTION IF EXISTS ${names.olderFunction(given.id)} CASCADE`)

@@ -21,18 +21,23 @@ import { atKey, type PostgresNames, READ_SETTINGS, reading, rowText } from "./po
 
 /**
  * The planner cannot know how few pending rows there are. The wait for a table's lock ends before PostgreSQL looks for a
- * deadlock, so that it is never the user's migration that fails.
+ * deadlock, so that it is never the user's migration that fails. A filter's functions get no chance to write.
  */
-export const SHORT_READ_SETTINGS = [...READ_SETTINGS, "enable_seqscan = off", "lock_timeout = '500ms'"]
+export const SHORT_READ_SETTINGS = [
+  ...READ_SETTINGS,
+  "enable_seqscan = off",
+  "lock_timeout = '500ms'",
+  "transaction_read_only = on"
+]
 
 /** The oldest rows and one more, each with its `place` and whether it `fits` in a batch. */
-const oldestOf = (pending: string) => `SELECT ctid, *, row_number() OVER earlier AS place,
-     row_number() OVER earlier <= ${BATCH_ROWS} AND coalesce(sum(octet_length(image)) OVER earlier, 0) < ${BATCH_BYTES} AS fits
+const oldestOf = (pending: string, limit: number) => `SELECT ctid, *, row_number() OVER earlier AS place,
+     row_number() OVER earlier <= ${limit} AND coalesce(sum(octet_length(image)) OVER earlier, 0) < ${BATCH_BYTES} AS fits
    FROM ${pending} WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
-   ORDER BY id LIMIT ${BATCH_ROWS + 1}`
+   ORDER BY id LIMIT ${limit + 1}`
 
 /** One statement, so that the rows, the truth about them and whether there are more are all of one moment. */
-const batchStatement = (pending: string, tables: ReadonlyArray<FittedTable>) => {
+const batchStatement = (pending: string, tables: ReadonlyArray<FittedTable>, limit: number) => {
   const forEachLayout = (test: (table: FittedTable) => string) =>
     `CASE layout WHEN ${UNRECORDED} THEN false ${
       tables.map((table) => `WHEN ${table.layout} THEN ${test(table)}`).join(" ")
@@ -42,7 +47,7 @@ const batchStatement = (pending: string, tables: ReadonlyArray<FittedTable>) => 
   const isThere = forEachLayout((table) =>
     `(SELECT ${rowText("t", table)} COLLATE "C" ${atKey(table, "p.new_key")} LIMIT 1) IS NOT DISTINCT FROM p.image`
   )
-  return `WITH oldest AS MATERIALIZED (${oldestOf(pending)})
+  return `WITH oldest AS MATERIALIZED (${oldestOf(pending, limit)})
     SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
       CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${isThere} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
@@ -101,9 +106,13 @@ export const postgresPending = (
     return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })
   })
 
-  const readPending = Effect.fnUntraced(function*(capture: Capture) {
+  const readPending = Effect.fnUntraced(function*(capture: Capture, limit: number) {
     const pending = names.pending(capture.id)
-    const rows = yield* reading(database, SHORT_READ_SETTINGS, query<BatchRow>(batchStatement(pending, capture.tables)))
+    const rows = yield* reading(
+      database,
+      SHORT_READ_SETTINGS,
+      query<BatchRow>(batchStatement(pending, capture.tables, limit))
+    )
     const { gap, recorded } = yield* converting(() => recordedIn(capture, rows))
     return { recorded, gap, hasMore: rows[0]?.[6] === true, remove: removeRows(pending, rows) }
   }, Effect.mapError(explainRefusal))
@@ -126,14 +135,14 @@ export const postgresPending = (
     }
   })
 
-  const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture) {
+  const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture, limit) {
     const pending = names.olderPending(capture.id)
     const { put, remove } = changeMaker(capture.tables[0]!, jsonOfPostgres)
     const rows = yield* reading(
       database,
       [],
       query<readonly [string, string | null, string | null]>(
-        `SELECT id::text, gone, image FROM (${oldestOf(pending)}) AS oldest WHERE fits ORDER BY place`
+        `SELECT id::text, gone, image FROM (${oldestOf(pending, limit)}) AS oldest WHERE fits ORDER BY place`
       )
     )
     const changes: Array<RowChange> = []

@@ -46,6 +46,7 @@ export const setLocal = (settings: ReadonlyArray<string>): string =>
 /** The names of our objects in a store's schema, as SQL, but for the triggers'. */
 export const postgresNames = (schema: string) => ({
   schema,
+  captures: tableIn(schema, "capture"),
   pending: (captureId: string) => tableIn(schema, `changes_${captureId}`),
   rowFunction: (tableId: string) => `${tableIn(schema, `record_${tableId}`)}()`,
   truncateFunction: (tableId: string) => `${tableIn(schema, `truncate_${tableId}`)}()`,

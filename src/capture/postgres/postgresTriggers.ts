@@ -2,7 +2,7 @@
 //
 // - They run as their owner, so that a writer needs no right on the pending table, and with a search path that nobody
 //   can add to.
-// - They do nothing once the pending table is gone.
+// - They do nothing once the pending table is gone, even if someone else's table has taken its name.
 // - What can fail runs in a block that turns the failure into a pending row. For a row, that block writes nothing, since
 //   a subtransaction that writes costs all of the database's readers.
 // - They send no NOTIFY, which would make commits take turns and prepared transactions fail.
@@ -22,6 +22,12 @@ export interface TriggerFunction {
   readonly body: string
 }
 
+/** A pending table's name as SQL, and its number in the catalog. */
+export interface PendingTable {
+  readonly name: string
+  readonly oid: string
+}
+
 /** The statements that make a pending table. A publication of all tables needs its replica identity. */
 export const pendingTableStatements = (pending: string): ReadonlyArray<string> => [
   `CREATE TABLE ${pending} (
@@ -35,7 +41,7 @@ export const pendingTableStatements = (pending: string): ReadonlyArray<string> =
 export const rowFunction = (
   table: FittedTable,
   allColumns: ReadonlyArray<{ readonly name: string }>,
-  pending: string
+  { name: pending, oid }: PendingTable
 ): TriggerFunction => {
   const { filter, layout } = table
   const andPasses = (row: string) => {
@@ -46,7 +52,7 @@ export const rowFunction = (
   const body = `${filter === undefined ? "" : "\n#variable_conflict use_column"}
 DECLARE old_row text; new_row text; old_key text[]; new_key text[];
 BEGIN
-  IF to_regclass(${quoteText(pending)}) IS NULL THEN RETURN NULL; END IF;
+  IF to_regclass(${quoteText(pending)}) IS DISTINCT FROM ${oid}::oid THEN RETURN NULL; END IF;
   BEGIN
     IF TG_OP <> 'INSERT'${andPasses("OLD")} THEN
       old_row := ${rowText("OLD", table)};
@@ -71,13 +77,13 @@ END
 }
 
 /** Above READ COMMITTED, the transaction cannot see all the rows that it is about to remove. */
-export const truncateFunction = (table: FittedTable, pending: string): TriggerFunction => {
+export const truncateFunction = (table: FittedTable, { name: pending, oid }: PendingTable): TriggerFunction => {
   const start = `INSERT INTO ${pending} (layout, old_key) SELECT ${table.layout}, ${keyTexts("t", table)} FROM ONLY `
   const end = ` AS t WHERE ${table.filter ?? "true"} LIMIT ${MOST_TRUNCATED_ROWS + 1}`
   const body = `
 DECLARE listed bigint;
 BEGIN
-  IF to_regclass(${quoteText(pending)}) IS NULL THEN RETURN NULL; END IF;
+  IF to_regclass(${quoteText(pending)}) IS DISTINCT FROM ${oid}::oid THEN RETURN NULL; END IF;
   BEGIN
     IF current_setting('transaction_isolation') <> 'read committed' THEN RAISE 'it was truncated'; END IF;
     EXECUTE ${quoteAnyText(start)}

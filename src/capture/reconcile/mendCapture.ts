@@ -24,6 +24,7 @@ import type { PublishError } from "../../producer/FeedProducer.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { Capture } from "../internal/Capture.js"
+import { MOST_SKIPPED_ROWS } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { fitTables } from "../internal/fitTables.js"
 import { healthOf } from "../internal/tableHealth.js"
@@ -58,7 +59,8 @@ const refit = (mending: Mending) =>
 const reconcile = Effect.fnUntraced(function*(mending: Mending, capture: Capture) {
   const { source, store } = mending
   const { discardSome, discardSomeGaps } = source.pending
-  yield* inSteps(mending, capture.skipsBacklog ? discardSome(capture) : discardSomeGaps(capture))
+  const givesUpBacklog = (capture.skippedRows ?? 0) >= MOST_SKIPPED_ROWS
+  yield* inSteps(mending, givesUpBacklog ? discardSome(capture) : discardSomeGaps(capture))
   // A key that differs only by a pending change is settled by that change, without an entity of its own.
   const comparison = yield* compareTables(store, source, capture, { keepsChanged: true })
   let differences = 0
@@ -90,7 +92,7 @@ const readTables = Effect.fnUntraced(function*(mending: Mending, capture: Captur
   if (!capture.needsSeed) {
     const isReconciled = yield* reconcile(mending, capture)
     if (isReconciled) {
-      yield* release(mending, { skipsBacklog: undefined, comparedAt: Date.now() })
+      yield* release(mending, { skippedRows: undefined, comparedAt: Date.now() })
       return undefined
     }
     yield* underLease(mending, () => mending.source.update(capture.stream, { needsSeed: true }))

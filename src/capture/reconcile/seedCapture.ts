@@ -29,7 +29,7 @@ export const seedCapture = Effect.fnUntraced(function*(mending: Mending, capture
   const finish = Effect.fnUntraced(function*(stream: StreamRecord) {
     yield* holdsLease(stream)
     yield* source.unsettled.clear(capture)
-    yield* source.update(capture.stream, { needsSeed: undefined, skipsBacklog: undefined, comparedAt: Date.now() })
+    yield* source.update(capture.stream, { needsSeed: undefined, skippedRows: undefined, comparedAt: Date.now() })
   })
   const production = { check: finish, reset: true, table: capture.tables[0]!.description }
   yield* produceSnapshot(store, { stream: capture.stream }, fromBatches(readRows, bodySize), production)

@@ -57,7 +57,7 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
     slotsFor(tables.map(({ description }) => description.columns).reduce((a, b) => a.length < b.length ? b : a, []))
 
   // The caller has the write lock, so all statements are of one moment.
-  const readPending = Effect.fnUntraced(function*(capture: Capture) {
+  const readPending = Effect.fnUntraced(function*(capture: Capture, limit: number) {
     const pending = pendingTableOf(capture.id)
     const values = slotsOf(capture)
     const verdicts = capture.tables.map((table) => `WHEN ${table.layout} THEN ${verdictOf(table)}`)
@@ -65,7 +65,8 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
       table: capture.tables[0]!,
       values,
       flags: [...TRAILING, `CASE layout ${verdicts.join(" ")} END`],
-      from: `FROM ${pending} AS ${ROW} ORDER BY id`
+      from: `FROM ${pending} AS ${ROW} ORDER BY id`,
+      limit
     })
     const { gap, recorded } = yield* converting(() => recordedIn(capture, rows, values.length))
     const last = rows.at(-1)
@@ -91,12 +92,12 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
     }
   })
 
-  const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture) {
+  const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture, limit) {
     const table = capture.tables[0]!
     const [pending] = olderTablesOf(capture.id)
     const { put, remove } = changeMaker(table, jsonOfSqlite)
     const values = [...slotsFor(table.description.columns), "is_gone", "id"]
-    const { rows } = yield* readBatch(query, { table, values, from: `FROM ${pending} ORDER BY id` })
+    const { rows } = yield* readBatch(query, { table, values, from: `FROM ${pending} ORDER BY id`, limit })
     const changes = yield* converting(() => rows.map((cells) => cells.at(-2) === "i1" ? remove(cells) : put(cells)))
     const last = rows.at(-1)
     if (last) yield* database.run(`DELETE FROM ${pending} WHERE id <= ?`, [parameterOf(last.at(-1))])

@@ -35,6 +35,7 @@ export interface Selection {
   readonly flags?: ReadonlyArray<string>
   readonly from: string
   readonly parameters?: ReadonlyArray<unknown>
+  readonly limit?: number
 }
 
 /** The driver gives U+FFFD for bytes that are not UTF-8, and so would merge rows. */
@@ -59,15 +60,13 @@ const checkEncoding = Effect.fnUntraced(function*(query: Query, selection: Selec
 
 /** The first rows of a selection, as tagged values: as many as make a batch, and at least one. */
 export const readBatch = Effect.fnUntraced(function*(query: Query, selection: Selection) {
-  const { flags = [], from, parameters = [], table, values } = selection
+  const { flags = [], from, limit = BATCH_ROWS, parameters = [], table, values } = selection
   const size = Arr.chunksOf(values, 100)
     .map((some) => `(${some.map((value) => `ifnull(octet_length(${value}), 0)`).join(" + ")})`)
     .join(" + ")
-  const sizes = (yield* query(`SELECT ${size} ${from} LIMIT ${BATCH_ROWS + 1}`, parameters)).map(([bytes]) =>
-    Number(bytes)
-  )
+  const sizes = (yield* query(`SELECT ${size} ${from} LIMIT ${limit + 1}`, parameters)).map(([bytes]) => Number(bytes))
   let count = 0
-  for (let bytes = 0; count < Math.min(sizes.length, BATCH_ROWS) && bytes < BATCH_BYTES; bytes += sizes[count++]!) {
+  for (let bytes = 0; count < Math.min(sizes.length, limit) && bytes < BATCH_BYTES; bytes += sizes[count++]!) {
     if (sizes[count]! > MOST_ROW_BYTES) return yield* rowTooLarge(table)
   }
   const selected = [...values.map(taggedValue), ...flags.map((flag) => `CAST(${flag} AS TEXT)`)]

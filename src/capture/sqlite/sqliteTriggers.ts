@@ -50,7 +50,7 @@ const collidesIn = (table: string, all: ReadonlyArray<SqliteColumn>, { terms, wh
       const found = all.find(({ name }) => name === column)
       return `${table}.${quoteName(column)} = ${found ? valueToBe(found) : `NEW.${column}`} ${collate}`
     }
-    return `(${expression}) = ${newValueOf(expression, all).sql} ${collate}`
+    return `(${expression}) = ${newValueOf(expression, where, all).sql} ${collate}`
   })
   return [...where === undefined ? [] : [`(${where})`], ...tests].join(" AND ")
 }
@@ -65,13 +65,15 @@ const indexedColumns = ({ columns, indexes }: SqliteTable) => {
 
 /** The conditions on NEW under which a trigger cannot tell what it collides with, so that the table has to be compared. */
 const unsureOfCollisions = ({ columns, indexes }: SqliteTable, readsGenerated: boolean) => {
-  const expressions = indexes.flatMap(({ terms }) => terms.flatMap(({ expression }) => expression ?? []))
+  const values = indexes.flatMap(({ terms, where }) =>
+    terms.flatMap(({ expression }) => expression === undefined ? [] : newValueOf(expression, where, columns))
+  )
   // NEW's generated columns know nothing of a default that replaces NULL.
   const replaced = readsGenerated ? columns.filter(({ replacesNullBy }) => replacesNullBy !== undefined) : []
   return [
     ...new Set([
       ...valuesOf("NEW", replaced).map((value) => `${value} IS NULL`),
-      ...expressions.flatMap((expression) => newValueOf(expression, columns).unsureIf)
+      ...values.flatMap(({ unsureIf }) => unsureIf)
     ])
   ]
 }

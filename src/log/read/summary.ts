@@ -31,7 +31,9 @@ const servedSnapshots = Effect.fnUntraced(function*(store: Repositories, stream:
 
 const sourceFigures = (store: Repositories, stream: StreamRecord) => {
   const source = sourceOf(store)
-  return source && hasSource(stream) ? source.figures(stream) : Effect.succeed(undefined)
+  if (!source || !hasSource(stream)) return Effect.succeed(undefined)
+  // One source that cannot be read must not fail a listing of all streams.
+  return Effect.catchIf(source.figures(stream), ({ reason }) => reason === "Failed", () => Effect.succeed(undefined))
 }
 
 /** Why a stream's end is not that of its source, if it is not. A closed stream has nothing left to catch up with. */
