@@ -93,7 +93,11 @@ for (const kind of KINDS) {
             return yield* takeOne(staged)
           })
         )
-        expect([held.stagedPage?.count, held.newestPage, held.behind]).toEqual([5000, undefined, expect.any(String)])
+        expect([held.stagedPage?.count, held.newestPage, held.behind]).toEqual([
+          kind === "SQLite" ? 1000 : 5000,
+          undefined,
+          expect.any(String)
+        ])
         expect(yield* expectEqual(run)).toHaveLength(6000)
       })
     )

@@ -106,7 +106,7 @@ const tableRows = async ({ connections }: Opened, { columns, key, where = "true"
 /** The keys whose last recorded change is not what the table has, so that the carrier would have to look them up. */
 const untrueKeys = async ({ run, source }: Opened, name: string) => {
   const { gap, recorded } = await run(
-    Effect.flatMap(source.get(name), (capture) => source.dialect.readPending(capture!))
+    Effect.flatMap(source.get(name), (capture) => source.dialect.readPending(capture!, Infinity))
   )
   // The trigger has said itself that it cannot tell what a REPLACE removes.
   if (gap !== undefined) return []

@@ -1,5 +1,15 @@
 import { execFileSync, spawnSync } from "node:child_process"
-import { appendFileSync, chmodSync, chownSync, cpSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs"
+import {
+  appendFileSync,
+  chmodSync,
+  chownSync,
+  cpSync,
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  rmSync,
+  writeFileSync
+} from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
 import { Client } from "pg"
@@ -29,12 +39,15 @@ export class Cluster {
   }
 
   private static async prepare(): Promise<Cluster> {
+    const home = mkdtempSync(join(tmpdir(), "datareplication-pg-"))
+    if (OWNER) chmodSync(home, 0o777)
+    const installed = findPostgresTools()
+    if (installed && existsSync(join(installed, "initdb"))) return new Cluster(home, installed, await freePort())
+    // With Node alone, the server comes from an npm package.
     const platform = process.platform === "win32" ? "windows" : process.platform
     const { postgres }: { postgres: string } = await import(`@embedded-postgres/${platform}-${process.arch}`)
-    const home = mkdtempSync(join(tmpdir(), "datareplication-pg-"))
     if (!OWNER) return new Cluster(home, dirname(postgres), await freePort())
     // The checkout may lie where `nobody` cannot look.
-    chmodSync(home, 0o777)
     cpSync(dirname(dirname(postgres)), join(home, "native"), { recursive: true, dereference: true })
     for (const path of pathsIn(join(home, "native"))) chmodSync(path, 0o755)
     return new Cluster(home, join(home, "native", "bin"), await freePort())
@@ -104,7 +117,7 @@ export const query = async (url: string, statement: string): Promise<Array<Recor
 /** The major version of the throwaway clusters. An older `pg_dump` refuses them. */
 export const POSTGRES_VERSION = 17
 
-/** The folder of a `pg_dump` and `pg_restore` that are new enough: that in `POSTGRES_BIN`, Debian's, or the one on the PATH. */
+/** The folder of PostgreSQL's programs, if they are new enough: that in `POSTGRES_BIN`, Debian's, or the one on the PATH. */
 export const findPostgresTools = (): string | undefined => {
   const onPath = findProgram("pg_dump")
   const folders = [

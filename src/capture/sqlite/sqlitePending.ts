@@ -9,6 +9,9 @@ import { olderTablesOf, pendingTableOf, slotsFor } from "./sqliteNames.js"
 import { hasTwin, parameterOf, readBatch, twinKeys } from "./sqliteRows.js"
 import { areSame, hasKey, valuesOf } from "./sqliteTriggers.js"
 
+/** The write lock is held while rows are carried, and a whole batch would take some hundreds of milliseconds. */
+const MOST_CARRIED_ROWS = 1000
+
 /** The pending row. No table of the user's can have this name. */
 const ROW = "datareplication_row"
 
@@ -66,7 +69,7 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
       values,
       flags: [...TRAILING, `CASE layout ${verdicts.join(" ")} END`],
       from: `FROM ${pending} AS ${ROW} ORDER BY id`,
-      limit
+      limit: Math.min(limit, MOST_CARRIED_ROWS)
     })
     const { gap, recorded } = yield* converting(() => recordedIn(capture, rows, values.length))
     const last = rows.at(-1)
@@ -97,7 +100,12 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
     const [pending] = olderTablesOf(capture.id)
     const { put, remove } = changeMaker(table, jsonOfSqlite)
     const values = [...slotsFor(table.description.columns), "is_gone", "id"]
-    const { rows } = yield* readBatch(query, { table, values, from: `FROM ${pending} ORDER BY id`, limit })
+    const { rows } = yield* readBatch(query, {
+      table,
+      values,
+      from: `FROM ${pending} ORDER BY id`,
+      limit: Math.min(limit, MOST_CARRIED_ROWS)
+    })
     const changes = yield* converting(() => rows.map((cells) => cells.at(-2) === "i1" ? remove(cells) : put(cells)))
     const last = rows.at(-1)
     if (last) yield* database.run(`DELETE FROM ${pending} WHERE id <= ?`, [parameterOf(last.at(-1))])
