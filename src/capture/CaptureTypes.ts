@@ -10,7 +10,7 @@ export interface TableCaptureOptions {
   readonly where?: string | undefined
   /**
    * How much history to keep, which a server then sees to. `Duration.infinity` keeps all of it. A repeat without this
-   * option leaves it as it is, and a new capture keeps all.
+   * option leaves it as it is, and a new capture keeps all. A repeat with this option alone leaves `columns` and `where`.
    */
   readonly retain?: Duration.DurationInput | undefined
 }

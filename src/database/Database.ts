@@ -8,7 +8,9 @@ import { SqlError } from "@effect/sql/SqlError"
 import type { Statement } from "@effect/sql/Statement"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
+import { randomToken } from "../internal/bytes.js"
 import type { RepositoryError } from "../model/errors.js"
 import { repositoryError } from "./databaseErrors.js"
 
@@ -61,13 +63,34 @@ const reserve = (client: SqlClient.SqlClient) => Effect.uninterruptible(client.r
 
 type Execute<E> = (text: string, parameters: ReadonlyArray<unknown>) => Effect.Effect<ReadonlyArray<Row>, E>
 
-const queryWith =
-  <E>(execute: Execute<E>): Query<E> =>
-  <Columns extends Row = Row>(statement: Parameters<Query>[0], given: ReadonlyArray<unknown> = []) => {
-    const [text, parameters] = typeof statement === "string" ? [statement, given] : statement.compile()
+const MOST_FAILED_STATEMENTS = 1000
+
+/**
+ * The SQLite client remembers for ten minutes that it could not prepare a statement, though the missing table may be
+ * back at once. So a statement that has failed gets another text.
+ */
+const withoutRememberedFailures = <E extends { readonly cause?: unknown }>(execute: Execute<E>): Execute<E> => {
+  const endings = new Map<string, string>()
+  const note = (text: string, { cause }: E) => {
+    if (!Predicate.hasProperty(cause, "code") || cause.code !== "SQLITE_ERROR") return
+    if (endings.size >= MOST_FAILED_STATEMENTS) endings.clear()
+    endings.set(text, `\n-- ${randomToken()}`)
+  }
+  return (text, parameters) =>
+    Effect.tapError(
+      Effect.suspend(() => execute(endings.has(text) ? text + endings.get(text) : text, parameters)),
+      (error) => Effect.sync(() => note(text, error))
+    )
+}
+
+const queryWith = <E extends { readonly cause?: unknown }>(given: Execute<E>): Query<E> => {
+  const execute = withoutRememberedFailures(given)
+  return <Columns extends Row = Row>(statement: Parameters<Query>[0], values: ReadonlyArray<unknown> = []) => {
+    const [text, parameters] = typeof statement === "string" ? [statement, values] : statement.compile()
     // The driver's rows are untyped; the statement beside each call says what they hold.
     return execute(text, parameters) as Effect.Effect<ReadonlyArray<Columns>, E>
   }
+}
 
 const executeDirectly = (client: SqlClient.SqlClient): Execute<RepositoryError> => (text, parameters) => {
   const execute = (connection: Connection) => connection.executeValues(text, parameters)

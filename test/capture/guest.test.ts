@@ -50,6 +50,23 @@ for (const kind of KINDS) {
     })
   )
 
+  test(
+    "a pending table that was dropped is made again, and a repeat that only sets the history widens nothing",
+    Effect.fnUntraced(function*(run) {
+      yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY, secret TEXT); INSERT INTO t VALUES (1, 's'), (2, 's')")
+      yield* capture("t", { columns: [], where: "id <> 2" })
+      const [pending] = yield* run(
+        kind === "SQLite"
+          ? "SELECT name FROM sqlite_master WHERE name GLOB 'datareplication_changes_*'"
+          : "SELECT 'datareplication.' || tablename AS name FROM pg_tables WHERE tablename ~ '^datareplication_changes_'"
+      )
+      const after = watchFeed(run)
+      yield* after(`DROP TABLE ${pending!["name"]}`)
+      expect((yield* capture("t", { retain: "7 days" })).seededRows).toBeUndefined()
+      expect(yield* after("INSERT INTO t VALUES (3, 's')")).toBe("3")
+    })
+  )
+
   it(`capture and capture --drop mend a database whose store a tool has dropped, on ${kind}`, async () => {
     const place = await scratchPlace(kind)
     const isSqlite = kind === "SQLite"
@@ -85,6 +102,16 @@ onPostgres(
       "ALTER SCHEMA datareplication RENAME TO aside; INSERT INTO t VALUES (1); ALTER SCHEMA aside RENAME TO datareplication"
     )
     expect(yield* expectEqual(run)).toHaveLength(1)
+  })
+)
+
+onPostgres(
+  "an extension that moves to another schema is followed",
+  Effect.fnUntraced(function*(run) {
+    yield* Effect.zipRight(run("CREATE EXTENSION citext; CREATE TABLE t (id citext PRIMARY KEY)"), capture("t"))
+    expect(
+      yield* watchFeed(run)("CREATE SCHEMA aside; ALTER EXTENSION citext SET SCHEMA aside; INSERT INTO t VALUES ('a')")
+    ).toBe("a")
   })
 )
 

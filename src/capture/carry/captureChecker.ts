@@ -22,6 +22,7 @@ import { MOST_COUNTED } from "../internal/pendingRows.js"
 import { type Health, healthOfAll } from "../internal/tableHealth.js"
 import { isBeingMended, isPassing, mendCapture } from "../reconcile/mendCapture.js"
 
+const FIRST_PAUSE_AFTER_MEND_MILLIS = 100
 const FIRST_PAUSE_MILLIS = 2000
 const LONGEST_PAUSE_MILLIS = 10 * 60_000
 /** After a failure that may well pass, such as a lock that was not to be had. */
@@ -43,12 +44,13 @@ const makeMender = Effect.fnUntraced(
     const attempt = Effect.fnUntraced(function*(name: string) {
       const startedAt = Date.now()
       const result = yield* Effect.either(mendCapture(store, source, name))
-      const backOff = Math.min((failures.get(name)?.pause ?? FIRST_PAUSE_MILLIS / 2) * 2, LONGEST_PAUSE_MILLIS)
-      failures.delete(name)
-      if (result._tag === "Right") return
-      const pause = isPassing(result.left)
-        ? PASSING_PAUSE_MILLIS
-        : Math.max(backOff, PAUSE_PER_FAILED_MILLISECOND * (Date.now() - startedAt))
+      const hasPassed = result._tag === "Right"
+      const least = hasPassed ? FIRST_PAUSE_AFTER_MEND_MILLIS : FIRST_PAUSE_MILLIS
+      const backOff = Math.min(Math.max(least, (failures.get(name)?.pause ?? 0) * 2), LONGEST_PAUSE_MILLIS)
+      let pause = Math.max(backOff, PAUSE_PER_FAILED_MILLISECOND * (Date.now() - startedAt))
+      // A mend that has passed counts too, until the stream has caught up: it may be held again at once.
+      if (hasPassed) pause = Math.min(backOff, FIRST_PAUSE_MILLIS)
+      else if (isPassing(result.left)) pause = PASSING_PAUSE_MILLIS
       failures.set(name, { pause, retryAt: Date.now() + pause })
     })
     const start = yield* makeWorkers(
@@ -102,11 +104,11 @@ export const makeChecker = Effect.fnUntraced(
       const cause = problem ?? (seeding && behind)
       yield* setGauge(Metrics.captureStopped, name, problem === undefined ? 0 : 1)
       yield* setGauge(Metrics.captureBehind, name, problem === undefined && behind ? 1 : 0)
-      if (cause === logged.get(name)) return false
-      logged.set(name, cause)
-      if (cause === undefined || cause === BEING_READ) return true
       const state = problem === undefined ? "is behind" : "has stopped"
-      yield* Effect.logWarning(`The capture ${quoted(name)} ${state}: ${printable(cause)}`)
+      const line = cause && `The capture ${quoted(name)} ${state}: ${printable(cause)}`
+      if (line === logged.get(name)) return false
+      logged.set(name, line)
+      if (line && cause !== BEING_READ) yield* Effect.logWarning(line)
       return true
     })
 
@@ -116,7 +118,7 @@ export const makeChecker = Effect.fnUntraced(
       const isNewCause = yield* announce(name, stream)
       if (capture.cleanAt !== undefined) yield* setGauge(Metrics.captureAuditedAt, name, capture.cleanAt / 1000)
       if (!stream?.seeding) {
-        mender.forget(name)
+        if (!stream) mender.forget(name)
         if (stream || health._tag !== "Sound" || health.capture !== capture) startMove(name)
         return Infinity
       }

@@ -55,7 +55,7 @@ const Signature = Schema.Struct({
   /** Either of these changes for harmless reasons, but both do when an ALTER rewrites the values. */
   columns: Text,
   files: Text,
-  /** The labels of enums, and the fields of composite types. One that goes changes values without a write. */
+  /** The names of the user's types, enums' labels and composite types' fields. One that goes changes values without a write. */
   labels: Schema.Array(Text)
 })
 

@@ -83,10 +83,17 @@ const installAgain = Effect.fnUntraced(
       return yield* conflict(stream, `the stream is captured from the table ${quoted(installed.table)}`)
     }
     const capture = withRetention(before, request)
-    const isSame = selectsTheSame(installed, request.table)
+    // Whoever only sets the history must not publish what was left out.
+    const isBare = !request.table.columns && request.table.where === undefined
+    const { columns, where } = isBare && request.retainMillis !== undefined ? installed : request.table
+    const table = { ...request.table, columns, where }
+    const isSame = selectsTheSame(installed, table)
     if (isSame && !stream.seeding) return yield* source.save(capture)
+    if ((installed.columns && !columns) || (installed.where !== undefined && where === undefined)) {
+      yield* Effect.logWarning(`The stream ${quoted(stream.name)} now gets columns or rows that were left out before`)
+    }
     const needsSeed = capture.needsSeed === true || !isSame
-    yield* fitTables(source, stream, { ...capture, needsSeed }, [{ ...request.table, id, description }])
+    yield* fitTables(source, stream, { ...capture, needsSeed }, [{ ...table, id, description }])
     yield* hold(store, stream)
   }
 )

@@ -26,7 +26,9 @@ const isSame = (before: TableSignature, now: TableSignature) =>
 const whyBroken = (table: CapturedTable, state: TableState): string | undefined => {
   if (state._tag === "Gone") return aboutTable(table, "is gone; bring it back, or end its capture with --drop").detail
   if (state._tag !== "Disabled") return undefined
-  return aboutTable(table, "is not watched: its triggers are missing or disabled; run capture again").detail
+  // Without them, a repeat would publish all columns and rows.
+  const flags = table.columns || table.where !== undefined ? ", with the same --columns and --where" : ""
+  return aboutTable(table, `is not watched: its triggers are missing or disabled; run capture again${flags}`).detail
 }
 
 const healthFrom = (capture: Capture, states: ReadonlyArray<TableState>): Health => {

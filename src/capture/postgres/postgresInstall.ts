@@ -10,7 +10,7 @@ import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import type { CaptureDialect, CaptureFailure, TableToFit } from "../internal/CaptureDialect.js"
 import { aboutTable } from "../internal/capturedRows.js"
-import { badFilter, chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
+import { chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
 import { inspectPostgresTable, postgresKeys } from "./postgresCatalog.js"
 import { bindFilter } from "./postgresFilter.js"
 import { codeOf, type PostgresNames, qualifiedName, READ_SETTINGS, setLocal, triggerName } from "./postgresSql.js"
@@ -72,7 +72,8 @@ export const postgresInstaller = (
     yield* Effect.catchIf(
       query(`SELECT FROM ${qualifiedName(table)} WHERE ${table.filter} LIMIT 0`),
       (error) => error.reason === "Failed",
-      badFilter
+      (error) =>
+        aboutTable(table, `no longer fits its filter (${describe(error.cause)}); run capture with a new --where`)
     )
     return table.filter
   })

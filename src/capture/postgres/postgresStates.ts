@@ -22,6 +22,7 @@ const STATES = `SELECT root.oid::text, triggers.count > 0, triggers.are_on,
           UNION ALL SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0) AS parts(part)
         WHERE part >= ${FIRST_USER_OID})
       SELECT e.oid || ' ' || enumlabel FROM used JOIN pg_enum e ON enumtypid = used.oid
+      UNION ALL SELECT oid::regtype::text FROM used
       UNION ALL SELECT concat(oid, ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0 ORDER BY attnum))
       FROM used JOIN pg_type USING (oid) WHERE typrelid <> 0 ORDER BY 1)
   FROM json_to_recordset($1::json) AS wanted(place int, schema name, name name, triggers name[], pending name,
