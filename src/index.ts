@@ -40,7 +40,7 @@ export { SnapshotIndex } from "./model/SnapshotIndex.js"
 export type { SnapshotIndexEncoded } from "./model/SnapshotIndex.js"
 export { StartFrom } from "./model/StartFrom.js"
 export type { StreamSummary } from "./model/StreamSummary.js"
-export type { TableDescription } from "./model/TableDescription.js"
+export type { StreamTable, TableDescription } from "./model/TableDescription.js"
 
 export { FeedConsumer } from "./consumer/FeedConsumer.js"
 export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/FeedConsumer.js"

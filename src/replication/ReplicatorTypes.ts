@@ -4,7 +4,7 @@ import type { SnapshotReadOptions } from "../consumer/SnapshotConsumer.js"
 import type { Checkpoint } from "../model/Checkpoint.js"
 import type { Entity, FeedEntity, SnapshotEntityHeader } from "../model/Entity.js"
 import type { FeedError, SnapshotIndexError } from "../model/errors.js"
-import type { TableDescription } from "../model/TableDescription.js"
+import type { StreamTable, TableDescription } from "../model/TableDescription.js"
 
 /** The URL of a stream on this library's server, or the index and feed of any datareplication.io producer. */
 export type ReplicaSource = string | { readonly index: string; readonly feed: string }
@@ -18,6 +18,8 @@ export type ReplicaEvent =
     readonly position?: Checkpoint
     /** The columns and key of a stream that is captured from a table. */
     readonly table?: TableDescription | undefined
+    /** The same for each table of a stream that is captured from many. */
+    readonly tables?: ReadonlyArray<StreamTable> | undefined
   }
   | { readonly _tag: "Records"; readonly entities: ReadonlyArray<Entity<SnapshotEntityHeader>> }
   | { readonly _tag: "SnapshotLoaded"; readonly checkpoint: Checkpoint }

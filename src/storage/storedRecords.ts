@@ -75,6 +75,8 @@ export interface SnapshotRecord {
   readonly fingerprint?: string | undefined
   /** The table that the records are captured from. */
   readonly table?: TableDescription | undefined
+  /** Whether they are captured from many tables, which its first page describes. */
+  readonly describesTables?: boolean | undefined
 }
 
 /** How to undo a write that did not reach its commit. Only stores without transactions ever hold one. */
@@ -120,6 +122,8 @@ export interface StreamRecord {
   readonly seeding?: { readonly owner: string; readonly until: number } | undefined
   /** Whether its entities come from a table's triggers, and from nowhere else. */
   readonly isCaptured?: boolean | undefined
+  /** Whether it holds many tables, so that each key starts with a table's name. */
+  readonly hasTables?: boolean | undefined
   /** Why it cannot be made equal to its table. It is not served meanwhile. */
   readonly problem?: string | undefined
   /** Why it lacks changes of its table for now. It is served as it stands, and readers are told that it is behind. */
@@ -157,7 +161,8 @@ const Snapshot = Schema.Struct({
   isSeeded: optional(Flag),
   history: optional(Text),
   fingerprint: optional(Text),
-  table: optional(TableDescription)
+  table: optional(TableDescription),
+  describesTables: optional(Flag)
 })
 
 /** Encodes a snapshot record as JSON text, which is how a repository should keep it. */
@@ -187,6 +192,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   snapshot: optional(Snapshot),
   seeding: optional(Schema.Struct({ owner: Text, until: Count })),
   isCaptured: optional(Flag),
+  hasTables: optional(Flag),
   problem: optional(Text),
   behind: optional(Text),
   journal: optional(Schema.Struct({

@@ -1,3 +1,4 @@
+import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
@@ -10,6 +11,7 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { snapshotHeaderDecoder } from "../../wire/entities/entityHeaders.js"
 import type { PageItem } from "../../wire/entities/entityWriter.js"
+import { isDescriptionKey } from "../../wire/tableKeys.js"
 import type { CompactRequest, FoldOptions } from "../LogOptions.js"
 import { pageAtOffset, readFrom } from "../read/logReads.js"
 import { NOT_SEEDED, whyNotServed } from "../streams/streamAccess.js"
@@ -89,14 +91,24 @@ const foldInto = Effect.fnUntraced(
         const records = new FoldedRecords(options, bufferBytes, onUnfoldable)
         return Effect.flatMap(read((items) => records.apply(items)), () => write(records.values()))
       })
+    /** The descriptions of tables are folded by themselves, and are written before any row. */
+    const readRows = (consume: Consume<FoldFailure>): Effect.Effect<void, FoldFailure> => {
+      if (!stream.snapshot?.describesTables) return readSnapshotAndFeed(store, stream, onUnfoldable, consume)
+      const descriptions = new FoldedRecords(options, bufferBytes, onUnfoldable)
+      const sort = (items: ReadonlyArray<PageItem>) => {
+        const [rows, described] = Arr.partition(items, ({ header }) => isDescriptionKey(header.key))
+        return Effect.zipRight(descriptions.apply(described), consume(rows))
+      }
+      return Effect.flatMap(readSnapshotAndFeed(store, stream, onUnfoldable, sort), () => write(descriptions.values()))
+    }
     const bytes = yield* inputBytes(store, stream)
     const count = Math.min(Math.ceil(bytes / bufferBytes), MOST_PARTITIONS)
-    if (count <= 1) return yield* fold((consume) => readSnapshotAndFeed(store, stream, onUnfoldable, consume))
+    if (count <= 1) return yield* fold(readRows)
     yield* withDraft(store, stream, position, (scratch) =>
       Effect.gen(function*() {
         // Unparsed bytes take less memory than records, so this buffer can be twice as large, which means fewer writes.
         const partitions = makePartitions(store, stream, scratch, count, bufferBytes * 2)
-        yield* readSnapshotAndFeed(store, stream, onUnfoldable, partitions.add)
+        yield* readRows(partitions.add)
         for (let index = 0; index < count; index++) yield* fold((consume) => partitions.read(index, consume))
       }))
   }
@@ -143,7 +155,7 @@ const compactOnce = Effect.fnUntraced(
     }
     const snapshot = yield* withDraft(store, stream, position, (draft) =>
       Effect.gen(function*() {
-        const pages = makePageCutter(draft, options)
+        const pages = makePageCutter(draft, options, { describesTables: base?.describesTables })
         yield* foldInto(store, options, stream, position, options.skipUnfoldable ? skip : Effect.fail, pages.write)
         const finished = yield* pages.finish
         return yield* publishDraft(store, stream.name, finished, options, decide, () => skipped > 0)

@@ -26,6 +26,8 @@ export interface Production<E> {
   readonly offset?: number | undefined
   readonly reset?: boolean | undefined
   readonly table?: TableDescription
+  /** The records start with the descriptions of many tables. */
+  readonly describesTables?: boolean
   /** Sees the stream under its lock, and may refuse. */
   readonly check?: (stream: StreamRecord) => Effect.Effect<void, E>
 }
@@ -35,7 +37,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
   store: Repositories,
   options: StreamOptions & PageLimitOptions & EntityLimitOptions & GraceOptions,
   records: Stream.Stream<NewRecord, E, R>,
-  { check = () => Effect.void, offset, reset = false, table }: Production<E2>
+  { check = () => Effect.void, describesTables, offset, reset = false, table }: Production<E2>
 ) {
   const name = options.stream
   const limits = entityLimits(options)
@@ -58,7 +60,10 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
     stream,
     position,
     Effect.fnUntraced(function*(draft) {
-      const pages = makePageCutter(draft, options, { isCompared: table === undefined })
+      const pages = makePageCutter(draft, options, {
+        isCompared: table === undefined && !describesTables,
+        describesTables
+      })
       yield* Stream.runForEachChunk(
         records,
         (chunk) =>
@@ -67,7 +72,7 @@ export const produceSnapshot = Effect.fnUntraced(function*<E, R, E2 = never>(
             (checked) => pages.write(checked.map(itemOf))
           )
       )
-      const snapshot = { ...yield* pages.finish, isSeeded: true, table }
+      const snapshot = { ...yield* pages.finish, isSeeded: true, table, describesTables }
       // The records may hold changes that were published during the read, which the snapshot's mark has to cover.
       yield* assignPages(store, options, name)
       return yield* publishDraft(

@@ -152,7 +152,8 @@ export const checkSnapshotOffset = (
 }
 
 /** A stream that has a source takes only seeds that were read from it, and pages that were folded from its feed. */
-const agreesWithSource = (draft: SnapshotRecord) => Boolean(draft.isSeeded ? draft.table : draft.boundary)
+const agreesWithSource = (draft: SnapshotRecord) =>
+  Boolean(draft.isSeeded ? draft.table ?? draft.describesTables : draft.boundary)
 
 /**
  * Makes a draft the stream's latest snapshot. `decide` sees the stream under its lock; it may fail, or return a
@@ -191,6 +192,7 @@ export const publishDraft = <E>(
         generation: isNewStart(stream.snapshot) ? draft.id : stream.snapshot?.generation,
         isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
         table: draft.isSeeded ? draft.table : stream.snapshot?.table,
+        describesTables: draft.isSeeded ? draft.describesTables : stream.snapshot?.describesTables,
         history: newestMark(next)
       }
       yield* saveStream(store, { ...next, snapshot })

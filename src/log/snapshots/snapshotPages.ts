@@ -10,6 +10,7 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { type PageItem, writeEntity } from "../../wire/entities/entityWriter.js"
 import { freshBoundary, MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
+import { isDescriptionKey } from "../../wire/tableKeys.js"
 import { assignPages } from "../append/assignPages.js"
 import { placeBacklog } from "../append/backlog.js"
 import { isFull } from "../append/planPages.js"
@@ -53,8 +54,19 @@ const LARGEST_PAGE_BYTES = 64 * 1024 * 1024
 /** Past this many, pages get the default size. */
 const MANY_PAGES = 20_000
 
-/** Cuts records into pages, and stores each page when it is full. A snapshot that is never compared needs no real fingerprint. */
-export const makePageCutter = (draft: Draft, limits: PageLimitOptions, { isCompared = true } = {}) => {
+interface CutOptions {
+  /** A snapshot that is never compared needs no real fingerprint. */
+  readonly isCompared?: boolean
+  /** The records start with the descriptions of tables, which all go into the first page. */
+  readonly describesTables?: boolean | undefined
+}
+
+/** Cuts records into pages, and stores each page when it is full. */
+export const makePageCutter = (
+  draft: Draft,
+  limits: PageLimitOptions,
+  { describesTables = false, isCompared = true }: CutOptions = {}
+) => {
   const boundary = draft.record().boundary!
   let writer = new MultipartWriter(boundary)
   let pages = 0
@@ -71,9 +83,9 @@ export const makePageCutter = (draft: Draft, limits: PageLimitOptions, { isCompa
   })
   const write = Effect.fnUntraced(function*(items: Iterable<PageItem>) {
     for (const { body, epochMillis, header } of items) {
-      if (writer.length > LARGEST_PAGE_BYTES || isFull(page, body.contentLength, pages < MANY_PAGES ? limits : {})) {
-        yield* flush
-      }
+      const hasNoRoom = writer.length > LARGEST_PAGE_BYTES
+        || isFull(page, body.contentLength, pages < MANY_PAGES ? limits : {})
+      if (hasNoRoom && !(describesTables && isDescriptionKey(header.key))) yield* flush
       writeEntity(writer, header, epochMillis, body)
       if (isCompared) fingerprint.add(header, body)
       page.count++

@@ -10,7 +10,7 @@ import { quoted } from "../../internal/safeText.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { HttpError, PageError, SnapshotIndexError } from "../../model/errors.js"
 import { countOf } from "../../model/internal/offsetCounts.js"
-import { TableDescription } from "../../model/TableDescription.js"
+import { StreamTable, TableDescription } from "../../model/TableDescription.js"
 import { FIRST_GENERATION } from "../../wire/marks.js"
 import { Header, under } from "../../wire/protocol.js"
 import type { ReplicaSource } from "../ReplicatorTypes.js"
@@ -48,6 +48,7 @@ export interface Snapshot {
   readonly pages: ReadonlyArray<string>
   readonly checkpoint: Checkpoint
   readonly table?: TableDescription | undefined
+  readonly tables?: ReadonlyArray<StreamTable> | undefined
 }
 
 /** The position that this library's server adds to an index. It is in the body, since a proxy may drop headers. */
@@ -56,6 +57,8 @@ const decodePosition = Schema.decodeUnknownOption(Schema.Struct({
   generation: Schema.String,
   history: Schema.optionalWith(Schema.String, { exact: true })
 }))
+
+const decodeTables = Schema.decodeUnknownOption(Schema.Array(StreamTable))
 
 /** Asks once for a source's latest snapshot. A stream without one starts from nothing. */
 export const findSnapshot = (
@@ -89,7 +92,8 @@ export const findSnapshot = (
       const position = Option.getOrUndefined(decodePosition(found))
       if (position && count !== undefined && pathOf(index).replace(/snapshot$/, "feed") === pathOf(feed)) {
         const table = Option.getOrUndefined(Schema.decodeUnknownOption(TableDescription)(found["table"]))
-        return { pages, checkpoint: { _tag: "Offset", count, ...position }, table } satisfies Snapshot
+        const tables = Option.getOrUndefined(decodeTables(found["tables"]))
+        return { pages, checkpoint: { _tag: "Offset", count, ...position }, table, tables } satisfies Snapshot
       }
       return isStream
         ? yield* atOffset(pages, reply.headers[Header.feedId], count ?? countOf(reply.headers[Header.snapshotOffset]))

@@ -79,8 +79,14 @@ export const replicate = Effect.fnUntraced(function*(
   const findLatest = retrier(findSnapshot(http, source))
   const reloads = new ReloadLimit()
 
-  const announce = ({ checkpoint, pages, table }: Snapshot) =>
-    emit([{ _tag: "SnapshotStarted", pages: pages.length, position: checkpoint, ...table && { table } }])
+  const announce = ({ checkpoint, pages, table, tables }: Snapshot) =>
+    emit([{
+      _tag: "SnapshotStarted",
+      pages: pages.length,
+      position: checkpoint,
+      ...table && { table },
+      ...tables && { tables }
+    }])
   if (run.onlyDescribes) return yield* Effect.flatMap(findLatest, announce)
 
   const loadPages = Effect.fnUntraced(function*(snapshot: Snapshot) {

@@ -5,6 +5,7 @@ import { encodeUtf8 } from "../../internal/bytes.js"
 import { newestMark } from "../../log/read/history.js"
 import { pageAtOffset, readPage, trimmed } from "../../log/read/logReads.js"
 import { whyBehind } from "../../log/read/summary.js"
+import { describedTables } from "../../log/snapshots/describedTables.js"
 import { digestOf } from "../../log/snapshots/snapshotDraft.js"
 import { readPart } from "../../log/snapshots/snapshotPages.js"
 import { OCTET_STREAM } from "../../model/Body.js"
@@ -69,8 +70,8 @@ const historyOf = (stream: StreamRecord, { fingerprint, history }: SnapshotRecor
   fingerprint === undefined ? history ?? newestMark(stream) : history
 
 /** The index is written anew for each request, so that its URLs follow the server's present address. */
-const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord): Uint8Array =>
-  encodeUtf8(JSON.stringify({
+const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRecord) =>
+  Effect.map(describedTables(exchange.server.store, stream, snapshot), (tables) => encodeUtf8(JSON.stringify({
     id: snapshot.id,
     createdAt: new Date(snapshot.createdAt).toISOString(),
     offset: Offset.fromCount(snapshot.offset),
@@ -78,11 +79,12 @@ const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRec
     generation: snapshot.generation ?? FIRST_GENERATION,
     history: historyOf(stream, snapshot),
     table: snapshot.table,
+    tables,
     pages: Array.from(
       { length: snapshot.parts },
       (_, part) => `${snapshotUrl(exchange, snapshot)}/${snapshot.id}-${part}`
     )
-  }))
+  })))
 
 /** A part is read once for all who are being sent it, but does not push feed pages out of the cache. */
 const partOf = ({ server: { cache, store } }: Exchange, stream: StreamRecord, { id }: SnapshotRecord, part: number) =>
@@ -94,7 +96,7 @@ const contentOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotR
       Stream.rechunk(1),
       Stream.mapEffect((part) => partOf(exchange, stream, snapshot, part))
     )
-    : Stream.make(indexOf(exchange, stream, snapshot))
+    : Stream.fromEffect(indexOf(exchange, stream, snapshot))
 
 /** The ETag of a snapshot's index or blob. */
 export const snapshotTag = ({ url }: Exchange, stream: StreamRecord, snapshot: SnapshotRecord): Effect.Effect<string> =>
@@ -122,7 +124,7 @@ export const getLatestSnapshot: Handler = (exchange) =>
 /** `GET S/snapshot/{offset}`. A `SnapshotProducer` may replace what is at an offset, so this is always revalidated. */
 export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
   const { snapshot, stream } = yield* findSnapshot(exchange, () => true)
-  const index = snapshot.boundary === undefined ? undefined : indexOf(exchange, stream, snapshot)
+  const index = snapshot.boundary === undefined ? undefined : yield* indexOf(exchange, stream, snapshot)
   const headers = {
     ...snapshotHeaders(stream, snapshot),
     "content-type": snapshot.contentType,
