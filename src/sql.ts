@@ -2,7 +2,8 @@ export type {
   CaptureCheckOptions,
   CaptureDifference,
   InstalledCapture,
-  TableCaptureOptions
+  TableCaptureOptions,
+  TablesCaptureOptions
 } from "./capture/CaptureTypes.js"
 export { TableCapture } from "./capture/TableCapture.js"
 export { SqlCollection } from "./collection/SqlCollection.js"

@@ -15,6 +15,24 @@ export interface TableCaptureOptions {
   readonly retain?: Duration.DurationInput | undefined
 }
 
+/** Which tables to capture into one stream. */
+export interface TablesCaptureOptions {
+  /** `bucket/stream`. */
+  readonly stream: string
+  /** Names and patterns such as `orders` and `public.*`, which also take later tables. A repeat may leave this out. */
+  readonly tables?: ReadonlyArray<string> | undefined
+  /** Tables to leave out, and columns as `table.column`. A repeat without this option leaves it as it is. */
+  readonly except?: ReadonlyArray<string> | undefined
+  /** How much history to keep. A repeat without this option leaves it as it is, and a new capture keeps seven days. */
+  readonly retain?: Duration.DurationInput | undefined
+}
+
+/** A table that was asked for and is not captured. */
+export interface SkippedTable {
+  readonly table: string
+  readonly cause: string
+}
+
 /** A capture that is installed and seeded. */
 export interface InstalledCapture {
   readonly stream: string
@@ -22,6 +40,9 @@ export interface InstalledCapture {
   readonly seededRows?: number | undefined
   /** How much history is kept. Absent if all of it is. */
   readonly retain?: Duration.Duration | undefined
+  /** In a capture of many tables, their names in the stream, and those that are left out. */
+  readonly tables?: ReadonlyArray<string> | undefined
+  readonly skipped?: ReadonlyArray<SkippedTable> | undefined
 }
 
 /** Which capture to compare with its table, and whether to mend it. */
@@ -32,6 +53,8 @@ export interface CaptureCheckOptions extends Pick<TableCaptureOptions, "stream">
 
 /** A key at which a stream is not what its table is. */
 export interface CaptureDifference {
+  /** Present in a stream of many tables. */
+  readonly table?: string
   readonly key: string
   /** The stream lacks the row, has one that the table lacks, or has other values. */
   readonly problem: "missing" | "extra" | "different"

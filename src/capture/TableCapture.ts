@@ -11,7 +11,14 @@ import { InvalidInput, RepositoryError } from "../model/errors.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import { type Repositories, repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
-import type { CaptureCheckOptions, CaptureDifference, InstalledCapture, TableCaptureOptions } from "./CaptureTypes.js"
+import { DESCRIPTIONS, splitTableKey } from "../wire/tableKeys.js"
+import type {
+  CaptureCheckOptions,
+  CaptureDifference,
+  InstalledCapture,
+  TableCaptureOptions,
+  TablesCaptureOptions
+} from "./CaptureTypes.js"
 import type { TableName } from "./internal/Capture.js"
 import { aboutTable } from "./internal/capturedRows.js"
 import type { CaptureSource } from "./internal/captureRegistry.js"
@@ -19,6 +26,7 @@ import { defineCapture, removeCapture, removeStrays } from "./internal/installCa
 import { capturesOf } from "./internal/TableSource.js"
 import { auditCapture } from "./reconcile/auditCapture.js"
 import { catchUp } from "./reconcile/mendCapture.js"
+import { selectionOf, skippedOf } from "./tables/installTables.js"
 
 const open = Effect.gen(function*() {
   const store = yield* repositories
@@ -57,30 +65,57 @@ const upgradeOthers = Effect.fnUntraced(function*(store: Repositories, source: C
   }
 })
 
-const install = Effect.fnUntraced(function*(name: string, options: TableCaptureOptions = {}) {
+const requestOf = Effect.fnUntraced(
+  function*(source: CaptureSource, target: string | TablesCaptureOptions, options: TableCaptureOptions) {
+    if (typeof target !== "string") {
+      const stream = yield* checkStreamName(target.stream)
+      const selection = yield* selectionOf(source.dialect, target, (yield* source.get(stream))?.selection)
+      return { stream, selection, retainMillis: yield* millisOf(target.retain) }
+    }
+    const found = yield* source.dialect.find(target)
+    if (!found) return yield* aboutTable({ table: target }, "does not exist")
+    if (found.table.startsWith("datareplication_")) return yield* aboutTable(found, "is one of the store's own")
+    const stream = yield* checkStreamName(options.stream ?? defaultStreamOf(found))
+    const table = { ...found, columns: options.columns, where: options.where }
+    return { stream, table, retainMillis: yield* millisOf(options.retain) }
+  }
+)
+
+const install = Effect.fnUntraced(function*(target: string | TablesCaptureOptions, options: TableCaptureOptions = {}) {
   const { source, store } = yield* open
-  const retainMillis = yield* millisOf(options.retain)
   yield* removeStrays(store, source)
-  const found = yield* source.dialect.find(name)
-  if (!found) return yield* aboutTable({ table: name }, "does not exist")
-  if (found.table.startsWith("datareplication_")) return yield* aboutTable(found, "is one of the store's own")
-  const stream = yield* checkStreamName(options.stream ?? defaultStreamOf(found))
-  const table = { ...found, columns: options.columns, where: options.where }
-  yield* onceMore(defineCapture(store, source, { stream, table, retainMillis }))
+  const request = yield* requestOf(source, target, options)
+  const { stream } = request
+  yield* onceMore(defineCapture(store, source, request))
   const seededRows = yield* onceMore(catchUp(store, source, stream))
   yield* upgradeOthers(store, source)
-  const retained = (yield* source.get(stream))?.retainMillis
-  return { stream, seededRows, ...retained !== undefined && { retain: Duration.millis(retained) } }
+  const capture = yield* source.get(stream)
+  const members = capture?.selection && {
+    tables: capture.tables.map(({ name }) => name!),
+    skipped: yield* skippedOf(source.dialect, capture, capture.selection)
+  }
+  const retained = capture?.retainMillis
+  return { stream, seededRows, ...retained !== undefined && { retain: Duration.millis(retained) }, ...members }
 }, inRealTime)
 
+/** A table's name, or the stream of any capture. */
+type Target = string | { readonly stream: string }
+
 /** The stream of a table's capture, if it has one. */
-const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: string, stream: string | undefined) {
+const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: Target, stream: string | undefined) {
+  if (typeof name !== "string") return (yield* source.get(name.stream))?.stream
   const found = yield* source.dialect.find(name)
   // The table may have been dropped or renamed.
   const isNamed = ({ schema, table }: TableName) =>
     found ? found.schema === schema && found.table === table : name === table || name === `${schema}.${table}`
   const captures = (yield* source.list).filter(({ tables }) => tables.some(isNamed))
   const capture = captures.find((each) => each.stream === (stream ?? defaultStreamOf(each.tables[0]!)))
+  if (capture?.selection) {
+    const detail = `is one of many in ${
+      quoted(capture.stream)
+    }; name only the stream, or take the table out with --except`
+    return yield* aboutTable({ table: name }, detail)
+  }
   if (capture) return capture.stream
   if (captures.length > 0 && stream === undefined) {
     const streams = captures.map((each) => quoted(each.stream)).join(", ")
@@ -89,7 +124,7 @@ const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: str
   return found ? undefined : yield* aboutTable({ table: name }, "does not exist")
 })
 
-const drop = Effect.fnUntraced(function*(name: string, options: Pick<TableCaptureOptions, "stream"> = {}) {
+const drop = Effect.fnUntraced(function*(name: Target, options: Pick<TableCaptureOptions, "stream"> = {}) {
   const { source, store } = yield* open
   const hadStrays = yield* removeStrays(store, source)
   const stream = yield* findCapture(source, name, options.stream)
@@ -100,15 +135,27 @@ const drop = Effect.fnUntraced(function*(name: string, options: Pick<TableCaptur
   return true
 }, inRealTime)
 
-const check = Effect.fnUntraced(function*(name: string, options: CaptureCheckOptions, emit: Emit<CaptureDifference>) {
+const withTable = ({ key, problem }: CaptureDifference): CaptureDifference => {
+  const named = splitTableKey(key)
+  if (named?._tag === "Row") return { table: named.table, key: named.key, problem }
+  return named ? { table: DESCRIPTIONS, key: named.table, problem } : { key, problem }
+}
+
+const check = Effect.fnUntraced(function*(name: Target, options: CaptureCheckOptions, emit: Emit<CaptureDifference>) {
   const { source, store } = yield* open
   const stream = yield* findCapture(source, name, options.stream)
-  if (stream === undefined) return yield* aboutTable({ table: name }, "is not captured into that stream")
-  yield* auditCapture(store, source, stream, { repair: options.repair === true, onDifferences: emit })
+  if (stream === undefined) {
+    return yield* typeof name === "string"
+      ? aboutTable({ table: name }, "is not captured into that stream")
+      : new InvalidInput({ detail: `the stream ${quoted(name.stream)} is not captured` })
+  }
+  const hasTables = (yield* source.get(stream))?.selection !== undefined
+  const onDifferences: Emit<CaptureDifference> = (batch) => emit(hasTables ? batch.map(withTable) : batch)
+  yield* auditCapture(store, source, stream, { repair: options.repair === true, onDifferences })
 }, inRealTime)
 
 /**
- * Makes a stream of a table that is in the store's database, whoever writes to it. Any server or assigning producer on
+ * Makes a stream of one or many tables in the store's database, whoever writes to them. Any server or assigning producer on
  * that store carries the changes.
  *
  * @example
@@ -123,16 +170,25 @@ const check = Effect.fnUntraced(function*(name: string, options: CaptureCheckOpt
  * ```
  */
 export const TableCapture = {
-  /** Installs the triggers and seeds the stream. A repeat does nothing, unless the definition differs or the capture has stopped. */
-  install: (table: string, options?: TableCaptureOptions): Effect.Effect<InstalledCapture, PublishError, Store> =>
-    install(table, options),
   /**
-   * Compares the stream with the table, which may be written to meanwhile, and gives each key that differs. It ends with
-   * an error if the stream is not following the table.
+   * Installs the triggers on a table, or on many, and seeds the stream. A repeat does nothing, unless the definition
+   * differs or the capture has stopped.
    */
-  check: (table: string, options: CaptureCheckOptions = {}): Stream.Stream<CaptureDifference, PublishError, Store> =>
-    fromBatches((emit) => check(table, options, emit)),
+  install: (
+    table: string | TablesCaptureOptions,
+    options?: TableCaptureOptions
+  ): Effect.Effect<InstalledCapture, PublishError, Store> => install(table, options),
+  /**
+   * Compares a stream with its tables, which may be written to meanwhile, and gives each key that differs. It ends with
+   * an error if the stream is not following them. A capture of many tables is named by its stream.
+   */
+  check: (
+    table: string | { readonly stream: string },
+    options: CaptureCheckOptions = {}
+  ): Stream.Stream<CaptureDifference, PublishError, Store> => fromBatches((emit) => check(table, options, emit)),
   /** Removes the triggers, and says whether there were any. The stream stays. */
-  drop: (table: string, options?: Pick<TableCaptureOptions, "stream">): Effect.Effect<boolean, PublishError, Store> =>
-    drop(table, options)
+  drop: (
+    table: string | { readonly stream: string },
+    options?: Pick<TableCaptureOptions, "stream">
+  ): Effect.Effect<boolean, PublishError, Store> => drop(table, options)
 }

@@ -15,11 +15,14 @@ import { stamp } from "../../log/append/stampChanges.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { SourceBatch } from "../../storage/internal/Source.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import type { Capture } from "../internal/Capture.js"
-import type { Call, PendingBatch } from "../internal/CaptureDialect.js"
+import { descriptionKeyOf } from "../../wire/tableKeys.js"
+import { type Capture, type CapturedTable, suspecting } from "../internal/Capture.js"
+import { type Call, type Gap, gapLayoutOf, type PendingBatch } from "../internal/CaptureDialect.js"
 import { BATCH_ROWS, MOST_SKIPPED_ROWS, type RowChange } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { healthOf } from "../internal/tableHealth.js"
+import { describeForStream } from "../tables/descriptions.js"
+import { lookUpKeys } from "./lookUpKeys.js"
 import { settle } from "./settle.js"
 
 const held = (reason: string): SourceBatch => ({ _tag: "Held", reason })
@@ -65,7 +68,7 @@ const maySkip = ({ skippedRows = 0 }: Capture) => skippedRows < MOST_SKIPPED_ROW
 
 const skipOldest = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord, capture: Capture) {
   yield* source.pending.discardOldest(capture)
-  yield* source.save({ ...capture, skippedRows: (capture.skippedRows ?? 0) + 1 })
+  yield* source.save({ ...suspecting(capture), skippedRows: (capture.skippedRows ?? 0) + 1 })
   return yield* entityBatch(stream, [], true)
 })
 
@@ -81,7 +84,7 @@ interface Read {
 const lookUpUnsettled = Effect.fnUntraced(function*(source: CaptureSource, capture: Capture) {
   const unsettled = yield* source.unsettled.list(capture, BATCH_ROWS)
   const looksUp = unsettled.length > 0 && !(yield* source.pending.isOverOneBatch(capture))
-  const lookedUp = looksUp ? yield* source.dialect.lookUp(capture.tables[0]!, unsettled) : []
+  const lookedUp = looksUp ? yield* lookUpKeys(source.dialect, capture, unsettled) : []
   return { unsettled, lookedUp }
 })
 
@@ -115,6 +118,32 @@ const takeOlder = Effect.fnUntraced(function*(source: CaptureSource, stream: Str
   return held("its triggers have been upgraded, and it is being compared with its table")
 })
 
+const holdForGap = (source: CaptureSource, capture: Capture, { layout, reason }: Gap) => {
+  const table = capture.tables.find((each) => gapLayoutOf(each) === layout)
+  return Effect.as(source.save(suspecting(capture, (each) => !table || each === table)), held(reason))
+}
+
+/**
+ * Saves signatures that have changed in harmless ways, and says whether a description has changed with them. That is then
+ * published with a later read of the pending rows, which has all that was committed before it became true.
+ */
+const saveDrift = Effect.fnUntraced(function*(source: CaptureSource, before: Capture, now: Capture) {
+  const tables: Array<CapturedTable> = []
+  const keys: Array<string> = []
+  for (const [index, table] of now.tables.entries()) {
+    const mayDiffer = table.published && table !== before.tables[index]
+    const published = mayDiffer ? yield* describeForStream(source.dialect, table, table.published) : table.published
+    // With another form, it has been altered just now, and the next look at the catalog says so.
+    const isNew = published?.form === table.published?.form
+      && JSON.stringify(published) !== JSON.stringify(table.published)
+    if (isNew) keys.push(descriptionKeyOf(table.name!))
+    tables.push(isNew ? { ...table, published } : table)
+  }
+  yield* source.save(keys.length === 0 ? now : { ...now, tables })
+  yield* source.unsettled.add(now, keys)
+  return keys.length > 0
+})
+
 /** Takes a batch of a capture's changes, or finds that the stream has to be mended first. */
 export const takeCaptured = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord) {
   const capture = yield* source.get(stream.name)
@@ -124,15 +153,17 @@ export const takeCaptured = Effect.fnUntraced(function*(source: CaptureSource, s
 
   const known = yield* orCause(lookUpUnsettled(source, capture))
   const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
-  const health = yield* healthOf(source.dialect, capture)
+  const health = yield* healthOf(source, capture)
   if (health._tag !== "Sound") return held(health.reason)
   if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
-  if (read._tag !== "Read") return held(read.cause)
-  if (Either.isLeft(known)) return held(known.left)
+  const holdAll = (reason: string) => Effect.as(source.save(suspecting(capture)), held(reason))
+  if (read._tag !== "Read") return yield* holdAll(read.cause)
+  if (Either.isLeft(known)) return yield* holdAll(known.left)
   const pending = read.batch
-  if (pending.gap !== undefined) return held(pending.gap)
-  if (capture.skippedRows && !pending.hasMore) return held("a change to its table could not be carried")
-  if (health.capture !== capture) yield* source.save(health.capture)
+  if (pending.gap) return yield* holdForGap(source, capture, pending.gap)
+  if (capture.skippedRows && !pending.hasMore) return yield* holdAll("a change to its table could not be carried")
+  const isRedescribed = health.capture !== capture && (yield* saveDrift(source, capture, health.capture))
+  if (isRedescribed) return yield* entityBatch(stream, [], true)
   const { changes, hasMore } = yield* consume(source, capture, { ...known.right, pending })
   return yield* entityBatch(stream, changes, hasMore)
 })

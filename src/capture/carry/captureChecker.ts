@@ -15,7 +15,7 @@ import { withStream } from "../../log/append/recovery.js"
 import { Metrics } from "../../model/Metrics.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import type { Capture } from "../internal/Capture.js"
+import { type Capture, suspecting } from "../internal/Capture.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { BEING_READ } from "../internal/installCapture.js"
 import { MOST_COUNTED } from "../internal/pendingRows.js"
@@ -93,7 +93,9 @@ export const makeChecker = Effect.fnUntraced(
           Effect.fnUntraced(function*(stream) {
             const capture = yield* source.get(name)
             const isStopped = stream.problem !== undefined && !isBeingMended(stream, Date.now())
-            return capture && !capture.older && isStopped ? yield* source.pending.discardSome(capture) : false
+            if (!capture || capture.older || !isStopped) return false
+            if (capture.tables.some(({ needs }) => !needs)) yield* source.save(suspecting(capture))
+            return yield* source.pending.discardSome(capture)
           })
         ).pipe(Effect.repeat({ while: (hasMore) => hasMore }), Effect.ignore)
     )
@@ -159,10 +161,14 @@ export const makeChecker = Effect.fnUntraced(
       yield* resetRemoved(captures)
       const unfinished = captures.length === 0 ? [] : yield* source.unfinished
       const streams = new Map(unfinished.map((stream) => [stream.name, stream]))
-      const healths = captures.length === 0 ? [] : yield* healthOfAll(source.dialect, captures)
+      const isMended = (name: string) => streams.has(name) && isBeingMended(streams.get(name)!, Date.now())
+      const healths = yield* healthOfAll(source, captures.filter(({ stream }) => !isMended(stream)))
       let dueAt = Infinity
-      for (const [index, capture] of captures.entries()) {
-        dueAt = Math.min(dueAt, yield* check(capture, healths[index]!, streams.get(capture.stream)))
+      for (const capture of captures) {
+        dueAt = Math.min(
+          dueAt,
+          yield* check(capture, healths.get(capture) ?? { _tag: "Sound", capture }, streams.get(capture.stream))
+        )
       }
       const namesOf = (some: ReadonlyArray<StreamRecord>) => new Set(some.map(({ name }) => name))
       yield* countBacklogs(captures, namesOf(unfinished.filter(({ problem }) => problem !== undefined)))

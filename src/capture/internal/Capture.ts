@@ -1,7 +1,8 @@
 // What the store keeps about a capture, as one JSON record in its table `capture`.
 
 import * as Schema from "effect/Schema"
-import { TableDescription } from "../../model/TableDescription.js"
+import { randomToken } from "../../internal/bytes.js"
+import { StreamTable, TableDescription } from "../../model/TableDescription.js"
 
 const { optional, String: Text } = Schema
 
@@ -9,7 +10,10 @@ const Definition = Schema.Struct({
   schema: Text,
   table: Text,
   columns: optional(Schema.Array(Text)),
-  where: optional(Text)
+  where: optional(Text),
+  /** In a stream of many tables, what that calls it, and patterns for the columns to leave out. */
+  name: optional(Text),
+  except: optional(Schema.Array(Text))
 })
 
 /** What the user has asked to capture of one table. */
@@ -40,6 +44,8 @@ const Fit = Schema.Struct({
   keyTerms: Schema.Array(KeyTerm),
   /** `where` as SQL that means the same in every session. */
   filter: optional(Text),
+  /** The columns that `except` has left out. */
+  hidden: optional(Schema.Array(Text)),
   /** Whether two rows can have the same key until their transaction ends. */
   isKeyDeferrable: optional(Schema.Boolean)
 })
@@ -56,22 +62,55 @@ const Signature = Schema.Struct({
   columns: Text,
   files: Text,
   /** The names of the user's types, enums' labels and composite types' fields. One that goes changes values without a write. */
-  labels: Schema.Array(Text)
+  labels: Schema.Array(Text),
+  /** What a stream of many tables says about it without changing its rows: its indexes, and which columns allow NULL. */
+  details: optional(Text)
 })
 
 /** What the catalog says about a captured table. */
 export type TableSignature = typeof Signature.Type
 
-const Table = Schema.Struct({ ...Fit.fields, signature: Signature })
+const Table = Schema.Struct({
+  ...Fit.fields,
+  signature: Signature,
+  /** What a stream of many tables says about it. */
+  published: optional(StreamTable),
+  /**
+   * What the next mend of such a stream has to do: compare the table with the stream, publish all of its rows in place of
+   * those that the stream has, or publish them where the stream has none.
+   */
+  needs: optional(Schema.Literal("Compare", "Copy", "FirstCopy"))
+})
 
 /** A table whose triggers are installed. */
 export type CapturedTable = typeof Table.Type
+
+const Lists = Schema.Struct({
+  tables: Schema.Array(Text),
+  except: Schema.Array(Text),
+  /** The schema of an entry that names none. */
+  defaultSchema: Text,
+  ignoresCase: Schema.Boolean
+})
+
+/** Which tables a capture of many takes (tables/selection.ts). */
+export type Selection = typeof Lists.Type
 
 const Current = Schema.Struct({
   stream: Text,
   /** Names its pending table. */
   id: Text,
   tables: Schema.Array(Table),
+  /** Only a capture of many tables has this, and the next four. */
+  selection: optional(Lists),
+  /** The tables that it selects and cannot capture. Each is tried again once its `version` in the catalog changes. */
+  skipped: optional(Schema.Array(Schema.Struct({ schema: Text, table: Text, version: Text, cause: Text }))),
+  /** The names of the tables that have left, and whose rows are still in the stream. */
+  departed: optional(Schema.Array(Text)),
+  /** The columns that were left out of tables that have gone. Such a table may come back under another name. */
+  hiddenBefore: optional(Schema.Array(Text)),
+  /** The user has just asked for it again, which overrules disabled triggers and doubts about renamed columns. */
+  isRenewed: optional(Schema.Boolean),
   /** The stream needs a new snapshot, because it has none or its rows have another form. */
   needsSeed: optional(Schema.Boolean),
   /** How many pending rows could not be carried and were removed. The next mend makes up for them from the table. */
@@ -108,3 +147,20 @@ export const upgraded = (stored: typeof StoredCapture.Type): Capture => {
   const { stream, ...table } = stored
   return { stream, id: table.id, tables: [{ ...table, layout: -1, keyTerms: [] }], older: "Triggers" }
 }
+
+/** An ID for a capture or a table. */
+export const newId = (): string => randomToken().slice(-12)
+
+/** A capture whose next mend compares some of its tables with the stream, or all of them. */
+export const suspecting = (capture: Capture, isSuspect: (table: CapturedTable) => boolean = () => true): Capture => ({
+  ...capture,
+  tables: capture.tables.map((table) => table.needs || !isSuspect(table) ? table : { ...table, needs: "Compare" })
+})
+
+/** The fields of a capture whose stream has just been made equal to its tables. */
+export const asMended = ({ tables }: Capture): Partial<Capture> => ({
+  tables: tables.map((table) => ({ ...table, needs: undefined })),
+  departed: undefined,
+  needsSeed: undefined,
+  skippedRows: undefined
+})

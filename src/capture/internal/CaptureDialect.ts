@@ -1,7 +1,16 @@
 import type * as Effect from "effect/Effect"
 import type { Emit } from "../../internal/batchStream.js"
 import type { InvalidInput, RepositoryError } from "../../model/errors.js"
-import type { Capture, CapturedTable, FittedTable, TableDefinition, TableName, TableSignature } from "./Capture.js"
+import type { StreamColumn, StreamIndex } from "../../model/TableDescription.js"
+import type {
+  Capture,
+  CapturedTable,
+  FittedTable,
+  Selection,
+  TableDefinition,
+  TableName,
+  TableSignature
+} from "./Capture.js"
 import type { RowChange } from "./capturedRows.js"
 
 /** A refusal that names its cause, or a failure of the database. */
@@ -10,8 +19,22 @@ export type CaptureFailure = InvalidInput | RepositoryError
 /** An operation on a captured database. */
 export type Call<A = void> = Effect.Effect<A, CaptureFailure>
 
-/** The `layout` of a pending row that says that something has happened which could not be recorded. */
-export const UNRECORDED = 0
+/** The `layout` of a pending row that says that something has happened to a table which could not be recorded. */
+export const gapLayoutOf = ({ layout }: FittedTable): number => -layout
+
+/** A table or a view of the database. */
+export interface ListedTable extends TableName {
+  /** Whether a pattern can take it. A view, a partition and an extension's table have to be named. */
+  readonly isOrdinary: boolean
+  /** Changes with all that decides whether it can be captured. */
+  readonly version: string
+}
+
+/** What a stream of many tables says about one, beyond what triggers need. */
+export interface TableDetails {
+  readonly columns: ReadonlyMap<string, Pick<StreamColumn, "fullType" | "isRequired" | "labels">>
+  readonly indexes: ReadonlyArray<StreamIndex>
+}
 
 /** What the catalog says about a table and our triggers on it. */
 export type TableState =
@@ -31,12 +54,18 @@ export interface Recorded {
   readonly isTrue: boolean
 }
 
+/** A pending row that stands for changes which cannot be carried. */
+export interface Gap {
+  readonly layout: number
+  readonly reason: string
+}
+
 /** The oldest pending rows. They were read, and checked against their tables, at one moment. */
 export interface PendingBatch {
   readonly recorded: ReadonlyArray<Recorded>
   readonly hasMore: boolean
   /** Set if one of them says that a change was not recorded, or is from a trigger that has been replaced. */
-  readonly gap: string | undefined
+  readonly gap: Gap | undefined
   /** Removes them. */
   readonly remove: Effect.Effect<void, RepositoryError>
 }
@@ -46,6 +75,7 @@ export type TableToFit =
   & TableDefinition
   & Pick<FittedTable, "id">
   & Partial<Pick<FittedTable, "filter" | "description">>
+  & { readonly takenLayouts?: ReadonlyArray<number> }
 
 /** The pending table of a store of format 2. */
 export interface OlderBacklog {
@@ -64,6 +94,10 @@ export interface CaptureDialect {
   readonly find: (name: string) => Call<TableName | undefined>
   /** Makes the pending table and a table's triggers, or brings them up to date. It leaves the pending rows. */
   readonly install: (captureId: string, table: TableToFit) => Call<FittedTable>
+  /** Makes the pending table, unless it is there. */
+  readonly prepare: (captureId: string) => Call
+  /** Removes one table's triggers. */
+  readonly uninstallTable: (tableId: string) => Call
   /** Removes the triggers and the pending table. */
   readonly uninstall: (capture: Capture) => Call
   /** Removes the triggers that belong to none of these captures, or cannot work. True if there were any. */
@@ -76,6 +110,15 @@ export interface CaptureDialect {
   readonly activity: Effect.Effect<string, RepositoryError>
   /** Waits for the transactions that may still be running triggers which have been replaced. */
   readonly awaitWriters: (capture: Capture) => Call
+
+  /** How the present session reads a table's name. */
+  readonly naming: Effect.Effect<Pick<Selection, "defaultSchema" | "ignoresCase">, RepositoryError>
+  /** All but the system's and our own. */
+  readonly listTables: Effect.Effect<ReadonlyArray<ListedTable>, RepositoryError>
+  readonly columnNames: (table: TableName) => Call<ReadonlyArray<string>>
+  readonly detailsOf: (table: FittedTable) => Effect.Effect<TableDetails, RepositoryError>
+  /** Is the same as before only if `inspect` and `listTables` would say the same. Undefined if they have to be asked. */
+  readonly catalogVersion: (capture: Capture) => Effect.Effect<string | undefined, RepositoryError>
 
   readonly pendingTable: (captureId: string) => string
   /** Reads up to `limit` of the oldest pending rows. If it fails, the transaction can go on. */

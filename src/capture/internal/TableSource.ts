@@ -10,6 +10,8 @@ import { maintainCaptures } from "../upkeep/maintainCaptures.js"
 import type { CaptureDialect } from "./CaptureDialect.js"
 import { type CaptureSource, makeCaptureSource } from "./captureRegistry.js"
 
+const MOST_NAMED_TABLES = 3
+
 /** The captured tables of a SQL store, as the `Source` that the log asks for entities. */
 export class TableSource implements Source<Repositories> {
   readonly captures: CaptureSource
@@ -39,7 +41,9 @@ export class TableSource implements Source<Repositories> {
       const capture = yield* this.captures.get(stream.name)
       if (!capture) return undefined
       const backlog = yield* this.captures.pending.count(capture)
-      const table = capture.tables.map((each) => `${each.schema}.${each.table}`).join(", ")
+      const names = capture.tables.slice(0, MOST_NAMED_TABLES).map((each) => `${each.schema}.${each.table}`).join(", ")
+      const unnamed = capture.tables.length - MOST_NAMED_TABLES
+      const table = unnamed > 0 ? `${names} and ${unnamed} more` : names
       return { backlog, table, auditedAt: capture.cleanAt }
     })
   }

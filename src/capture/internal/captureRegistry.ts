@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
+import { randomToken } from "../../internal/bytes.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { Dialect } from "../../storage/sql/Dialect.js"
 import { recordDecoder, recordsOf, upsert } from "../../storage/sql/sqlMetadata.js"
@@ -25,6 +26,8 @@ export interface CaptureSource {
   /** The captured streams that have work left which no pending row would wake anyone for. */
   readonly unfinished: Stored<ReadonlyArray<StreamRecord>>
   readonly inUserTransaction: Effect.Effect<boolean>
+  /** The version of the catalog at which each capture was last found sound. */
+  readonly soundAt: WeakMap<Capture, string>
   /** Held by the one fiber of this process that watches the captures. */
   readonly watcher: Effect.Semaphore
 }
@@ -32,30 +35,43 @@ export interface CaptureSource {
 /** Locked and announced like a stream whenever the list of captures changes. A real stream's name has a slash. */
 export const CAPTURES = "captures"
 
+const REVISION = '{"revision":"'
+const START_LENGTH = REVISION.length + 32
+
 /** The captures of a SQL store. */
 export const makeCaptureSource = (database: Database, store: Dialect, dialect: CaptureDialect): CaptureSource => {
   const table = store.table("capture")
   const decode = recordDecoder(table, StoredCapture)
   const unsettled = makeUnsettledKeys(database, store.table("unsettled"))
-  // A record is read for every batch and seldom changes, and one of many tables takes milliseconds to decode.
-  const decoded = new Map<string, { readonly text: string; readonly capture: Capture }>()
-  const captureOf = ([stream, text]: readonly [string, string]) => {
-    const known = decoded.get(stream)
-    if (known?.text === text) return Effect.succeed(known.capture)
-    return Effect.map(decode(text), (stored) => {
-      const capture = upgraded(stored)
-      decoded.set(stream, { text, capture })
-      return capture
-    })
+  // A record is needed for every batch and seldom changes, and one of many tables is large. So its text starts with a
+  // random revision, and the rest is fetched only if that is new.
+  const decoded = new Map<string, { readonly start: string; readonly capture: Capture }>()
+  const remember = (text: string, capture: Capture) => {
+    if (text.startsWith(REVISION)) decoded.set(capture.stream, { start: text.slice(0, START_LENGTH), capture })
+    return capture
   }
-  const select = (where: string, ...parameters: ReadonlyArray<string>) =>
-    Effect.flatMap(
-      database.rows<readonly [string, string]>(`SELECT stream, record FROM ${table} WHERE ${where}`, parameters),
-      Effect.forEach(captureOf)
+  const load = Effect.fnUntraced(function*([stream, start]: readonly [string, string]) {
+    const known = decoded.get(stream)
+    if (known?.start === start) return [known.capture]
+    const rows = yield* database.rows<readonly [string]>(`SELECT record FROM ${table} WHERE stream = ?`, [stream])
+    return yield* Effect.forEach(
+      rows,
+      ([text]) => Effect.map(decode(text), (stored) => remember(text, upgraded(stored)))
     )
+  })
+  const select = (where: string, ...parameters: ReadonlyArray<string>) =>
+    database.rows<readonly [string, string]>(
+      `SELECT stream, substr(record, 1, ${START_LENGTH}) FROM ${table} WHERE ${where}`,
+      parameters
+    )
+      .pipe(Effect.flatMap(Effect.forEach(load)), Effect.map((found) => found.flat()))
   const get = (stream: string) => Effect.map(select("stream = ?", stream), ([capture]) => capture)
   const save = (capture: Capture) =>
-    database.run(upsert(table, 1, ["stream", "record"]), [capture.stream, JSON.stringify(capture)])
+    Effect.suspend(() => {
+      const text = JSON.stringify({ revision: randomToken(), ...capture })
+      remember(text, capture)
+      return database.run(upsert(table, 1, ["stream", "record"]), [capture.stream, text])
+    })
   const streamsWhere = recordsOf(database, store.table("stream"), StreamRecord)
   return {
     dialect,
@@ -77,6 +93,7 @@ export const makeCaptureSource = (database: Database, store: Dialect, dialect: C
          OR EXISTS (SELECT 1 FROM ${store.table("unsettled")} WHERE capture = name))`
     ),
     inUserTransaction: database.inUserTransaction,
+    soundAt: new WeakMap(),
     watcher: Effect.unsafeMakeSemaphore(1)
   }
 }

@@ -9,6 +9,7 @@ import type { ColumnDescription, TableDescription } from "../../model/TableDescr
 import { keyOfValues, valuesOfKey } from "../../records/internal/recordKeys.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
 import { isJson } from "../../wire/jsonScanner.js"
+import { keyPrefixOf } from "../../wire/tableKeys.js"
 import type { Capture, FittedTable, TableName } from "./Capture.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
@@ -24,15 +25,20 @@ export const aboutTable = ({ table }: Pick<TableName, "table">, detail: string):
   new InvalidInput({ detail: `the table ${quoted(table)} ${detail}` })
 
 /** The error for a row that no entity can hold. */
-export const rowTooLarge = (table: TableName): InvalidInput =>
+export const rowTooLarge = (table: Pick<TableName, "table">): InvalidInput =>
   aboutTable(table, `has a row of more than ${MOST_ROW_BYTES} bytes; shorten it, or leave its column out (--columns)`)
 
 /** The error for a row with text that JSON cannot hold. `key` is safe to print. */
-export const rowNotUtf8 = (table: TableName, key: string): InvalidInput =>
+export const rowNotUtf8 = (table: Pick<TableName, "table">, key: string): InvalidInput =>
   aboutTable(table, `has text that cannot be given as UTF-8, in the row with the key ${key}; correct that row`)
 
-/** Why a pending row from other triggers than the present ones cannot be carried. */
-export const OTHER_LAYOUT = "a change was recorded while its table was being altered"
+/** Why a pending row with a layout that no table has cannot be carried. `cause` is what a trigger has said. */
+export const gapAt = (layout: number, cause: string | null) => ({
+  layout,
+  reason: layout < 0
+    ? `a change to its table was not recorded: ${cause}`
+    : "a change was recorded while its table was being altered"
+})
 
 /** A row, or the deletion of one. */
 export interface RowChange {
@@ -48,15 +54,18 @@ export type Cells = ReadonlyArray<string | undefined>
 export const keyColumnsOf = ({ columns, key }: TableDescription): ReadonlyArray<ColumnDescription> =>
   key.map((name) => columns.find((column) => column.name === name)!)
 
+const prefixOf = ({ name }: FittedTable) => name === undefined ? "" : keyPrefixOf(name)
+
 /** Turns a row or a key into a change. The functions throw `InvalidInput` past a limit. */
 export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescription, text: string) => string) => {
   const keyColumns = keyColumnsOf(table.description)
+  const prefix = prefixOf(table)
   const ofJson = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
     const write = rowWriter(given)
     const places = keyColumns.map((column) => given.indexOf(column))
     return (values: Cells): RowChange => {
       if (places.some((place) => values[place] === undefined)) throw aboutTable(table, "has a row with NULL in its key")
-      const key = keyOfValues(places.map((place) => values[place]!))
+      const key = prefix + keyOfValues(places.map((place) => values[place]!))
       const problem = keyProblem(key)
       const body = new TextBody(write(values), JSON_TYPE)
       if (problem !== undefined) throw aboutTable(table, `has a row that cannot be copied: ${problem}`)
@@ -99,10 +108,11 @@ export type Spelling = "Quoted" | "Bare" | "Either"
  */
 export const readingsOf = (
   table: FittedTable,
-  key: string,
+  recordKey: string,
   spellingOf: (column: ColumnDescription, key: string) => Spelling
 ): ReadonlyArray<ReadonlyArray<string>> => {
   const columns = keyColumnsOf(table.description)
+  const key = recordKey.slice(prefixOf(table).length)
   const values = valuesOfKey(key, columns.length)
   if (!values) throw aboutTable(table, `cannot have had the key ${quoted(key)}`)
   if (columns.length > 1 || key.startsWith('"') || !isJson(encodeUtf8(key))) return [values]

@@ -4,6 +4,7 @@ import type { TableColumn } from "../../database/catalog.js"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { TableDescription } from "../../model/TableDescription.js"
+import { matchesName } from "../tables/selection.js"
 import type { FittedTable, KeyTerm, TableDefinition } from "./Capture.js"
 import type { TableToFit } from "./CaptureDialect.js"
 import { aboutTable } from "./capturedRows.js"
@@ -30,6 +31,10 @@ export const chooseKey = (
     : aboutTable(table, "has no primary key, nor a unique index on NOT NULL columns, which is what names a record")
 }
 
+/** In any case, since it is worse to publish a column by mistake than to leave one out. */
+const hiddenOf = ({ except = [] }: TableDefinition, all: ReadonlyArray<TableColumn>) =>
+  all.map(({ name }) => name).filter((name) => except.some((pattern) => matchesName(pattern, name, true)))
+
 /** Describes the columns that a definition captures, which always include the key's. */
 export const describeTable = Effect.fnUntraced(function*(
   database: TableDescription["database"],
@@ -38,7 +43,14 @@ export const describeTable = Effect.fnUntraced(function*(
   { terms }: CandidateKey
 ) {
   const key = terms.map(({ name }) => name)
-  const chosen = new Set(definition.columns ? key : all.map(({ name }) => name))
+  const hidden = hiddenOf(definition, all)
+  const hiddenKey = key.find((name) => hidden.includes(name))
+  if (hiddenKey !== undefined) {
+    return yield* aboutTable(definition, `has ${quoted(hiddenKey)} in its key, which cannot be left out`)
+  }
+  const chosen = new Set(
+    definition.columns ? key : all.map(({ name }) => name).filter((name) => !hidden.includes(name))
+  )
   for (const name of definition.columns ?? []) {
     const column = all.find((each) => each.name === name)
       ?? all.find((each) => each.name.toLowerCase() === name.toLowerCase())
@@ -72,14 +84,27 @@ export const badFilter = ({ detail }: { readonly detail: string }): InvalidInput
 
 /** Puts together what a table's triggers are made from. */
 export const fittedTable = (
-  { columns, id, schema, table, where }: TableToFit,
+  given: TableToFit,
+  all: ReadonlyArray<TableColumn>,
   description: TableDescription,
   key: CandidateKey,
   filter: string | undefined
 ): FittedTable => {
+  const { columns, except, id, name, schema, table, takenLayouts = [], where } = given
   const digest = createHash("sha256").update(JSON.stringify([id, description, filter])).digest()
   // Positive, and small enough for an `integer`.
-  const layout = 1 + digest.readUInt32BE() % (2 ** 31 - 1)
-  const isKeyDeferrable = key.isDeferrable
-  return { schema, table, columns, where, id, layout, description, keyTerms: key.terms, filter, isKeyDeferrable }
+  let layout = 1 + digest.readUInt32BE() % 2_000_000_000
+  while (takenLayouts.includes(layout)) layout++
+  const definition = { schema, table, columns, where, name, except }
+  const hidden = except && hiddenOf(given, all)
+  return {
+    ...definition,
+    id,
+    layout,
+    description,
+    keyTerms: key.terms,
+    filter,
+    hidden,
+    isKeyDeferrable: key.isDeferrable
+  }
 }

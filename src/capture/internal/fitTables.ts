@@ -6,14 +6,19 @@ import { aboutTable } from "./capturedRows.js"
 import type { CaptureSource } from "./captureRegistry.js"
 
 /** Adds what the catalog says now, which later looks at it are compared with. */
-const signed = Effect.fnUntraced(function*(source: CaptureSource, id: string, tables: ReadonlyArray<FittedTable>) {
-  const states = yield* source.dialect.inspect([{ id, tables }])
-  return yield* Effect.forEach(tables, (table, index): Effect.Effect<CapturedTable, ReturnType<typeof aboutTable>> => {
-    const state = states[index]!
-    if (state._tag !== "Watched") return aboutTable(table, "has lost its triggers; run capture again")
-    return Effect.succeed({ ...table, signature: state.signature })
-  })
-})
+export const signed = Effect.fnUntraced(
+  function*(source: CaptureSource, id: string, tables: ReadonlyArray<FittedTable>) {
+    const states = yield* source.dialect.inspect([{ id, tables }])
+    return yield* Effect.forEach(
+      tables,
+      (table, index): Effect.Effect<CapturedTable, ReturnType<typeof aboutTable>> => {
+        const state = states[index]!
+        if (state._tag !== "Watched") return aboutTable(table, "has lost its triggers; run capture again")
+        return Effect.succeed({ ...table, signature: state.signature })
+      }
+    )
+  }
+)
 
 /**
  * Installs the triggers of some of a capture's tables, or brings them up to date, and saves the capture. Call it in the

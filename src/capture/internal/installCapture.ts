@@ -1,6 +1,5 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { randomToken } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { assignPages } from "../../log/append/assignPages.js"
 import { placeBacklog } from "../../log/append/backlog.js"
@@ -10,32 +9,37 @@ import { JSON_TYPE } from "../../model/Body.js"
 import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
-import type { Capture, TableDefinition } from "./Capture.js"
+import { DEFAULT_RETAIN_MILLIS } from "../tables/installTables.js"
+import { type Capture, newId, type Selection, type TableDefinition } from "./Capture.js"
 import { CAPTURES, type CaptureSource } from "./captureRegistry.js"
 import { fitTables } from "./fitTables.js"
 
 /** Why a stream that is in good order is not served yet, or is behind. */
 export const BEING_READ = "the table is being read into the stream"
 
-/** What the user has asked for. */
-export interface CaptureRequest extends Pick<Capture, "stream"> {
-  readonly table: TableDefinition
+interface Request extends Pick<Capture, "stream"> {
   /** Absent to leave it as it is. Infinity keeps all history. */
   readonly retainMillis?: number | undefined
 }
 
-const changingCaptures = (store: Repositories, name: string) => store.coordinator.exclusive([CAPTURES, name], [name])
+interface TableRequest extends Request {
+  readonly table: TableDefinition
+}
 
-const newId = () => randomToken().slice(-12)
+interface TablesRequest extends Request {
+  readonly selection: Selection
+}
+
+const changingCaptures = (store: Repositories, name: string) => store.coordinator.exclusive([CAPTURES, name], [name])
 
 const conflict = (stream: StreamRecord, detail: string) =>
   new StreamError({ stream: stream.name, reason: "Conflict", detail: `${detail}; name another with --stream` })
 
 /** Fails unless a stream that has no capture may get one. */
-const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
+const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord, hasTables: boolean) {
   const hasContent = lastPageOf(stream) || stream.snapshot
     || Option.isSome(yield* store.index.newestUnassigned(stream.id))
-  const wasCaptured = stream.snapshot?.table !== undefined
+  const wasCaptured = hasTables ? stream.snapshot?.describesTables : stream.snapshot?.table
   if (hasContent && !wasCaptured) {
     return yield* conflict(stream, "the stream has other content, which a capture would replace")
   }
@@ -47,7 +51,7 @@ const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream:
 const selectsTheSame = (a: TableDefinition, b: TableDefinition) =>
   a.where === b.where && JSON.stringify(a.columns?.toSorted()) === JSON.stringify(b.columns?.toSorted())
 
-const withRetention = (capture: Capture, { retainMillis = capture.retainMillis }: CaptureRequest): Capture => ({
+const withRetention = (capture: Capture, { retainMillis = capture.retainMillis }: Request): Capture => ({
   ...capture,
   retainMillis: retainMillis === Infinity ? undefined : retainMillis
 })
@@ -60,13 +64,13 @@ const hold = (store: Repositories, stream: StreamRecord) => {
 }
 
 const installNew = Effect.fnUntraced(
-  function*(store: Repositories, source: CaptureSource, found: StreamRecord, request: CaptureRequest) {
-    yield* checkCapturable(store, found)
+  function*(store: Repositories, source: CaptureSource, found: StreamRecord, request: TableRequest) {
+    yield* checkCapturable(store, found, false)
     const stream = yield* placeBacklog(store, {}, found)
     const id = newId()
     const capture = withRetention({ stream: stream.name, id, tables: [], needsSeed: true }, request)
     yield* fitTables(source, stream, capture, [{ ...request.table, id }])
-    yield* hold(store, stream)
+    yield* hold(store, { ...stream, hasTables: undefined })
   }
 )
 
@@ -76,8 +80,9 @@ const installAgain = Effect.fnUntraced(
     source: CaptureSource,
     stream: StreamRecord,
     before: Capture,
-    request: CaptureRequest
+    request: TableRequest
   ) {
+    if (before.selection) return yield* conflict(stream, "the stream is captured from many tables")
     const { description, id, ...installed } = before.tables[0]!
     if (installed.schema !== request.table.schema || installed.table !== request.table.table) {
       return yield* conflict(stream, `the stream is captured from the table ${quoted(installed.table)}`)
@@ -98,9 +103,32 @@ const installAgain = Effect.fnUntraced(
   }
 )
 
+/** Only notes what is asked for. The mend that follows installs the triggers, a table at a time. */
+const installTables = Effect.fnUntraced(
+  function*(
+    store: Repositories,
+    source: CaptureSource,
+    found: StreamRecord,
+    before: Capture | undefined,
+    request: TablesRequest
+  ) {
+    if (before && !before.selection) {
+      return yield* conflict(found, `the stream is captured from the table ${quoted(before.tables[0]!.table)}`)
+    }
+    if (!before) yield* checkCapturable(store, found, true)
+    const fresh = { stream: found.name, id: newId(), tables: [], needsSeed: true, retainMillis: DEFAULT_RETAIN_MILLIS }
+    const capture = { ...withRetention(before ?? fresh, request), selection: request.selection }
+    const isSame = JSON.stringify(before?.selection) === JSON.stringify(request.selection)
+    if (isSame && !found.seeding && !capture.skipped?.length) return yield* source.save(capture)
+    yield* source.dialect.prepare(capture.id)
+    yield* source.save({ ...capture, skipped: undefined, hiddenBefore: undefined, isRenewed: true })
+    yield* hold(store, { ...before ? found : yield* placeBacklog(store, {}, found), hasTables: true })
+  }
+)
+
 /** Makes a capture as requested, unless it is so already and in good order. Its stream may then wait to be mended. */
 export const defineCapture = Effect.fnUntraced(
-  function*(store: Repositories, source: CaptureSource, request: CaptureRequest) {
+  function*(store: Repositories, source: CaptureSource, request: TableRequest | TablesRequest) {
     const name = request.stream
     // This takes the backlog in short transactions, and also finds out whether the capture is in good order.
     const existing = yield* findStream(store, name)
@@ -108,23 +136,31 @@ export const defineCapture = Effect.fnUntraced(
     yield* changingCaptures(store, name)(Effect.gen(function*() {
       const before = yield* source.get(name)
       const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
+      if ("selection" in request) return yield* installTables(store, source, stream, before, request)
       yield* before ? installAgain(store, source, stream, before, request) : installNew(store, source, stream, request)
     }))
   }
 )
 
 /** Carries the last changes, and removes the triggers. The stream stays, as an ordinary one. */
-export const removeCapture = (store: Repositories, source: CaptureSource, name: string) =>
-  changingCaptures(store, name)(Effect.gen(function*() {
+export const removeCapture = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
+  const removed = yield* changingCaptures(store, name)(Effect.gen(function*() {
     const capture = yield* source.get(name)
-    if (!capture) return
+    if (!capture) return undefined
     const stream = yield* placeBacklog(store, {}, yield* requireStream(store, name))
-    yield* source.dialect.uninstall(capture)
+    if (!capture.selection) yield* source.dialect.uninstall(capture)
     yield* source.remove(capture)
     const problem = stream.seeding
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
     yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
+    return capture
   }))
+  if (!removed?.selection) return
+  // A table at a time, since the locks of many could deadlock with the user's. What a failure leaves are strays.
+  const alone = store.coordinator.exclusive([CAPTURES])
+  for (const { id } of removed.tables) yield* alone(source.dialect.uninstallTable(id))
+  yield* alone(source.dialect.uninstall({ ...removed, tables: [] }))
+})
 
 /** Removes triggers that have lost their capture or their pending table, as when a tool has dropped the store's tables. */
 export const removeStrays = (store: Repositories, source: CaptureSource) =>

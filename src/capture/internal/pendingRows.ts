@@ -2,7 +2,7 @@ import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import type { Capture } from "./Capture.js"
-import type { CaptureDialect } from "./CaptureDialect.js"
+import { type CaptureDialect, gapLayoutOf } from "./CaptureDialect.js"
 import { BATCH_ROWS } from "./capturedRows.js"
 
 /** SQLite takes 500 terms in a compound SELECT. */
@@ -59,9 +59,12 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
       database.run(`DELETE FROM ${tableOf(capture)} WHERE id = (SELECT min(id) FROM ${tableOf(capture)})`),
     /** Removes a batch of the oldest rows, and says whether there may be more. */
     discardSome: (capture: Capture) => removeSome(capture, "true"),
-    /** Likewise, but only rows that cannot be carried because of their layout. */
-    discardSomeGaps: (capture: Capture) =>
-      removeSome(capture, `layout NOT IN (${[-1, ...capture.tables.map(({ layout }) => layout)].join(", ")})`)
+    /** Likewise, but only rows that cannot be carried, and not the gaps of tables that are not about to be read. */
+    discardSomeGaps: (capture: Capture) => {
+      const unread = capture.tables.filter(({ needs }) => capture.selection && !needs)
+      const kept = [0, ...capture.tables.map(({ layout }) => layout), ...unread.map(gapLayoutOf)]
+      return removeSome(capture, `layout NOT IN (${kept.join(", ")})`)
+    }
   }
 }
 

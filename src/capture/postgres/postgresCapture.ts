@@ -5,6 +5,7 @@ import type { Capture } from "../internal/Capture.js"
 import type { CaptureDialect } from "../internal/CaptureDialect.js"
 import { findPostgresTable } from "./postgresCatalog.js"
 import { postgresInstaller } from "./postgresInstall.js"
+import { postgresListing } from "./postgresListing.js"
 import { postgresPending } from "./postgresPending.js"
 import { postgresReads } from "./postgresReads.js"
 import { postgresSeed } from "./postgresSeed.js"
@@ -47,6 +48,7 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
     ...postgresInstaller(database, names),
     ...postgresPending(database, names),
     ...postgresReads(database),
+    ...postgresListing(database),
     find: (name) => findPostgresTable(database, name),
     inspect: postgresStates(database, schema),
     // A restart empties unlogged tables.

@@ -47,7 +47,7 @@ const REVOKE_ALL = `SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', p.oid::re
 export const postgresInstaller = (
   database: Database,
   names: PostgresNames
-): Pick<CaptureDialect, "install" | "uninstall" | "removeStrays"> => {
+): Pick<CaptureDialect, "install" | "prepare" | "uninstallTable" | "uninstall" | "removeStrays"> => {
   const { query } = database
   const runAll = (statements: ReadonlyArray<string>) =>
     Effect.forEach(statements, (statement) => query(statement), { discard: true })
@@ -179,7 +179,7 @@ export const postgresInstaller = (
     const columns = yield* postgresColumns(query, qualifiedName(given))
     const key = yield* chooseKey(given, yield* postgresKeys(database, given))
     const description = yield* describeTable("postgres", given, columns, key)
-    const table = fittedTable(given, description, key, yield* filterOf(given, olderPath ?? sessionPath))
+    const table = fittedTable(given, columns, description, key, yield* filterOf(given, olderPath ?? sessionPath))
 
     const notOwned = aboutTable(
       given,
@@ -203,16 +203,16 @@ export const postgresInstaller = (
     return table
   }, Effect.mapError(explainRefusal))
 
-  const uninstall = ({ id, tables }: Capture) => {
-    const routines = tables.flatMap((table) =>
-      [names.rowFunction, names.truncateFunction, names.olderFunction].map((nameOf) => nameOf(table.id))
-    )
-    return runAll([
-      setLocal([LOCK_TIMEOUT]),
-      ...routines.map((routine) => `DROP FUNCTION IF EXISTS ${routine} CASCADE`),
-      `DROP TABLE IF EXISTS ${names.pending(id)}, ${names.olderPending(id)}`
-    ]).pipe(Effect.mapError(explainRefusal))
+  const uninstallTable = (tableId: string) => {
+    const routines = [names.rowFunction, names.truncateFunction, names.olderFunction].map((nameOf) => nameOf(tableId))
+    const drop = `DROP FUNCTION IF EXISTS ${routines.join(", ")} CASCADE`
+    return Effect.mapError(runAll([setLocal([LOCK_TIMEOUT]), drop]), explainRefusal)
   }
+
+  const uninstall = Effect.fnUntraced(function*({ id, tables }: Capture) {
+    for (const table of tables) yield* uninstallTable(table.id)
+    yield* runAll([setLocal([LOCK_TIMEOUT]), `DROP TABLE IF EXISTS ${names.pending(id)}, ${names.olderPending(id)}`])
+  }, Effect.mapError(explainRefusal))
 
   const removeStrays = Effect.fnUntraced(function*(captures: ReadonlyArray<Capture>) {
     const ours = `pronamespace = $1::regnamespace AND pg_has_role(proowner, 'USAGE')
@@ -224,11 +224,21 @@ export const postgresInstaller = (
       schema,
       captures.flatMap(({ tables }) => tables.map(({ id }) => id))
     )
+    const unused = yield* texts(
+      `SELECT format('DROP TABLE %s', oid::regclass) FROM pg_catalog.pg_class
+       WHERE relnamespace = $1::regnamespace AND relkind = 'r' AND pg_has_role(relowner, 'USAGE')
+         AND relname ~ '^datareplication_changes_[[:alnum:]]{12}$' AND right(relname, 12) <> ALL ($2::text[])`,
+      schema,
+      captures.map(({ id }) => id)
+    )
     // Older functions were open to all, and one whose triggers are disabled is not replaced.
     const revocations = yield* texts(`${REVOKE_ALL} AND grantee = 0 AND ${ours}`, schema)
-    yield* runAll([setLocal([LOCK_TIMEOUT]), ...revocations, ...strays])
+    yield* runAll([setLocal([LOCK_TIMEOUT]), ...revocations, ...strays, ...unused])
     return strays.length > 0
   }, Effect.mapError(explainRefusal))
 
-  return { install, uninstall, removeStrays }
+  const prepare = (captureId: string) =>
+    Effect.mapError(Effect.asVoid(ensurePending(names.pending(captureId))), explainRefusal)
+
+  return { install, prepare, uninstallTable, uninstall, removeStrays }
 }

@@ -4,15 +4,15 @@ import { quoteText } from "../../database/names.js"
 import { fieldsOfRow, jsonOfPostgres } from "../../database/postgres/postgresValues.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
-import { type CaptureDialect, type OlderBacklog, type Recorded, UNRECORDED } from "../internal/CaptureDialect.js"
+import { type CaptureDialect, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
 import {
   BATCH_BYTES,
   BATCH_ROWS,
   byLayout,
   changeMaker,
   converting,
+  gapAt,
   MOST_ROW_BYTES,
-  OTHER_LAYOUT,
   type RowChange,
   rowTooLarge
 } from "../internal/capturedRows.js"
@@ -30,28 +30,39 @@ export const SHORT_READ_SETTINGS = [
   "transaction_read_only = on"
 ]
 
+const FEW_TABLES = 2
+
 /** The oldest rows and one more, each with its `place` and whether it `fits` in a batch. */
 const oldestOf = (pending: string, limit: number) => `SELECT ctid, *, row_number() OVER earlier AS place,
      row_number() OVER earlier <= ${limit} AND coalesce(sum(octet_length(image)) OVER earlier, 0) < ${BATCH_BYTES} AS fits
    FROM ${pending} WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
    ORDER BY id LIMIT ${limit + 1}`
 
+/** The tables whose deletions, and whose rows, a statement checks. Each costs some planning. */
+interface Checked {
+  readonly removals: ReadonlyArray<FittedTable>
+  readonly puts: ReadonlyArray<FittedTable>
+}
+
+const forEachLayout = (tables: ReadonlyArray<FittedTable>, test: (table: FittedTable) => string) =>
+  tables.length === 0
+    ? "NULL::boolean"
+    : `CASE layout ${tables.map((table) => `WHEN ${table.layout} THEN ${test(table)}`).join(" ")} END`
+
 /** One statement, so that the rows, the truth about them and whether there are more are all of one moment. */
-const batchStatement = (pending: string, tables: ReadonlyArray<FittedTable>, limit: number) => {
-  const forEachLayout = (test: (table: FittedTable) => string) =>
-    `CASE layout WHEN ${UNRECORDED} THEN false ${
-      tables.map((table) => `WHEN ${table.layout} THEN ${test(table)}`).join(" ")
-    } END`
+const batchStatement = (pending: string, { puts, removals }: Checked, limit: number) => {
   // A scalar subquery, because EXISTS may be planned as a hash of the whole table.
-  const isGone = forEachLayout((table) => `(SELECT true ${atKey(table, "p.old_key")} LIMIT 1) IS NULL`)
-  const isThere = forEachLayout((table) =>
-    `(SELECT ${rowText("t", table)} COLLATE "C" ${atKey(table, "p.new_key")} LIMIT 1) IS NOT DISTINCT FROM p.image`
+  const isGone = forEachLayout(removals, (table) => `(SELECT true ${atKey(table, "p.old_key")} LIMIT 1) IS NULL`)
+  const isThere = forEachLayout(
+    puts,
+    (table) =>
+      `(SELECT ${rowText("t", table)} COLLATE "C" ${atKey(table, "p.new_key")} LIMIT 1) IS NOT DISTINCT FROM p.image`
   )
   return `WITH oldest AS MATERIALIZED (${oldestOf(pending, limit)})
     SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
       CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${isThere} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
-      CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END
+      CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END, new_key IS NOT NULL
     FROM oldest AS p WHERE fits ORDER BY place`
 }
 
@@ -64,17 +75,18 @@ type BatchRow = readonly [
   image: string | null,
   isThere: Flag,
   hasMore: Flag,
-  file: string | null
+  file: string | null,
+  isPut: boolean
 ]
 
-/** Throws `InvalidInput` for a row that no entity can hold. */
+/** Stops before a row that has arrived too late for its table to be checked. Throws `InvalidInput` for one that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
   const layouts = byLayout(capture, jsonOfPostgres)
   const recorded: Array<Recorded> = []
-  for (const [, layout, oldKey, isGone, image, isThere] of rows) {
-    if (layout === UNRECORDED) return { recorded, gap: `a change to its table was not recorded: ${image}` }
+  for (const [count, [, layout, oldKey, isGone, image, isThere, , , isPut]] of rows.entries()) {
     const known = layouts(layout)
-    if (!known) return { recorded, gap: OTHER_LAYOUT }
+    if (!known) return { recorded, count, gap: gapAt(layout, image) }
+    if ((oldKey && isGone === null) || (isPut && isThere === null)) return { recorded, count, gap: undefined }
     const { put, remove, table } = known
     // Under a deferred key, another row may have taken this one's place already.
     if (oldKey) {
@@ -84,7 +96,7 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
     if (image === null) throw rowTooLarge(table)
     recorded.push({ change: put(fieldsOfRow(image)), isDoubt: false, isTrue: isThere })
   }
-  return { recorded, gap: undefined }
+  return { recorded, count: rows.length, gap: undefined }
 }
 
 /** The operations of `CaptureDialect` that read pending rows. */
@@ -106,15 +118,30 @@ export const postgresPending = (
     return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })
   })
 
+  /** With few tables, checking them all is cheaper than asking which have rows, and no row comes too late. */
+  const tablesToCheck = Effect.fnUntraced(function*({ id, tables }: Capture, limit: number) {
+    if (tables.length <= FEW_TABLES) return { removals: tables, puts: tables }
+    const present = yield* query<readonly [number, boolean]>(
+      `SELECT layout, bool_or(old_key IS NOT NULL)
+       FROM (SELECT layout, old_key FROM ${names.pending(id)} ORDER BY id LIMIT ${limit}) AS oldest GROUP BY layout`
+    )
+    const hasRemovals = new Map(present)
+    return {
+      removals: tables.filter(({ layout }) => hasRemovals.get(layout)),
+      puts: tables.filter(({ layout }) => hasRemovals.has(layout))
+    }
+  })
+
   const readPending = Effect.fnUntraced(function*(capture: Capture, limit: number) {
     const pending = names.pending(capture.id)
-    const rows = yield* reading(
-      database,
-      SHORT_READ_SETTINGS,
-      query<BatchRow>(batchStatement(pending, capture.tables, limit))
+    const read = Effect.flatMap(
+      tablesToCheck(capture, limit),
+      (checked) => query<BatchRow>(batchStatement(pending, checked, limit))
     )
-    const { gap, recorded } = yield* converting(() => recordedIn(capture, rows))
-    return { recorded, gap, hasMore: rows[0]?.[6] === true, remove: removeRows(pending, rows) }
+    const rows = yield* reading(database, SHORT_READ_SETTINGS, read)
+    const { count, gap, recorded } = yield* converting(() => recordedIn(capture, rows))
+    const hasMore = rows[0]?.[6] === true || count < rows.length
+    return { recorded, gap, hasMore, remove: removeRows(pending, rows.slice(0, count)) }
   }, Effect.mapError(explainRefusal))
 
   const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {

@@ -86,8 +86,8 @@ export const postgresSeed = (
   return (capture, check, emit) =>
     stable.transaction(Effect.gen(function*() {
       // Before the first query fixes the moment, since TRUNCATE and ALTER would hide rows from an earlier one.
-      const lock = `LOCK TABLE ${capture.tables.map(qualifiedName).join(", ")} IN ACCESS SHARE MODE`
-      yield* Effect.mapError(query(`${setLocal([LOCK_TIMEOUT])}; ${lock}`), explainRefusal)
+      const locks = capture.tables.map((table) => `LOCK TABLE ${qualifiedName(table)} IN ACCESS SHARE MODE`)
+      yield* Effect.mapError(query([setLocal([LOCK_TIMEOUT]), ...locks].join("; ")), explainRefusal)
       yield* check
       yield* query(`${setLocal(READ_SETTINGS)}; SAVEPOINT seed`)
       const giveWay = makeGiveWay(capture.id)

@@ -8,6 +8,9 @@ import { tableIn } from "../../storage/postgres/postgresDialect.js"
 import type { FittedTable, KeyTerm, TableName } from "../internal/Capture.js"
 import type { CaptureFailure } from "../internal/CaptureDialect.js"
 
+/** All that has a lower number in the catalog came with PostgreSQL. */
+export const FIRST_USER_OID = 16_384
+
 /** Only the system's own functions, operators and types can be found without their schema. */
 export const SAFE_PATH = "search_path = pg_catalog, pg_temp"
 

@@ -2,9 +2,7 @@ import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import type { CaptureDialect, TableState } from "../internal/CaptureDialect.js"
 import { IS_KEY_INDEX } from "./postgresCatalog.js"
-import { reading, SAFE_PATH, triggerName } from "./postgresSql.js"
-
-const FIRST_USER_OID = 16_384
+import { FIRST_USER_OID, reading, SAFE_PATH, triggerName } from "./postgresSql.js"
 
 // A catalog row's `xmin` changes whenever the row does, so it also tells of a change that has been undone since. Names
 // are looked up in the catalog itself, which needs no right on their schemas and is of the same moment as the rest.
@@ -24,9 +22,11 @@ const STATES = `SELECT root.oid::text, triggers.count > 0, triggers.are_on,
       SELECT e.oid || ' ' || enumlabel FROM used JOIN pg_enum e ON enumtypid = used.oid
       UNION ALL SELECT oid::regtype::text FROM used
       UNION ALL SELECT concat(oid, ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0 ORDER BY attnum))
-      FROM used JOIN pg_type USING (oid) WHERE typrelid <> 0 ORDER BY 1)
+      FROM used JOIN pg_type USING (oid) WHERE typrelid <> 0 ORDER BY 1),
+    CASE WHEN wanted.is_described THEN md5(ARRAY(SELECT concat(i.xmin, ':', c.xmin) FROM pg_index i JOIN pg_class c ON c.oid = indexrelid
+      WHERE indrelid = root.oid ORDER BY indexrelid)::text) END
   FROM json_to_recordset($1::json) AS wanted(place int, schema name, name name, triggers name[], pending name,
-      columns name[], filter text, key name[])
+      columns name[], filter text, key name[], is_described boolean)
     LEFT JOIN LATERAL (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
       WHERE nspname = wanted.schema AND relname = wanted.name OFFSET 0) AS root ON true,
     LATERAL (WITH RECURSIVE tree(oid) AS (SELECT root.oid UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid)
@@ -37,19 +37,33 @@ const STATES = `SELECT root.oid::text, triggers.count > 0, triggers.are_on,
     LATERAL (SELECT count(*), bool_or(tgrelid = root.oid AND tgtype & 1 = 1) AND bool_and(tgenabled IN ('A', 'O')) AS are_on,
         string_agg(concat_ws(':', t.oid, t.xmin, (SELECT xmin FROM pg_proc WHERE oid = tgfoid)), ',' ORDER BY t.oid) AS shape
       FROM pg_trigger t WHERE tgrelid = ANY (tree.oids) AND tgname = ANY (wanted.triggers)) AS triggers,
-    LATERAL (SELECT string_agg(concat_ws(':', attnum, attname, atttypid), ',' ORDER BY attnum) AS shape,
+    LATERAL (SELECT string_agg(concat_ws(':', attnum, attname, atttypid, CASE WHEN wanted.is_described THEN atttypmod END), ',' ORDER BY attnum) AS shape,
         md5(string_agg(xmin::text, ',' ORDER BY attnum)) AS versions, array_agg(atttypid) FILTER (WHERE atttypid >= ${FIRST_USER_OID}) AS types,
         array_agg(attnum) FILTER (WHERE attname = ANY (wanted.key)) AS key
       FROM pg_attribute WHERE attrelid = root.oid AND attnum > 0 AND NOT attisdropped
         AND (wanted.columns IS NULL OR attname = ANY (wanted.columns) OR strpos(lower(wanted.filter), lower(attname)) > 0)) AS columns
   ORDER BY place`
 
-type StateRow = readonly [string | null, boolean, boolean | null, string, string | null, string, Array<string>]
+type StateRow = readonly [
+  string | null,
+  boolean,
+  boolean | null,
+  string,
+  string | null,
+  string,
+  Array<string>,
+  string | null
+]
 
 const stateOf = (row: StateRow, identityBefore: string | undefined): TableState => {
-  const [identity, hasTriggers, areOn, shape, columns, files, labels] = row
+  const [identity, hasTriggers, areOn, shape, columns, files, labels, details] = row
   if (identity === null) return { _tag: "Gone" }
-  if (areOn) return { _tag: "Watched", signature: { identity, shape, columns: columns ?? "", files, labels } }
+  if (areOn) {
+    return {
+      _tag: "Watched",
+      signature: { identity, shape, columns: columns ?? "", files, labels, details: details ?? undefined }
+    }
+  }
   const isAnother = identityBefore !== undefined && identityBefore !== identity
   return { _tag: isAnother && !hasTriggers ? "Rebuilt" : "Disabled" }
 }
@@ -65,6 +79,7 @@ export const postgresStates = (database: Database, schema: string): CaptureDiale
     pending: `datareplication_changes_${captureId}`,
     columns: table.columns && table.description.columns.map(({ name }) => name),
     filter: table.where,
+    is_described: table.name !== undefined,
     key: table.description.key
   }))
   const rows = database.query<StateRow>(STATES, [JSON.stringify(wanted), schema])

@@ -9,7 +9,7 @@
 
 import { quoteName, quoteText } from "../../database/names.js"
 import type { FittedTable } from "../internal/Capture.js"
-import { UNRECORDED } from "../internal/CaptureDialect.js"
+import { gapLayoutOf } from "../internal/CaptureDialect.js"
 import { mentionedIn } from "../internal/sqlText.js"
 import { keyTexts, quoteAnyText, rowText, triggerSettings } from "./postgresSql.js"
 
@@ -63,7 +63,7 @@ BEGIN
       new_key := ${keyTexts("NEW", table)};
     END IF;
   EXCEPTION WHEN OTHERS THEN
-    INSERT INTO ${pending} (layout, image) VALUES (${UNRECORDED}, left(SQLERRM, 500));
+    INSERT INTO ${pending} (layout, image) VALUES (${gapLayoutOf(table)}, left(SQLERRM, 500));
     RETURN NULL;
   END;
   IF old_row IS DISTINCT FROM new_row THEN
@@ -91,7 +91,7 @@ BEGIN
     GET DIAGNOSTICS listed = ROW_COUNT;
     IF listed > ${MOST_TRUNCATED_ROWS} THEN RAISE 'it was truncated'; END IF;
   EXCEPTION WHEN OTHERS THEN
-    INSERT INTO ${pending} (layout, image) VALUES (${UNRECORDED}, left(SQLERRM, 500));
+    INSERT INTO ${pending} (layout, image) VALUES (${gapLayoutOf(table)}, left(SQLERRM, 500));
   END;
   RETURN NULL;
 END

@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { withStream } from "../../log/append/recovery.js"
 import type { HoldsLease } from "../../log/snapshots/seeding.js"
+import { InvalidInput } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
@@ -19,6 +20,14 @@ export const underLease = <A, E>(
   { holdsLease, name, store }: Mending,
   use: (stream: StreamRecord) => Effect.Effect<A, E>
 ) => withStream(store, name, (stream) => Effect.zipRight(holdsLease(stream), use(stream)))
+
+/** The capture as it is stored now. */
+export const currentCapture = ({ name, source }: Mending) =>
+  Effect.filterOrFail(
+    source.get(name),
+    (capture) => capture !== undefined,
+    () => new InvalidInput({ detail: "its capture is gone; run capture again" })
+  )
 
 /** Repeats a step until it gives false, each time in a transaction of its own, so that no lock is held for long. */
 export const inSteps = <E>(mending: Mending, step: Effect.Effect<boolean, E>) =>

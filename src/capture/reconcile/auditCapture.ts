@@ -26,6 +26,16 @@ export interface AuditOptions {
 
 const NO_DIFFERENCES = { differences: 0, firstKey: "" }
 
+const layoutsOf = ({ tables }: Capture) => tables.map(({ layout }) => layout).join()
+
+/** A stream of many tables gets no new snapshot when they change, which is how a comparison would notice. */
+const checkSameTables = Effect.fnUntraced(function*(source: CaptureSource, before: Capture) {
+  const now = yield* source.get(before.stream)
+  if (!now?.selection || layoutsOf(now) === layoutsOf(before)) return
+  const detail = "its tables have changed while it was being compared with them; try again"
+  return yield* new StreamError({ stream: before.stream, reason: "Conflict", detail })
+})
+
 const notCurrent = ({ behind, name, problem }: StreamRecord) =>
   new StreamError({
     stream: name,
@@ -48,7 +58,7 @@ const compareAndMark = Effect.fnUntraced(
     const mark = Effect.fnUntraced(function*(keys: ReadonlyArray<string>) {
       // The keys may mean nothing to a capture that has been defined anew meanwhile.
       const current = yield* source.get(capture.stream)
-      const hasSameLayouts = current?.tables.every(({ layout }, index) => layout === capture.tables[index]?.layout)
+      const hasSameLayouts = current && layoutsOf(current) === layoutsOf(capture)
       if (hasSameLayouts) yield* source.unsettled.add(capture, keys)
     })
     yield* comparison.eachBatch(Effect.fnUntraced(function*(batch) {
@@ -76,6 +86,7 @@ export const auditUnderLease = Effect.fnUntraced(
     const compared = capture.needsSeed
       ? Either.right(NO_DIFFERENCES)
       : yield* Effect.either(compareAndMark(store, source, capture, options))
+    yield* checkSameTables(source, capture)
     const wasHeld = (yield* requireStream(store, name)).seeding !== undefined
     // What the comparison of a held stream has tripped over may be just what has to be mended.
     const { differences, firstKey } = wasHeld ? Either.getOrElse(compared, () => NO_DIFFERENCES) : yield* compared

@@ -16,10 +16,12 @@ import { requireStream } from "../../log/streams/streamRecords.js"
 import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type StreamRecord, tailOf, withStagedShown } from "../../storage/storedRecords.js"
+import { splitTableKey } from "../../wire/tableKeys.js"
 import type { CaptureDifference } from "../CaptureTypes.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
+import { descriptionRecords } from "../tables/descriptions.js"
 import { DigestFile } from "./DigestFile.js"
 
 /** A note is one of these letters, and then the digest of a body if there is one. */
@@ -28,6 +30,11 @@ const IN_TABLE = "t"
 const CHANGED = "c"
 
 const digestOf = (body: string | Uint8Array) => createHash("sha1").update(body).digest("base64")
+
+const isRowOf = (tables: ReadonlySet<string>, key: string) => {
+  const named = splitTableKey(key)
+  return named?._tag === "Row" && tables.has(named.table)
+}
 
 const problemOf = (inStream: string | undefined, inTable: string | undefined): CaptureDifference["problem"] => {
   if (inStream === undefined) return "missing"
@@ -84,6 +91,8 @@ export interface CompareOptions {
   readonly pause?: Effect.Effect<void> | undefined
   /** Skips step 3, for a caller to whom a false alarm does no harm. */
   readonly keepsChanged?: boolean
+  /** Compares only the rows of the tables with these names, and no descriptions. */
+  readonly only?: ReadonlySet<string>
 }
 
 /** Compares, and gives the number of rows and a way to go through the differences, until the scope closes. */
@@ -91,17 +100,21 @@ export const compareTables = Effect.fnUntraced(function*(
   store: Repositories,
   source: CaptureSource,
   capture: Capture,
-  { keepsChanged = false, pause = yieldToEventLoop }: CompareOptions = {}
+  { keepsChanged = false, only, pause = yieldToEventLoop }: CompareOptions = {}
 ) {
   const digests = yield* DigestFile.make
   const endBatch = Effect.zipRight(digests.writeIfFull, pause)
   const stream = withStagedShown(yield* requireStream(store, capture.stream))
   yield* readSnapshotAndFeed(store, stream, () => Effect.void, (items) => {
     for (const { body, header } of items) {
+      if (only && !isRowOf(only, header.key!)) continue
       digests.add(header.key!, header.operation === "DELETE" ? IN_STREAM : IN_STREAM + digestOf(body.bytes()))
     }
     return endBatch
   })
+  for (const { body, key } of only ? [] : descriptionRecords(capture)) {
+    digests.add(key, IN_TABLE + digestOf(body.source()))
+  }
   let rows = 0
   for (const table of capture.tables) {
     yield* source.dialect.scan(table, (batch) => {

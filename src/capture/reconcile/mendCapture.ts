@@ -11,6 +11,8 @@
 // 2. waits for the transactions that may still run the triggers from before;
 // 3. reconciles: compares the stream with the tables, and marks the keys that differ as unsettled, for the carrier to
 //    look up. Where the rows have a new form, or most of them differ, it makes a new snapshot instead.
+//
+// For a stream of many tables, steps 1 and 3 are in the folder `tables`.
 
 import * as Effect from "effect/Effect"
 import { logRoutine } from "../../internal/routineLog.js"
@@ -23,13 +25,15 @@ import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import type { PublishError } from "../../producer/FeedProducer.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import type { Capture } from "../internal/Capture.js"
+import { asMended, type Capture } from "../internal/Capture.js"
 import { MOST_SKIPPED_ROWS } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { fitTables } from "../internal/fitTables.js"
 import { healthOf } from "../internal/tableHealth.js"
+import { reconcileMembers } from "../tables/reconcileMembers.js"
+import { refitMembers } from "../tables/refitMembers.js"
 import { compareTables } from "./compareTables.js"
-import { inSteps, type Mending, underLease } from "./Mending.js"
+import { currentCapture, inSteps, type Mending, underLease } from "./Mending.js"
 import { seedCapture } from "./seedCapture.js"
 
 /** Up to so many differences are always published as changes, which spares replicas a reload. */
@@ -46,10 +50,9 @@ const refit = (mending: Mending) =>
   underLease(
     mending,
     Effect.fnUntraced(function*(stream) {
-      const { name, source } = mending
-      const capture = yield* source.get(name)
-      if (!capture) return yield* new InvalidInput({ detail: "its capture is gone; run capture again" })
-      const health = yield* healthOf(source.dialect, capture)
+      const { source } = mending
+      const capture = yield* currentCapture(mending)
+      const health = yield* healthOf(source, capture)
       if (health._tag === "Broken") return yield* new InvalidInput({ detail: health.reason })
       return health._tag === "Sound" ? capture : yield* fitTables(source, stream, capture, health.tables)
     })
@@ -61,6 +64,7 @@ const reconcile = Effect.fnUntraced(function*(mending: Mending, capture: Capture
   const { discardSome, discardSomeGaps } = source.pending
   const givesUpBacklog = (capture.skippedRows ?? 0) >= MOST_SKIPPED_ROWS
   yield* inSteps(mending, givesUpBacklog ? discardSome(capture) : discardSomeGaps(capture))
+  if (capture.selection) return yield* Effect.as(reconcileMembers(mending, capture), true)
   // A key that differs only by a pending change is settled by that change, without an entity of its own.
   const comparison = yield* compareTables(store, source, capture, { keepsChanged: true })
   let differences = 0
@@ -88,11 +92,13 @@ const release = (mending: Mending, update: Partial<Capture>) =>
 
 /** Gives the number of rows if it has made a seed. */
 const readTables = Effect.fnUntraced(function*(mending: Mending, capture: Capture) {
-  yield* mending.source.dialect.awaitWriters(capture)
+  const toRead = capture.tables.filter(({ needs }) => needs || !capture.selection)
+  yield* mending.source.dialect.awaitWriters({ ...capture, tables: toRead })
   if (!capture.needsSeed) {
     const isReconciled = yield* reconcile(mending, capture)
     if (isReconciled) {
-      yield* release(mending, { skippedRows: undefined, comparedAt: Date.now() })
+      const isWhole = !capture.selection || capture.tables.every(({ needs }) => needs)
+      yield* release(mending, { ...asMended(capture), ...isWhole && { comparedAt: Date.now() } })
       return undefined
     }
     yield* underLease(mending, () => mending.source.update(capture.stream, { needsSeed: true }))
@@ -103,13 +109,14 @@ const readTables = Effect.fnUntraced(function*(mending: Mending, capture: Captur
 /** A table that is altered while it is read gives errors of all kinds, which the next attempt will not have. */
 const explain = Effect.fnUntraced(function*(mending: Mending, capture: Capture, error: PublishError) {
   yield* mending.holdsLease(yield* requireStream(mending.store, mending.name))
-  const health = yield* healthOf(mending.source.dialect, capture)
+  const health = yield* healthOf(mending.source, capture)
   if (health._tag === "Sound") return yield* error
   return yield* new RepositoryError({ reason: "Unavailable", detail: health.reason })
 })
 
 const mendOnce = Effect.fnUntraced(function*(mending: Mending) {
-  const capture = yield* refit(mending)
+  const before = yield* currentCapture(mending)
+  const capture = yield* before.selection ? refitMembers(mending, before, before.selection) : refit(mending)
   // The carrier holds the stream again when it has taken those rows.
   if (capture.older === "Backlog") return yield* Effect.as(release(mending, {}), undefined)
   return yield* Effect.catchAll(readTables(mending, capture), (error) => explain(mending, capture, error))

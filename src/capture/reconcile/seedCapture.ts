@@ -5,8 +5,9 @@ import { requireStream } from "../../log/streams/streamRecords.js"
 import type { NewRecord } from "../../model/Entity.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import type { Capture } from "../internal/Capture.js"
+import { asMended, type Capture } from "../internal/Capture.js"
 import { healthOf } from "../internal/tableHealth.js"
+import { descriptionRecords } from "../tables/descriptions.js"
 import { inSteps, type Mending } from "./Mending.js"
 
 /** Publishes a capture's rows as its stream's snapshot, and gives their number. Readers have the old one until then. */
@@ -14,11 +15,12 @@ export const seedCapture = Effect.fnUntraced(function*(mending: Mending, capture
   const { holdsLease, source, store } = mending
   const isStillAsFitted = Effect.gen(function*() {
     yield* holdsLease(yield* requireStream(store, capture.stream))
-    const health = yield* healthOf(source.dialect, capture)
+    const health = yield* healthOf(source, capture)
     if (health._tag !== "Sound") return yield* new RepositoryError({ reason: "Unavailable", detail: health.reason })
   })
   let rows = 0
   const readRows = Effect.fnUntraced(function*(emit: Emit<NewRecord>) {
+    yield* emit(descriptionRecords(capture))
     const removeSomeCovered = yield* source.dialect.readRows(capture, isStillAsFitted, (batch) => {
       rows += batch.length
       return emit(batch)
@@ -29,9 +31,10 @@ export const seedCapture = Effect.fnUntraced(function*(mending: Mending, capture
   const finish = Effect.fnUntraced(function*(stream: StreamRecord) {
     yield* holdsLease(stream)
     yield* source.unsettled.clear(capture)
-    yield* source.update(capture.stream, { needsSeed: undefined, skippedRows: undefined, comparedAt: Date.now() })
+    yield* source.update(capture.stream, { ...asMended(capture), comparedAt: Date.now() })
   })
-  const production = { check: finish, reset: true, table: capture.tables[0]!.description }
+  const content = capture.selection ? { describesTables: true } : { table: capture.tables[0]!.description }
+  const production = { check: finish, reset: true, ...content }
   yield* produceSnapshot(store, { stream: capture.stream }, fromBatches(readRows, bodySize), production)
   return rows
 })

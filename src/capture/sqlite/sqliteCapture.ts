@@ -6,6 +6,7 @@ import type { CaptureDialect, TableState, TableToFit } from "../internal/Capture
 import { aboutTable } from "../internal/capturedRows.js"
 import { badFilter, chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
 import { inspectSqliteTable, readCatalog, stateOf } from "./sqliteCatalog.js"
+import { sqliteListing } from "./sqliteListing.js"
 import { olderTablesOf, pendingTableOf, slotsFor, triggerPrefix } from "./sqliteNames.js"
 import { sqlitePending } from "./sqlitePending.js"
 import { type OpenReader, sqliteReads } from "./sqliteReads.js"
@@ -64,7 +65,7 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     const found = yield* inspectSqliteTable(query, given.table)
     const key = yield* chooseKey(given, found.keys)
     const description = yield* describeTable("sqlite", given, found.columns, key)
-    const table = fittedTable(given, description, key, yield* checkedFilter(given))
+    const table = fittedTable(given, found.columns, description, key, yield* checkedFilter(given))
     yield* dropTriggersOf(table.id)
     yield* widenPending(pendingTableOf(captureId), slotsFor(description.columns))
     yield* runAll(triggerStatements(table, found, pendingTableOf(captureId)))
@@ -84,7 +85,10 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     const kept = captures.filter(canRecord).flatMap(({ tables }) => tables.map(({ id }) => triggerPrefix(id)))
     const ours = yield* triggersLike("datareplication_capture_")
     const strays = ours.filter((name) => !kept.some((prefix) => name.startsWith(prefix)))
+    const used = new Set(captures.map(({ id }) => pendingTableOf(id)))
+    const unused = [...present].filter((name) => /^datareplication_changes_\w{12}$/.test(name) && !used.has(name))
     yield* dropTriggers(strays)
+    yield* runAll(unused.map((name) => `DROP TABLE ${name}`))
     return strays.length > 0
   })
 
@@ -100,6 +104,7 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
   return {
     ...sqlitePending(database),
     ...sqliteReads(database, openReader),
+    ...sqliteListing(database),
     find: (name) =>
       Effect.map(
         texts(
@@ -109,6 +114,8 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
         ([table]) => table === undefined ? undefined : { schema: "main", table }
       ),
     install,
+    prepare: (captureId) => widenPending(pendingTableOf(captureId), slotsFor([0])),
+    uninstallTable: dropTriggersOf,
     uninstall,
     removeStrays,
     inspect,

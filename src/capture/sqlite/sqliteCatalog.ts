@@ -146,7 +146,11 @@ export const stateOf = Effect.fnUntraced(
     const indexes = entries.filter(([, , , sql]) => sql?.startsWith("CREATE UNIQUE")).map(([, , , sql]) => sql)
     const names = table.columns ? [] : (yield* sqliteColumns(query, table.table)).map(({ name }) => name)
     const facts = [watched.map(String), indexes, names, catalog.has(pendingTableOf(captureId))]
+    const definitions = entries.filter(([type]) => type === "index").map(([, , , sql]) => sql)
+    const details = table.name === undefined
+      ? undefined
+      : createHash("sha256").update(String(definitions)).digest("hex")
     const shape = createHash("sha256").update(JSON.stringify(facts)).digest("hex")
-    return { _tag: "Watched", signature: { shape, columns: "", files: "", labels: [] } } satisfies TableState
+    return { _tag: "Watched", signature: { shape, columns: "", files: "", labels: [], details } } satisfies TableState
   }
 )

@@ -3,14 +3,17 @@ import type { Database } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
 import { jsonOfSqlite } from "../../database/sqlite/sqliteValues.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
-import { type CaptureDialect, type OlderBacklog, type Recorded, UNRECORDED } from "../internal/CaptureDialect.js"
-import { byLayout, type Cells, changeMaker, converting, OTHER_LAYOUT } from "../internal/capturedRows.js"
+import { type CaptureDialect, type Gap, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
+import { byLayout, type Cells, changeMaker, converting, gapAt } from "../internal/capturedRows.js"
 import { olderTablesOf, pendingTableOf, slotsFor } from "./sqliteNames.js"
 import { hasTwin, parameterOf, readBatch, twinKeys } from "./sqliteRows.js"
 import { areSame, hasKey, valuesOf } from "./sqliteTriggers.js"
 
 /** The write lock is held while rows are carried, and a whole batch would take some hundreds of milliseconds. */
 const MOST_CARRIED_ROWS = 1000
+
+/** A pending row that cannot be read is skipped, and its table is named once that is read. */
+const UNKNOWN_TABLE = { table: "", description: { database: "sqlite", columns: [], key: [] } } as const
 
 /** The pending row. No table of the user's can have this name. */
 const ROW = "datareplication_row"
@@ -39,11 +42,11 @@ const idOf = (cells: Cells, width: number) => Number(cells[width])
 const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number) => {
   const layouts = byLayout(capture, jsonOfSqlite)
   const recorded: Array<Recorded> = []
-  let gap: string | undefined
+  let gap: Gap | undefined
   for (const cells of rows) {
     const [, layout, kind, verdict] = cells.slice(width)
     const known = layouts(Number(layout))
-    if (!known) gap = Number(layout) === UNRECORDED ? "a REPLACE may have removed rows of its table" : OTHER_LAYOUT
+    if (!known) gap ??= gapAt(Number(layout), "a REPLACE may have removed rows")
     if (!known || kind === "outside") continue
     const change = kind === "put" ? known.put(cells) : known.remove(cells)
     if (verdict === "2") throw twinKeys(known.table, change.key)
@@ -56,20 +59,32 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number)
 export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPending" | "pendingKeys" | "older"> => {
   const { query } = database
 
-  const slotsOf = ({ tables }: Capture) =>
-    slotsFor(tables.map(({ description }) => description.columns).reduce((a, b) => a.length < b.length ? b : a, []))
+  const slotsOf = (tables: ReadonlyArray<FittedTable>) =>
+    slotsFor(Array.from({ length: Math.max(1, ...tables.map(({ description }) => description.columns.length)) }))
+
+  const tablesWithRows = Effect.fnUntraced(function*({ id, tables }: Capture, limit: number) {
+    if (tables.length === 1) return tables
+    const rows = yield* query(
+      `SELECT DISTINCT layout FROM (SELECT layout FROM ${pendingTableOf(id)} ORDER BY id LIMIT ?)`,
+      [limit]
+    )
+    const layouts = new Set(rows.map(([layout]) => Number(layout)))
+    return tables.filter(({ layout }) => layouts.has(layout))
+  })
 
   // The caller has the write lock, so all statements are of one moment.
   const readPending = Effect.fnUntraced(function*(capture: Capture, limit: number) {
     const pending = pendingTableOf(capture.id)
-    const values = slotsOf(capture)
-    const verdicts = capture.tables.map((table) => `WHEN ${table.layout} THEN ${verdictOf(table)}`)
+    const mostRows = Math.min(limit, MOST_CARRIED_ROWS)
+    const tables = yield* tablesWithRows(capture, mostRows)
+    const values = slotsOf(tables)
+    const verdicts = ["WHEN 0 THEN 0", ...tables.map((table) => `WHEN ${table.layout} THEN ${verdictOf(table)}`)]
     const { hasMore, rows } = yield* readBatch(query, {
-      table: capture.tables[0]!,
+      table: tables[0] ?? UNKNOWN_TABLE,
       values,
       flags: [...TRAILING, `CASE layout ${verdicts.join(" ")} END`],
       from: `FROM ${pending} AS ${ROW} ORDER BY id`,
-      limit: Math.min(limit, MOST_CARRIED_ROWS)
+      limit: mostRows
     })
     const { gap, recorded } = yield* converting(() => recordedIn(capture, rows, values.length))
     const last = rows.at(-1)
@@ -82,11 +97,17 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
   // IDs are used again once the table is empty. By then, all rows that were there at the start are in the stream.
   const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
     const pending = pendingTableOf(capture.id)
-    const values = slotsOf(capture)
+    const values = slotsOf(capture.tables)
     const [newest] = yield* query(`SELECT max(id) FROM ${pending}`)
     for (let after = 0; true;) {
       const from = `FROM ${pending} WHERE id > ? AND id <= ? ORDER BY id`
-      const selection = { table: capture.tables[0]!, values, flags: TRAILING, from, parameters: [after, newest![0]] }
+      const selection = {
+        table: capture.tables[0] ?? UNKNOWN_TABLE,
+        values,
+        flags: TRAILING,
+        from,
+        parameters: [after, newest![0]]
+      }
       const { rows } = yield* readBatch(query, selection)
       if (rows.length === 0) return
       const { recorded } = yield* converting(() => recordedIn(capture, rows, values.length))

@@ -29,7 +29,7 @@ export const parameterOf = (tagged = ""): SqliteValue =>
 /** What to read. */
 export interface Selection {
   /** The table that errors are about. */
-  readonly table: FittedTable
+  readonly table: Pick<FittedTable, "table" | "description">
   readonly values: ReadonlyArray<string>
   /** Small values that follow those, and that take work to find. */
   readonly flags?: ReadonlyArray<string>

@@ -8,7 +8,7 @@
 
 import { quoteName } from "../../database/names.js"
 import type { FittedTable } from "../internal/Capture.js"
-import { UNRECORDED } from "../internal/CaptureDialect.js"
+import { gapLayoutOf } from "../internal/CaptureDialect.js"
 import { mentionedIn } from "../internal/sqlText.js"
 import type { SqliteColumn, SqliteTable, UniqueIndex } from "./sqliteCatalog.js"
 import { newValueOf } from "./sqliteExpressions.js"
@@ -109,7 +109,7 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
     // A BEFORE trigger's generated columns are worked out from only those columns that it names.
     ...readsGenerated ? [`SELECT ${valuesOf("NEW", found.columns).join(", ")};`] : [],
     ...unsure.length > 0
-      ? [`INSERT INTO ${pending} (layout) SELECT ${UNRECORDED} WHERE 1 IN (${unsure.join(", ")});`]
+      ? [`INSERT INTO ${pending} (layout) SELECT ${gapLayoutOf(fitted)} WHERE 1 IN (${unsure.join(", ")});`]
       : []
   ]
   const deciding = [...indexed, ...filtered].map(({ name }) => quoteName(name))

@@ -3,10 +3,11 @@ import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import { existsSync } from "node:fs"
 import type { InstalledCapture } from "../../capture/CaptureTypes.js"
-import { quoted } from "../../internal/safeText.js"
+import { printable, quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { isFileName } from "../internal/databasePlace.js"
 import { printDifferences } from "../internal/findings.js"
@@ -23,11 +24,36 @@ const parseNames = (text: string) => {
   return names.length > 0 ? names : undefined
 }
 
-/** Says so if the stream will grow without end, unless the user has just asked for that. */
-const printInstalled = ({ retain, ...installed }: InstalledCapture, isChosen: boolean) => {
-  if (retain) return print(jsonLine({ ...installed, retainSeconds: Duration.toSeconds(retain) }))
-  const note = "This stream keeps all history, so the database grows with every change. Limit that with --retain 7d."
-  return Effect.tap(print(jsonLine(installed)), () => isChosen ? undefined : report(note))
+/** Says what is left out, and that the stream will grow without end unless the user has just asked for that. */
+const printInstalled = Effect.fnUntraced(function*({ retain, ...installed }: InstalledCapture, isChosen: boolean) {
+  yield* print(jsonLine({ ...installed, retainSeconds: retain && Duration.toSeconds(retain) }))
+  for (const { cause } of installed.skipped ?? []) report(`Not captured: ${printable(cause)}`)
+  if (retain || isChosen) return
+  report("This stream keeps all history, so the database grows with every change. Limit that with --retain 7d.")
+})
+
+type Flags =
+  & Record<"columns" | "where" | "retain" | "stream" | "tables" | "except", unknown>
+  & Record<"check" | "repair" | "drop", boolean>
+
+const tableProblem = ({ except, tables }: Flags) =>
+  tables || except ? "--tables and --except take the place of TABLE" : undefined
+
+const tablesProblem = ({ columns, stream, tables, where }: Flags) => {
+  if (columns || where !== undefined) {
+    return "--columns and --where need a TABLE; with --tables, use --except table.column"
+  }
+  if (stream !== undefined) return undefined
+  return tables ? "--tables needs --stream" : "name a TABLE, or give --tables and --stream"
+}
+
+const actionProblem = ({ check, columns, drop, repair, retain, where }: Flags) => {
+  if (drop && check) return "--drop and --check do not go together"
+  if (repair && !check) return "--repair needs --check"
+  const defines = columns || where !== undefined || retain
+  return (drop || check) && defines
+    ? `${drop ? "--drop" : "--check"} takes no --columns or --where, and no --retain`
+    : undefined
 }
 
 /** `capture`. */
@@ -36,9 +62,18 @@ export const captureCommand = Command.make("capture", {
     Args.withDescription("The table's database: a SQLite file or a postgres:// URL.")
   ),
   table: Args.text({ name: "TABLE" }).pipe(
-    Args.withDescription("A table with a key, with or without its schema.")
+    Args.withDescription("A table with a key, with or without its schema. Leave it out for a stream of many."),
+    Args.optional
   ),
-  stream: optional(Options.text("stream"), "The stream, as BUCKET/STREAM. Default: schema/table."),
+  stream: optional(Options.text("stream"), "The stream, as BUCKET/STREAM. Default for one table: schema/table."),
+  tables: optional(
+    parsed("tables", "names such as a,b or 'public.*'", parseNames),
+    "The tables of a stream of many: names and * patterns, between commas."
+  ),
+  except: optional(
+    parsed("except", "names such as a,b.column", (text) => parseNames(text) ?? []),
+    "Tables, or columns as table.column, to leave out. Default: as it is."
+  ),
   columns: optional(
     parsed("columns", "names such as a,b", parseNames),
     "The columns to copy besides the key, such as a,b. Default: all."
@@ -50,29 +85,26 @@ export const captureCommand = Command.make("capture", {
       'a duration such as 7d, or "all"',
       (text) => text === "all" ? Duration.infinity : parseDuration(text)
     ),
-    'How much history a server keeps, such as 7d, or "all". Default: as it is, and all at first.'
+    'How much history a server keeps, such as 7d, or "all". Default: as it is. At first, all for one table and 7d for many.'
   ),
   check: toggle("check", "Compare the stream with the table, and print the keys that differ."),
   repair: toggle("repair", "With --check, publish the rows that differ."),
   drop: toggle("drop", "Remove the triggers. The stream stays.")
-}, ({ check, drop, repair, store, table, ...options }) =>
+}, ({ store, table, ...flags }) =>
   Effect.gen(function*() {
+    const { check, drop, except, repair, retain, stream, tables, ...options } = flags
     const place = Redacted.value(store)
-    const defines = options.columns || options.where !== undefined || options.retain
-    if (drop && check) return yield* new InvalidInput({ detail: "--drop and --check do not go together" })
-    if (repair && !check) return yield* new InvalidInput({ detail: "--repair needs --check" })
-    if ((drop || check) && defines) {
-      return yield* new InvalidInput({
-        detail: `${drop ? "--drop" : "--check"} takes no --columns or --where, and no --retain`
-      })
-    }
+    const problem = Option.isSome(table) ? tableProblem(flags) : tablesProblem(flags)
+    const detail = problem ?? actionProblem(flags)
+    if (detail !== undefined) return yield* new InvalidInput({ detail })
+    const target = Option.getOrElse(table, () => ({ stream: stream!, tables, except, retain }))
     if (isFileName(place) && !existsSync(place)) {
       return yield* new InvalidInput({ detail: `there is no file ${quoted(place)}` })
     }
     const { TableCapture } = yield* Effect.promise(() => import("../../sql.js"))
     yield* Effect.gen(function*() {
-      if (check) return yield* printDifferences(TableCapture.check(table, { ...options, repair }), "the table", repair)
-      if (drop) return yield* print(jsonLine({ dropped: yield* TableCapture.drop(table, options) }))
-      yield* printInstalled(yield* TableCapture.install(table, options), options.retain !== undefined)
+      if (check) return yield* printDifferences(TableCapture.check(target, { stream, repair }), "the table", repair)
+      if (drop) return yield* print(jsonLine({ dropped: yield* TableCapture.drop(target, { stream }) }))
+      yield* printInstalled(yield* TableCapture.install(target, { ...options, stream, retain }), retain !== undefined)
     }).pipe(Effect.provide(storeLayer(store)))
-  })).pipe(Command.withDescription("Make a stream of an existing table, with triggers."))
+  })).pipe(Command.withDescription("Make a stream of one or many existing tables, with triggers."))

@@ -155,6 +155,13 @@ export const checkSnapshotOffset = (
 const agreesWithSource = (draft: SnapshotRecord) =>
   Boolean(draft.isSeeded ? draft.table ?? draft.describesTables : draft.boundary)
 
+/** Where a snapshot's records come from. One that is folded from another has that one's origin. */
+const originOf = (snapshot: SnapshotRecord | undefined) => ({
+  isSeeded: snapshot?.isSeeded,
+  table: snapshot?.table,
+  describesTables: snapshot?.describesTables
+})
+
 /**
  * Makes a draft the stream's latest snapshot. `decide` sees the stream under its lock; it may fail, or return a
  * snapshot to keep instead. `isNewStart` says whether the draft holds what the feed does not explain, so that replicas
@@ -190,9 +197,7 @@ export const publishDraft = <E>(
         state: "Visible",
         expiresAt: undefined,
         generation: isNewStart(stream.snapshot) ? draft.id : stream.snapshot?.generation,
-        isSeeded: draft.isSeeded ?? stream.snapshot?.isSeeded,
-        table: draft.isSeeded ? draft.table : stream.snapshot?.table,
-        describesTables: draft.isSeeded ? draft.describesTables : stream.snapshot?.describesTables,
+        ...originOf(draft.isSeeded ? draft : stream.snapshot),
         history: newestMark(next)
       }
       yield* saveStream(store, { ...next, snapshot })

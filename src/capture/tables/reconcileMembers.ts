@@ -1,0 +1,68 @@
+// Brings a stream of many tables up to those of them that were altered, have joined or have left. It never makes a new
+// snapshot, which would have replicas load the other tables again. What it publishes stays staged until the stream has
+// caught up, so readers get all of it as one transaction.
+
+import * as Effect from "effect/Effect"
+import { commit } from "../../log/append/commit.js"
+import { stamp } from "../../log/append/stampChanges.js"
+import { descriptionKeyOf, keyPrefixOf, splitTableKey } from "../../wire/tableKeys.js"
+import type { Capture, CapturedTable } from "../internal/Capture.js"
+import type { RowChange } from "../internal/capturedRows.js"
+import { compareTables } from "../reconcile/compareTables.js"
+import { currentCapture, type Mending, underLease } from "../reconcile/Mending.js"
+import { descriptionRecords, removalOf } from "./descriptions.js"
+
+const stage = (mending: Mending, changes: ReadonlyArray<RowChange>) =>
+  changes.length === 0 ? Effect.void : Effect.asVoid(underLease(mending, (stream) => {
+    const fresh = stamp(changes, Date.now(), stream.timeFloor, new Set())
+    return commit(mending.store, {}, stream, { pending: [], fresh, hasMore: true })
+  }))
+
+/** Marks the keys that differ as unsettled. In a table that is `replaced`, it only deletes those that are gone. */
+const settleDifferences = Effect.fnUntraced(
+  function*(mending: Mending, capture: Capture, tables: ReadonlyArray<CapturedTable>, replaced: ReadonlySet<string>) {
+    const { source, store } = mending
+    const names = new Set([...tables.map(({ name }) => name!), ...replaced])
+    const comparison = yield* compareTables(store, source, { ...capture, tables }, { keepsChanged: true, only: names })
+    const isReplaced = (key: string) => replaced.has(splitTableKey(key)!.table)
+    yield* comparison.eachBatch(Effect.fnUntraced(function*(batch) {
+      const gone = batch.filter(({ key, problem }) => problem === "extra" && isReplaced(key))
+      const unsettled = batch.map(({ key }) => key).filter((key) => !isReplaced(key))
+      yield* stage(mending, gone.map(({ key }) => removalOf(key)))
+      yield* underLease(mending, () => source.unsettled.add(capture, unsettled))
+    }))
+  },
+  Effect.scoped
+)
+
+/** Does what the capture's tables need. */
+export const reconcileMembers = Effect.fnUntraced(function*(mending: Mending, capture: Capture) {
+  const { source } = mending
+  const { departed = [], tables } = capture
+  const needing = (...kinds: ReadonlyArray<CapturedTable["needs"]>) =>
+    tables.filter(({ needs }) => kinds.includes(needs))
+  const replaced = new Set([...departed, ...needing("Copy").map(({ name }) => name!)])
+  const copied = needing("Copy", "FirstCopy")
+
+  yield* underLease(
+    mending,
+    Effect.fnUntraced(function*() {
+      // Keys of the old form may not even be of the right type.
+      for (const name of replaced) yield* source.unsettled.removeStartingWith(capture, keyPrefixOf(name))
+      // Another attempt has to reckon with the rows that this one has staged.
+      const current = yield* currentCapture(mending)
+      const started = current.tables.map((table): CapturedTable =>
+        table.needs === "FirstCopy" ? { ...table, needs: "Copy" } : table
+      )
+      yield* source.save({ ...current, tables: started })
+    })
+  )
+  yield* stage(mending, [
+    ...departed.map((name) => removalOf(descriptionKeyOf(name))),
+    ...descriptionRecords({ tables: copied })
+  ])
+  if (replaced.size > 0 || needing("Compare").length > 0) {
+    yield* settleDifferences(mending, capture, needing("Compare", "Copy"), replaced)
+  }
+  for (const table of copied) yield* source.dialect.scan(table, (rows) => stage(mending, rows))
+})

@@ -1,0 +1,213 @@
+// Many tables in one stream, as a reader of its records sees them.
+import { expect, it } from "@effect/vitest"
+import {
+  Compaction,
+  FeedConsumer,
+  Offset,
+  ReplicaSink,
+  SnapshotConsumer,
+  StartFrom,
+  type StreamTable
+} from "effect-datareplication"
+import { TableCapture, type TablesCaptureOptions } from "effect-datareplication/sql"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { matchesName } from "../../src/capture/tables/selection.js"
+import { keyPrefixOf, splitTableKey } from "../../src/wire/tableKeys.js"
+import { collect, eventually } from "../support/data.js"
+import { runCli } from "../support/processes.js"
+import { catchUp } from "../support/replicas.js"
+import { onDatabase } from "../support/stores.js"
+import { health, KINDS, recordsOf, type Run, scratchPlace, settled, STREAM, testOn } from "./captured.js"
+
+const SHOP =
+  `CREATE TABLE orders (id INTEGER PRIMARY KEY, total INTEGER NOT NULL); CREATE INDEX by_total ON orders (total DESC);
+  CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT, password TEXT);
+  INSERT INTO orders VALUES (1, 10); INSERT INTO users VALUES (1, 'ann', 'secret')`
+const WHOLE = { stream: "a/b" }
+
+const captureAll = (options: Partial<TablesCaptureOptions> = {}) =>
+  TableCapture.install({ ...WHOLE, tables: ["*"], ...options })
+
+const rowsOf = Effect.map(
+  recordsOf(),
+  (records) => Object.fromEntries(Object.entries(records).filter(([key]) => key[0] !== "$"))
+)
+
+const described = (table: string) =>
+  Effect.map(recordsOf(), (records): StreamTable => JSON.parse(records[`$table/${table}`]!))
+
+/** Gives a function that runs statements and says which keys they have put or deleted. */
+const watchKeys = (run: Run) => {
+  let seen = 0
+  return Effect.fnUntraced(function*(statements: string) {
+    yield* Effect.zipRight(run(statements), settled())
+    const entities = yield* collect(
+      FeedConsumer.streamEntities(`${STREAM}/feed`, StartFrom.offset(Offset.fromCount(seen)))
+    )
+    seen += entities.length
+    return entities.map(({ header }) => `${header.operation === "PUT" ? "" : "-"}${header.key}`).join(" ")
+  })
+}
+
+const says = (pattern: RegExp) => eventually(Effect.map(health(), (text) => pattern.test(text)))
+
+it("patterns match whole names, and any table's name can be told from its keys", () => {
+  const matches = (pattern: string) => ["ab", "aab", "aba", "a"].filter((name) => matchesName(pattern, name, false))
+  expect(["a*b", "a*a", "*", "ab", "*b*"].map(matches)).toEqual([
+    ["ab", "aab"],
+    ["aba"],
+    ["ab", "aab", "aba", "a"],
+    ["ab"],
+    ["ab", "aab", "aba"]
+  ])
+  for (const table of ["a/b", "$table", "100%2F", "é"]) {
+    expect(splitTableKey(`${keyPrefixOf(table)}x/y`)).toEqual({ _tag: "Row", table, key: "x/y" })
+  }
+})
+
+for (const kind of KINDS) {
+  const test = testOn(kind)
+
+  test(
+    "tables share one stream, and what cannot be captured is listed",
+    Effect.fnUntraced(function*(run) {
+      yield* run(
+        `${SHOP}; CREATE TABLE log (line TEXT); CREATE TABLE audit (id INTEGER PRIMARY KEY); CREATE VIEW seen AS SELECT 1 AS one`
+      )
+      expect((yield* Effect.flip(captureAll({ except: ["users.pasword"] }))).message).toMatch(/no column "pasword"/)
+      expect(yield* captureAll({ tables: ["*", "later"], except: ["aud*", "users.password"] })).toEqual({
+        stream: "a/b",
+        seededRows: 2,
+        retain: Duration.days(7),
+        tables: ["orders", "users"],
+        skipped: [
+          { table: "log", cause: expect.stringMatching(/no primary key/) },
+          { table: "later", cause: expect.stringMatching(/no table "later"/) }
+        ]
+      })
+      const after = watchKeys(run)
+      expect(
+        yield* after("BEGIN; UPDATE users SET name = 'b'; DELETE FROM orders; UPDATE users SET password = 'x'; COMMIT")
+      )
+        .toBe("users/1 -orders/1")
+      expect((yield* TableCapture.install({ ...WHOLE, retain: "1 day" })).seededRows).toBeUndefined()
+      expect([yield* after(""), yield* rowsOf]).toEqual(["", { "users/1": `{"id":1,"name":"b"}` }])
+      expect(yield* described("orders")).toMatchObject({
+        columns: [{ name: "id", isRequired: true }, { name: "total", isRequired: true }],
+        indexes: [{ name: "by_total", isUnique: false, columns: [{ name: "total", isDescending: true }] }]
+      })
+      expect(yield* after("CREATE UNIQUE INDEX by_line ON log (line); CREATE TABLE later (id INTEGER PRIMARY KEY)"))
+        .toBe("$table/later")
+    })
+  )
+
+  test(
+    "a table joins, changes and leaves with no reload, and never after a later change to another",
+    Effect.fnUntraced(function*(run) {
+      yield* Effect.zipRight(run(SHOP), captureAll())
+      const sink = yield* ReplicaSink.memory()
+      yield* catchUp(sink)
+      const after = watchKeys(run)
+      const creation =
+        "BEGIN; CREATE TABLE lines (id TEXT PRIMARY KEY); INSERT INTO lines VALUES ('x'); UPDATE orders SET total = 9; COMMIT"
+      expect(yield* after(creation)).toBe("$table/lines lines/x orders/1")
+      const { form } = yield* described("users")
+      expect(yield* after("CREATE INDEX by_name ON users (name)")).toBe("$table/users")
+      expect(yield* described("users")).toMatchObject({ form, indexes: [{ name: "by_name" }] })
+      expect(yield* after("ALTER TABLE users ADD COLUMN n INTEGER")).toBe("$table/users users/1")
+      expect((yield* described("users")).form).not.toBe(form)
+      expect(
+        yield* after(
+          "BEGIN; DROP TABLE lines; CREATE TABLE lines (id INTEGER PRIMARY KEY); INSERT INTO lines VALUES (5); COMMIT"
+        )
+      )
+        .toBe("$table/lines -lines/x lines/5")
+      expect(yield* after("DROP TABLE lines")).toBe("-$table/lines -lines/5")
+      yield* captureAll({ except: ["orders"] })
+      expect(yield* after("UPDATE orders SET total = 1")).toBe("-$table/orders -orders/1")
+      expect([(yield* catchUp(sink)).loads, yield* collect(TableCapture.check(WHOLE))]).toEqual([0, []])
+    })
+  )
+
+  test(
+    "a compaction keeps the descriptions in the index",
+    Effect.fnUntraced(function*(run) {
+      yield* Effect.all([
+        run(SHOP),
+        captureAll(),
+        run("CREATE TABLE lines (id TEXT PRIMARY KEY); DROP TABLE users"),
+        settled()
+      ])
+      const before = yield* recordsOf()
+      yield* Compaction.run("a/b", { trim: true, maxPageEntities: 1, foldBufferBytes: 500 })
+      const index = yield* SnapshotConsumer.loadSnapshotIndex(`${STREAM}/snapshot`)
+      expect([index["tables"], yield* recordsOf()]).toMatchObject([[{ name: "orders" }, { name: "lines" }], before])
+    })
+  )
+
+  test(
+    "a column that was left out does not get in by a rename",
+    Effect.fnUntraced(function*(run) {
+      yield* Effect.zipRight(run(SHOP), captureAll({ except: ["users.password"] }))
+      yield* Effect.zipRight(
+        run("ALTER TABLE users RENAME COLUMN password TO hash"),
+        says(/"hash" may be its new name/)
+      )
+      yield* captureAll({ except: ["users.hash"] })
+      yield* run("ALTER TABLE users RENAME TO people")
+      expect(Object.keys(yield* rowsOf)).toEqual(["orders/1"])
+      yield* captureAll({ except: ["people.hash"] })
+      expect((yield* rowsOf)["people/1"]).toBe(`{"id":1,"name":"ann"}`)
+    })
+  )
+
+  it(`the command checks, repairs and drops the whole, on ${kind}`, async () => {
+    const place = await scratchPlace(kind)
+    const command = (...flags: Array<string>) => runCli(["capture", place, "--stream", "a/b", ...flags])
+    const ours = async (prefix: string) =>
+      (await onDatabase(
+        place,
+        kind === "SQLite"
+          ? `SELECT name FROM sqlite_master WHERE name GLOB 'datareplication_${prefix}_*'`
+          : `SELECT oid::regclass::text AS name FROM pg_class WHERE relkind = 'r' AND relname ~ '^datareplication_${prefix}_'`
+      )).map(({ name }) => name)
+    await onDatabase(place, SHOP)
+    expect(JSON.parse((await command("--tables", "orders,users")).stdout)).toMatchObject({
+      seededRows: 2,
+      retainSeconds: 604_800
+    })
+    await onDatabase(place, `UPDATE orders SET total = 2; DELETE FROM ${(await ours("changes"))[0]}`)
+    const stdout = `{"table":"orders","key":"1","problem":"different"}\n`
+    expect(await command("--check", "--repair")).toMatchObject({ code: 0, stdout })
+    expect(await command("--check")).toMatchObject({ code: 0, stdout: "" })
+    expect((await command("--drop")).stdout).toBe(`{"dropped":true}\n`)
+    await onDatabase(place, "UPDATE users SET name = 'x'")
+    expect(await ours("changes")).toEqual([])
+  })
+}
+
+testOn("PostgreSQL")(
+  "schemas, enums, domains and partitions are described, and a gap is made up for",
+  Effect.fnUntraced(function*(run) {
+    yield* run(`${SHOP}; CREATE SCHEMA "a.b"; CREATE TYPE mood AS ENUM ('sad'); CREATE DOMAIN cents AS numeric(8, 2);
+      CREATE TABLE "a.b"."x/y" (id INTEGER PRIMARY KEY, m mood[], c cents) PARTITION BY RANGE (id);
+      CREATE TABLE part PARTITION OF "a.b"."x/y" DEFAULT; INSERT INTO part VALUES (1, '{sad}', 1)`)
+    expect((yield* captureAll({ tables: ["*.*"] })).tables).toEqual(["a.b.x/y", "orders", "users"])
+    const after = watchKeys(run)
+    expect(yield* after("ALTER TYPE mood ADD VALUE 'glad'; ALTER TABLE users ALTER name SET NOT NULL")).toBe(
+      "$table/a.b.x/y $table/users"
+    )
+    expect((yield* described("a.b.x/y")).columns).toMatchObject([
+      { fullType: "integer" },
+      { fullType: "public.mood[]", labels: ["sad", "glad"] },
+      { fullType: "numeric(8,2)", isRequired: false }
+    ])
+    expect(yield* after("BEGIN ISOLATION LEVEL REPEATABLE READ; TRUNCATE part; DELETE FROM orders; COMMIT")).toBe(
+      "-orders/1 -a.b.x%2Fy/1"
+    )
+    yield* Effect.zipRight(run("ALTER TABLE users DISABLE TRIGGER ALL; UPDATE users SET name = 'z'"), says(/disabled/))
+    yield* captureAll({ tables: ["*.*"] })
+    expect(yield* after("")).toBe("users/1")
+  })
+)
