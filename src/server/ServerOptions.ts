@@ -28,7 +28,10 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   readonly listing?: boolean | undefined
   /** Who may write while there is no write token. Defaults to direct clients on the loopback interface. */
   readonly anonymousWrites?: "loopback" | "never" | "always" | undefined
-  /** The origins whose web pages may use the server. By default all may read, and none may write without a token. */
+  /**
+   * The origins whose web pages may use the server. By default all may read, except a captured stream of many tables, and
+   * none may write without a token.
+   */
   readonly corsOrigins?: ReadonlyArray<string> | undefined
   /**
    * The host names that a request without a token may have, besides addresses, `localhost` and that of `baseUrl`. It

@@ -17,12 +17,14 @@ import { createServer } from "node:http"
 import type { Socket } from "node:net"
 import { resolve } from "node:path"
 import { routineLogLevel } from "../../internal/routineLog.js"
-import { describe, printable } from "../../internal/safeText.js"
+import { describe, printable, quoted } from "../../internal/safeText.js"
 import { InvalidInput, type RepositoryError } from "../../model/errors.js"
 import { Compaction } from "../../producer/Compaction.js"
 import { makeApp } from "../../server/internal/app.js"
 import { isLoopback } from "../../server/internal/authorization.js"
 import { serverSettings } from "../../server/internal/serverSettings.js"
+import { isClosedToWeb } from "../../server/internal/webAccess.js"
+import { repositories } from "../../storage/internal/storeServices.js"
 import { isPostgresUrl } from "../internal/databasePlace.js"
 import { stderrLogger, textLogger } from "../internal/logging.js"
 import { storeLayer } from "../internal/storeLayer.js"
@@ -95,6 +97,31 @@ const greeting = (flags: ServeFlags, host: string) => {
   return `Store: ${store}. Reads: ${readers}. Writes: ${describeWriters(flags, host)}.`
 }
 
+const LISTED_AT_ONCE = 1000
+const MOST_NAMED = 3
+
+/** Says which captured tables any web page can read, where nothing limits that. */
+const warnOfOpenTables = Effect.gen(function*() {
+  const store = yield* repositories
+  const names: Array<string> = []
+  let page = yield* store.streams.list(-1, LISTED_AT_ONCE)
+  while (page.length > 0) {
+    const open = page.filter((stream) => stream.isCaptured && !stream.deleted && !isClosedToWeb(stream))
+    names.push(...open.map(({ name }) => quoted(name)))
+    page = yield* store.streams.list(page.at(-1)!.id, LISTED_AT_ONCE)
+  }
+  if (names.length === 0) return
+  const more = names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : ""
+  yield* Effect.logWarning(
+    `Any web page in a browser that can reach this server can read the captured ${
+      names.length > 1 ? "tables" : "table"
+    } in `
+      + `${
+        names.slice(0, MOST_NAMED).join(", ")
+      }${more}. To stop that, name your own site with --cors-origin, or set --read-token.`
+  )
+}).pipe(Effect.catchAll((error) => Effect.logWarning(`Cannot tell which tables web pages can read: ${error.message}`)))
+
 const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
   // The app has its own scope, so that at shutdown it can finish its requests while the server still answers.
@@ -111,7 +138,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
       anonymousWrites: isLoopback(host) ? "loopback" : "never",
       assignPages: true,
       listing: !flags.noListing
-    }),
+    }, isLoopback(host)),
     appScope
   )
   if (compactEvery) yield* Layer.build(Compaction.layer({ ...flags, schedule: Schedule.spaced(compactEvery) }))
@@ -126,6 +153,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const bound = server.address._tag === "TcpAddress" ? server.address.port : port
   yield* Effect.ignore(print(`listening on http://${host.includes(":") ? `[${host}]` : host}:${bound}\n`))
   yield* Effect.logInfo(greeting(flags, host))
+  if (flags.corsOrigins.length === 0 && !flags.readToken) yield* warnOfOpenTables
   return yield* Effect.never
 })
 

@@ -45,7 +45,10 @@ export const serveFlags = {
     parsed("log-format", "text or json", (text) => text === "text" || text === "json" ? text : undefined),
     "The log's form: text or json. Default: text."
   ),
-  corsOrigins: origins("cors-origin", "An origin whose web pages may use the server. Default: all may read."),
+  corsOrigins: origins(
+    "cors-origin",
+    "An origin whose web pages may use the server. Default: all may read, except a stream captured with --tables."
+  ),
   leader: optional(Options.text("leader"), "The leader's URL, which makes this node a standby on a read-only copy."),
   cacheLive: toggle("cache-live", "Let a CDN answer all followers at one position with one request."),
   compactEvery: duration("compact-every", "Compact every changed stream this often, such as 10m."),

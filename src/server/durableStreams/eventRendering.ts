@@ -1,22 +1,33 @@
 import * as Effect from "effect/Effect"
 import { copyBytes, EMPTY, encodeUtf8 } from "../../internal/bytes.js"
 import { pageAtOffset, readFrom, readPage } from "../../log/read/logReads.js"
-import { Offset } from "../../model/Offset.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { formatEvent } from "../../wire/sse.js"
-import { isUpToDate, type Server } from "../exchange/Exchange.js"
+import { type Exchange, isUpToDate, type Server } from "../exchange/Exchange.js"
 import { isBehind } from "../exchange/liveReaders.js"
 import type { Content } from "../exchange/representations.js"
-import { dataEvent, endsMidCharacter, EVENT_PIECE_BYTES, isBinary, joinMessages } from "./messageFormats.js"
+import { dataEvent, endsMidCharacter, EVENT_PIECE_BYTES, isBinary, joinJson, joinMessages } from "./messageFormats.js"
+import { formOf, messagesOf, messageTypeOf } from "./stateMessages.js"
+import { messagesAtPlace, offsetAt, offsetOfPlace, placeAfter, type SnapshotPlace } from "./stateOffsets.js"
 
 /** How many pages are joined in search of a character's end, before the text is taken not to be UTF-8. */
 const MAX_PAGES_JOINED = 8
 
 /** The messages from an offset to the end of their page, rendered once for all their readers. */
-export const messagesFrom = ({ store }: Server, stream: StreamRecord, page: PageRecord, offset: number): Content => ({
-  key: `messages ${page.boundary} ${offset}`,
+export const messagesFrom = (exchange: Exchange, stream: StreamRecord, page: PageRecord, offset: number): Content => ({
+  key: `messages ${formOf(exchange, stream)} ${page.boundary} ${offset}`,
   render: () =>
-    Effect.map(readPage(store, stream, page, offset), (entities) => joinMessages(stream.contentType, entities))
+    readPage(exchange.server.store, stream, page, offset).pipe(
+      Effect.flatMap((entities) => messagesOf(exchange, stream, entities)),
+      Effect.map((messages) => stream.hasTables ? joinJson(messages) : joinMessages(stream.contentType, messages))
+    )
+})
+
+/** The messages of a snapshot's page. They do not push feed pages out of the cache. */
+export const snapshotMessages = (exchange: Exchange, stream: StreamRecord, place: SnapshotPlace): Content => ({
+  key: `messages ${offsetOfPlace(place)}`,
+  render: () => Effect.map(messagesAtPlace(exchange, stream, place), joinJson),
+  keep: false
 })
 
 /** The event that tells a reader where it now stands. */
@@ -26,7 +37,7 @@ export const controlEvent = (stream: StreamRecord, next: number, cursor: string)
   return encodeUtf8(formatEvent(
     "control",
     JSON.stringify({
-      streamNextOffset: Offset.fromCount(next),
+      streamNextOffset: offsetAt(stream, next),
       streamCursor: isClosed ? undefined : cursor,
       upToDate: isUpToDate(stream, next) || undefined,
       feedBehind: (isAtEnd && isBehind(stream)) || undefined,
@@ -60,10 +71,11 @@ const stateAt = (stream: StreamRecord, next: number) => {
 
 /** The next data event and its control event, in pieces, and the offset after them. */
 export const eventsAt = Effect.fnUntraced(
-  function*(server: Server, stream: StreamRecord, offset: number, cursor: string) {
-    const { contentType } = stream
+  function*(exchange: Exchange, stream: StreamRecord, offset: number, cursor: string) {
+    const { server } = exchange
+    const contentType = messageTypeOf(stream)
     const page = yield* pageAtOffset(server.store, stream, offset)
-    const { key, render } = messagesFrom(server, stream, page, offset)
+    const { key, render } = messagesFrom(exchange, stream, page, offset)
     const restOfPage = yield* server.cache(key, render)
     const { joined, next } = !isBinary(contentType) && endsMidCharacter(restOfPage)
       ? yield* wholeCharacters(server, stream, offset)
@@ -76,9 +88,28 @@ export const eventsAt = Effect.fnUntraced(
     if (joined !== restOfPage || joined.length > EVENT_PIECE_BYTES) return { pieces: pieces(), next }
     const state = stateAt(stream, next)
     const frame = server.cache(
-      `events ${page.boundary} ${offset} ${state} ${cursor}`,
+      `events ${key} ${offsetAt(stream, next)} ${state} ${cursor}`,
       () => Effect.sync(() => copyBytes([...pieces()]))
     )
     return { pieces: [yield* frame].values(), next }
+  }
+)
+
+/** The data event of a snapshot's page and its control event, in pieces. */
+export const eventsAtPlace = Effect.fnUntraced(
+  function*(exchange: Exchange, stream: StreamRecord, place: SnapshotPlace, cursor: string) {
+    const { key, render } = snapshotMessages(exchange, stream, place)
+    const joined = yield* exchange.server.cache(key, render, { keep: false })
+    const next = placeAfter(place)
+    function* pieces() {
+      yield* dataEvent(messageTypeOf(stream), joined)
+      if (next === undefined) {
+        yield controlEvent(stream, place.snapshot.offset, cursor)
+        return
+      }
+      const control = { streamNextOffset: offsetOfPlace(next), streamCursor: cursor }
+      yield encodeUtf8(formatEvent("control", JSON.stringify(control)))
+    }
+    return pieces()
   }
 )

@@ -10,7 +10,7 @@ const CLOSE = encodeUtf8("]")
 const NULL = encodeUtf8("null")
 
 /** A feed can carry any body, such as a DELETE's empty one, but an element of a JSON array has to be JSON. */
-const asJson = (bytes: Uint8Array): Uint8Array => {
+export const asJson = (bytes: Uint8Array): Uint8Array => {
   if (isJson(bytes)) return bytes
   return bytes.length === 0 ? NULL : encodeUtf8(JSON.stringify(decodeStrict(bytes) ?? toBase64(bytes)))
 }
@@ -22,6 +22,12 @@ export const joinMessages = (
 ): Uint8Array => {
   if (!isJsonMode(contentType)) return copyBytes(messages.flatMap(({ body }) => body.pieces()))
   const elements = messages.flatMap(({ body }, index) => [index > 0 ? COMMA : EMPTY, asJson(body.bytes())])
+  return copyBytes([OPEN].concat(elements, CLOSE))
+}
+
+/** Messages that are known to be JSON, as an array. */
+export const joinJson = (messages: ReadonlyArray<{ readonly body: MemoryBody }>): Uint8Array => {
+  const elements = messages.flatMap(({ body }, index) => [index > 0 ? COMMA : EMPTY, ...body.pieces()])
   return copyBytes([OPEN].concat(elements, CLOSE))
 }
 

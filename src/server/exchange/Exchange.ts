@@ -15,6 +15,7 @@ import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { behindHeader } from "../../wire/behind.js"
 import { Header } from "../../wire/protocol.js"
 import type { ServerSettings } from "../internal/serverSettings.js"
+import type { WebAccess } from "../internal/webAccess.js"
 import { type Answer, type AnswerHeaders, type Failure, flag, Refusal } from "./Answer.js"
 import type { BacklogChecks } from "./backlogChecks.js"
 import type { RequestCompaction } from "./compactionJobs.js"
@@ -54,6 +55,7 @@ export interface Exchange {
   /** The path's segments after the route's word. */
   readonly params: ReadonlyArray<string>
   readonly query: URLSearchParams
+  readonly webAccess: WebAccess
 }
 
 /** Answers one route. Its scope closes once the response has been sent. */
@@ -86,8 +88,8 @@ export const requireSound = (stream: StreamRecord): Effect.Effect<void, Refusal>
   stream.problem === undefined ? Effect.void : requireSeeded(stream)
 
 /** The stream as a reader is told of it. A standby leaves the check of its backlog to the leader. */
-export const streamToDescribe = ({ name, server }: Exchange): Effect.Effect<StreamRecord, Failure> => {
-  const found = requireStream(server.store, name)
+export const streamToDescribe = ({ name, server, webAccess }: Exchange): Effect.Effect<StreamRecord, Failure> => {
+  const found = Effect.tap(requireStream(server.store, name), (stream) => webAccess.see(stream))
   return server.isStandby ? found : Effect.flatMap(found, server.backlogs.checked)
 }
 

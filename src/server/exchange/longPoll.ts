@@ -50,7 +50,7 @@ export const longPoll = Effect.fnUntraced(function*(exchange: Exchange, stream: 
 
 /** Waits at the tail for up to `millis`, and gives the stream's record then. */
 export const awaitNews = Effect.fnUntraced(function*(
-  { query, server }: Exchange,
+  { query, server, webAccess }: Exchange,
   stream: StreamRecord,
   offset: number,
   millis: number
@@ -60,12 +60,13 @@ export const awaitNews = Effect.fnUntraced(function*(
   while (true) {
     const changed = yield* awaitChange(seen)
     if (changed === undefined) return yield* streamNotFound(stream.name)
+    webAccess.see(changed)
     yield* checkContinues(server, seen, changed)
     const isTimedOut = changed === seen
     if (isTimedOut || offset < tailOf(changed) || changed.closed) return changed
     if (isBehind(changed) !== isBehind(stream)) return changed
-    // What is left is a new generation, which matters only to a reader that has named one.
-    if (query.has("generation")) return changed
+    // What is left is a new generation, which matters only to a reader that has named one, as a State reader's offset does.
+    if (query.has("generation") || changed.hasTables) return changed
     seen = changed
   }
 })

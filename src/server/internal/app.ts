@@ -1,5 +1,6 @@
 import { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
 import * as Metric from "effect/Metric"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
@@ -20,6 +21,7 @@ import { makeRefusalLog } from "./refusalLog.js"
 import { normalBase, parseTarget, pathOf, requestBase, withoutQuery } from "./requestTarget.js"
 import { handlerFor } from "./routes.js"
 import { makeStandby } from "./standby.js"
+import { WebAccess } from "./webAccess.js"
 
 // Every request passes through here, so that none can miss a check or a header:
 //
@@ -27,9 +29,11 @@ import { makeStandby } from "./standby.js"
 // 2. Preflights and the server's own paths (`/health`, `/metrics`, `/`, `/streams`) are answered.
 // 3. Any other path names a stream and a route. The request is authorized and given to the route's handler, which a
 //    standby wraps.
-// 4. A failure becomes an answer too. The answer is counted, logged if it is a refusal, and given the common headers.
+// 4. A failure becomes an answer too. The answer is counted, logged if it is a refusal, and given the common headers,
+//    which say whether web pages may read it.
 
 const LISTING_PATH = "/streams"
+const READ_METHODS = new Set(["GET", "HEAD", "OPTIONS"])
 
 const checkedBase = (option: string, url: string | undefined): Effect.Effect<string | undefined, InvalidInput> => {
   if (url === undefined) return Effect.succeed(undefined)
@@ -53,8 +57,11 @@ const makeStatusCounter = () => {
 
 const queryOf = ({ url }: HttpServerRequest, path: string) => new URLSearchParams(url.slice(path.length))
 
-/** The app that answers every request. It is interruptible, so that a client that leaves ends its request. */
-export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
+/**
+ * The app that answers every request. It is interruptible, so that a client that leaves ends its request. `isOnLoopback`
+ * says that only this machine can reach it.
+ */
+export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>, isOnLoopback = false) {
   const baseUrl = yield* checkedBase("baseUrl", options.baseUrl)
   const leader = yield* checkedBase("leader", options.leader)
   if ([options.readToken, options.writeToken].some((token) => token && !isPrintableAscii(Redacted.value(token)))) {
@@ -70,6 +77,10 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
   const commonHeaders = sharedHeaders(options.corsOrigins, credentialHeaders(options))
   // Unlike a stream, the list of streams is by default closed to web pages from other origins.
   const listingHeaders = sharedHeaders(options.corsOrigins ?? [], credentialHeaders(options))
+  // So is a captured database. A page whose own name has been pointed at this machine needs no CORS, so `Host` is checked.
+  const closedOptions = isOnLoopback ? { ...options, allowedHosts: options.allowedHosts ?? [] } : options
+  const closedHeaders = sharedHeaders([], credentialHeaders(closedOptions))
+  const guardClosed = makeGuard(closedOptions)
 
   const answerListing = Effect.fnUntraced(function*(request: HttpServerRequest) {
     if (!options.listing) {
@@ -80,51 +91,70 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>)
     return yield* listStreams(server, queryOf(request, LISTING_PATH), mayRead)
   })
 
-  const answerStream = Effect.fnUntraced(function*(request: HttpServerRequest, path: string, isWrite: boolean) {
-    if (options.readOnly && isWrite) return yield* new Refusal({ status: 403, detail: "this server is read-only" })
-    const target = yield* parseTarget(path)
-    const routeHandler = yield* handlerFor(target.route, request.method)
-    // A standby passes writes on, so it is for the leader to allow them.
-    if (!(standby && isWrite)) yield* guard({ request, stream: target.name, kind: isWrite ? "write" : "read" })
-    const base = baseUrl ?? (yield* requestBase(request))
-    const handler = standby ? standby(target, isWrite, routeHandler) : routeHandler
-    return yield* handler({
-      server,
-      request,
-      isHead: request.method === "HEAD",
-      name: target.name,
-      url: base + pathOf(target.name),
-      params: target.rest.slice(1),
-      query: queryOf(request, path)
-    })
-  })
+  const answerStream = Effect.fnUntraced(
+    function*(request: HttpServerRequest, path: string, isWrite: boolean, webAccess: WebAccess) {
+      if (options.readOnly && isWrite) return yield* new Refusal({ status: 403, detail: "this server is read-only" })
+      const target = yield* parseTarget(path)
+      const routeHandler = yield* handlerFor(target.route, request.method)
+      // A standby passes writes on, so it is for the leader to allow them.
+      if (!(standby && isWrite)) yield* guard({ request, stream: target.name, kind: isWrite ? "write" : "read" })
+      const base = baseUrl ?? (yield* requestBase(request))
+      const handler = standby ? standby(target, isWrite, routeHandler) : routeHandler
+      return yield* handler({
+        server,
+        request,
+        isHead: request.method === "HEAD",
+        name: target.name,
+        url: base + pathOf(target.name),
+        params: target.rest.slice(1),
+        query: queryOf(request, path),
+        webAccess
+      })
+    }
+  )
 
-  const route = (request: HttpServerRequest): Effect.Effect<Answer, Failure, R | Scope.Scope> => {
+  const route = (request: HttpServerRequest, webAccess: WebAccess): Effect.Effect<Answer, Failure, R | Scope.Scope> => {
     const { method } = request
     const path = withoutQuery(request.url)
     if (method === "OPTIONS") return Effect.succeed(preflight(request.headers["access-control-request-headers"]))
     const isWrite = method !== "GET" && method !== "HEAD"
-    if (isWrite) return answerStream(request, path, isWrite)
+    if (isWrite) return answerStream(request, path, isWrite, webAccess)
     if (path === "/health") return Effect.as(server.store.streams.list(0, 1), textAnswer(200, "ok"))
-    if (path === "/metrics") return Effect.zipRight(guard({ request, stream: undefined, kind: "read" }), metricsAnswer)
+    if (path === "/metrics") {
+      return Effect.zipRight(guard({ request, stream: undefined, kind: "read" }), metricsAnswer(webAccess))
+    }
     if (options.listing && (path === "/" || path === "")) return Effect.sync(rootPage)
     if (path === LISTING_PATH) return answerListing(request)
-    return answerStream(request, path, isWrite)
+    return answerStream(request, path, isWrite, webAccess)
   }
 
-  const respond = (request: HttpServerRequest, answer: Answer) => {
-    const headersFor = withoutQuery(request.url) === LISTING_PATH ? listingHeaders : commonHeaders
+  const respond = (request: HttpServerRequest, answer: Answer, headersFor: typeof commonHeaders) => {
     const headers = { ...headersFor(request.headers["origin"]), ...request.method !== "GET" && TAKES_GZIP }
     const counted = countStatus(answer.status)
     const recorded = answer.status < 400 ? counted : Effect.zipRight(counted, logRefusal(request, answer))
     return Effect.as(recorded, toResponse(answer, headers, request.method === "HEAD"))
   }
 
-  const handle = (request: HttpServerRequest) =>
-    admit.pipe(
-      Effect.flatMap(() => route(request)),
+  const respondClosed = (request: HttpServerRequest, answer: Answer, stream: string | undefined) => {
+    const checksHost = isOnLoopback && stream !== undefined && (request.method === "GET" || request.method === "HEAD")
+    return Effect.as(checksHost ? guardClosed({ request, stream, kind: "read" }) : Effect.void, answer).pipe(
       Effect.catchAll(failureAnswer),
-      Effect.flatMap((answer) => respond(request, answer))
+      Effect.flatMap((allowed) => respond(request, allowed, closedHeaders))
     )
+  }
+
+  const handle = Effect.fnUntraced(function*(request: HttpServerRequest) {
+    const webAccess = new WebAccess()
+    const answer = yield* Effect.catchAll(Effect.flatMap(admit, () => route(request, webAccess)), failureAnswer)
+    const path = withoutQuery(request.url)
+    if (path === LISTING_PATH) return yield* respond(request, answer, listingHeaders)
+    // A write from no web page is spared the look-up: no browser sees its answer, and no cache keeps it.
+    const isPlainWrite = !READ_METHODS.has(request.method) && request.headers["origin"] === undefined
+    if (options.corsOrigins !== undefined || isPlainWrite) return yield* respond(request, answer, commonHeaders)
+    const stream = Either.getOrUndefined(parseTarget(path))?.name
+    if (stream !== undefined) webAccess.concerns([stream])
+    const isClosed = yield* webAccess.isClosed(server.store, answer.status < 400 && request.method !== "OPTIONS")
+    return yield* isClosed ? respondClosed(request, answer, stream) : respond(request, answer, commonHeaders)
+  })
   return Effect.interruptible(Effect.flatMap(HttpServerRequest, handle))
 })

@@ -7,7 +7,7 @@ import { summaryOf } from "../../log/read/summary.js"
 import { isExpired } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { ListingJson, SummaryJson } from "../../wire/summaries.js"
-import { type Answer, badRequest } from "../exchange/Answer.js"
+import { type Answer, badRequest, flag } from "../exchange/Answer.js"
 import { feedIdOf, type Handler, type Server, streamToDescribe } from "../exchange/Exchange.js"
 
 const DEFAULT_LIMIT = 100
@@ -20,11 +20,13 @@ const jsonAnswer = (text: string): Answer => ({
 })
 
 /** `GET S/summary`. */
-export const getSummary: Handler = (exchange) =>
-  Effect.map(
-    Effect.flatMap(streamToDescribe(exchange), (stream) => summaryOf(exchange.server.store, stream)),
-    (summary) => jsonAnswer(Schema.encodeSync(SummaryJson)(summary))
-  )
+export const getSummary: Handler = Effect.fnUntraced(function*(exchange) {
+  const stream = yield* streamToDescribe(exchange)
+  const summary = yield* summaryOf(exchange.server.store, stream)
+  const answer = jsonAnswer(Schema.encodeSync(SummaryJson)(summary))
+  // The page at the root goes by this header.
+  return { ...answer, headers: { ...answer.headers, "feed-tables": flag(stream.hasTables === true) } }
+})
 
 /** `GET /streams`: a page of the streams that pass `mayRead`, in no particular order. It may be short and yet not the last. */
 export const listStreams = Effect.fnUntraced(

@@ -86,17 +86,19 @@ const showStream = async (name, signal) => {
   const entities = el("ol")
   const state = el("p", { role: "status" })
   const refresh = async () => {
-    const stream = await (await get(path + "/summary", signal)).json()
+    const response = await get(path + "/summary", signal)
+    const stream = { ...await response.json(), hasTables: response.headers.has("feed-tables") }
     figures.replaceChildren(problemOf(stream), table(FIGURES, [figuresOf(stream)]), el("h3", {}, "Snapshots"), stream.snapshots.length > 0
       ? table(["Offset", "Made", "Size"], stream.snapshots.map((each) => [count(each.offset), time(each.createdAt), size(each.bytes)]))
       : el("p", {}, "There is none yet."))
     return stream
   }
   let stream = await refresh()
-  const flags = (stream.table ? " --table copy --columns" : "") + " --follow" + (token ? " --token TOKEN" : "")
+  const flags = " --follow" + (token ? " --token TOKEN" : "")
+  const intoColumns = stream.table && !stream.hasTables ? " --table copy --columns" : ""
   main.replaceChildren(el("h2", {}, name), figures, el("h3", {}, "Copy it"),
-    el("pre", { className: "command" }, "datareplication replicate " + base + path + " --into copy.db" + flags),
-    el("pre", { className: "command" }, "datareplication feed " + base + path + flags.replace(" --table copy --columns", "")),
+    el("pre", { className: "command" }, "datareplication replicate " + base + path + " --into copy.db" + intoColumns + flags),
+    el("pre", { className: "command" }, "datareplication feed " + base + path + flags),
     el("h3", {}, "Newest entities"), state, entities)
   let offset = 0
   let idParameter = ""

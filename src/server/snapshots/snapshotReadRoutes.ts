@@ -1,5 +1,6 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { newestMark } from "../../log/read/history.js"
@@ -9,6 +10,7 @@ import { describedTables } from "../../log/snapshots/describedTables.js"
 import { digestOf } from "../../log/snapshots/snapshotDraft.js"
 import { readPart } from "../../log/snapshots/snapshotPages.js"
 import { OCTET_STREAM } from "../../model/Body.js"
+import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import { requireCount } from "../../model/internal/offsetCounts.js"
 import { Offset } from "../../model/Offset.js"
 import { partShortCutsOf } from "../../storage/internal/shortCuts.js"
@@ -21,6 +23,15 @@ import { multipartType } from "../../wire/headers/mediaType.js"
 import { FIRST_GENERATION } from "../../wire/marks.js"
 import { MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { Header } from "../../wire/protocol.js"
+import { formOf, messagesOf } from "../durableStreams/stateMessages.js"
+import {
+  messagesAtPlace,
+  offsetAt,
+  offsetOfPlace,
+  placeAfter,
+  type SnapshotPlace,
+  snapshotPlaceOf
+} from "../durableStreams/stateOffsets.js"
 import { type AnswerHeaders, badRequest, Refusal } from "../exchange/Answer.js"
 import {
   type Exchange,
@@ -169,7 +180,10 @@ export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
   )
 })
 
-/** `GET S/bootstrap`: the snapshot and every later message, a part or a page at a time. */
+/**
+ * `GET S/bootstrap`: the snapshot and every later message, a part or a page at a time. In a stream of many
+ * tables, the messages start with the records that the index leads to.
+ */
 export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
   if (exchange.query.has("live")) {
     return yield* badRequest("a bootstrap cannot be live; read on from its Stream-Next-Offset")
@@ -182,15 +196,29 @@ export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
   const boundary = (yield* digestOf("bootstrap", [newestMark(stream) ?? "", snapshot?.id ?? ""])).slice(0, 32)
   const writer = new MultipartWriter(boundary)
   writer.startPart(`Content-Type: ${snapshot?.contentType ?? OCTET_STREAM}\r\n`)
+  const asParts = (messages: ReadonlyArray<{ readonly body: MemoryBody }>) => {
+    const parts = new MultipartWriter(boundary).resume()
+    for (const { body } of messages) writeEntity(parts, { extraHeaders: NO_HEADERS }, undefined, body)
+    return parts.take()
+  }
+  const recordsAt = (place: SnapshotPlace) => {
+    const render = () => Effect.map(messagesAtPlace(exchange, stream, place), asParts)
+    return cache(`bootstrap ${boundary} ${offsetOfPlace(place)}`, render, { keep: false })
+  }
+  const firstPlace = yield* snapshotPlaceOf(exchange, stream, "-1")
+  const records = firstPlace === undefined ? Stream.empty : Stream.paginateEffect(
+    firstPlace,
+    (place) => Effect.map(recordsAt(place), (parts) => [parts, Option.fromNullable(placeAfter(place))] as const)
+  )
   const messagesAt = Effect.fnUntraced(function*(offset: number) {
     const page = yield* pageAtOffset(store, stream, offset)
     const render = () =>
-      Effect.map(readPage(store, stream, page, offset), (entities) => {
-        const parts = new MultipartWriter(boundary).resume()
-        for (const { body } of entities) writeEntity(parts, { extraHeaders: NO_HEADERS }, undefined, body)
-        return parts.take()
-      })
-    return [yield* cache(`bootstrap ${boundary} ${offset}`, render, { keep: false }), endOf(page)] as const
+      readPage(store, stream, page, offset).pipe(
+        Effect.flatMap((entities) => messagesOf(exchange, stream, entities)),
+        Effect.map(asParts)
+      )
+    const key = `bootstrap ${formOf(exchange, stream)} ${boundary} ${offset}`
+    return [yield* cache(key, render, { keep: false }), endOf(page)] as const
   })
   const messages = Stream.unfoldEffect(
     snapshot?.offset ?? 0,
@@ -200,12 +228,14 @@ export const getBootstrap: Handler = Effect.fnUntraced(function*(exchange) {
     status: 200,
     headers: {
       ...positionHeaders(stream, tail, tail),
+      [Header.nextOffset]: offsetAt(stream, tail),
       "content-type": multipartType(writer.boundary),
       [Header.snapshotOffset]: snapshot ? Offset.fromCount(snapshot.offset) : "-1"
     },
     // A failure leaves the closing delimiter out, which is how a client knows.
     body: Stream.make(writer.take()).pipe(
       Stream.concat(snapshot ? contentOf(exchange, stream, snapshot) : Stream.empty),
+      Stream.concat(records),
       Stream.concat(messages),
       Stream.concat(Stream.sync(() => writer.close()))
     )
