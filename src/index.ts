@@ -102,6 +102,13 @@ export type {
 export { Collection } from "./collection/Collection.js"
 export type { CollectionService } from "./collection/Collection.js"
 export type {
+  CollectionGroup,
+  GroupPublisher,
+  GroupPublisherOptions,
+  GroupReplica,
+  GroupService
+} from "./collection/CollectionGroupTypes.js"
+export type {
   CollectionError,
   CollectionOptions,
   CollectionPublisher,

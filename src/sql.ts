@@ -7,7 +7,7 @@ export type {
 } from "./capture/CaptureTypes.js"
 export { TableCapture } from "./capture/TableCapture.js"
 export { SqlCollection } from "./collection/SqlCollection.js"
-export type { SqlCollectionOptions } from "./collection/SqlCollection.js"
+export type { SqlCollectionOptions, SqlGroupOptions } from "./collection/SqlCollection.js"
 export { SqlSink } from "./replication/SqlSink.js"
 export type {
   ColumnSinkOptions,

@@ -5,6 +5,14 @@ import * as Layer from "effect/Layer"
 import type { PublishError } from "../producer/FeedProducer.js"
 import type { Store } from "../storage/Store.js"
 import type {
+  CollectionGroup,
+  GroupPublisherOptions,
+  Members,
+  SeedContext,
+  SeedError,
+  Seeds
+} from "./CollectionGroupTypes.js"
+import type {
   CollectionError,
   CollectionOptions,
   CollectionPublisher,
@@ -14,7 +22,8 @@ import type {
   KeyField
 } from "./CollectionTypes.js"
 import { makeCollectionPublisher } from "./internal/collectionPublisher.js"
-import { makeCollectionReplica } from "./internal/collectionReplica.js"
+import { makeReplicas } from "./internal/collectionReplica.js"
+import { checkedList, groupPublishers, groupReplicas } from "./internal/groupServices.js"
 import { makeMemoryHolder } from "./internal/memoryHolder.js"
 
 /** Names a collection's publisher or replica among a program's requirements. */
@@ -44,6 +53,19 @@ export interface Collection<Name extends string, A, K extends keyof A, R = never
 /** Two collections may read one stream with different schemas, so the stream's name alone cannot key their services. */
 let declared = 0
 
+const replicasInMemory = <A, K extends keyof A, R, R2>(
+  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
+  serverUrl: string,
+  options: CollectionReplicaOptions<R2>
+) =>
+  makeReplicas(
+    collections,
+    serverUrl,
+    options,
+    (parts) => Effect.succeed(makeMemoryHolder(parts)),
+    (error: CollectionError) => error
+  )
+
 const make = <const Name extends string, A, const K extends KeyField<A>, R = never>(
   options: CollectionOptions<Name, A, K, R>
 ): Collection<Name, A, K, R> => {
@@ -57,15 +79,27 @@ const make = <const Name extends string, A, const K extends KeyField<A>, R = nev
     Replica,
     layerPublisher: (publishing = {}) => Layer.scoped(Publisher, makeCollectionPublisher(options, publishing)),
     layerReplica: (serverUrl, copying = {}) =>
-      Layer.scoped(
-        Replica,
-        makeCollectionReplica(
-          options,
-          serverUrl,
-          copying,
-          (parts) => Effect.succeed(makeMemoryHolder(parts)),
-          (error: CollectionError) => error
-        )
+      Layer.scoped(Replica, Effect.map(replicasInMemory([options], serverUrl, copying), ({ each }) => each[0]!))
+  }
+}
+
+const group = <M extends Members>(collections: M): CollectionGroup<M> => {
+  declared++
+  const id = `effect-datareplication/CollectionGroup/${declared}`
+  const parts: Pick<CollectionGroup<M>, "collections" | "Publisher" | "Replica"> = {
+    collections,
+    Publisher: Context.GenericTag(`${id}/Publisher`),
+    Replica: Context.GenericTag(`${id}/Replica`)
+  }
+  return {
+    ...parts,
+    layerPublisher: <S extends Seeds<M>>(publishing: GroupPublisherOptions<S> = {}) =>
+      Layer.scopedContext(groupPublishers<M, SeedError<S>, SeedContext<S>>(parts, publishing)),
+    layerReplica: (serverUrl, copying = {}) =>
+      checkedList(collections).pipe(
+        Effect.flatMap((list) => replicasInMemory(list, serverUrl, copying)),
+        Effect.map((replicas) => groupReplicas(parts, replicas)),
+        Layer.scopedContext
       )
   }
 }
@@ -87,5 +121,7 @@ const make = <const Name extends string, A, const K extends KeyField<A>, R = nev
  */
 export const Collection = {
   /** Declares a collection. Share the result between the service that owns the data and those that copy it. */
-  make
+  make,
+  /** Joins collections that are tables of one stream, so that they are written and copied together. */
+  group
 }

@@ -15,6 +15,8 @@ export type KeyField<A> = { [F in keyof A]-?: undefined extends A[F] ? never : F
 export interface CollectionOptions<Name extends string, A, K extends keyof A, R = never> {
   /** `bucket/stream`. */
   readonly stream: Name
+  /** The stream's name for this collection, if the stream has several. */
+  readonly table?: string | undefined
   /** A struct or a class whose encoded form is JSON. */
   readonly schema: JsonSchema<A, R>
   /** The field that names a record, or several, as in the stream's key. Each must encode to a string, a number or a boolean. */

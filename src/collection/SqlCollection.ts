@@ -7,9 +7,11 @@ import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import { repositoryError } from "../database/databaseErrors.js"
 import type { Collection, CollectionService } from "./Collection.js"
-import type { CollectionError, CollectionReplicaOptions } from "./CollectionTypes.js"
-import { makeCollectionReplica } from "./internal/collectionReplica.js"
+import type { CollectionGroup, GroupServices, Members, SchemaContext } from "./CollectionGroupTypes.js"
+import type { CollectionError, CollectionOptions, CollectionReplicaOptions } from "./CollectionTypes.js"
+import { makeReplicas } from "./internal/collectionReplica.js"
 import { makeColumnHolder } from "./internal/columnHolder.js"
+import { checkedList, groupReplicas, inOrderOf } from "./internal/groupServices.js"
 
 /** How to copy a collection into a table. */
 export interface SqlCollectionOptions<R = never> extends CollectionReplicaOptions<R> {
@@ -20,6 +22,32 @@ export interface SqlCollectionOptions<R = never> extends CollectionReplicaOption
   /** Fails where a column would change a value, as by rounding it. Defaults to false, which warns once for each column. */
   readonly strict?: boolean | undefined
 }
+
+/** How to copy a group's collections into tables. */
+export interface SqlGroupOptions<M extends Members, R = never> extends Omit<SqlCollectionOptions<R>, "table"> {
+  /** Your table for some of the collections. Each defaults to its collection's `table`. */
+  readonly tables?: { readonly [N in keyof M]?: string | undefined } | undefined
+}
+
+const replicasInTables = <A, K extends keyof A, R, R2>(
+  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
+  tables: ReadonlyArray<string>,
+  serverUrl: string,
+  options: Omit<SqlCollectionOptions<R2>, "table">
+) =>
+  makeReplicas(
+    collections,
+    serverUrl,
+    options,
+    (parts) => makeColumnHolder({ ...options, tables }, parts),
+    (error) => error instanceof SqlError ? repositoryError(error) : error
+  )
+
+/** The program's `Reactivity` if it has one. */
+const layerReactivity = () => Layer.unwrapEffect(Effect.map(
+  Effect.serviceOption(Reactivity.Reactivity),
+  Option.match({ onNone: () => Reactivity.layer, onSome: (given) => Layer.succeed(Reactivity.Reactivity, given) })
+))
 
 /**
  * Keeps a collection's replica in real columns, on SQLite or PostgreSQL.
@@ -46,15 +74,23 @@ export const SqlCollection = {
   ): Layer.Layer<CollectionService<"Replica", Name, A>, CollectionError, SqlClient | HttpClient | NoInfer<R | R2>> =>
     Layer.scoped(
       collection.Replica,
-      makeCollectionReplica(
-        collection,
-        serverUrl,
-        options,
-        (parts) => makeColumnHolder(options, parts),
-        (error) => error instanceof SqlError ? repositoryError(error) : error
-      )
-    ).pipe(Layer.provide(Layer.unwrapEffect(Effect.map(
-      Effect.serviceOption(Reactivity.Reactivity),
-      Option.match({ onNone: () => Reactivity.layer, onSome: (given) => Layer.succeed(Reactivity.Reactivity, given) })
-    ))))
+      Effect.map(replicasInTables([collection], [options.table], serverUrl, options), ({ each }) => each[0]!)
+    ).pipe(Layer.provide(layerReactivity())),
+
+  /** A group's `Replica` and each collection's, in your own tables. They have one checkpoint, and change in one transaction. */
+  layerGroup: <M extends Members, R = never>(
+    group: CollectionGroup<M>,
+    serverUrl: string,
+    options: SqlGroupOptions<M, R> = {}
+  ): Layer.Layer<
+    GroupServices<"Replica", M>,
+    CollectionError,
+    SqlClient | HttpClient | SchemaContext<M> | NoInfer<R>
+  > =>
+    Layer.scopedContext(Effect.gen(function*() {
+      const collections = yield* checkedList(group.collections)
+      const chosen = yield* inOrderOf<string>(group.collections, options.tables ?? {})
+      const tables = collections.map(({ table }, place) => chosen[place] ?? table!)
+      return groupReplicas(group, yield* replicasInTables(collections, tables, serverUrl, options))
+    })).pipe(Layer.provide(layerReactivity()))
 }

@@ -48,10 +48,10 @@ class Backlog<A> {
 /** Hands a replica's changes to its subscribers, and never waits for one. */
 export class ChangeHub<A> {
   private readonly backlogs = new Set<Backlog<A>>()
-  /** Held by a commit until it has published, and by a subscriber while it reads the present state. */
-  readonly alone = Effect.unsafeMakeSemaphore(1).withPermits(1)
 
-  /** Whether changes are worth working out. Ask inside `alone`, so that nobody subscribes before the commit. */
+  /** `alone` keeps commits out while a subscriber reads the present state. */
+  constructor(private readonly alone: <B, E>(effect: Effect.Effect<B, E>) => Effect.Effect<B, E>) {}
+
   get isWatched(): boolean {
     return this.backlogs.size > 0
   }

@@ -9,27 +9,32 @@ import type { EntityLimitOptions, PageLimitOptions, StreamOptions } from "../../
 import { produceSnapshot } from "../../log/snapshots/produceSnapshot.js"
 import { seedOnce } from "../../log/snapshots/seeding.js"
 import { ensureStream } from "../../log/streams/streamLifecycle.js"
-import { requireStream, UNSEEDED } from "../../log/streams/streamRecords.js"
+import { findStream, requireStream, UNSEEDED } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
-import type { Change } from "../../model/Entity.js"
+import type { Change, NewRecord } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { wrapBytes } from "../../model/internal/bodyMemory.js"
 import { FeedProducer } from "../../producer/FeedProducer.js"
 import { repositories } from "../../storage/internal/storeServices.js"
-import type { CollectionOptions, CollectionPublisher, CollectionPublisherOptions, Update } from "../CollectionTypes.js"
+import type { Writes } from "../CollectionGroupTypes.js"
+import type { CollectionOptions, CollectionPublisher, CollectionPublisherOptions } from "../CollectionTypes.js"
 import { makeRecordCodec, type RecordCodec } from "./recordCodec.js"
+import { hasNoTables, hasTables, labelOf } from "./sharedStream.js"
+
+/** The records that a collection starts with. */
+export type Seed<A, E, R> = Iterable<A> | Stream.Stream<A, E, R>
+
+type Limits = PageLimitOptions & EntityLimitOptions
 
 const NO_BODY = wrapBytes(EMPTY, JSON_TYPE)
 
-/** Publishes the seed as the stream's first snapshot, unless the stream has one. */
-const seedStream = Effect.fnUntraced(function*<A, K extends keyof A, E, R>(
-  options: StreamOptions & PageLimitOptions & EntityLimitOptions,
-  codec: RecordCodec<A, K>,
-  seed: Stream.Stream<A, E, R>
-) {
-  const store = yield* repositories
-  const name = options.stream
-  const records = Stream.suspend(() => {
+const encodeRecord = <A, K extends keyof A>({ encode, keyPrefix }: RecordCodec<A, K>): typeof encode =>
+  keyPrefix === "" ? encode : (value) => Effect.map(encode(value), ({ body, key }) => ({ key: keyPrefix + key, body }))
+
+const seedRecords = <A, K extends keyof A, E, R>(codec: RecordCodec<A, K>, given: Seed<A, E, R>) =>
+  Stream.suspend(() => {
+    const seed = Stream.StreamTypeId in given ? given : Stream.fromIterable(given)
+    const encodeAny = encodeRecord(codec)
     // Pages are loaded in any order, so replicas would not agree on which of two records with one key counts.
     const keys = new Set<string>()
     const isFirstOfItsKey = ({ key }: { readonly key: string }) => {
@@ -39,10 +44,17 @@ const seedStream = Effect.fnUntraced(function*<A, K extends keyof A, E, R>(
     }
     const repeated = ({ key }: { readonly key: string }) =>
       new InvalidInput({ detail: `the seed has the key ${quoted(key)} twice` })
-    const encode = (value: A) => Effect.filterOrFail(codec.encode(value), isFirstOfItsKey, repeated)
+    const encode = (value: A) => Effect.filterOrFail(encodeAny(value), isFirstOfItsKey, repeated)
     return Stream.mapChunksEffect(seed, (chunk) => Effect.map(Effect.forEach(chunk, encode), Chunk.unsafeFromArray))
   })
-  yield* ensureStream(store, options, UNSEEDED)
+
+/** Publishes records as the stream's first snapshot, unless the stream has one. */
+const seedStream = Effect.fnUntraced(function*<E, R>(
+  options: StreamOptions & Limits,
+  records: Stream.Stream<NewRecord, E, R>
+) {
+  const store = yield* repositories
+  const name = options.stream
   // At offset 0, so that whatever was published before the stream had a seed still applies on top of it.
   yield* seedOnce(
     store,
@@ -56,36 +68,83 @@ const seedStream = Effect.fnUntraced(function*<A, K extends keyof A, E, R>(
   }
 })
 
-/** A publisher that assigns pages until the scope closes. */
+/** Adds the changes that make these writes. */
+const addChanges = Effect.fnUntraced(function*<A, K extends keyof A>(
+  changes: Array<Change>,
+  codec: RecordCodec<A, K>,
+  { put = [], remove = [], update = [] }: Writes<A, K>
+) {
+  const encode = encodeRecord(codec)
+  for (const given of remove) {
+    changes.push({ key: codec.keyPrefix + (yield* codec.keyOf(given)), operation: "DELETE", body: NO_BODY })
+  }
+  for (const value of put) changes.push(yield* encode(value))
+  for (const [given, fields] of update) {
+    const key = codec.keyPrefix + (yield* codec.keyOf(given))
+    changes.push({ key, operation: "PATCH", body: yield* codec.encodeUpdate(fields) })
+  }
+})
+
+/**
+ * Publishers for one collection that has its stream to itself, or for tables of one stream. Seeds and writes are in the
+ * order of the collections. Pages are assigned until the scope closes.
+ */
+export const makePublishers = Effect.fnUntraced(function*<A, K extends keyof A, R, E, R2>(
+  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
+  limits: Limits,
+  seeds: ReadonlyArray<Seed<A, E, R2> | undefined> | undefined
+) {
+  const store = yield* repositories
+  const codecs = yield* Effect.forEach(collections, (collection) => makeRecordCodec(collection))
+  const { stream, table } = collections[0]!
+  const options = { ...limits, stream }
+  const isShared = table !== undefined
+  yield* ensureStream(store, options, seeds && UNSEEDED, isShared)
+  const existing = yield* findStream(store, stream)
+  if (existing && isShared !== (existing.hasTables === true)) {
+    return yield* isShared ? hasNoTables(stream) : hasTables(stream)
+  }
+  if (seeds) {
+    const records = Stream.flatMap(
+      Stream.fromIterable(codecs.entries()),
+      ([place, codec]) => seedRecords(codec, seeds[place] ?? [])
+    )
+    yield* seedStream(options, records)
+  }
+  const services = yield* Layer.build(FeedProducer.layerAssigning(options))
+  const feed = Context.get(services, FeedProducer)
+
+  const publish = Effect.fnUntraced(function*(parts: ReadonlyArray<readonly [RecordCodec<A, K>, Writes<A, K>]>) {
+    const changes: Array<Change> = []
+    for (const [codec, writes] of parts) yield* addChanges(changes, codec, writes)
+    yield* feed.publishAll(changes)
+  })
+  return {
+    write: (writes: ReadonlyArray<Writes<A, K> | undefined>) =>
+      publish(codecs.map((codec, place) => [codec, writes[place] ?? {}])),
+    each: codecs.map((codec): CollectionPublisher<A, K> => ({
+      put: (value) => publish([[codec, { put: [value] }]]),
+      remove: (key) => publish([[codec, { remove: [key] }]]),
+      update: (key, fields) => publish([[codec, { update: [[key, fields]] }]]),
+      putAll: (put) => publish([[codec, { put }]]),
+      removeAll: (remove) => publish([[codec, { remove }]]),
+      updateAll: (update) => publish([[codec, { update }]])
+    }))
+  }
+})
+
+/** One collection's publisher. */
 export const makeCollectionPublisher = Effect.fnUntraced(function*<A, K extends keyof A, R, E, R2>(
   collection: CollectionOptions<string, A, K, R>,
   { seed, ...limits }: CollectionPublisherOptions<A, E, R2>
 ) {
-  const codec = yield* makeRecordCodec(collection)
-  const options = { ...limits, stream: collection.stream }
-  if (seed) yield* seedStream(options, codec, Stream.StreamTypeId in seed ? seed : Stream.fromIterable(seed))
-  const services = yield* Layer.build(FeedProducer.layerAssigning(options))
-  const feed = Context.get(services, FeedProducer)
-
-  const batchOf = <T>(changeOf: (item: T) => Effect.Effect<Change, InvalidInput>) => (items: Iterable<T>) =>
-    Effect.asVoid(Effect.flatMap(Effect.forEach(items, changeOf), feed.publishAll))
-  const putAll = batchOf(codec.encode)
-  const removeAll = batchOf((given: Pick<A, K>) =>
-    Effect.map(codec.keyOf(given), (key): Change => ({ key, operation: "DELETE", body: NO_BODY }))
-  )
-  const updateAll = batchOf(([given, fields]: readonly [Pick<A, K>, Update<A, K>]) =>
-    Effect.zipWith(codec.keyOf(given), codec.encodeUpdate(fields), (key, body): Change => ({
-      key,
-      operation: "PATCH",
-      body
-    }))
-  )
-  return {
-    put: (value) => putAll([value]),
-    remove: (key) => removeAll([key]),
-    update: (key, fields) => updateAll([[key, fields]]),
-    putAll,
-    removeAll,
-    updateAll
-  } satisfies CollectionPublisher<A, K>
+  // The first table's seed would be the stream's, and those of the others would silently never run.
+  if (seed && collection.table !== undefined) {
+    const detail = `${
+      labelOf(collection)
+    } cannot have a seed of its own, since a stream has one; give it to Collection.group`
+    return yield* new InvalidInput({ detail })
+  }
+  const { each } = yield* makePublishers([collection], limits, seed ? [seed] : undefined)
+  return each[0]!
 })

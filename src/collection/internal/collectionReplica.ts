@@ -1,4 +1,5 @@
 import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -10,10 +11,9 @@ import * as Stream from "effect/Stream"
 import { backoff } from "../../http/internal/clientSettings.js"
 import { makeHttp } from "../../http/internal/Http.js"
 import { networkError } from "../../http/internal/Reply.js"
+import { randomToken } from "../../internal/bytes.js"
 import { printable, quoted } from "../../internal/safeText.js"
-import type { Checkpoint } from "../../model/Checkpoint.js"
-import type { RecordError } from "../../model/errors.js"
-import type { ReplicaSink } from "../../replication/ReplicaSink.js"
+import { InvalidInput, type RecordError } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
 import { under } from "../../wire/protocol.js"
@@ -23,35 +23,19 @@ import type {
   CollectionReplica,
   CollectionReplicaOptions
 } from "../CollectionTypes.js"
-import { ChangeHub } from "./ChangeHub.js"
+import { ChangeHubs, type ChangesOfEach } from "./ChangeHubs.js"
 import { makeAwaitFresh, Progress } from "./freshness.js"
-import { makeRecordCodec, type RecordCodec } from "./recordCodec.js"
+import type { HolderParts, RecordHolder } from "./holders.js"
+import { makeRecordCodec } from "./recordCodec.js"
 import { makeRestarts } from "./restarts.js"
-import { type Freshness, keepSavingFreshness, storedAge } from "./storedAge.js"
+import { streamViewOf } from "./sharedStream.js"
+import { keepSavingFreshness, storedAge } from "./storedAge.js"
 
-/** Where a collection's replica keeps its records. */
-export interface RecordHolder<A, E = never> {
-  readonly sink: ReplicaSink<CollectionError | E>
-  readonly get: (key: string) => Effect.Effect<Option.Option<A>, CollectionError | E>
-  readonly entries: Effect.Effect<Iterable<readonly [string, A]>, CollectionError | E>
-  /** Runs when the replica has caught up, before anyone is told so. */
-  readonly onUpToDate?: Effect.Effect<void, CollectionError | E>
-  /** A quick look at whether someone else has emptied or changed the place that holds the records. */
-  readonly seemsDamaged?: Effect.Effect<boolean, CollectionError | E>
-  /** The checkpoint of what it holds from an earlier run. */
-  readonly stored?: Checkpoint | undefined
-  /** Whether that may be served before the source has been reached. */
-  readonly mayServeStored?: boolean
-  /** Only a holder that outlasts its run has this. */
-  readonly freshness?: Freshness<E>
-}
-
-/** What a holder is made from. */
-export interface HolderParts<A, K extends keyof A> {
-  readonly codec: RecordCodec<A, K>
-  readonly hub: ChangeHub<A>
-  /** Fails, unless the user has a handler. */
-  readonly onInvalid: (error: RecordError) => Effect.Effect<unknown, RecordError>
+/** One follower's collections, each by itself and all together. */
+export interface Replicas<A, K extends keyof A> extends Pick<CollectionReplica<A, K>, "status" | "awaitFresh"> {
+  readonly each: ReadonlyArray<CollectionReplica<A, K>>
+  readonly changes: Stream.Stream<ChangesOfEach<A>, CollectionError>
+  readonly atOneInstant: RecordHolder<A>["atOneInstant"]
 }
 
 /** How often a replica that has nothing to write looks at its table. */
@@ -59,9 +43,34 @@ const LOOK_INTERVAL = "10 seconds"
 
 const isStreamMissing = (error: CollectionError) => error._tag === "HttpError" && error.status === 404
 
+/** Reads at one instant hold changes back, so what they run must not wait for a change. */
+const guardInstants = (atOneInstant: RecordHolder<unknown>["atOneInstant"]) => {
+  /** A fiber that was forked by the reads may outlive them. */
+  const Instant = Context.GenericTag<{ isOver: boolean }>(`effect-datareplication/Instant/${randomToken()}`)
+  const isInside = Effect.map(Effect.serviceOption(Instant), Option.exists(({ isOver }) => !isOver))
+  return {
+    atOneInstant: <B, E, R>(reads: Effect.Effect<B, E, R>): Effect.Effect<B, E | CollectionError, R> =>
+      Effect.flatMap(isInside, (isNested) => {
+        if (isNested) return reads
+        const instant = { isOver: false }
+        const end = Effect.sync(() => {
+          instant.isOver = true
+        })
+        return atOneInstant(Effect.ensuring(Effect.provideService(reads, Instant, instant), end))
+      }),
+    refuseInside: Effect.whenEffect(
+      Effect.fail(
+        new InvalidInput({ detail: "awaitFresh cannot run inside read, which sees one instant; call it before" })
+      ),
+      isInside
+    )
+  }
+}
+
 /** A replica that has caught up, or that may serve what it has stored, and that follows until the scope closes. */
-export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends keyof A, R, R2, R3, E>(
-  collection: CollectionOptions<string, A, K, R>,
+export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R, R2, R3, E>(
+  /** One that has its stream to itself, or tables of one stream. */
+  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
   serverUrl: string,
   { allowStale = false, maxLag, onInvalid, ...options }: CollectionReplicaOptions<R2> & {
     readonly allowStale?: boolean | undefined
@@ -70,23 +79,27 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
   /** Turns a failure of the holder's into one of the service's. */
   translate: (error: CollectionError | E) => CollectionError
 ) {
-  const url = under(serverUrl, collection.stream.split("/").map(encodeURIComponent).join("/"))
-  const codec = yield* makeRecordCodec(collection)
+  const { stream } = collections[0]!
+  const url = under(serverUrl, stream.split("/").map(encodeURIComponent).join("/"))
   const context = yield* Effect.context<R2>()
-  const hub = new ChangeHub<A>()
+  const handleInvalid = (error: RecordError) =>
+    onInvalid ? Effect.provide(onInvalid(error), context) : Effect.fail(error)
+  const members = yield* Effect.forEach(
+    collections,
+    (collection) =>
+      Effect.map(makeRecordCodec(collection), (codec) => ({ table: collection.table, codec, onInvalid: handleInvalid }))
+  )
+  const view = streamViewOf(members.map(({ codec, table }) => ({ stream, table, checkSource: codec.checkSource })))
+  const hubs = new ChangeHubs<A>(members.length)
   const progress = new Progress()
-  const holder = yield* makeHolder({
-    codec,
-    hub,
-    onInvalid: onInvalid ? (error) => Effect.provide(onInvalid(error), context) : Effect.fail
-  }).pipe(Effect.mapError(translate))
+  const holder = yield* Effect.mapError(makeHolder({ members, view, hubs }), translate)
   progress.checkpoint = holder.stored
   const status = yield* PubSub.sliding<ReplicaStatus>(16)
   /** Completes once reads may be served. */
   const ready = yield* Deferred.make<void, CollectionError>()
   /** Completes once the replica has stopped following, with the failure if there was one. */
   const ended = yield* Deferred.make<void, CollectionError>()
-  const restarts = makeRestarts(hub.alone)
+  const restarts = makeRestarts(hubs.alone)
   let hasCaughtUp = false
   let lastProblem: string | undefined
 
@@ -100,7 +113,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     if (problem === undefined || hasCaughtUp) return
     if (allowStale && holder.mayServeStored) yield* Deferred.succeed(ready, undefined)
     else if (problem !== lastProblem) {
-      yield* Effect.logInfo(`Waiting for ${quoted(collection.stream)}: ${printable(problem)}`)
+      yield* Effect.logInfo(`Waiting for ${quoted(stream)}: ${printable(problem)}`)
     }
     lastProblem = problem
   })
@@ -141,7 +154,7 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
     Effect.provide(Layer.fresh(Replicator.layer(options))),
     Effect.tapError((error) =>
       hasCaughtUp
-        ? Effect.logError(`The replica of ${quoted(collection.stream)} has stopped: ${error.message}`)
+        ? Effect.logError(`The replica of ${quoted(stream)} has stopped: ${error.message}`)
         : Effect.void
     ),
     Effect.interruptible,
@@ -182,12 +195,10 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
       return networkError(url, `the replica is ${behind} (maxLag): ${problem}`)
     })
   const httpFor = yield* makeHttp(options)
-  const awaitFresh = yield* makeAwaitFresh(httpFor(url), url, progress)
+  const catchUp = yield* makeAwaitFresh(httpFor(url), url, progress)
+  const { atOneInstant, refuseInside } = guardInstants(holder.atOneInstant)
 
-  return {
-    get: (key) => checkedRead(Effect.flatMap(Effect.suspend(() => codec.keyOf(key)), holder.get)),
-    values: checkedRead(Effect.map(holder.entries, (entries) => Array.from(entries, ([, value]) => value))),
-    changes: hub.subscribe(checkedRead(holder.entries), Deferred.await(ended)),
+  const shared = {
     status: Stream.unwrapScoped(
       Effect.map(
         PubSub.subscribe(status),
@@ -195,12 +206,21 @@ export const makeCollectionReplica = Effect.fnUntraced(function*<A, K extends ke
       )
     ).pipe(Stream.interruptWhenDeferred(ended)),
     awaitFresh: Effect.flatMap(
-      Deferred.poll(ended),
+      Effect.zipRight(refuseInside, Deferred.poll(ended)),
       Option.match({
         // A follower ends without a failure only once it holds all of a closed stream.
         onSome: (end) => end,
-        onNone: () => Effect.raceFirst(Effect.zipRight(awaitFresh, mendIfDamaged), Deferred.await(ended))
+        onNone: () => Effect.raceFirst(Effect.zipRight(catchUp, mendIfDamaged), Deferred.await(ended))
       })
     )
-  } satisfies CollectionReplica<A, K>
+  }
+  const each = holder.records.map(({ entries, get }, place): CollectionReplica<A, K> => ({
+    get: (key) => checkedRead(Effect.flatMap(Effect.suspend(() => members[place]!.codec.keyOf(key)), get)),
+    values: checkedRead(Effect.map(entries, (all) => Array.from(all, ([, value]) => value))),
+    changes: hubs.each[place]!.subscribe(checkedRead(entries), Deferred.await(ended)),
+    ...shared
+  }))
+  const allEntries = checkedRead(Effect.forEach(holder.records, ({ entries }) => entries))
+  const changes = hubs.subscribeToAll(allEntries, Deferred.await(ended))
+  return { each, changes, atOneInstant, ...shared } satisfies Replicas<A, K>
 })

@@ -5,12 +5,12 @@ import { quoted } from "../../internal/safeText.js"
 import type { RecordError } from "../../model/errors.js"
 import { aboutCopy, type RowSchema } from "../../replication/columns/copyTypes.js"
 import type { Cells } from "../../replication/columns/dialects/ColumnDialect.js"
-import type { HolderParts } from "./collectionReplica.js"
 import { fieldColumn } from "./fieldColumns.js"
+import type { Member } from "./holders.js"
 import type { JsonField } from "./recordCodec.js"
 
 /** Between a collection's records and the rows of its table, whose columns are in the order of the schema's fields. */
-export const collectionRows = <A, K extends keyof A>(table: string, { codec, onInvalid }: HolderParts<A, K>) => {
+export const collectionRows = <A, K extends keyof A>(table: string, { codec, onInvalid }: Member<A, K>) => {
   const pair = (field: JsonField, column: TableColumn) =>
     fieldColumn(field, column, (json) => codec.refuses(field.name, json))
   const paired = (columns: ReadonlyArray<TableColumn>) =>

@@ -8,13 +8,16 @@ import * as ParseResult from "effect/ParseResult"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { TableDescription } from "../../model/TableDescription.js"
+import { splitTableKey } from "../../wire/tableKeys.js"
 import { sameValue } from "./sameValue.js"
+import { hasTables, labelOf } from "./sharedStream.js"
 
 type Json = Readonly<Record<string, unknown>>
 
 /** What a collection's key is made of. */
 export interface KeyParts {
   readonly stream: string
+  readonly table: string | undefined
   /** The names of its fields in the JSON. */
   readonly keyNames: ReadonlyArray<string>
   /** The key that the schema makes of these fields, by decoding them and encoding them again. */
@@ -29,10 +32,10 @@ const MAY_BE_JSON = /^\s*([["{]|(true|false|null|-?\d[\d.]*(e[+-]?\d+)?)\s*$)/i
 const listed = (names: ReadonlyArray<string>) => `(${names.map((name) => quoted(name)).join(", ")})`
 
 /** The checks that a collection's key is its stream's. */
-export const keyCheck = ({ keyNames, respell, stream }: KeyParts) => {
+export const keyCheck = ({ keyNames, respell, ...collection }: KeyParts) => {
   const refuse = (cause: string) =>
     new InvalidInput({
-      detail: `the collection ${quoted(stream)} has the key ${listed(keyNames)}, but ${cause}; `
+      detail: `the collection ${labelOf(collection)} has the key ${listed(keyNames)}, but ${cause}; `
         + `name the fields of the stream's key, in its order`
     })
 
@@ -80,6 +83,8 @@ export const keyCheck = ({ keyNames, respell, stream }: KeyParts) => {
       if (own === key) return
       const spellings = yield* Effect.allSuccesses(readings.map(respell))
       if (own !== undefined && spellings.includes(own)) return
+      const isKeyOfTable = own !== undefined && splitTableKey(key)?._tag === "Row" && key.endsWith(`/${own}`)
+      if (isKeyOfTable && collection.table === undefined) return yield* hasTables(collection.stream)
       return yield* refuse(`the record ${quoted(key)} has ${own === undefined ? "other values" : quoted(own)} there`)
     })
   }

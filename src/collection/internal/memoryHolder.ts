@@ -1,209 +1,87 @@
+// Collections in memory. A batch is decoded for each of them first, which may take time or fail, and is then shown in
+// all of them in one synchronous step.
 import * as Effect from "effect/Effect"
-import * as Either from "effect/Either"
-import * as Option from "effect/Option"
-import * as ParseResult from "effect/ParseResult"
-import { copyBytes } from "../../internal/bytes.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
-import type { InvalidInput, RecordError } from "../../model/errors.js"
-import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
-import { distinctRuns, keyedBodies, resolveChanges } from "../../records/internal/resolveRecords.js"
-import { MemoryReplica, type Write } from "../../replication/run/MemoryReplica.js"
+import { keyedBodies } from "../../records/internal/resolveRecords.js"
 import { withInternals } from "../../replication/run/sinkInternals.js"
-import type { RecordChange } from "../CollectionTypes.js"
-import type { HolderParts, RecordHolder } from "./collectionReplica.js"
-import { changeOf, differences } from "./sameValue.js"
+import type { HolderParts, RecordHolder } from "./holders.js"
+import { makeMemoryTable } from "./memoryTable.js"
+import type { Descriptions } from "./sharedStream.js"
 
-/** A record that does not decode, or that has the wrong key. Its bytes are kept, since a later patch may complete it. */
-class Undecodable {
-  constructor(readonly body: MemoryBody, readonly error: RecordError | InvalidInput) {}
-}
+const ALL_READERS = 2 ** 30
 
-/** A record as it is kept: decoded, if it can be. */
-type Held<A> = A | Undecodable
-
-/** Records by key. Only decoded values are kept, so that a replica costs little more than a `Map` of them. */
-class Records<A> {
-  readonly values = new Map<string, A>()
-  readonly invalid = new Map<string, Undecodable>()
-  /** The stream's keys that the schema spells in another way, by that spelling. The first lookup that misses makes it. */
-  private respelt: Map<string, Set<string>> | undefined
-
-  constructor(private readonly storedKeyOf: (key: string) => string) {}
-
-  private noteSpelling(key: string): void {
-    if (!this.respelt) return
-    const spelling = this.storedKeyOf(key)
-    if (spelling !== key) this.respelt.set(spelling, (this.respelt.get(spelling) ?? new Set<string>()).add(key))
-  }
-
-  private forgetSpelling(key: string): void {
-    if (!this.respelt?.size) return
-    const spelling = this.storedKeyOf(key)
-    const keys = this.respelt.get(spelling)
-    keys?.delete(key)
-    if (keys?.size === 0) this.respelt.delete(spelling)
-  }
-
-  /** The value whose key the schema spells like this. */
-  find(spelling: string): A | undefined {
-    const value = this.values.get(spelling)
-    if (value !== undefined) return value
-    if (!this.respelt) {
-      this.respelt = new Map()
-      for (const key of this.values.keys()) this.noteSpelling(key)
-    }
-    const key = [...this.respelt.get(spelling) ?? []].find((each) => this.values.has(each))
-    return key === undefined ? undefined : this.values.get(key)
-  }
-
-  get(key: string): Held<A> | undefined {
-    return this.values.get(key) ?? this.invalid.get(key)
-  }
-
-  set(key: string, held: Held<A>): void {
-    if (held instanceof Undecodable) {
-      this.invalid.set(key, held)
-      this.values.delete(key)
-    } else {
-      if (this.invalid.size > 0) this.invalid.delete(key)
-      if (this.respelt && !this.values.has(key)) this.noteSpelling(key)
-      this.values.set(key, held)
-    }
-  }
-
-  delete(key: string): void {
-    this.forgetSpelling(key)
-    this.invalid.delete(key)
-    this.values.delete(key)
+/** Lets many read at once, or one commit. A commit that waits keeps new readers out, so that it gets its turn. */
+const makeReadLock = () => {
+  const entrance = Effect.unsafeMakeSemaphore(1).withPermits(1)
+  const readers = Effect.unsafeMakeSemaphore(ALL_READERS)
+  return {
+    reading: <A, E, R>(effect: Effect.Effect<A, E, R>) =>
+      Effect.zipRight(entrance(Effect.void), readers.withPermits(1)(effect)),
+    committing: <A, E, R>(effect: Effect.Effect<A, E, R>) => entrance(readers.withPermits(ALL_READERS)(effect))
   }
 }
 
-const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError | InvalidInput>): Held<A> =>
-  Either.isRight(decoded)
-    ? decoded.right
-    : new Undecodable(wrapBytes(copyBytes(body.pieces()), body.contentType), decoded.left)
-
-/** Keeps a collection's records in memory. */
-export const makeMemoryHolder = <A, K extends keyof A>(
-  { codec, hub, onInvalid }: HolderParts<A, K>
-): RecordHolder<A> => {
-  const replica = new MemoryReplica<Held<A>, Records<A>>(() => new Records(codec.storedKeyOf))
-  const { unfinished } = replica
+/** Keeps a replica's collections in memory. */
+export const makeMemoryHolder = <A, K extends keyof A>({ hubs, members, view }: HolderParts<A, K>): RecordHolder<A> => {
+  const tables = members.map((member, place) => makeMemoryTable(member, () => hubs.isWatched(place)))
+  const lock = makeReadLock()
+  const alone = <B, E>(commit: Effect.Effect<B, E>) => lock.committing(hubs.alone(commit))
+  const inEach = <B, E>(run: (table: (typeof tables)[number], place: number) => Effect.Effect<B, E>) =>
+    Effect.forEach(tables, run)
+  /** As of the last entity that has arrived. */
+  let descriptions: Descriptions = new Map()
   let hasCaughtUp = false
 
-  /** Decodes in a plain loop, and leaves it only for a record whose schema has to run an effect. */
-  const decodeEach = (
-    bodies: Iterable<readonly [string, MemoryBody | undefined]>,
-    take: (key: string, held: Held<A> | undefined) => void
-  ) => {
-    const rest = bodies[Symbol.iterator]()
-    const decodeRest: Effect.Effect<void> = Effect.suspend(() => {
-      for (let step = rest.next(); !step.done; step = rest.next()) {
-        const key = step.value[0]
-        const body = step.value[1]
-        if (body === undefined) {
-          take(key, undefined)
-          continue
-        }
-        const decoding = codec.decodeBody(key, body)
-        const decoded = ParseResult.eitherOrUndefined(decoding)
-        if (decoded === undefined) {
-          const takeLater = Effect.map(Effect.either(decoding), (later) => take(key, heldOf(body, later)))
-          return Effect.zipRight(takeLater, decodeRest)
-        }
-        take(key, heldOf(body, decoded))
-      }
-      return Effect.void
-    })
-    return decodeRest
-  }
-
-  /** A patch needs the record as JSON again. Only fields that the schema ignores are missing from that. */
-  const bodiesToPatch = Effect.fnUntraced(function*(keys: ReadonlyArray<string>) {
-    const bodies = new Map<string, MemoryBody>()
-    for (const key of new Set(keys)) {
-      const held = replica.latest(key)
-      if (held === undefined) continue
-      const { body } = held instanceof Undecodable ? held : yield* codec.encode(held)
-      bodies.set(key, body)
-    }
-    return bodies
-  })
-
-  const reportInvalid = (records: Iterable<Held<A> | undefined>) => {
-    // Until the first catch-up ends, a later change may still correct a record, so nothing is said about it.
-    if (!hasCaughtUp) return Effect.void
-    const invalid = [...records].filter((held) => held instanceof Undecodable)
-    return Effect.forEach(
-      invalid,
-      ({ error }: Undecodable): Effect.Effect<unknown, RecordError | InvalidInput> =>
-        error._tag === "RecordError" ? onInvalid(error) : error,
-      { discard: true }
-    )
-  }
-
-  /** Commits a transaction, and tells subscribers of each value that a record took in it. */
-  const commitAndPublish = (writes: ReadonlyArray<Write<Held<A>>>, checkpoint: Checkpoint) => {
-    // A record that failed to decode and was then written again must not seem to have been deleted in between.
-    const shown = writes.filter(([key, held]) => !(held instanceof Undecodable) || held === unfinished.get(key))
-    const changed: Array<RecordChange<A>> = []
-    replica.commitTransaction(shown, checkpoint, (key, held) => {
-      const after = held instanceof Undecodable ? undefined : held
-      changed.push(...changeOf(key, replica.records.values.get(key), after))
-    })
-    hub.publish(changed)
-  }
+  // Until the first catch-up ends, a later change may still bring a table or correct a record, so nothing is said of those.
+  const checkTables = Effect.suspend(() => hasCaughtUp ? view.check(descriptions) : Effect.void)
 
   const applyChanges = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) {
-    // Without a subscriber, only the last value of each record is worked out.
-    const wantsEveryValue = hub.isWatched && !checkpoint.midTransaction
-    const writes: Array<Write<Held<A>>> = wantsEveryValue ? [...unfinished] : []
-    const runs = wantsEveryValue ? distinctRuns(changes) : [changes]
-    for (const run of runs) {
-      const bodies = yield* resolveChanges({}, run, bodiesToPatch)
-      yield* decodeEach(bodies, (key, held) => {
-        unfinished.set(key, held)
-        if (wantsEveryValue) writes.push([key, held])
-      })
-    }
+    const sorted = yield* view.sortChanges(changes)
+    for (const [place, description] of yield* view.descriptionsIn(changes)) descriptions.set(place, description)
+    const commits = yield* inEach((table, place) => table.prepareChanges(sorted[place]!, checkpoint))
     if (checkpoint.midTransaction) return
-    yield* reportInvalid(unfinished.values())
-    if (wantsEveryValue) commitAndPublish(writes, checkpoint)
-    else replica.commitTransaction(unfinished, checkpoint)
-  }, (effect) => hub.alone(effect))
+    yield* checkTables
+    if (hasCaughtUp) yield* inEach((table) => table.reportUnfinished)
+    hubs.publish(commits.map((commit) => commit()))
+  }, (effect) => alone(effect))
 
   const commitSnapshot = Effect.fnUntraced(function*(checkpoint: Checkpoint) {
-    const staged = yield* replica.collectStaged
-    yield* reportInvalid(staged.invalid.values())
-    const before = replica.records.values
-    replica.commitSnapshot(staged, checkpoint)
-    if (hub.isWatched) hub.publish(differences(before, staged.values))
-  }, (effect) => hub.alone(effect))
+    yield* checkTables
+    const prepared = yield* inEach((table) => table.prepareSnapshot(checkpoint))
+    if (hasCaughtUp) yield* Effect.forEach(prepared, ({ report }) => report)
+    hubs.publish(prepared.map(({ commit }) => commit()))
+  }, (effect) => alone(effect))
 
-  const stage = (key: string, held: Held<A> | undefined) => {
-    if (held !== undefined) replica.stage(key, held)
-  }
   const sink: RecordHolder<A>["sink"] = {
-    checkpoint: replica.beginRun,
-    beginSnapshot: replica.beginSnapshot,
-    addRecords: (entities) => Effect.flatMap(keyedBodies({}, entities), (bodies) => decodeEach(bodies, stage)),
+    // Every table takes every commit, so they all have the same checkpoint.
+    checkpoint: Effect.map(inEach(({ replica }) => replica.beginRun), ([checkpoint]) => checkpoint!),
+    beginSnapshot: Effect.asVoid(inEach(({ replica }) => replica.beginSnapshot)),
+    addRecords: Effect.fnUntraced(function*(entities) {
+      const sorted = yield* view.sortRecords(yield* keyedBodies({}, entities))
+      yield* inEach((table, place) => table.stage(sorted[place]!))
+    }),
     commitSnapshot,
     applyChanges
   }
 
   return {
     sink: withInternals(sink, {
-      ...replica.internals,
+      peek: tables[0]!.replica.internals.peek,
+      restate: (checkpoint) => Effect.asVoid(inEach(({ replica }) => replica.internals.restate(checkpoint))),
       takesRecordsAtOnce: true,
-      describe: ({ table }) => codec.checkSource(table)
+      describe: (snapshot) =>
+        Effect.map(view.describe(snapshot), (described) => {
+          descriptions = described
+        })
     }),
-    get: (key) => Effect.sync(() => Option.fromNullable(replica.records.find(key))),
-    entries: Effect.sync(() => [...replica.records.values]),
-    onUpToDate: Effect.suspend(() => {
-      if (hasCaughtUp) return Effect.void
+    records: tables,
+    atOneInstant: lock.reading,
+    onUpToDate: Effect.gen(function*() {
+      if (hasCaughtUp) return
       hasCaughtUp = true
-      return reportInvalid(replica.records.invalid.values())
+      yield* checkTables
+      yield* inEach((table) => table.reportShown)
     })
   }
 }

@@ -14,9 +14,11 @@ import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
 import { FIELD_UPDATE } from "../../wire/fieldUpdate.js"
+import { keyPrefixOf } from "../../wire/tableKeys.js"
 import type { CollectionOptions, Update } from "../CollectionTypes.js"
 import { keyCheck } from "./keyCheck.js"
 import { schemaShape } from "./schemaShape.js"
+import { labelOf } from "./sharedStream.js"
 import { withUtcDates } from "./utcDates.js"
 
 /** A field of a record's JSON. */
@@ -35,6 +37,8 @@ export interface RecordCodec<A, K extends keyof A> {
   readonly fields: ReadonlyArray<JsonField>
   /** The names of the key's fields in the JSON. */
   readonly keyNames: ReadonlyArray<string>
+  /** What the stream has before each key. No other member of the codec takes or gives that. */
+  readonly keyPrefix: string
   readonly keyOf: (key: Pick<A, K>) => Encoded<string>
   /** What `keyOf` gives for the record that has this key in the stream. */
   readonly storedKeyOf: (key: string) => string
@@ -86,13 +90,15 @@ const andThen = <A, B, E>(first: Effect.Effect<A, E>, next: (value: A) => Effect
 const isKeyValue = (value: unknown) => Predicate.isString(value) || Predicate.isBoolean(value) || Number.isFinite(value)
 
 const build = <A, K extends keyof A, R>(
-  { key, schema, stream }: CollectionOptions<string, A, K, R>,
+  { key, schema, stream, table }: CollectionOptions<string, A, K, R>,
   context: Context.Context<R>
 ): RecordCodec<A, K> => {
   const ast = withUtcDates(adoptSchema(schema).ast)
   const struct = structOf(ast)
   const keyFields: ReadonlyArray<PropertyKey> = typeof key === "object" ? key : [key]
-  const refuse = (detail: string) => new InvalidInput({ detail: `a record of ${quoted(stream)}: ${detail}` })
+  const label = labelOf({ stream, table })
+  const keyPrefix = table === undefined ? "" : keyPrefixOf(table)
+  const refuse = (detail: string) => new InvalidInput({ detail: `a record of ${label}: ${detail}` })
   const withContext = <B, E>(parsed: Effect.Effect<B, E, R>) =>
     ParseResult.eitherOrUndefined(parsed) ?? Effect.provide(parsed, context)
   const encoderOf = (part: SchemaAST.AST) => {
@@ -117,6 +123,7 @@ const build = <A, K extends keyof A, R>(
   const decodeKey = decoderOf(keyFields)
   const { checkRecord, checkSource, spellsKey, storedKeyOf } = keyCheck({
     stream,
+    table,
     keyNames,
     respell: (json) => andThen<unknown, string, unknown>(withContext(decodeKey(json)), keyOf)
   })
@@ -145,7 +152,7 @@ const build = <A, K extends keyof A, R>(
         (issue) =>
           new RecordError({
             stream,
-            key: recordKey,
+            key: keyPrefix + recordKey,
             detail: describeIssue(issue),
             cause: ParseResult.parseError(issue)
           })
@@ -156,6 +163,7 @@ const build = <A, K extends keyof A, R>(
   return {
     fields: fieldsOf(struct),
     keyNames,
+    keyPrefix,
     keyOf,
     storedKeyOf,
     shapeOf: ({ name, type }) => {
@@ -197,7 +205,9 @@ const build = <A, K extends keyof A, R>(
     decode,
     decodeBody: (recordKey, body) => {
       const json = jsonOf(body)
-      if (Either.isLeft(json)) return Either.left(new RecordError({ stream, key: recordKey, detail: json.left.detail }))
+      if (Either.isLeft(json)) {
+        return Either.left(new RecordError({ stream, key: keyPrefix + recordKey, detail: json.left.detail }))
+      }
       const fields = json.right
       const decoded = decode(recordKey, fields)
       if (!Predicate.isRecord(fields) || spellsKey(recordKey, fields)) return decoded
@@ -214,6 +224,6 @@ export const makeRecordCodec = <A, K extends keyof A, R>(
     try: (context) => build(options, context),
     catch: (cause) =>
       new InvalidInput({
-        detail: `the schema of ${quoted(options.stream)} must be a struct with its key: ${describe(cause)}`
+        detail: `the schema of ${labelOf(options)} must be a struct with its key: ${describe(cause)}`
       })
   })

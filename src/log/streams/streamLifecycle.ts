@@ -54,13 +54,13 @@ export const createStream = <E = never>(
 
 /** Makes sure that a producer's stream exists and holds no half-made write. */
 export const ensureStream = Effect.fnUntraced(
-  function*(store: Repositories, options: StreamOptions, seeding?: StreamRecord["seeding"]) {
+  function*(store: Repositories, options: StreamOptions, seeding?: StreamRecord["seeding"], hasTables?: boolean) {
     const { contentType = JSON_TYPE, stream: name } = options
     yield* checkStreamName(name)
     const problem = contentTypeProblem(contentType)
     if (problem !== undefined) return yield* new InvalidInput({ detail: problem })
     const existing = yield* findStream(store, name)
-    if (!existing || existing.journal) yield* createStream(store, name, { contentType, seeding })
+    if (!existing || existing.journal) yield* createStream(store, name, { contentType, seeding, hasTables })
   }
 )
 

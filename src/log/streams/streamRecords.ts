@@ -8,7 +8,7 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 
 /** What a stream is created with. */
-export type StreamConfig = Pick<StreamRecord, "contentType" | "ttlSeconds" | "expiresAt" | "seeding">
+export type StreamConfig = Pick<StreamRecord, "contentType" | "ttlSeconds" | "expiresAt" | "seeding" | "hasTables">
 
 /** Whether a stream's time is up. */
 export const isExpired = ({ expiresAt = Infinity }: StreamRecord, now: number): boolean => expiresAt <= now
@@ -73,6 +73,7 @@ export const newStream = (name: string, config: StreamConfig, now: number): Stre
     ttlSeconds: config.ttlSeconds,
     expiresAt: config.expiresAt,
     seeding: config.seeding,
+    ...config.hasTables && { hasTables: true },
     closed: false,
     timeFloor: -1,
     firstPage: PageId(0),
