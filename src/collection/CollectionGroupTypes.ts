@@ -4,6 +4,7 @@ import type * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type * as Stream from "effect/Stream"
 import type { EntityLimitOptions, PageLimitOptions } from "../log/LogOptions.js"
+import type { JsonSchema } from "../model/JsonSchema.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import type { ReplicaStatus } from "../replication/ReplicatorTypes.js"
 import type { Store } from "../storage/Store.js"
@@ -20,26 +21,22 @@ export type Members = Readonly<
   Record<string, {
     readonly stream: string
     readonly table?: string | undefined
+    readonly schema: JsonSchema<unknown, unknown>
     readonly Publisher: { readonly Identifier: unknown; readonly Service: unknown }
     readonly Replica: { readonly Identifier: unknown; readonly Service: unknown }
-    readonly layerReplica: (serverUrl: string) => Layer.Layer<never, unknown, unknown>
   }>
 >
 
 type Member = Members[string]
 
-type ValueOf<C extends Member> = C["Replica"]["Service"] extends
-  { readonly values: Effect.Effect<ReadonlyArray<infer A>, unknown> } ? A : never
+type ValueOf<C extends Member> = C["schema"]["Type"]
 
 type KeyOf<C extends Member> = C["Replica"]["Service"] extends { readonly get: (key: infer Key) => unknown }
   ? keyof Key & keyof ValueOf<C>
   : never
 
 /** What the collections' schemas need. */
-export type SchemaContext<M extends Members> = Exclude<
-  Layer.Layer.Context<ReturnType<M[keyof M]["layerReplica"]>>,
-  HttpClient
->
+export type SchemaContext<M extends Members> = M[keyof M]["schema"]["Context"]
 
 /** Names a group's publisher or replica among a program's requirements. */
 export interface GroupService<Role extends "Publisher" | "Replica", M extends Members> {
@@ -72,11 +69,14 @@ export type Seeds<M extends Members, E = unknown, R = unknown> = {
   readonly [N in keyof M]?: Iterable<ValueOf<M[N]>> | Stream.Stream<ValueOf<M[N]>, E, R> | undefined
 }
 
+type ErrorOf<Seed> = Seed extends Stream.Stream<unknown, infer E, unknown> ? E : never
+type ContextOf<Seed> = Seed extends Stream.Stream<unknown, unknown, infer R> ? R : never
+
 /** How the streams among some seeds can fail. */
-export type SeedError<S> = Stream.Stream.Error<Extract<S[keyof S], Stream.Stream<unknown, unknown, unknown>>>
+export type SeedError<S> = ErrorOf<S[keyof S]>
 
 /** What the streams among some seeds need. */
-export type SeedContext<S> = Stream.Stream.Context<Extract<S[keyof S], Stream.Stream<unknown, unknown, unknown>>>
+export type SeedContext<S> = ContextOf<S[keyof S]>
 
 /** How to publish a group. */
 export interface GroupPublisherOptions<S> extends PageLimitOptions, EntityLimitOptions {
