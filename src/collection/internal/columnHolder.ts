@@ -5,9 +5,11 @@ import * as Option from "effect/Option"
 import { sinkDatabase } from "../../database/Database.js"
 import { makeColumnReplica } from "../../replication/columns/columnSink.js"
 import { dialectOf } from "../../replication/columns/dialects/dialectOf.js"
+import { internalsOf, type SnapshotStarted, withInternals } from "../../replication/run/sinkInternals.js"
 import { makeColumnRecords } from "./columnRecords.js"
 import type { HolderParts, RecordHolder } from "./holders.js"
-import { makeSharedSink } from "./sharedSink.js"
+import { type CollectionTable, makeSharedSink } from "./sharedSink.js"
+import type { StreamView } from "./sharedStream.js"
 import { sqlInstant } from "./sqlInstant.js"
 
 /** The tables to keep collections in. */
@@ -17,6 +19,15 @@ export interface ColumnHolderOptions {
   readonly strict?: boolean | undefined
   readonly allowStale?: boolean | undefined
 }
+
+/** The sink of a collection that has its stream to itself. */
+const makeOwnSink = Effect.fnUntraced(function*(view: StreamView, table: CollectionTable, strict: boolean) {
+  const { copy, sink, state } = yield* makeColumnReplica({ table: table.name, strict }, table)
+  const internals = internalsOf(sink)!
+  const describe = (snapshot: SnapshotStarted) =>
+    Effect.zipRight(view.describe(snapshot), internals.describe?.(snapshot) ?? Effect.void)
+  return { sink: withInternals(sink, { ...internals, describe }), copies: [copy], isCurrent: copy.isCurrent, state }
+})
 
 /** Keeps each of a replica's collections in a table of the user's, by column name. */
 export const makeColumnHolder = Effect.fnUntraced(
@@ -31,10 +42,7 @@ export const makeColumnHolder = Effect.fnUntraced(
     )
     const first = all[0]!
     const { copies, isCurrent, sink: inner, state } = first.keyPrefix === ""
-      ? yield* Effect.map(
-        makeColumnReplica({ table: first.name, strict }, first),
-        ({ copy, ...parts }) => ({ ...parts, copies: [copy], isCurrent: copy.isCurrent })
-      )
+      ? yield* makeOwnSink(view, first, strict === true)
       : yield* makeSharedSink(dialect, view, all, strict === true)
 
     const announce = Effect.suspend(() => {

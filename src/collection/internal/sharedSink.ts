@@ -32,7 +32,7 @@ type Failure = RecordError | InvalidInput | SqlSinkError
 type Session = CopySession<RecordError>
 
 /** One collection's table. */
-export interface SharedTable extends TypedColumns<RecordError> {
+export interface CollectionTable extends TypedColumns<RecordError> {
   readonly name: string
   /** What the stream has before each of its keys. */
   readonly keyPrefix: string
@@ -65,7 +65,7 @@ const lastValues = Effect.fnUntraced(function*(session: Session, count: number) 
 
 /** A sink for these tables, with its parts. */
 export const makeSharedSink = Effect.fnUntraced(
-  function*(dialect: ColumnDialect, view: StreamView, tables: ReadonlyArray<SharedTable>, isStrict: boolean) {
+  function*(dialect: ColumnDialect, view: StreamView, tables: ReadonlyArray<CollectionTable>, isStrict: boolean) {
     const tableNames = tables.map(({ name }) => name)
     const repeated = tableNames.find((name, place) => tableNames.indexOf(name) !== place)
     if (repeated !== undefined) {
