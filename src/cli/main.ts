@@ -21,6 +21,7 @@ import { compactCommand } from "./commands/compactCommand.js"
 import { feedCommand, snapshotCommand } from "./commands/printCommands.js"
 import { publishCommand } from "./commands/publishCommand.js"
 import { replicateCommand } from "./commands/replicateCommand.js"
+import { schemaCommand } from "./commands/schemaCommand.js"
 import { serveCommand } from "./commands/serveCommand.js"
 import { deleteCommand, infoCommand, lsCommand } from "./commands/streamCommands.js"
 import { verifyCommand } from "./commands/verifyCommand.js"
@@ -47,6 +48,7 @@ const commands = [
   compactCommand,
   replicateCommand,
   verifyCommand,
+  schemaCommand,
   deleteCommand
 ] as const
 const cli = Command.make("datareplication").pipe(
