@@ -122,6 +122,8 @@ it("SQLite's values of any type, odd names, and a table that joined after the se
     INSERT INTO odd VALUES (1, 'mine', NULL, 'x');
     CREATE TABLE rounded (id INTEGER PRIMARY KEY, a);
     INSERT INTO rounded VALUES (1, 9007199254740993);
+    CREATE TABLE rounded_json (id INTEGER PRIMARY KEY, j JSON);
+    INSERT INTO rounded_json VALUES (1, '{"ids":[9007199254740993]}');
     ${names.map((name) => `CREATE TABLE ${quote(name)} (id INTEGER PRIMARY KEY);`).join("\n")}`
   )
   await succeed("capture", store, "--tables", "*", "--stream", "app/all")
@@ -132,7 +134,7 @@ it("SQLite's values of any type, odd names, and a table that joined after the se
   const { exported, source } = await printed(`${url}/app/all`)
   expect(source).not.toMatch(/[^\P{Cc}\n]|\u2028/u)
   const tables = Object.entries(exported).filter(([name]) => name.endsWith("Table")).map(([, { table }]) => table)
-  expect(new Set(tables)).toEqual(new Set([...names, "loose", "odd", "rounded", "late"]))
+  expect(new Set(tables)).toEqual(new Set([...names, "loose", "odd", "rounded", "rounded_json", "late"]))
   expect(await rowsOf(exported["LooseTable"], url)).toEqual([
     {
       id: 1,
@@ -147,11 +149,15 @@ it("SQLite's values of any type, odd names, and a table that joined after the se
     },
     { id: 2, i: "many", g: 1.5, r: "NaN", t: "007", y: bytes(3), b: true, a: 1e300 }
   ])
+  const group: Pick<ReturnType<typeof Collection.group>, "collections"> = Object(exported["Tables"])
+  expect(Object.keys(group.collections)).toEqual(expect.arrayContaining(names))
   const [odd] = await rowsOf(exported["OddTable"], url)
   expect(new Map(Object.entries(odd!))).toEqual(
     new Map<string, unknown>([["id", 1], [ODD_TEXT, "x"], ["__proto__", "mine"]])
   )
-  await expect(rowsOf(exported["RoundedTable"], url)).rejects.toThrow("beyond 2^53")
+  for (const name of ["RoundedTable", "RoundedJsonTable"]) {
+    await expect(rowsOf(exported[name], url)).rejects.toThrow("beyond 2^53")
+  }
 
   await runCli(["publish", `${url}/app/plain`], "1")
   expect(await runCli(["schema", `${url}/app/plain`]))

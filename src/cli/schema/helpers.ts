@@ -38,9 +38,14 @@ const EscapedText = Schema.transform(Schema.Struct({ $text: Schema.String }), Sc
   encode: ($text) => ({ $text })
 })`,
 
-  ExactNumber: `/** A number, unless it may be a 64-bit integer that has lost digits as a JavaScript number. */
-const ExactNumber = Schema.Number.pipe(
-  Schema.filter((value) => Math.abs(value) < 2 ** 53 || Math.abs(value) > 2 ** 63, {
+  mayBeRounded: `/** Whether a value holds what may be a 64-bit integer that has lost digits as a JavaScript number. */
+const mayBeRounded = (value: unknown): boolean => {
+  if (typeof value === "number") return Math.abs(value) >= 2 ** 53 && Math.abs(value) <= 2 ** 64
+  return typeof value === "object" && value !== null && Object.values(value).some(mayBeRounded)
+}`,
+
+  ExactNumber: `const ExactNumber = Schema.Number.pipe(
+  Schema.filter((value) => !mayBeRounded(value), {
     message: () => "an integer beyond 2^53 is exact only in a column of the type INTEGER or BIGINT"
   })
 )`,
@@ -72,7 +77,11 @@ const SqliteInteger = Schema.Union(
  * A JSON column, which is absent if it is NULL. Its numbers are JavaScript's, of about 16 digits. Text that cannot stand
  * as JSON is \`{ $text }\`, and a BLOB is \`{ $blob }\` in base64.
  */
-const Json = Schema.Unknown`,
+const Json = Schema.Unknown.pipe(
+  Schema.filter((value) => !mayBeRounded(value), {
+    message: () => "an integer beyond 2^53 in JSON may have lost digits; store it as a string, or remove this filter"
+  })
+)`,
 
   withProto: `/** A struct can have no field called \`__proto__\`, so this adds that column to what it decodes. */
 const withProto = <A extends object, I extends object, B, J>(row: Schema.Schema<A, I>, column: Schema.Schema<B, J>) =>
@@ -92,6 +101,8 @@ export type Helper = keyof typeof HELPERS
 
 const USES: Partial<Record<Helper, ReadonlyArray<Helper>>> = {
   PostgresArray: ["Items"],
+  ExactNumber: ["mayBeRounded"],
+  Json: ["mayBeRounded"],
   SqliteText: ["EscapedBlob"],
   SqliteInteger: ["EscapedBlob"],
   SqliteReal: ["EscapedBlob"],
