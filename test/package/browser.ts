@@ -7,7 +7,7 @@ import type { AddressInfo } from "node:net"
 import { chromium } from "playwright-core"
 import { ROOT, runCli, serve, until } from "../support/processes.js"
 import { findChromium } from "../support/programs.js"
-import { checkRootPage } from "./rootPage.js"
+import { checkCapturedPages, checkRootPage } from "./rootPage.js"
 
 const executablePath = findChromium()
 if (executablePath === undefined) throw new Error("Chromium is missing: put it on the PATH, or name it in CHROMIUM")
@@ -68,6 +68,7 @@ try {
   deepStrictEqual(await result, { followed: records, keys: [..."123456"] })
   deepStrictEqual(await collection, { sizes: [5, 1], last: { id: 6, name: "ü" } })
   await checkRootPage(browser)
+  await checkCapturedPages(browser)
   console.log("browser: 3 passed, 0 failed")
 } finally {
   await Promise.all([browser.close(), server.child.stop(), site.close()])

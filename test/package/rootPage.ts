@@ -1,4 +1,8 @@
+import Sqlite from "better-sqlite3"
 import { deepStrictEqual } from "node:assert/strict"
+import { mkdtempSync, rmSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { join } from "node:path"
 import type { Browser } from "playwright-core"
 import { runCli, serve } from "../support/processes.js"
 
@@ -75,5 +79,32 @@ export const checkRootPage = async (browser: Browser): Promise<void> => {
     deepStrictEqual([elsewhere, errors], [[], []])
   } finally {
     await Promise.all([page.close(), child.stop()])
+  }
+}
+
+/** The page follows captured streams of both kinds, and shows the command that copies each. */
+export const checkCapturedPages = async (browser: Browser): Promise<void> => {
+  const folder = mkdtempSync(join(tmpdir(), "datareplication-"))
+  const store = join(folder, "app.db")
+  const database = new Sqlite(store, { timeout: 30_000 })
+  database.exec("CREATE TABLE users (id INTEGER PRIMARY KEY)")
+  await runCli(["capture", store, "users"])
+  await runCli(["capture", store, "--tables", "*", "--stream", "app/all"])
+  const { child, url } = await serve("--store", store)
+  const page = await browser.newPage()
+  try {
+    database.exec("INSERT INTO users VALUES (7)")
+    for (const [stream, key, flags] of [["app/all", "users/7", ""], ["main/users", "7", " --table copy --columns"]]) {
+      await page.goto(url)
+      await page.getByText(stream!).click()
+      deepStrictEqual(
+        [await page.locator("li bdi").textContent(), await page.locator(".command").first().textContent()],
+        [key, `datareplication replicate ${url}/${stream} --into copy.db${flags} --follow`]
+      )
+    }
+  } finally {
+    await Promise.all([page.close(), child.stop()])
+    database.close()
+    rmSync(folder, { recursive: true })
   }
 }
