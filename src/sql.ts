@@ -14,5 +14,6 @@ export type {
   ReplicaDifference,
   SqlSinkError,
   SqlSinkOptions,
+  TablesSinkOptions,
   VerifyReplicaOptions
 } from "./replication/SqlSinkTypes.js"

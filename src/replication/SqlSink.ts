@@ -13,8 +13,10 @@ import type {
   ReplicaDifference,
   SqlSinkError,
   SqlSinkOptions,
+  TablesSinkOptions,
   VerifyReplicaOptions
 } from "./SqlSinkTypes.js"
+import { makeTablesSink } from "./tables/bindingSink.js"
 import { verifyReplica } from "./verify/verifyReplica.js"
 
 /**
@@ -46,6 +48,15 @@ export const SqlSink = {
     options: ColumnSinkOptions
   ): Effect.Effect<ReplicaSink<SqlSinkError | InvalidInput>, SqlError | InvalidInput, SqlClient> =>
     makeColumnSink(options),
+
+  /**
+   * A sink on SQLite or PostgreSQL for a stream that is captured from many tables. It makes and keeps each of them, with
+   * its types, keys and indexes. A transaction of the source is one transaction here, across tables.
+   */
+  tables: (
+    options: TablesSinkOptions = {}
+  ): Effect.Effect<ReplicaSink<SqlSinkError | InvalidInput>, SqlError | InvalidInput, SqlClient> =>
+    makeTablesSink(options),
 
   /**
    * Compares a replica on SQLite or PostgreSQL with a stream of this library's server, while both are being written

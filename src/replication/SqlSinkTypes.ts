@@ -36,6 +36,14 @@ export interface ColumnSinkOptions {
   readonly strict?: boolean | undefined
 }
 
+/** Which tables of a stream of many to copy, and how. */
+export interface TablesSinkOptions {
+  /** Their names, in which `*` stands for any characters. Defaults to all of them. */
+  readonly tables?: ReadonlyArray<string> | undefined
+  /** Fails where a column of yours would change a value. Defaults to true; false warns once for each column. */
+  readonly strict?: boolean | undefined
+}
+
 /** Which replica to compare with its source, and whether to mend it. */
 export interface VerifyReplicaOptions extends Pick<SqlSinkOptions, "table" | "keyOf" | "patchers"> {
   /** Writes the rows that differ, and no others, once all of them have been given. Defaults to false. */

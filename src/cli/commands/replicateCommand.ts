@@ -2,7 +2,9 @@ import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
+import * as Stream from "effect/Stream"
 import { awaitPosition, requestPosition } from "../../consumer/stream/positionRequest.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import { makeHttp } from "../../http/internal/Http.js"
@@ -10,9 +12,10 @@ import { InvalidInput, type PageError } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
+import type { ReplicateOptions } from "../../replication/run/replicate.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { keyFlag } from "../internal/commandLine.js"
-import { clientFlags, streamUrl, tableFlag, toggle } from "../internal/flags.js"
+import { clientFlags, optional, streamUrl, tableFlag, toggle } from "../internal/flags.js"
 import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
@@ -86,6 +89,36 @@ const withAllCommitted = Effect.fnUntraced(
   }
 )
 
+/** Whether a stream's index lists tables. None of its pages is read. */
+const hasManyTables = (url: string, follow: boolean) => {
+  const options: ReplicateOptions = { follow, onlyDescribes: true }
+  return Effect.map(
+    Stream.runHead(Replicator.events(url, options)),
+    Option.exists((event) => event._tag === "SnapshotStarted" && event.tables !== undefined)
+  )
+}
+
+/** The flags that say what kind of copy to make. */
+interface CopyFlags {
+  readonly columns: boolean
+  readonly key: ReadonlyArray<string>
+  readonly lenient: boolean
+  readonly strict: boolean
+  readonly table: string | undefined
+  readonly tables: string | undefined
+}
+
+const checkFlags = ({ columns, key, lenient, strict, table, tables }: CopyFlags, isOfTables: boolean) => {
+  const refuse = (detail: string) => Effect.fail(new InvalidInput({ detail }))
+  if (columns && table === undefined) return refuse("--columns needs --table")
+  if (!columns && key.length > 0) return refuse("--key needs --columns")
+  if (strict && lenient) return refuse("--strict and --lenient exclude each other")
+  if (isOfTables) return Effect.void
+  if (strict && !columns) return refuse("--strict needs --columns")
+  if (lenient) return refuse("--lenient needs a stream of many tables, and no --table")
+  return tables === undefined ? Effect.void : refuse("--tables needs a stream of many tables, and no --table")
+}
+
 /** `replicate`. */
 export const replicateCommand = Command.make(
   "replicate",
@@ -101,25 +134,39 @@ export const replicateCommand = Command.make(
     ),
     key: keyFlag("With --columns, a column of the key. Can be repeated, in order. Default: the primary key."),
     strict: toggle("strict", "With --columns, fail where a column would change a value, instead of warning."),
+    tables: optional(
+      Options.text("tables"),
+      "Of a stream of many tables, copy only these: names or patterns with *, separated by commas."
+    ),
+    lenient: toggle(
+      "lenient",
+      "For a stream of many tables, warn where a column would change a value, instead of failing."
+    ),
     follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
-    rebind: toggle("rebind", "Replace the table's content even if it is a copy of another stream."),
+    rebind: toggle("rebind", "Replace a table's content even if it is a copy of another stream, or your own."),
     client: clientFlags
   },
-  ({ client, columns, follow, into, key, rebind, strict, table, url: given }) =>
+  ({ client, follow, into, rebind, url: given, ...flags }) =>
     Effect.gen(function*() {
-      if (columns ? table === undefined : key.length > 0) {
-        return yield* new InvalidInput({ detail: columns ? "--columns needs --table" : "--key needs --columns" })
-      }
-      if (strict && !columns) return yield* new InvalidInput({ detail: "--strict needs --columns" })
+      const { columns, key, lenient, strict, table, tables } = flags
+      // Without --table, the stream may turn out to have many tables.
+      yield* checkFlags(flags, table === undefined)
       yield* checkReplicaPlace(into)
       // Before the database is opened, so that a wrong URL leaves no empty database.
       const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
+      const isOfTables = table === undefined && (yield* hasManyTables(url, follow))
+      yield* checkFlags(flags, isOfTables)
       yield* withReplicaDatabase(
         into,
         Effect.fnUntraced(function*({ SqlSink }) {
-          const sink: ReplicaSink<SqlSinkError | InvalidInput> = columns && table !== undefined
-            ? yield* SqlSink.columns({ table, strict, key: key.length > 0 ? key : undefined })
-            : yield* SqlSink.make({ table })
+          let sink: ReplicaSink<SqlSinkError | InvalidInput>
+          if (isOfTables) {
+            sink = yield* SqlSink.tables({ tables: tables?.split(",").map((name) => name.trim()), strict: !lenient })
+          } else if (columns && table !== undefined) {
+            sink = yield* SqlSink.columns({ table, strict, key: key.length > 0 ? key : undefined })
+          } else {
+            sink = yield* SqlSink.make({ table })
+          }
           const progress = yield* makeProgress
           const run = Replicator.run(url, sink, { follow, rebind, ...progress })
           yield* follow ? run : withAllCommitted(url, client, run)
@@ -127,5 +174,5 @@ export const replicateCommand = Command.make(
       )
     }).pipe(Effect.scoped, Effect.provide(Replicator.layer(client)))
 ).pipe(
-  Command.withDescription("Keep a table in SQLite or PostgreSQL equal to a stream.")
+  Command.withDescription("Keep a table, or many, in SQLite or PostgreSQL equal to a stream.")
 )

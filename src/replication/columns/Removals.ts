@@ -19,6 +19,7 @@ export class Removals<E> {
   private keys: Array<string> = []
   /** SQL for the rows that a whole snapshot does not have. */
   private outside: string | undefined
+  private noted: ReadonlyArray<Located> | undefined
 
   constructor(
     private readonly session: CopySession<E>,
@@ -107,6 +108,18 @@ export class Removals<E> {
     })
   }
 
+  /** Whether any row is still to go. */
+  get isWaiting(): boolean {
+    return this.keys.length > 0 || this.outside !== undefined
+  }
+
+  /** Notes the rows that are still to go, before another table's cascade can take them unseen. */
+  get noteWaiting(): Effect.Effect<void, CopyError> {
+    return Effect.map(this.ownRows(this.keys), (rows) => {
+      this.noted = rows
+    })
+  }
+
   /** The keys of the rows that are still to go. */
   get waiting(): Effect.Effect<ReadonlyArray<Cells>, CopyError> {
     return Effect.gen(this, function*() {
@@ -168,8 +181,11 @@ export class Removals<E> {
   finish(isLastChance: boolean): Effect.Effect<void, CopyError, Scope.Scope> {
     return Effect.gen(this, function*() {
       if (this.outside !== undefined && (yield* this.removeWhere(this.outside, isLastChance))) this.outside = undefined
-      const rows = this.keys.length > 0 ? yield* this.ownRows(this.keys) : []
-      if (rows.length === 0) return
+      const rows = this.keys.length > 0 ? this.noted ?? (yield* this.ownRows(this.keys)) : []
+      if (rows.length === 0) {
+        this.keys = []
+        return
+      }
       const doomed = yield* makeKeySet(this.session.table)
       yield* doomed.add(rows.map(({ keyCells }) => keyCells))
       yield* doomed.seal

@@ -17,6 +17,7 @@ import { openBookkeeping } from "../sql/sinkFormats.js"
 import { isRefusedBySql } from "../sql/sqlAttempts.js"
 import { type Batches, makeSqlSink, markRefusal, sinkParts, type SinkTable } from "../sql/sqlSinkSteps.js"
 import type { ColumnSinkOptions, SqlSinkError } from "../SqlSinkTypes.js"
+import { refuseTableOfMany } from "../tables/tablePlaces.js"
 import type { CopySession } from "./CopySession.js"
 import type { RowSchema } from "./copyTypes.js"
 import { dialectOf } from "./dialects/dialectOf.js"
@@ -175,7 +176,11 @@ export const makeColumnReplica = Effect.fnUntraced(
 
     /** Refuses what cannot work before anything is downloaded. */
     const checkSource = ({ position, table: description }: SnapshotStarted) =>
-      Effect.zipRight(description ? refuseSelfCopy(dialect, table, position) : Effect.void, copy.fit(description))
+      Effect.all([
+        description ? refuseSelfCopy(dialect, table, position) : Effect.void,
+        refuseTableOfMany(dialect, table),
+        copy.fit(description)
+      ])
 
     const sink = makeSqlSink<Failure<E>, never>(parts, sinkTable, {
       describe: (snapshot) =>

@@ -7,7 +7,7 @@ import * as Fiber from "effect/Fiber"
 import { quoteName, quoteTable } from "../../database/names.js"
 import type { Entity, SnapshotEntityHeader } from "../../model/Entity.js"
 import { resolveRecords } from "../../records/internal/resolveRecords.js"
-import { temporaryTable } from "../sql/replicaTables.js"
+import { type Records, temporaryTable } from "../sql/replicaTables.js"
 import { ColumnTable, namesOf } from "./columnTable.js"
 import type { CopySession } from "./CopySession.js"
 import type { CopyError, KeyedRow } from "./copyTypes.js"
@@ -52,13 +52,13 @@ const tryOut = Effect.fnUntraced(function*<E>(session: CopySession<E>, load: str
 const RECORDS_PER_PART = 1000
 
 /** Adds some of a snapshot's records, in parts. Each part is taken apart while the database inserts the one before. */
-export const loadRecords = Effect.fnUntraced(
-  function*<E>(session: CopySession<E>, load: string, entities: ReadonlyArray<Entity<SnapshotEntityHeader>>) {
+export const loadRows = Effect.fnUntraced(
+  function*<E>(session: CopySession<E>, load: string, all: Records) {
     const { dialect } = session.table
     yield* dialect.prepareTransaction(session.table.columns)
     let lastInsert: Fiber.Fiber<void, CopyError> = Fiber.void
-    for (const part of Arr.chunksOf(entities, RECORDS_PER_PART)) {
-      const records = yield* resolveRecords({}, part)
+    for (const part of Arr.chunksOf(all, RECORDS_PER_PART)) {
+      const records = new Map(part)
       const page = yield* session.rowsOf(records)
       const table = new ColumnTable(dialect, load, session.facts, session.ledger)
       const insert = yield* table.prepareInsert(page.rows.map(({ cells }) => cells))
@@ -78,6 +78,13 @@ export const loadRecords = Effect.fnUntraced(
   },
   Effect.scoped
 )
+
+/** `loadRows` for a snapshot's entities. */
+export const loadRecords = <E>(
+  session: CopySession<E>,
+  load: string,
+  entities: ReadonlyArray<Entity<SnapshotEntityHeader>>
+) => Effect.flatMap(resolveRecords({}, entities), (records) => loadRows(session, load, records))
 
 /** Puts the loaded rows in their table. */
 export const finishLoad = Effect.fnUntraced(

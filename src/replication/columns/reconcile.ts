@@ -170,6 +170,16 @@ class TableWork<E> {
   }
 }
 
+/** A table's deletions may have to wait for another's, so all are tried for as long as that gets any further. */
+const removeInAnyOrder = Effect.fnUntraced(function*<E>(all: ReadonlyArray<Removals<E>>) {
+  const waiting = () => all.filter(({ isWaiting }) => isWaiting)
+  for (const removals of waiting()) yield* removals.noteWaiting
+  for (let before = Infinity; waiting().length < before;) {
+    before = waiting().length
+    for (const removals of waiting()) yield* removals.finish(false)
+  }
+})
+
 /** Makes each table equal to its target. Call it in a transaction, and roll that back if it fails. */
 export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Reconciliation<E>>) {
   const all = tables.map(({ session, target }) => new TableWork(session, target, tables.length > 1))
@@ -196,5 +206,6 @@ export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Re
   yield* retry(2)
   for (const work of stuck()) yield* work.insist()
   yield* Effect.all(mendDraggedRows)
+  if (all.length > 1) yield* removeInAnyOrder(all.map(({ removals }) => removals))
   for (const work of all) yield* work.removals.finish(true)
 }, Effect.scoped)

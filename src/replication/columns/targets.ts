@@ -25,9 +25,10 @@ export const snapshotTarget = (table: RecordTable): Target => ({
 })
 
 /** No real record has an empty type. */
-const DELETED = wrapBytes(EMPTY, "")
+export const DELETED = wrapBytes(EMPTY, "")
 
-const withDeletions = (records: Records): Records =>
+/** Records as they were before each deletion became `DELETED`. */
+export const withDeletions = (records: Records): Records =>
   new Map(Array.from(records, ([key, body]) => [key, body?.contentType === "" ? undefined : body]))
 
 /** A target that may be larger than memory. A record that is added again replaces its earlier value. */

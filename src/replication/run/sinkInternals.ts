@@ -18,6 +18,8 @@ export class ReloadNeeded extends RepositoryError {
 
 /** What a built-in sink offers a run, beyond the public `ReplicaSink`. */
 export interface SinkInternals<E, R> {
+  /** Is told the name of a run's stream before anything else, by a sink that keeps a replica for each stream. */
+  readonly bind?: ((stream: string, rebind: boolean) => Effect.Effect<void, E, R>) | undefined
   /** The checkpoint, without taking the replica over from a run that is under way. */
   readonly peek: Effect.Effect<Option.Option<Checkpoint>, E, R>
   /** Is told what the source says about its table, before a snapshot is loaded. */

@@ -84,6 +84,7 @@ export const takeOverSink = Effect.fnUntraced(function*<E, R>(
     return checkpoint
   })
   const readCheckpoint = Effect.gen(function*() {
+    if (internals?.bind) yield* withRetries(internals.bind(stream, rebind === true))
     // Reading `sink.checkpoint` already disturbs a run under way, which a run with the wrong stream must not do.
     if (internals) yield* readAndCheck(internals.peek)
     return yield* readAndCheck(sink.checkpoint)

@@ -35,7 +35,8 @@ const OWN_NAME = /(^|\.)datareplication_(state|staging|ledger|kept|load)_[^.]*$/
 export const reservedNameProblem = (table: string): string | undefined =>
   OWN_NAME.test(table) ? `the name ${quoted(table)} is kept for a replica's own tables; choose another` : undefined
 
-const hashOf = (text: string) => {
+/** A short text of letters and digits that stands for any text. */
+export const hashOf = (text: string) => {
   const fingerprint = new Fingerprint()
   fingerprint.add({ extraHeaders: NO_HEADERS }, new TextBody(text, JSON_TYPE))
   return fingerprint.value.replaceAll("-", "")

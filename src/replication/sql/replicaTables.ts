@@ -48,6 +48,13 @@ export const recordTable = ({ query, sql }: SinkDatabase, name: string) => {
     )
   }
 
+  const after = (first: string | undefined) =>
+    Stream.paginateChunkEffect(
+      first,
+      (last) =>
+        Effect.map(page(last), (records) => [Chunk.unsafeFromArray(records), Option.fromNullable(records.at(-1)?.[0])])
+    )
+
   return {
     name,
     isEmpty: Effect.map(query(sql`SELECT 1 FROM ${table} LIMIT 1`), (rows) => rows.length === 0),
@@ -80,11 +87,9 @@ export const recordTable = ({ query, sql }: SinkDatabase, name: string) => {
     },
 
     /** Every record, in the order of the keys. */
-    all: Stream.paginateChunkEffect(
-      undefined,
-      (after: string | undefined) =>
-        Effect.map(page(after), (records) => [Chunk.unsafeFromArray(records), Option.fromNullable(records.at(-1)?.[0])])
-    )
+    all: after(undefined),
+    /** The records after a key, in the same order. */
+    after
   }
 }
 

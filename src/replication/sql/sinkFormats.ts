@@ -69,6 +69,18 @@ const createColumnTables = Effect.fnUntraced(function*(database: SinkDatabase, n
     name TEXT PRIMARY KEY, ledger TEXT NOT NULL, row_count BIGINT NOT NULL)`)
 })
 
+/** Makes those of a replica's own tables that are missing. */
+export const createOwnTables = Effect.fnUntraced(
+  function*(database: SinkDatabase, names: Bookkeeping, kind: "records" | "columns") {
+    const { query, sql } = database
+    yield* query(sql`CREATE TABLE IF NOT EXISTS ${sql(names.state)} (
+      id INTEGER PRIMARY KEY, version INTEGER NOT NULL, owner TEXT NOT NULL, checkpoint TEXT,
+      needs_reload INTEGER NOT NULL DEFAULT 0, fresh_at BIGINT)`)
+    yield* createRecordTable(database, names.staging)
+    if (kind === "columns") yield* createColumnTables(database, names)
+  }
+)
+
 const moveFromFirstFormat = Effect.fnUntraced(function*(database: SinkDatabase, names: Bookkeeping) {
   const { query, sql } = database
   const first = firstBookkeeping(names.replica)
@@ -116,18 +128,13 @@ const freeName = Effect.fnUntraced(function*(database: SinkDatabase, table: stri
 /** Makes the own tables of the replica in a table, if need be, and gives their names. */
 export const openBookkeeping = Effect.fnUntraced(
   function*(database: SinkDatabase, table: string, kind: "records" | "columns") {
-    const { query, sql } = database
     const names = bookkeepingOf(database, table)
     if (names.version === 1) return names
     yield* changingTables(
       database,
       Effect.gen(function*() {
         yield* freeName(database, table)
-        yield* query(sql`CREATE TABLE IF NOT EXISTS ${sql(names.state)} (
-          id INTEGER PRIMARY KEY, version INTEGER NOT NULL, owner TEXT NOT NULL, checkpoint TEXT,
-          needs_reload INTEGER NOT NULL DEFAULT 0, fresh_at BIGINT)`)
-        yield* createRecordTable(database, names.staging)
-        if (kind === "columns") yield* createColumnTables(database, names)
+        yield* createOwnTables(database, names, kind)
         const firstState = yield* firstStateIn(database, firstBookkeeping(table).state)
         if (firstState === "live") yield* database.transaction(moveFromFirstFormat(database, names))
       })

@@ -42,8 +42,21 @@ const withType = (definition: string, { column, type }: TypeChange): string | un
     : undefined
 }
 
-const rebuild = Effect.fnUntraced(
-  function*({ query }: SinkDatabase, table: string, changes: ReadonlyArray<TypeChange>) {
+const withTypes = (definition: string, changes: ReadonlyArray<TypeChange>) =>
+  Effect.reduce(changes, definition, (soFar, change) =>
+    Effect.orElseFail(
+      Effect.fromNullable(withType(soFar, change)),
+      () => failure(`change the type of the column ${quoted(change.column.name)} to ${change.type} yourself`)
+    ))
+
+/** Makes a table again with the definition that `redefine` gives, which has these changes of type. */
+export const rebuild = Effect.fnUntraced(
+  function*(
+    { query }: SinkDatabase,
+    table: string,
+    changes: ReadonlyArray<TypeChange>,
+    redefine: (definition: string) => Effect.Effect<string, SqlError>
+  ) {
     const { name, schema } = sqliteTableName(table)
     const prefix = `${quoteName(schema)}.`
     const old = `${prefix}datareplication_rebuilt`
@@ -51,13 +64,7 @@ const rebuild = Effect.fnUntraced(
       `SELECT sql FROM ${prefix}sqlite_master WHERE tbl_name = ? COLLATE NOCASE AND sql IS NOT NULL ORDER BY type <> 'table', rowid`,
       [name]
     )
-    let definition: string | undefined = created![0]
-    for (const change of changes) {
-      definition = withType(definition, change)
-      if (definition === undefined) {
-        return yield* failure(`change the type of the column ${quoted(change.column.name)} to ${change.type} yourself`)
-      }
-    }
+    const definition = yield* redefine(created![0])
     const columns = (yield* sqliteColumns(query, name, schema)).filter(({ isGenerated }) => !isGenerated)
     const names = columns.map((column) => quoteName(column.name)).join(", ")
     // An integer key refuses anything else. A row whose key is lost, or is now another's, comes back with the reconcile.
@@ -80,22 +87,31 @@ const rebuild = Effect.fnUntraced(
   }
 )
 
-/** Changes types by rebuilding the table. Foreign keys are off meanwhile, or dropping the old table would cascade. */
-export const changeSqliteTypes = (database: SinkDatabase): ColumnDialect["changeTypes"] => (table, changes, record) =>
+/** Runs an effect in a new transaction in which foreign keys neither act nor are checked. */
+export const withoutForeignKeys = <E>(
+  database: SinkDatabase,
+  effect: Effect.Effect<unknown, E>
+): Effect.Effect<void, E | SqlError> =>
   Effect.scoped(Effect.gen(function*() {
     const { query } = database
-    if ((yield* Effect.serviceOption(SqlClient.TransactionConnection))._tag === "Some") {
-      return yield* failure(`the types of ${quoted(table)} have to change, which cannot be done inside a transaction`)
-    }
     // Foreign keys can be switched only outside a transaction, and nobody else may use the connection while they are off.
     const connection = yield* database.sql.reserve
     const inTransaction = query("BEGIN IMMEDIATE").pipe(
-      Effect.zipRight(record),
-      Effect.zipRight(rebuild(database, table, changes)),
+      Effect.zipRight(effect),
       Effect.zipRight(query("COMMIT")),
       Effect.onError(() => Effect.ignore(query("ROLLBACK")))
     )
-    yield* withPragma(database, "foreign_keys", 0, withPragma(database, "legacy_alter_table", 1, inTransaction)).pipe(
+    yield* withPragma(database, "foreign_keys", 0, inTransaction).pipe(
       Effect.provideService(SqlClient.TransactionConnection, [connection, 0])
     )
   })).pipe(Effect.retry({ schedule: whileLocked, while: (error) => error instanceof SqlError && isBusy(error) }))
+
+/** Changes types by rebuilding the table. Foreign keys are off meanwhile, or dropping the old table would cascade. */
+export const changeSqliteTypes = (database: SinkDatabase): ColumnDialect["changeTypes"] => (table, changes, record) =>
+  Effect.gen(function*() {
+    if ((yield* Effect.serviceOption(SqlClient.TransactionConnection))._tag === "Some") {
+      return yield* failure(`the types of ${quoted(table)} have to change, which cannot be done inside a transaction`)
+    }
+    const change = rebuild(database, table, changes, (definition) => withTypes(definition, changes))
+    yield* withoutForeignKeys(database, Effect.zipRight(record, withPragma(database, "legacy_alter_table", 1, change)))
+  })
