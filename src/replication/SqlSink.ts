@@ -61,7 +61,7 @@ export const SqlSink = {
   /**
    * Compares a replica on SQLite or PostgreSQL with a stream of this library's server, while both are being written
    * to, and gives the keys that differ, in order. The replica may be of records or in real columns. It works in temporary
-   * tables, and changes nothing unless `repair` is set.
+   * tables, and changes nothing unless `repair` is set. Without `table`, it checks every table of a copy of many.
    */
   verify: (
     url: string,

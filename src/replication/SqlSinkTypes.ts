@@ -52,6 +52,8 @@ export interface VerifyReplicaOptions extends Pick<SqlSinkOptions, "table" | "ke
 
 /** A key at which a replica is not what its source is. */
 export interface ReplicaDifference {
+  /** In a copy of many tables, what the stream calls the row's table. */
+  readonly table?: string
   readonly key: string
   /** The replica lacks the record, has one that the source lacks, or has other bytes or another type. */
   readonly problem: "missing" | "extra" | "different"

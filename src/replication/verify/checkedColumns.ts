@@ -16,7 +16,7 @@ import { ledgerStore } from "../columns/ledgerStore.js"
 import { reconcile } from "../columns/reconcile.js"
 import { type Records, temporaryRecords } from "../sql/replicaTables.js"
 import { firstLedgerOf, tableExists } from "../sql/sinkFormats.js"
-import { expectedRows } from "./compareColumns.js"
+import { compareOnlyTable, expectedRows } from "./compareColumns.js"
 import type { Comparison } from "./Comparison.js"
 import { needsSchema } from "./typedRows.js"
 
@@ -60,7 +60,8 @@ const asRows = Effect.fnUntraced(function*(session: CopySession<never>, records:
 })
 
 /** A replica in real columns, as a check sees it. Undefined for a replica of records. */
-export const checkedColumns = Effect.fnUntraced(function*({ database, names, source }: Comparison) {
+export const checkedColumns = Effect.fnUntraced(function*(comparison: Comparison) {
+  const { database, names, source } = comparison
   const table = names.replica
   const ledgers = names.version > 1 && (yield* tableExists(database, names.ledger))
     ? ledgerStore(database, names, "")
@@ -135,5 +136,5 @@ export const checkedColumns = Effect.fnUntraced(function*({ database, names, sou
     return unmended
   })
 
-  return { open, repair }
+  return { compare: Effect.flatMap(open, (session) => compareOnlyTable(comparison, session)), repair }
 })

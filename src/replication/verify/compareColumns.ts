@@ -6,8 +6,9 @@ import * as Stream from "effect/Stream"
 import { RepositoryError } from "../../model/errors.js"
 import { namesOf } from "../columns/columnTable.js"
 import type { CopySession } from "../columns/CopySession.js"
-import type { KeyedRow } from "../columns/copyTypes.js"
+import type { KeyedRow, Target } from "../columns/copyTypes.js"
 import { makeKeySet } from "../columns/keySet.js"
+import type { FilledColumn } from "../columns/ledger.js"
 import { type Records, temporaryTable } from "../sql/replicaTables.js"
 import { ATTEMPTS, type Comparison } from "./Comparison.js"
 import type { Finding, Findings } from "./Findings.js"
@@ -45,74 +46,91 @@ const compareRows = Effect.fnUntraced(function*({ ledger, table }: CopySession<n
   return [...found].filter(([, finding]) => finding)
 })
 
-const findExtraRows = Effect.fnUntraced(function*(session: CopySession<never>, isExtra: string, findings: Findings) {
-  const { kept, table } = session
-  const { dialect, key } = table
-  const extra = yield* temporaryTable(
-    dialect,
-    `AS SELECT row_number() OVER () AS datareplication_row, ${namesOf(key)} FROM ${table.sql} AS t WHERE ${isExtra}`
-  )
-  yield* dialect.query(`CREATE INDEX ${extra}_row ON ${extra} (datareplication_row)`)
-  for (let first = 1;; first += ROWS_PER_READ) {
-    const range = `datareplication_row BETWEEN ${first} AND ${first + ROWS_PER_READ - 1}`
-    const rows = yield* dialect.readValues(
-      key,
-      (last) => `SELECT ${table.select(key)}, ${last} FROM ${extra} AS t WHERE ${range}`
+const findExtraRows = Effect.fnUntraced(
+  function*(session: CopySession<never>, isExtra: string, note: Findings["write"]) {
+    const { kept, table } = session
+    const { dialect, key } = table
+    const extra = yield* temporaryTable(
+      dialect,
+      `AS SELECT row_number() OVER () AS datareplication_row, ${namesOf(key)} FROM ${table.sql} AS t WHERE ${isExtra}`
     )
-    if (rows.length === 0) return
-    const storedKeys = rows.map((row) => session.keyOf(table.cellsOf(key, row)))
-    const ownerOf = yield* kept.ownersOf(storedKeys)
-    yield* findings.write(storedKeys.map((storedKey) => [ownerOf(storedKey), { problem: "extra" }]))
+    yield* dialect.query(`CREATE INDEX ${extra}_row ON ${extra} (datareplication_row)`)
+    for (let first = 1;; first += ROWS_PER_READ) {
+      const range = `datareplication_row BETWEEN ${first} AND ${first + ROWS_PER_READ - 1}`
+      const rows = yield* dialect.readValues(
+        key,
+        (last) => `SELECT ${table.select(key)}, ${last} FROM ${extra} AS t WHERE ${range}`
+      )
+      if (rows.length === 0) return
+      const storedKeys = rows.map((row) => session.keyOf(table.cellsOf(key, row)))
+      const ownerOf = yield* kept.ownersOf(storedKeys)
+      yield* note(storedKeys.map((storedKey) => [ownerOf(storedKey), { problem: "extra" }]))
+    }
   }
-})
+)
 
-const compareTable = Effect.fnUntraced(function*({ findings, source }: Comparison, session: CopySession<never>) {
-  const keys = yield* makeKeySet(session.table)
-  // Every row has to be compared in the same columns, so those are learnt first.
-  if (!source.description) yield* Stream.runForEach(source.records.pages, (records) => expectedRows(session, records))
-  yield* Stream.runForEach(
-    source.records.pages,
-    Effect.fnUntraced(function*(records) {
-      const rows = yield* expectedRows(session, records)
-      yield* keys.add(rows.map(({ cells }) => session.table.keyCells(cells)))
-      yield* findings.write(yield* compareRows(session, rows))
-    })
-  )
-  yield* keys.seal
-  yield* findExtraRows(session, keys.outside, findings)
-}, Effect.scoped)
+/** Notes the keys at which a table differs from these records. */
+export const compareTable = Effect.fnUntraced(
+  function*(session: CopySession<never>, pages: Target["pages"], note: Findings["write"]) {
+    const keys = yield* makeKeySet(session.table)
+    yield* Stream.runForEach(
+      pages,
+      Effect.fnUntraced(function*(records) {
+        const rows = yield* expectedRows(session, records)
+        yield* keys.add(rows.map(({ cells }) => session.table.keyCells(cells)))
+        yield* note(yield* compareRows(session, rows))
+      })
+    )
+    yield* keys.seal
+    yield* findExtraRows(session, keys.outside, note)
+  },
+  Effect.scoped
+)
 
 type LaterChanges = Effect.Effect.Success<ReturnType<typeof makeLaterChanges>>
 
-const excuse = (findings: Findings, later: LaterChanges, { ledger }: CopySession<never>) =>
+const excuse = (findings: Findings, later: LaterChanges, filled: ReadonlyArray<FilledColumn>) =>
   Stream.runForEach(
     findings.pages,
     Effect.fnUntraced(function*(page) {
       const touched = yield* later.load([...page.keys()])
       yield* findings.write(Array.from(touched, ([key, fields]) => {
         const isPatched = (column: string) =>
-          ledger.columns.some(({ field, name }) => name === column && fields.includes(field))
+          filled.some(({ field, name }) => name === column && fields.includes(field))
         const columns = fields === "all" ? [] : page.get(key)!.columns?.filter((column) => !isPatched(column)) ?? []
         return [key, columns.length > 0 ? { problem: "different", columns } : undefined]
       }))
     })
   )
 
-/** Finds the keys at which a table of real columns differs from its source. `openSession` looks at the table anew. */
+/** Compares the one table of a replica, and gives its filled columns. */
+export const compareOnlyTable = Effect.fnUntraced(
+  function*({ findings, source }: Comparison, session: CopySession<never>) {
+    const { pages } = source.records
+    // Every row has to be compared in the same columns, so those are learnt first.
+    if (!source.description) yield* Stream.runForEach(pages, (records) => expectedRows(session, records))
+    yield* compareTable(session, pages, findings.write)
+    return session.ledger.columns
+  }
+)
+
+/**
+ * Finds the keys at which real columns differ from their source. `compare` looks at them anew, and gives the columns
+ * that a patch may touch.
+ */
 export const compareColumns = Effect.fnUntraced(
-  function*<E>(comparison: Comparison, openSession: Effect.Effect<CopySession<never>, E>) {
+  function*<E>(comparison: Comparison, compare: Effect.Effect<ReadonlyArray<FilledColumn>, E>) {
     const { checkpoint, database, findings, source } = comparison
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       const before = yield* checkpoint
       yield* findings.clear
       yield* source.load(countAt(before))
-      const session = yield* openSession
-      yield* compareTable(comparison, session)
+      const filled = yield* compare
       const after = yield* checkpoint
       const later = yield* makeLaterChanges(database)
       const isExplained = before !== undefined && historyOf(before) === historyOf(after)
         && (yield* changesBetween(source.url, before, Math.max(source.count, countAt(after)), later.note))
-      if (isExplained) return yield* excuse(findings, later, session)
+      if (isExplained) return yield* excuse(findings, later, filled)
       // A replica that stands still, where the source has no way on from, differs just as it seems to.
       if (JSON.stringify(before) === JSON.stringify(after)) return
     }

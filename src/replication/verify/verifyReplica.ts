@@ -8,12 +8,14 @@ import { quoted } from "../../internal/safeText.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
+import { splitTableKey } from "../../wire/tableKeys.js"
 import { checkBinding } from "../run/replicaSource.js"
 import { replicaState } from "../sql/replicaState.js"
 import { recordTable, temporaryRecords } from "../sql/replicaTables.js"
 import { findBookkeeping } from "../sql/sinkFormats.js"
 import type { ReplicaDifference, VerifyReplicaOptions } from "../SqlSinkTypes.js"
 import { checkedColumns } from "./checkedColumns.js"
+import { checkedTables, findTablesCopy } from "./checkedTables.js"
 import { compareColumns } from "./compareColumns.js"
 import { compareRecords } from "./compareRecords.js"
 import type { Comparison } from "./Comparison.js"
@@ -41,27 +43,34 @@ const warnIfBehind = Effect.fnUntraced(function*(url: string, checkpoint: Checkp
   )
 })
 
+const tableAndKey = (key: string) => {
+  const named = splitTableKey(key)
+  return named?._tag === "Row" ? { table: named.table, key: named.key } : { key }
+}
+
 /** Gives the reason if a repair has left something unmended. */
 const verify = Effect.fnUntraced(
   function*(database: SinkDatabase, url: string, options: VerifyReplicaOptions, emit: Emit<ReplicaDifference>) {
     const { repair = false, table = "replica" } = options
-    const names = yield* findBookkeeping(database, table)
+    const ofTables = options.table === undefined ? yield* findTablesCopy(database, url) : undefined
+    const names = ofTables ?? (yield* findBookkeeping(database, table))
     if (!names) return yield* failed(`there is no replica in the table ${quoted(table)}`)
     const checkpoint = Effect.map(replicaState(database, names).peek, Option.getOrUndefined)
     yield* checkBinding(url, yield* checkpoint)
     const source = new SourceFold(url, yield* temporaryRecords(database), options)
     const findings = yield* makeFindings(database)
     const comparison: Comparison = { database, names, checkpoint, source, findings }
-    const columns = yield* checkedColumns(comparison)
-    if (columns) yield* compareColumns(comparison, columns.open)
+    const columns = ofTables ? yield* checkedTables(comparison) : yield* checkedColumns(comparison)
+    if (columns) yield* compareColumns(comparison, columns.compare)
     else yield* compareRecords(comparison, options)
 
-    yield* warnIfBehind(url, yield* checkpoint, table)
+    yield* warnIfBehind(url, yield* checkpoint, names.replica)
 
     const offset = Offset.fromCount(source.count)
     const found = yield* Stream.runCount(Stream.tap(
       findings.pages,
-      (page) => emit(Array.from(page, ([key, finding]) => ({ key, ...finding, offset })))
+      (page) =>
+        emit(Array.from(page, ([key, finding]) => ({ ...ofTables ? tableAndKey(key) : { key }, ...finding, offset })))
     ))
     if (!repair || found === 0) return undefined
     return yield* repairReplica(

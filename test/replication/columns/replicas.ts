@@ -35,7 +35,7 @@ export const newReplica = Effect.fnUntraced(function*(kind: string, statements =
     verify: (options?: VerifyReplicaOptions) =>
       provide(collect(Stream.map(
         SqlSink.verify(STREAM, { table: "item", ...options }),
-        ({ columns = [], key, problem }) => `${key} ${problem} ${columns}`.trim()
+        ({ columns = [], key, problem, table = "" }) => `${table} ${key} ${problem} ${columns}`.trim()
       ))),
     /** Catches up with a sink of records, and gives the number of snapshots that it began. */
     catchUpRecords: Effect.fnUntraced(function*(table = "item") {

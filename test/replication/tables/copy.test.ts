@@ -55,6 +55,37 @@ for (const kind of KINDS) {
   const test = testOn("SQLite")
 
   test(
+    `verifies and repairs every table, in ${kind}`,
+    Effect.fnUntraced(function*(run) {
+      yield* run(SHOP)
+      yield* captureAll()
+      const copy = yield* newTablesCopy(kind)
+      yield* copy.catchUp()
+      expect(yield* copy.verify()).toEqual([])
+      yield* copy.run("UPDATE a SET n = 5 WHERE id = 2; DELETE FROM a WHERE id = 1; INSERT INTO b VALUES (4, 4)")
+      expect(yield* copy.verify(true)).toEqual(["a 1 missing", "a 2 different n", "b 4 extra"])
+      expect(yield* copy.verify()).toEqual([])
+      expect(yield* copy.catchUp()).toBe(0)
+    })
+  )
+
+  test(
+    `keeps a table that a reload finds gone, in ${kind}`,
+    Effect.fnUntraced(function*(run) {
+      yield* run(SHOP)
+      yield* captureAll()
+      const copy = yield* newTablesCopy(kind)
+      yield* copy.catchUp()
+      yield* run("DROP TABLE b; INSERT INTO a VALUES (3, 'z', 3)")
+      yield* captureAll()
+      yield* copy.run("DROP TABLE a")
+      expect(yield* copy.reach("SELECT count(*) FROM a, b", "3")).toBe(1)
+      expect(copy.warnings).toEqual([expect.stringContaining(`"b" has left the stream`)])
+      expect(yield* copy.indexes).toBe("by_name")
+    })
+  )
+
+  test(
     `changes which tables it picks, into ${kind}`,
     Effect.fnUntraced(function*(run) {
       yield* run(SHOP)

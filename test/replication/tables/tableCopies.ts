@@ -50,6 +50,7 @@ export const newTablesCopy = Effect.fnUntraced(function*(kind: string, statement
     ),
     (names) => names.replace(/_\w{8}\b/g, "")
   )
+  const verify = (repair = false) => replica.verify({ table: undefined, repair })
   const refuses = (statement: string) => Effect.isFailure(Effect.sandbox(replica.run(statement)))
-  return { ...replica, warnings, catchUp, reach, indexes, refuses }
+  return { ...replica, warnings, catchUp, reach, indexes, refuses, verify }
 })

@@ -20,6 +20,7 @@ testOn("PostgreSQL")(
     yield* run("DELETE FROM t WHERE price = 9.5; UPDATE t SET wide = 'NaN', price = 'NaN' WHERE price = 10")
     expect(yield* copy.catchUp()).toBe(0)
     expect(yield* copy.rows("SELECT price, wide FROM t ORDER BY at")).toBe("NaN:NaN 100.01:12345678901234567890.123")
+    expect(yield* copy.verify()).toEqual([])
   })
 )
 
@@ -47,6 +48,7 @@ testOn("SQLite")(
       `1.98:2009-01-01 00:00:00:6c6f6e67:"a" 0.125:2009-01-02T10:00:62: free:2009-02-30:00ff:no json`
     )
     expect(copy.warnings).toHaveLength(5)
+    expect(yield* copy.verify()).toEqual([])
     expect(yield* copy.catchUp()).toBe(0)
   })
 )
