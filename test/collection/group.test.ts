@@ -158,10 +158,10 @@ describe.for(["memory", "SQLite", "PostgreSQL"])("a group's replica in %s", (kin
       expect(yield* sql`SELECT total FROM orders ORDER BY id`).toEqual([{ total: 99 }, { total: 7 }])
     }))
 
-  test("keeps a chain of foreign keys", (sql) =>
+  test("keeps a chain of foreign keys, whatever the order of the group", (sql) =>
     Effect.gen(function*() {
       const Parts = Collection.make({ ...Lines, table: "parts" })
-      const All = Collection.group({ parts: Parts, lines: Lines, orders: Orders })
+      const All = Collection.group({ orders: Orders, lines: Lines, parts: Parts })
       yield* sql`CREATE TABLE my_parts (id INTEGER PRIMARY KEY, parent INTEGER REFERENCES lines, cents INTEGER)`
       const { write } = yield* built(All.Publisher, All.layerPublisher({ seed: { ...seed, parts: seed.lines } }))
       const replica = yield* built(
@@ -173,6 +173,23 @@ describe.for(["memory", "SQLite", "PostgreSQL"])("a group's replica in %s", (kin
       yield* write({ orders: gone, lines: gone, parts: gone })
       yield* replica.awaitFresh
       expect(yield* sql`SELECT id FROM orders`).toEqual([])
+    }))
+
+  test("keeps a circle of foreign keys, in a load and in a change", (sql) =>
+    Effect.gen(function*() {
+      yield* sql`CREATE TABLE hens (id INTEGER PRIMARY KEY, total INTEGER ${
+        sql.literal(kind === "SQLite" ? "REFERENCES eggs" : "")
+      })`
+      yield* sql`CREATE TABLE eggs (id INTEGER PRIMARY KEY, parent INTEGER REFERENCES hens, cents INTEGER)`
+      if (kind === "PostgreSQL") yield* sql`ALTER TABLE hens ADD FOREIGN KEY (total) REFERENCES eggs`
+      const circle = { orders: [{ id: 1, total: 1 }], lines: seed.lines }
+      const { write } = yield* built(Shop.Publisher, Shop.layerPublisher({ seed: circle }))
+      const tables = { orders: "hens", lines: "eggs" }
+      const replica = yield* built(Shop.Replica, SqlCollection.layerGroup(Shop, SERVER, { tables }))
+      const batches = yield* watchShop(replica)
+      yield* write(sale(2, 2))
+      yield* eventually(() => batches.length === 2)
+      expect(batches).toEqual(["order 1 >1,line 1 >5", "order 2 >2,line 2 >2"])
     }))
 
   test("fills a table again that has been emptied, and reads within the user's transaction", (sql) =>

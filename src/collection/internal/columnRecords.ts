@@ -138,6 +138,7 @@ export const makeColumnRecords = Effect.fnUntraced(
 
     return {
       name,
+      source: member.table ?? "",
       keyPrefix: codec.keyPrefix,
       schema,
       around,

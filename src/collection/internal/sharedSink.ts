@@ -19,13 +19,15 @@ import type { ColumnDialect } from "../../replication/columns/dialects/ColumnDia
 import { reconcile } from "../../replication/columns/reconcile.js"
 import { refuseSelfCopy } from "../../replication/columns/selfCopy.js"
 import { TableCopy } from "../../replication/columns/TableCopy.js"
-import { batchTarget, snapshotTarget, spilledTarget } from "../../replication/columns/targets.js"
+import { batchTarget, spilledTarget } from "../../replication/columns/targets.js"
 import { ReloadNeeded } from "../../replication/run/sinkInternals.js"
-import { temporaryRecords } from "../../replication/sql/replicaTables.js"
 import { openBookkeeping } from "../../replication/sql/sinkFormats.js"
 import { isRefusedBySql } from "../../replication/sql/sqlAttempts.js"
-import { type Batches, makeSqlSink, sinkParts } from "../../replication/sql/sqlSinkSteps.js"
+import { type Batches, makeSqlSink, markRefusal, sinkParts } from "../../replication/sql/sqlSinkSteps.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
+import { withKeysDeferred } from "../../replication/tables/deferredKeys.js"
+import { refuseTableOfMany } from "../../replication/tables/tablePlaces.js"
+import { spilledRecords } from "../../replication/tables/tableRecords.js"
 import type { Descriptions, StreamView } from "./sharedStream.js"
 
 type Failure = RecordError | InvalidInput | SqlSinkError
@@ -34,6 +36,8 @@ type Session = CopySession<RecordError>
 /** One collection's table. */
 export interface CollectionTable extends TypedColumns<RecordError> {
   readonly name: string
+  /** What the stream calls it. */
+  readonly source: string
   /** What the stream has before each of its keys. */
   readonly keyPrefix: string
 }
@@ -88,48 +92,44 @@ export const makeSharedSink = Effect.fnUntraced(
     /** As of the snapshot that is being loaded, with the changes that have been folded into it. */
     let descriptions: Descriptions = new Map()
 
-    const stage = (sorted: ReadonlyArray<Iterable<readonly [string, MemoryBody | undefined]>>) =>
-      staging.write(
-        new Map(
-          sorted.flatMap((records, place) =>
-            Array.from(records, ([key, body]) => [tables[place]!.keyPrefix + key, body])
-          )
-        )
+    let staged = spilledRecords(staging)
+
+    const stage = (sorted: ReadonlyArray<Iterable<readonly [string, MemoryBody | undefined]>>) => {
+      const prefixed = sorted.flatMap((records, place) =>
+        Array.from(records, ([key, body]) => [tables[place]!.keyPrefix + key, body] as const)
       )
+      return staged.add(new Map(prefixed), () => true)
+    }
 
     const fold = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>) {
       for (const [place, description] of yield* view.descriptionsIn(changes)) descriptions.set(place, description)
-      const resolved = yield* Effect.forEach(yield* view.sortChanges(changes), (own, place) => {
-        const { keyPrefix } = tables[place]!
-        const load = (keys: ReadonlyArray<string>) =>
-          Effect.map(
-            staging.load(keys.map((key) => keyPrefix + key)),
-            (found) => ({ get: (key: string) => found.get(keyPrefix + key) })
-          )
-        return resolveChanges({}, own, load)
-      })
+      const resolved = yield* Effect.forEach(
+        yield* view.sortChanges(changes),
+        (own, place) => resolveChanges({}, own, staged.targetOf(tables[place]!.source, false).load)
+      )
       yield* stage(resolved)
     })
 
-    const replace = Effect.scoped(Effect.gen(function*() {
-      yield* view.check(descriptions)
-      const staged = yield* Effect.forEach(tables, () => temporaryRecords(dialect))
-      yield* Stream.runForEach(staging.pages, (page) =>
-        Effect.flatMap(
-          view.sortRecords([...page]),
-          Effect.forEach((records, place) => staged[place]!.write(new Map(records)))
-        ))
+    /** A second try for a write that was refused. It gets circles of foreign keys through, but keeps readers waiting. */
+    const deferringKeys = (write: Effect.Effect<void, Failure>) => withKeysDeferred(dialect, tableNames, write)
+
+    const writeStaged = Effect.gen(function*() {
       const sessions = yield* Effect.forEach(
         copies,
         (copy, place) => Effect.flatMap(copy.fit(descriptions.get(place)), (fit) => copy.startLoad(fit))
       )
       let write: Effect.Effect<void, Failure> = reconcile(
-        sessions.map((session, place) => ({ session, target: snapshotTarget(staged[place]!) }))
+        sessions.map((session, place) => ({ session, target: staged.targetOf(tables[place]!.source, true) }))
       )
       for (const [place, { around }] of tables.entries()) write = around(sessions[place]!, undefined, write)
       yield* write
       yield* Effect.forEach(copies, (copy, place) => copy.finishLoad(sessions[place]!))
-    }))
+    })
+
+    const replace = Effect.zipRight(
+      Effect.suspend(() => view.check(descriptions)),
+      Effect.catchIf(dialect.transaction(writeStaged), isRefusedBySql, () => deferringKeys(writeStaged))
+    )
 
     /** The places of the tables that these batches write to. It asks for a load if one has changed its form or left. */
     const survey = Effect.fnUntraced(function*({ all }: Batches) {
@@ -185,20 +185,24 @@ export const makeSharedSink = Effect.fnUntraced(
 
     const sink = makeSqlSink<Failure, never>(parts, {
       isCurrent: Effect.zipRight(forgetOtherTables, isCurrent),
-      beginSnapshot: forgetOtherTables,
+      beginSnapshot: Effect.suspend(() => {
+        staged = spilledRecords(staging)
+        return forgetOtherTables
+      }),
       addRecords: (entities) => keyedBodies({}, entities).pipe(Effect.flatMap(view.sortRecords), Effect.flatMap(stage)),
       beforeReplace: Effect.void,
       replace,
-      apply,
-      // `apply` marks no refusal, so this is never reached. Single steps could set off a cascade into another table.
-      applyInOrder: apply,
+      apply: (batches) => markRefusal(apply(batches)),
+      // The source's single steps are never taken, since they could set off a cascade into another table.
+      applyInOrder: (batches) => deferringKeys(apply(batches)),
       // The source may long since have corrected the value, and a load goes straight to its present state.
       applyFailure: (error) => isRefusedBySql(error) ? new ReloadNeeded(error.message) : error
     }, {
       describe: Effect.fnUntraced(function*(snapshot) {
         descriptions = yield* view.describe(snapshot)
-        if (snapshot.tables) {
-          yield* Effect.forEach(tableNames, (name) => refuseSelfCopy(dialect, name, snapshot.position))
+        for (const name of tableNames) {
+          if (snapshot.tables) yield* refuseSelfCopy(dialect, name, snapshot.position)
+          yield* refuseTableOfMany(dialect, name)
         }
       }),
       gather: { isWanted: () => true, fold: (changes) => state.step(undefined, fold(changes)) }
