@@ -16,6 +16,9 @@ interface Spelling {
   readonly read: (json: string) => string
 }
 
+/** SQLite's client keeps its statements compiled, and each table has its own. Long ones would fill the memory. */
+const SQLITE_VALUES_PER_STATEMENT = 500
+
 const same = (json: string) => json
 
 /** SQLite's own form of a time, in UTC. With a zone after it, a whole second would sort after its fractions. */
@@ -72,6 +75,8 @@ export const tableDialect = (dialect: ColumnDialect, entry: TableEntry): ColumnD
   const typed: ColumnDialect = {
     ...dialect,
     typeFor: (column, from) => planned.get(dialect.comparableName(column.name))?.type ?? dialect.typeFor(column, from),
+    rowsPerStatement: (values) =>
+      dialect.name === "sqlite" ? Math.ceil(SQLITE_VALUES_PER_STATEMENT / values) : dialect.rowsPerStatement(values),
     changeTypes: dialect.name === "postgres"
       ? dialect.changeTypes
       : (table, changes, record) =>
