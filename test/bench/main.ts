@@ -11,6 +11,7 @@ import { benchFollowers } from "./followers.js"
 import { benchIdle } from "./guestIdle.js"
 import { benchLocks } from "./guestLocks.js"
 import { benchUpdates } from "./guestUpdates.js"
+import { benchTables } from "./manyTables.js"
 import type { Row } from "./measure.js"
 import { benchOutbox } from "./outbox.js"
 import { benchReads } from "./reads.js"
@@ -43,7 +44,12 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
 }
 
 /** The parts that have no peer. Each gives the table of its own section of the page. */
-const SECTIONS: Record<string, () => Promise<string>> = { locks: benchLocks, updates: benchUpdates, idle: benchIdle }
+const SECTIONS: Record<string, () => Promise<string>> = {
+  locks: benchLocks,
+  updates: benchUpdates,
+  idle: benchIdle,
+  tables: benchTables
+}
 const ALL = [...Object.keys(PARTS), ...Object.keys(SECTIONS)]
 
 // Kept, so that one part can be measured again without the others.
