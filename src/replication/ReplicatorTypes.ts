@@ -18,7 +18,9 @@ export type ReplicaEvent =
     readonly position?: Checkpoint
     /** The columns and key of a stream that is captured from a table. */
     readonly table?: TableDescription | undefined
-    /** The same for each table of a stream that is captured from many. */
+    /** Whether the stream holds many tables, captured or published, so that each key starts with the name of one. */
+    readonly hasTables?: boolean | undefined
+    /** The columns and key of each table of a stream that is captured from many. */
     readonly tables?: ReadonlyArray<StreamTable> | undefined
   }
   | { readonly _tag: "Records"; readonly entities: ReadonlyArray<Entity<SnapshotEntityHeader>> }

@@ -36,6 +36,8 @@ export const Header = {
   feedMissing: "feed-missing",
   /** Why the stream lacks changes of its source for now, percent-encoded. It takes the place of `upToDate`. */
   feedBehind: "feed-behind",
+  /** Is `true` on the 404 of a stream that has no snapshot, if the stream holds many tables. */
+  feedTables: "feed-tables",
   /** How many entities a compaction has left out. */
   feedSkipped: "feed-skipped",
   /** Grows with every change to a stream; a standby compares its own with the leader's. */

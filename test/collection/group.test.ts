@@ -249,6 +249,8 @@ describe("a group's publisher", () => {
       yield* Layer.build(Collection.make({ ...Whole, stream: "a/b" }).layerPublisher())
       const Elsewhere = Collection.make({ ...Orders, stream: "a/b" })
       expect(yield* refusal(Elsewhere.layerPublisher())).toContain("has no tables")
+      // It is empty, so no key gives it away.
+      expect(yield* refusal(Elsewhere.layerReplica(SERVER))).toContain("has no tables")
       expect(yield* refusal(Collection.group({ Lines, Elsewhere }).layerPublisher())).toContain("has one stream")
       expect(yield* refusal(Collection.group({ Lines, Whole }).layerReplica(SERVER))).toContain("needs a `table`")
       expect(yield* refusal(Collection.group({ Lines, again: Lines }).layerReplica(SERVER))).toContain("twice")

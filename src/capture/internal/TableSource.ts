@@ -36,11 +36,11 @@ export class TableSource implements Source<Repositories> {
     return Effect.map(this.captures.get(stream.name), (capture) => capture?.retainMillis)
   }
 
-  figures(stream: StreamRecord) {
+  figures(stream: StreamRecord, mostCounted?: number) {
     return Effect.gen(this, function*() {
       const capture = yield* this.captures.get(stream.name)
       if (!capture) return undefined
-      const backlog = yield* this.captures.pending.count(capture)
+      const backlog = yield* this.captures.pending.count(capture, mostCounted)
       const names = capture.tables.slice(0, MOST_NAMED_TABLES).map((each) => `${each.schema}.${each.table}`).join(", ")
       const unnamed = capture.tables.length - MOST_NAMED_TABLES
       const table = unnamed > 0 ? `${names} and ${unnamed} more` : names

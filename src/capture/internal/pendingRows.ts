@@ -53,7 +53,7 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
     withRows: (captures: ReadonlyArray<Capture>) =>
       Effect.map(Effect.forEach(Arr.chunksOf(captures, TABLES_PER_LOOK), lookAtAll), Arr.flatten),
     /** The number of pending rows, up to a million. */
-    count: (capture: Capture) => count(capture, MOST_COUNTED),
+    count: (capture: Capture, most = MOST_COUNTED) => count(capture, most),
     isOverOneBatch: (capture: Capture) => Effect.map(count(capture, BATCH_ROWS + 1), (rows) => rows > BATCH_ROWS),
     discardOldest: (capture: Capture) =>
       database.run(`DELETE FROM ${tableOf(capture)} WHERE id = (SELECT min(id) FROM ${tableOf(capture)})`),

@@ -80,7 +80,7 @@ export interface StreamView {
 }
 
 const wholeStream = ({ checkSource, stream }: Member): StreamView => ({
-  describe: ({ table, tables }) => tables ? hasTables(stream) : Effect.as(checkSource(table), new Map()),
+  describe: (snapshot) => snapshot.hasTables ? hasTables(stream) : Effect.as(checkSource(snapshot.table), new Map()),
   sortRecords: (records) => Effect.succeed([records]),
   sortChanges: (changes) => Effect.succeed([changes]),
   descriptionsIn: () => Effect.succeed(new Map()),
@@ -115,7 +115,7 @@ const someTables = (stream: string, members: ReadonlyArray<Member>): StreamView 
 
   return {
     describe: (snapshot) => {
-      if (snapshot.table) return hasNoTables(stream)
+      if (!snapshot.hasTables) return hasNoTables(stream)
       if (!snapshot.tables) return Effect.succeed(new Map())
       const described = new Map(snapshot.tables.map((table) => [table.name, table]))
       return Effect.succeed(new Map(tables.map((table, place) => [place, described.get(table)])))

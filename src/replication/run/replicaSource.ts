@@ -12,7 +12,7 @@ import type { HttpError, PageError, SnapshotIndexError } from "../../model/error
 import { countOf } from "../../model/internal/offsetCounts.js"
 import { StreamTable, TableDescription } from "../../model/TableDescription.js"
 import { FIRST_GENERATION } from "../../wire/marks.js"
-import { Header, under } from "../../wire/protocol.js"
+import { Header, isSet, under } from "../../wire/protocol.js"
 import type { ReplicaSource } from "../ReplicatorTypes.js"
 
 /** The index and feed URLs of a source. */
@@ -48,6 +48,7 @@ export interface Snapshot {
   readonly pages: ReadonlyArray<string>
   readonly checkpoint: Checkpoint
   readonly table?: TableDescription | undefined
+  readonly hasTables?: boolean | undefined
   readonly tables?: ReadonlyArray<StreamTable> | undefined
 }
 
@@ -77,7 +78,8 @@ export const findSnapshot = (
       if (isStream && reply.status === 404) {
         // Only a stream that exists is named in the answer, so this one merely has no snapshot.
         const feedId = reply.headers[Header.feedId]
-        if (feedId !== undefined) return yield* atOffset([], feedId, 0)
+        const hasTables = isSet(reply.headers[Header.feedTables])
+        if (feedId !== undefined) return { ...yield* atOffset([], feedId, 0), hasTables }
         // An older server names none, so the feed is asked. A missing stream fails here, before the replica is touched.
         const { headers } = yield* makeProber({ http, retry: Schedule.stop })(feed)
         // The stream may have been made between the two requests, and be waiting for its seed.
@@ -93,7 +95,13 @@ export const findSnapshot = (
       if (position && count !== undefined && pathOf(index).replace(/snapshot$/, "feed") === pathOf(feed)) {
         const table = Option.getOrUndefined(Schema.decodeUnknownOption(TableDescription)(found["table"]))
         const tables = Option.getOrUndefined(decodeTables(found["tables"]))
-        return { pages, checkpoint: { _tag: "Offset", count, ...position }, table, tables } satisfies Snapshot
+        return {
+          pages,
+          checkpoint: { _tag: "Offset", count, ...position },
+          table,
+          hasTables: found["hasTables"] === true,
+          tables
+        } satisfies Snapshot
       }
       return isStream
         ? yield* atOffset(pages, reply.headers[Header.feedId], count ?? countOf(reply.headers[Header.snapshotOffset]))

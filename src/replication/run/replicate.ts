@@ -79,12 +79,13 @@ export const replicate = Effect.fnUntraced(function*(
   const findLatest = retrier(findSnapshot(http, source))
   const reloads = new ReloadLimit()
 
-  const announce = ({ checkpoint, pages, table, tables }: Snapshot) =>
+  const announce = ({ checkpoint, hasTables, pages, table, tables }: Snapshot) =>
     emit([{
       _tag: "SnapshotStarted",
       pages: pages.length,
       position: checkpoint,
       ...table && { table },
+      ...hasTables && { hasTables },
       ...tables && { tables }
     }])
   if (run.onlyDescribes) return yield* Effect.flatMap(findLatest, announce)

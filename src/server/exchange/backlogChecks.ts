@@ -66,7 +66,7 @@ export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories
 
   /** A backlog that may not be read cannot be ruled out. */
   const mayHaveBacklog = (stream: StreamRecord) =>
-    Effect.map(source?.figures(stream) ?? Effect.succeed(undefined), (figures) => (figures?.backlog ?? 0) > 0).pipe(
+    Effect.map(source?.figures(stream, 1) ?? Effect.succeed(undefined), (figures) => (figures?.backlog ?? 0) > 0).pipe(
       Effect.catchIf((error) => error.reason === "Failed", () => Effect.succeed(true))
     )
 

@@ -90,6 +90,7 @@ const indexOf = (exchange: Exchange, stream: StreamRecord, snapshot: SnapshotRec
     generation: snapshot.generation ?? FIRST_GENERATION,
     history: historyOf(stream, snapshot),
     table: snapshot.table,
+    hasTables: stream.hasTables,
     tables,
     pages: Array.from(
       { length: snapshot.parts },
@@ -128,7 +129,7 @@ export const getLatestSnapshot: Handler = (exchange) =>
         new Refusal({
           status: 404,
           detail: "the stream has no snapshot yet",
-          headers: { [Header.feedId]: feedIdOf(stream) }
+          headers: { [Header.feedId]: feedIdOf(stream), ...stream.hasTables && { [Header.feedTables]: "true" } }
         })
       ))
 

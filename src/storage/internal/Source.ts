@@ -44,6 +44,9 @@ export interface Source<Store> {
   readonly maintain: (store: Store, upkeep: Upkeep) => Effect.Effect<void, never, Scope.Scope>
   /** How much of a stream's history has to be kept, in milliseconds. Undefined if nobody has said. */
   readonly retainMillis: (stream: StreamRecord) => Effect.Effect<number | undefined, RepositoryError>
-  /** Undefined if it does not supply this stream. */
-  readonly figures: (stream: StreamRecord) => Effect.Effect<SourceFigures | undefined, RepositoryError>
+  /** Undefined if it does not supply this stream. Its backlog is counted up to `mostCounted`. */
+  readonly figures: (
+    stream: StreamRecord,
+    mostCounted?: number
+  ) => Effect.Effect<SourceFigures | undefined, RepositoryError>
 }
