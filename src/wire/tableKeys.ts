@@ -12,6 +12,9 @@
 /** What the records that describe tables have in place of a table's name. */
 export const DESCRIPTIONS = "$table"
 
+/** An extra header of a captured row that leaves out a member, as it does for NULL in a JSON column. */
+export const OMITS_MEMBER = "omits-member"
+
 const DESCRIPTION_PREFIX = `${DESCRIPTIONS}/`
 
 /** How the keys of a table's rows start. A slash, a percent sign and a dollar sign in its name are percent-encoded. */

@@ -1,4 +1,5 @@
 // Many tables in one stream, as a reader of its records sees them.
+import * as HttpClient from "@effect/platform/HttpClient"
 import { expect, it } from "@effect/vitest"
 import {
   Compaction,
@@ -143,6 +144,20 @@ for (const kind of KINDS) {
       yield* Compaction.run("a/b", { trim: true, maxPageEntities: 1, foldBufferBytes: 500 })
       const index = yield* SnapshotConsumer.loadSnapshotIndex(`${STREAM}/snapshot`)
       expect([index["tables"], yield* recordsOf()]).toMatchObject([[{ name: "orders" }, { name: "lines" }], before])
+    })
+  )
+
+  test(
+    "a State reader is told to forget a row whose JSON has become NULL",
+    Effect.fnUntraced(function*(run) {
+      yield* Effect.zipRight(run("CREATE TABLE t (id INTEGER PRIMARY KEY, doc JSON)"), captureAll())
+      yield* Effect.zipRight(run("INSERT INTO t VALUES (1, '{}'); UPDATE t SET doc = NULL"), settled())
+      const response = yield* HttpClient.get(`${STREAM}?offset=${Offset.fromCount(0)}`)
+      expect(yield* response.json).toEqual([
+        { type: "t", key: "1", headers: { operation: "upsert" }, value: { id: 1, doc: {} } },
+        { type: "t", key: "1", headers: { operation: "delete" } },
+        { type: "t", key: "1", headers: { operation: "upsert" }, value: { id: 1 } }
+      ])
     })
   )
 

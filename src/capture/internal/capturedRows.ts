@@ -3,13 +3,14 @@ import { rowWriter } from "../../database/rowJson.js"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
+import type { ExtraHeaders } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
 import { TextBody } from "../../model/internal/bodyMemory.js"
 import type { ColumnDescription, TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues, valuesOfKey } from "../../records/internal/recordKeys.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
 import { isJson } from "../../wire/jsonScanner.js"
-import { keyPrefixOf } from "../../wire/tableKeys.js"
+import { keyPrefixOf, OMITS_MEMBER } from "../../wire/tableKeys.js"
 import type { Capture, FittedTable, TableName } from "./Capture.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
@@ -45,6 +46,7 @@ export interface RowChange {
   readonly operation: "PUT" | "DELETE"
   readonly key: string
   readonly body: TextBody
+  readonly extraHeaders?: ExtraHeaders
 }
 
 /** A database's text for each value of a row or a key. Undefined stands for NULL. */
@@ -54,6 +56,8 @@ export type Cells = ReadonlyArray<string | undefined>
 export const keyColumnsOf = ({ columns, key }: TableDescription): ReadonlyArray<ColumnDescription> =>
   key.map((name) => columns.find((column) => column.name === name)!)
 
+const OMITTING: ExtraHeaders = { [OMITS_MEMBER]: "true" }
+
 const prefixOf = ({ name }: FittedTable) => name === undefined ? "" : keyPrefixOf(name)
 
 /** Turns a row or a key into a change. The functions throw `InvalidInput` past a limit. */
@@ -62,6 +66,10 @@ export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescripti
   const prefix = prefixOf(table)
   const ofJson = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
     const write = rowWriter(given)
+    // Released kinds of stream get no new header.
+    const omissible = prefix === ""
+      ? []
+      : given.flatMap(({ isArray, kind }, place) => kind === "json" && !isArray ? place : [])
     const places = keyColumns.map((column) => given.indexOf(column))
     return (values: Cells): RowChange => {
       if (places.some((place) => values[place] === undefined)) throw aboutTable(table, "has a row with NULL in its key")
@@ -70,7 +78,8 @@ export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescripti
       const body = new TextBody(write(values), JSON_TYPE)
       if (problem !== undefined) throw aboutTable(table, `has a row that cannot be copied: ${problem}`)
       if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(table)
-      return { operation, key, body }
+      const omitsMember = omissible.some((place) => values[place] === undefined)
+      return omitsMember ? { operation, key, body, extraHeaders: OMITTING } : { operation, key, body }
     }
   }
   const ofCells = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {

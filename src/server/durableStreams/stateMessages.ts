@@ -2,11 +2,11 @@ import * as Effect from "effect/Effect"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
-import type { Operation } from "../../model/Entity.js"
+import type { ExtraHeaders, Operation } from "../../model/Entity.js"
 import { StreamError } from "../../model/errors.js"
 import { type MemoryBody, PiecesBody } from "../../model/internal/bodyMemory.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { DESCRIPTIONS, keyPrefixOf, splitTableKey } from "../../wire/tableKeys.js"
+import { DESCRIPTIONS, keyPrefixOf, OMITS_MEMBER, splitTableKey } from "../../wire/tableKeys.js"
 import type { Exchange } from "../exchange/Exchange.js"
 import { asJson } from "./messageFormats.js"
 
@@ -29,6 +29,7 @@ interface Item {
     readonly key?: string | undefined
     readonly operation?: Operation | undefined
     readonly contentId?: string | undefined
+    readonly extraHeaders?: ExtraHeaders | undefined
   }
   readonly body: MemoryBody
 }
@@ -63,7 +64,8 @@ const changeMessages = (items: ReadonlyArray<Item>, isKnownJson: boolean, replac
     const start = `{"type":${JSON.stringify(type)},"key":${JSON.stringify(key)},"headers":{"operation":`
     const isDelete = header.operation === "DELETE"
     // A snapshot's record has no operation, and no earlier row to replace.
-    if (isDelete || (replaces && header.operation === "PUT")) messages.push(messageOf(encodeUtf8(`${start}"delete"}}`)))
+    const mustReplace = header.operation === "PUT" && (replaces || header.extraHeaders?.[OMITS_MEMBER] !== undefined)
+    if (isDelete || mustReplace) messages.push(messageOf(encodeUtf8(`${start}"delete"}}`)))
     if (isDelete) continue
     const value = isKnownJson ? body.bytes() : asJson(body.bytes())
     messages.push(messageOf(encodeUtf8(`${start}"upsert"},"value":`), value, END))
