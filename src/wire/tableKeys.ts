@@ -15,6 +15,9 @@ export const DESCRIPTIONS = "$table"
 /** An extra header of a captured row that leaves out a member, as it does for NULL in a JSON column. */
 export const OMITS_MEMBER = "omits-member"
 
+/** An extra header of a captured row whose key has changed: its record's old key, percent-encoded. That has its DELETE first. */
+export const PREVIOUS_KEY = "previous-key"
+
 const DESCRIPTION_PREFIX = `${DESCRIPTIONS}/`
 
 /** How the keys of a table's rows start. A slash, a percent sign and a dollar sign in its name are percent-encoded. */

@@ -10,7 +10,7 @@ import type { ColumnDescription, TableDescription } from "../../model/TableDescr
 import { keyOfValues, valuesOfKey } from "../../records/internal/recordKeys.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
 import { isJson } from "../../wire/jsonScanner.js"
-import { keyPrefixOf, OMITS_MEMBER } from "../../wire/tableKeys.js"
+import { keyPrefixOf, OMITS_MEMBER, PREVIOUS_KEY } from "../../wire/tableKeys.js"
 import type { Capture, FittedTable, TableName } from "./Capture.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
@@ -96,6 +96,12 @@ export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescripti
 }
 
 type ChangeMaker = ReturnType<typeof changeMaker>
+
+/** A row that one UPDATE has given another key. In a stream of many tables it says so, so that a copy can do the same. */
+export const movedFrom = (table: FittedTable, row: RowChange, previous: RowChange | undefined): RowChange =>
+  previous === undefined || table.name === undefined || previous.key === row.key
+    ? row
+    : { ...row, extraHeaders: { ...row.extraHeaders, [PREVIOUS_KEY]: encodeURIComponent(previous.key) } }
 
 /** Finds the table of a pending row by its layout, together with its `changeMaker`. */
 export const byLayout = ({ tables }: Capture, jsonOf: (column: ColumnDescription, text: string) => string) => {

@@ -13,6 +13,7 @@ import {
   converting,
   gapAt,
   MOST_ROW_BYTES,
+  movedFrom,
   type RowChange,
   rowTooLarge
 } from "../internal/capturedRows.js"
@@ -88,13 +89,12 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
     if (!known) return { recorded, count, gap: gapAt(layout, image) }
     if ((oldKey && isGone === null) || (isPut && isThere === null)) return { recorded, count, gap: undefined }
     const { put, remove, table } = known
+    const removal = oldKey ? remove(oldKey) : undefined
     // Under a deferred key, another row may have taken this one's place already.
-    if (oldKey) {
-      recorded.push({ change: remove(oldKey), isDoubt: table.isKeyDeferrable === true, isTrue: isGone === true })
-    }
+    if (removal) recorded.push({ change: removal, isDoubt: table.isKeyDeferrable === true, isTrue: isGone === true })
     if (isThere === null) continue
     if (image === null) throw rowTooLarge(table)
-    recorded.push({ change: put(fieldsOfRow(image)), isDoubt: false, isTrue: isThere })
+    recorded.push({ change: movedFrom(table, put(fieldsOfRow(image)), removal), isDoubt: false, isTrue: isThere })
   }
   return { recorded, count: rows.length, gap: undefined }
 }

@@ -4,7 +4,15 @@ import { quoteName } from "../../database/names.js"
 import { jsonOfSqlite } from "../../database/sqlite/sqliteValues.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import { type CaptureDialect, type Gap, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
-import { byLayout, type Cells, changeMaker, converting, gapAt } from "../internal/capturedRows.js"
+import {
+  byLayout,
+  type Cells,
+  changeMaker,
+  converting,
+  gapAt,
+  movedFrom,
+  type RowChange
+} from "../internal/capturedRows.js"
 import { olderTablesOf, pendingTableOf, slotsFor } from "./sqliteNames.js"
 import { hasTwin, parameterOf, readBatch, twinKeys } from "./sqliteRows.js"
 import { areSame, hasKey, valuesOf } from "./sqliteTriggers.js"
@@ -43,12 +51,14 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number)
   const layouts = byLayout(capture, jsonOfSqlite)
   const recorded: Array<Recorded> = []
   let gap: Gap | undefined
+  let moved: RowChange | undefined
   for (const cells of rows) {
     const [, layout, kind, verdict] = cells.slice(width)
     const known = layouts(Number(layout))
     if (!known) gap ??= gapAt(Number(layout), "a REPLACE may have removed rows")
     if (!known || kind === "outside") continue
-    const change = kind === "put" ? known.put(cells) : known.remove(cells)
+    const change = kind === "put" ? movedFrom(known.table, known.put(cells), moved) : known.remove(cells)
+    moved = kind === "moved" ? change : undefined
     if (verdict === "2") throw twinKeys(known.table, change.key)
     recorded.push({ change, isDoubt: kind === "doubt", isTrue: verdict === "1" })
   }
@@ -79,19 +89,22 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
     const tables = yield* tablesWithRows(capture, mostRows)
     const values = slotsOf(tables)
     const verdicts = ["WHEN 0 THEN 0", ...tables.map((table) => `WHEN ${table.layout} THEN ${verdictOf(table)}`)]
-    const { hasMore, rows } = yield* readBatch(query, {
+    const batch = yield* readBatch(query, {
       table: tables[0] ?? UNKNOWN_TABLE,
       values,
       flags: [...TRAILING, `CASE layout ${verdicts.join(" ")} END`],
       from: `FROM ${pending} AS ${ROW} ORDER BY id`,
       limit: mostRows
     })
+    // An old key stays with its row.
+    const endsMoved = batch.hasMore && batch.rows.length > 1 && batch.rows.at(-1)!.at(-2) === "moved"
+    const rows = endsMoved ? batch.rows.slice(0, -1) : batch.rows
     const { gap, recorded } = yield* converting(() => recordedIn(capture, rows, values.length))
     const last = rows.at(-1)
     const remove = last
       ? database.run(`DELETE FROM ${pending} WHERE id <= ?`, [idOf(last, values.length)])
       : Effect.void
-    return { recorded, gap, hasMore, remove }
+    return { recorded, gap, hasMore: batch.hasMore, remove }
   })
 
   // IDs are used again once the table is empty. By then, all rows that were there at the start are in the stream.

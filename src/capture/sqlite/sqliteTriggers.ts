@@ -14,8 +14,11 @@ import type { SqliteColumn, SqliteTable, UniqueIndex } from "./sqliteCatalog.js"
 import { newValueOf } from "./sqliteExpressions.js"
 import { slotsFor, triggerPrefix } from "./sqliteNames.js"
 
-/** What a pending row says. `outside` is only for the next trigger: the row was not inside the filter. */
-export type PendingKind = "put" | "delete" | "doubt" | "outside"
+/**
+ * What a pending row says. `moved` deletes the old key of the row that comes next. `outside` is only for the next trigger:
+ * the row was not inside the filter.
+ */
+export type PendingKind = "put" | "delete" | "moved" | "doubt" | "outside"
 
 type Named = ReadonlyArray<{ readonly name: string }>
 
@@ -135,7 +138,7 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
       trigger("before_update", beforeUpdate, [...prelude, ...doubts(oldKey)]),
       trigger("after_insert", "AFTER INSERT", [record("put", row)]),
       trigger("after_update", "AFTER UPDATE", [
-        record("delete", oldKey, ` WHERE NOT ${isUnchanged(keyTerms)}`),
+        record("moved", oldKey, ` WHERE NOT ${isUnchanged(keyTerms)}`),
         record("put", row, ` WHERE NOT ${isUnchanged(columns)}`),
         ...doubtIfMoved
       ]),
