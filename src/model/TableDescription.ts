@@ -37,6 +37,8 @@ export interface StreamColumn extends ColumnDescription {
   readonly fullType: string
   /** Whether it is NOT NULL. */
   readonly isRequired: boolean
+  /** The collation that it was declared with, if any. */
+  readonly collation?: string | undefined
   /** The labels of its enum, or of its elements', in order. */
   readonly labels?: ReadonlyArray<string> | undefined
 }
@@ -100,6 +102,7 @@ export const StreamTable: Schema.Schema<StreamTable> = Schema.Struct({
     ...Column.fields,
     fullType: Schema.String,
     isRequired: Schema.Boolean,
+    collation: Schema.optional(Schema.String),
     labels: Schema.optional(Schema.Array(Schema.String))
   })),
   indexes: Schema.Array(Schema.Struct({

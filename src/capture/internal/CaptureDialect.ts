@@ -32,7 +32,7 @@ export interface ListedTable extends TableName {
 
 /** What a stream of many tables says about one, beyond what triggers need. */
 export interface TableDetails {
-  readonly columns: ReadonlyMap<string, Pick<StreamColumn, "fullType" | "isRequired" | "labels">>
+  readonly columns: ReadonlyMap<string, Pick<StreamColumn, "fullType" | "isRequired" | "collation" | "labels">>
   readonly indexes: ReadonlyArray<StreamIndex>
 }
 

@@ -50,3 +50,12 @@ export const partsOfIndex = (
     where: /^\s*where(.*)$/is.exec(tokens.slice(close + 1).map(({ text }) => text).join(""))?.[1]
   }
 }
+
+/** The collation of each column of a SQLite `CREATE TABLE`, in order, unless it is the default. No pragma gives it. */
+export const collationsIn = (sql: string): ReadonlyArray<string | undefined> =>
+  partsOfIndex(sql).terms.map((definition) => {
+    const words = tokensOf(definition).filter(({ depth, text }) => depth === 0 && text.trim() !== "")
+    const at = words.findLastIndex(({ text }) => text.toUpperCase() === "COLLATE")
+    const name = at < 0 ? undefined : words[at + 1]?.text.replaceAll(/["'`]/g, "").toUpperCase()
+    return name === "BINARY" ? undefined : name
+  })

@@ -31,7 +31,8 @@ const COLUMNS = `WITH RECURSIVE walk(attnum, type, modifier, is_array, depth) AS
   SELECT DISTINCT ON (attnum) attname::text, format_type(type, modifier) || CASE WHEN is_array THEN '[]' ELSE '' END,
     attnotnull AND NOT EXISTS (
       SELECT FROM pg_constraint WHERE conrelid = attrelid AND contype = 'n' AND conkey[1] = attnum AND NOT convalidated),
-    CASE WHEN typtype = 'e' THEN ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = type ORDER BY enumsortorder) END
+    CASE WHEN typtype = 'e' THEN ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = type ORDER BY enumsortorder) END,
+    (SELECT collname::text FROM pg_collation WHERE oid = attcollation AND collname NOT IN ('default', 'C', 'POSIX'))
   FROM walk JOIN pg_attribute USING (attnum) JOIN pg_type t ON t.oid = type
   WHERE attrelid = to_regclass($1) ORDER BY attnum, depth DESC`
 
@@ -65,7 +66,7 @@ export const postgresListing = (
 
   const detailsOf: CaptureDialect["detailsOf"] = Effect.fnUntraced(function*(table) {
     const name = [qualifiedName(table)]
-    const columns = yield* query<readonly [string, string, boolean, Array<string> | null]>(COLUMNS, name)
+    const columns = yield* query<readonly [string, string, boolean, Array<string> | null, string | null]>(COLUMNS, name)
     const indexes = new Map<string, StreamIndex>()
     for (
       const [index, isUnique, column, isDescending] of yield* query<readonly [string, boolean, string, boolean]>(
@@ -82,8 +83,8 @@ export const postgresListing = (
     return {
       columns: new Map(
         columns.map((
-          [column, fullType, isRequired, labels]
-        ) => [column, { fullType, isRequired, labels: labels ?? undefined }])
+          [column, fullType, isRequired, labels, collation]
+        ) => [column, { fullType, isRequired, labels: labels ?? undefined, collation: collation ?? undefined }])
       ),
       indexes: [...indexes.values()]
     }

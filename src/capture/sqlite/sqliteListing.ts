@@ -7,6 +7,7 @@ import { sqliteColumns } from "../../database/catalog.js"
 import type { Database } from "../../database/Database.js"
 import type { StreamIndex } from "../../model/TableDescription.js"
 import type { CaptureDialect } from "../internal/CaptureDialect.js"
+import { collationsIn } from "../internal/sqlText.js"
 
 // A virtual table keeps its content in shadow tables, which mean nothing without it.
 const TABLES = `SELECT list.name, list.type IN ('table', 'virtual'), definitions
@@ -30,6 +31,11 @@ export const sqliteListing = (
       `SELECT name, type, "notnull" FROM pragma_table_xinfo(?, 'main')`,
       [table]
     )
+    const [definition] = yield* query<readonly [string]>(
+      "SELECT sql FROM sqlite_master WHERE type = 'table' AND name = ?",
+      [table]
+    )
+    const collations = collationsIn(definition?.[0] ?? "")
     const terms = yield* query<readonly [string, unknown, string | null, unknown]>(INDEX_COLUMNS, [table])
     const onExpressions = new Set(terms.filter(([, , column]) => column === null).map(([index]) => index))
     const indexes = new Map<string, StreamIndex>()
@@ -40,7 +46,10 @@ export const sqliteListing = (
     }
     return {
       columns: new Map(
-        columns.map(([name, fullType, notNull]) => [name, { fullType, isRequired: Number(notNull) === 1 }])
+        columns.map((
+          [name, fullType, notNull],
+          place
+        ) => [name, { fullType, isRequired: Number(notNull) === 1, collation: collations[place] }])
       ),
       indexes: [...indexes.values()]
     }

@@ -35,10 +35,16 @@ export const describeForStream = Effect.fnUntraced(
     const content = {
       database,
       columns: columns.map((column) => {
-        const { fullType, isRequired, labels } = details.columns.get(column.name)
+        const { collation, fullType, isRequired, labels } = details.columns.get(column.name)
           ?? { fullType: column.type, isRequired: false }
         // A row with NULL in its key is never published.
-        return { ...column, fullType, isRequired: isRequired || key.includes(column.name), ...labels && { labels } }
+        return {
+          ...column,
+          fullType,
+          isRequired: isRequired || key.includes(column.name),
+          ...collation && { collation },
+          ...labels && { labels }
+        }
       }),
       key,
       indexes: details.indexes.filter((index) =>

@@ -100,6 +100,14 @@ export class CopiedTables {
       if (before?.place === undefined && place !== description.name) {
         yield* Effect.logWarning(`The table ${quoted(description.name)} is copied to ${quoted(place)}`)
       }
+      for (const { name } of before?.place === undefined ? [] : before.description.columns) {
+        if (description.columns.some((column) => column.name === name)) continue
+        yield* Effect.logWarning(
+          `The source of the table ${quoted(place)} has dropped or renamed its column ${
+            quoted(name)
+          }, which stays here and is NULL`
+        )
+      }
       for (const [index, column] of description.columns.entries()) {
         const type = types[index]!
         const earlier = typeIn(before, column.name)

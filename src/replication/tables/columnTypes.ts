@@ -2,6 +2,7 @@
 //
 // A column of SQLite holds any value, whatever its type says. So on PostgreSQL it has a ladder of types, each of which
 // holds all that the one before does, and it has the first that its values have fitted so far.
+import { quoted } from "../../internal/safeText.js"
 import type { StreamColumn, StreamTable } from "../../model/TableDescription.js"
 import type { ColumnDialect } from "../columns/dialects/ColumnDialect.js"
 import { inUtc } from "../columns/dialects/valueEquality.js"
@@ -76,17 +77,23 @@ const FITS: Readonly<Record<string, (json: string, column: StreamColumn) => bool
 export const fits = (type: string, column: StreamColumn, json: string | undefined): boolean =>
   json === undefined || json === "null" || (FITS[type]?.(json, column) ?? true)
 
+/** PostgreSQL's types whose values are equal, and in order, as their texts are. */
+const COMPARES_AS_TEXT = /^(text|varchar|name|uuid|date|time)$/
+
 /** Says how a column does not compare as its source's does, if that is so. */
 export const caveatOf = (dialect: ColumnDialect, table: StreamTable, column: StreamColumn, type: string) => {
-  const { isArray, kind, labels } = column
+  const { collation, isArray, kind } = column
+  if (collation !== undefined) {
+    return `does not have its source's collation ${quoted(collation)}, and compares without it`
+  }
   if (dialect.name === "postgres" && table.database === "sqlite") {
     const isWidened = AS_TEXT.includes(type) && type !== ladderOf(dialect, table, column)[0]
     return isWidened ? `is ${type}, since no other type holds all of its values` : undefined
   }
   if (table.database === "sqlite" || isArray) return undefined
   if (kind === "numeric" && type === "") {
-    return `keeps a number of more than ${FLOAT_DIGITS} digits as text, which SQLite sorts after every number`
+    return `keeps a number of more than ${FLOAT_DIGITS} digits as text, which SQLite takes for greater than every number, in conditions too; cast it to REAL there`
   }
-  const hasOwnOrder = kind === "numeric" || labels !== undefined || /^(money|interval|timetz)$/.test(column.type)
+  const hasOwnOrder = kind === "numeric" || (kind === "text" && !COMPARES_AS_TEXT.test(column.type))
   return hasOwnOrder && /^text$/i.test(type) ? "is kept exactly, as text, and so compares as text" : undefined
 }
