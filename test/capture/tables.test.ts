@@ -19,7 +19,7 @@ import { collect, eventually } from "../support/data.js"
 import { runCli } from "../support/processes.js"
 import { catchUp } from "../support/replicas.js"
 import { onDatabase } from "../support/stores.js"
-import { health, KINDS, recordsOf, type Run, scratchPlace, settled, STREAM, testOn } from "./captured.js"
+import { health, KINDS, recordsOf, type Run, scratchPlace, session, settled, STREAM, testOn } from "./captured.js"
 
 const SHOP =
   `CREATE TABLE orders (id INTEGER PRIMARY KEY, total INTEGER NOT NULL); CREATE INDEX by_total ON orders (total DESC);
@@ -177,6 +177,37 @@ for (const kind of KINDS) {
     })
   )
 
+  test(
+    "nor by a new column that takes its name, nor by a repeat that says nothing of it",
+    Effect.fnUntraced(function*(run) {
+      yield* Effect.zipRight(run(SHOP), captureAll({ except: ["users.password"] }))
+      yield* Effect.zipRight(run("ALTER TABLE users RENAME COLUMN name TO nick"), settled())
+      yield* run("BEGIN; ALTER TABLE users RENAME COLUMN password TO hash; ALTER TABLE users ADD password TEXT; COMMIT")
+      const refusal = yield* Effect.flip(TableCapture.install({ ...WHOLE, retain: "1 day" }))
+      expect(refusal.message).toMatch(/"hash" may be its new name/)
+      yield* captureAll({ except: ["users.password", "users.hash"] })
+      expect((yield* rowsOf)["users/1"]).toBe(`{"id":1,"nick":"ann"}`)
+    })
+  )
+
+  test(
+    "nor by a copy of its table, a table that takes its table's name, or a wrong name for its table",
+    Effect.fnUntraced(function*(run) {
+      yield* run(SHOP)
+      expect((yield* Effect.flip(captureAll({ except: ["user.password"] }))).message).toMatch(/"users" has the column/)
+      yield* captureAll({ except: ["users.password"] })
+      yield* run(`BEGIN; CREATE TABLE copy (id INTEGER PRIMARY KEY, name TEXT, password TEXT, more TEXT);
+        INSERT INTO copy SELECT *, '' FROM users;
+        CREATE TABLE doors (id INTEGER PRIMARY KEY, password TEXT); INSERT INTO doors VALUES (1, 'sesame'); COMMIT`)
+      expect(Object.keys(yield* rowsOf).toSorted()).toEqual(["doors/1", "orders/1", "users/1"])
+      yield* run(`BEGIN; DROP TABLE copy; ALTER TABLE users RENAME TO former;
+        CREATE TABLE users (login TEXT PRIMARY KEY, password TEXT); COMMIT`)
+      expect(Object.keys(yield* rowsOf).toSorted()).toEqual(["doors/1", "orders/1"])
+      expect((yield* captureAll()).skipped).toMatchObject([{ table: "former" }])
+      expect(Object.keys(yield* rowsOf).toSorted()).toEqual(["doors/1", "orders/1"])
+    })
+  )
+
   it(`the command checks, repairs and drops the whole, on ${kind}`, async () => {
     const place = await scratchPlace(kind)
     const command = (...flags: Array<string>) => runCli(["capture", place, "--stream", "a/b", ...flags])
@@ -224,5 +255,27 @@ testOn("PostgreSQL")(
     yield* Effect.zipRight(run("ALTER TABLE users DISABLE TRIGGER ALL; UPDATE users SET name = 'z'"), says(/disabled/))
     yield* captureAll({ tables: ["*.*"] })
     expect(yield* after("")).toBe("users/1")
+  })
+)
+
+testOn("PostgreSQL")(
+  "a table that joins does not fail the migration that fills and then alters it",
+  Effect.fnUntraced(function*(run, place) {
+    yield* Effect.zipRight(run(SHOP), captureAll())
+    const migrate = yield* session(place)
+    yield* migrate("CREATE TABLE lines (id INTEGER PRIMARY KEY); COMMIT; BEGIN; INSERT INTO lines VALUES (1)")
+    const waiting = run("SELECT 1 FROM pg_locks WHERE relation = 'lines'::regclass AND NOT granted")
+    yield* eventually(Effect.map(waiting, (locks) => locks.length > 0))
+    yield* migrate("ALTER TABLE lines ADD COLUMN n INTEGER; COMMIT")
+    expect((yield* rowsOf)["lines/1"]).toBe(`{"id":1,"n":null}`)
+  })
+)
+
+testOn("SQLite")(
+  "a column can be dropped once it is left out",
+  Effect.fnUntraced(function*(run) {
+    yield* Effect.all([run(SHOP), captureAll(), captureAll({ except: ["users.name"] })])
+    yield* run("ALTER TABLE users DROP COLUMN name")
+    expect((yield* rowsOf)["users/1"]).toBe(`{"id":1,"password":"secret"}`)
   })
 )

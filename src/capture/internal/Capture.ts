@@ -101,7 +101,7 @@ const Current = Schema.Struct({
   /** Names its pending table. */
   id: Text,
   tables: Schema.Array(Table),
-  /** Only a capture of many tables has this, and the next four. */
+  /** Only a capture of many tables has this, and the next five. */
   selection: optional(Lists),
   /** The tables that it selects and cannot capture. Each is tried again once its `version` in the catalog changes. */
   skipped: optional(Schema.Array(Schema.Struct({ schema: Text, table: Text, version: Text, cause: Text }))),
@@ -109,8 +109,10 @@ const Current = Schema.Struct({
   departed: optional(Schema.Array(Text)),
   /** The columns that were left out of tables that have gone. Such a table may come back under another name. */
   hiddenBefore: optional(Schema.Array(Text)),
-  /** The user has just asked for it again, which overrules disabled triggers and doubts about renamed columns. */
+  /** The user has just asked for it again, which overrules disabled triggers. */
   isRenewed: optional(Schema.Boolean),
+  /** The user has just changed `selection`, which overrules doubts about renamed columns (tables/hiddenColumns.ts). */
+  hasNewLists: optional(Schema.Boolean),
   /** The stream needs a new snapshot, because it has none or its rows have another form. */
   needsSeed: optional(Schema.Boolean),
   /** How many pending rows could not be carried and were removed. The next mend makes up for them from the table. */

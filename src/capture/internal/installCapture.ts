@@ -121,7 +121,9 @@ const installTables = Effect.fnUntraced(
     const isSame = JSON.stringify(before?.selection) === JSON.stringify(request.selection)
     if (isSame && !found.seeding && !capture.skipped?.length) return yield* source.save(capture)
     yield* source.dialect.prepare(capture.id)
-    yield* source.save({ ...capture, skipped: undefined, hiddenBefore: undefined, isRenewed: true })
+    // A deployment repeats its command after every migration, and must not thereby publish what was left out.
+    const confirmed = isSame ? {} : { hiddenBefore: undefined, hasNewLists: true }
+    yield* source.save({ ...capture, ...confirmed, skipped: undefined, isRenewed: true })
     yield* hold(store, { ...before ? found : yield* placeBacklog(store, {}, found), hasTables: true })
   }
 )

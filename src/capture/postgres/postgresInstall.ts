@@ -88,7 +88,8 @@ export const postgresInstaller = (
     return body === wanted.body ? [] : [createFunction(name, wanted)]
   })
 
-  const triggerChanges = Effect.fnUntraced(function*(table: FittedTable, leaves: ReadonlyArray<string>) {
+  /** The statements that a table's triggers need, and the tables that get one. It takes no lock. */
+  const triggerChanges = Effect.fnUntraced(function*(table: TableToFit, leaves: ReadonlyArray<string>) {
     const root = qualifiedName(table)
     const row = { name: triggerName(table.id, "row"), routine: names.rowFunction(table.id) }
     const truncate = { name: triggerName(table.id, "truncate"), routine: names.truncateFunction(table.id) }
@@ -110,6 +111,7 @@ export const postgresInstaller = (
       row.name,
       leaves
     )
+    const targets = new Set<string>()
     for (const { name, on, routine, when } of wanted) {
       const inOrder = yield* texts(
         `SELECT '' FROM pg_trigger
@@ -119,13 +121,28 @@ export const postgresInstaller = (
         routine
       )
       if (inOrder.length > 0 && (name !== row.name || disabled.length === 0)) continue
+      targets.add(on)
       // ALWAYS also covers a session that acts as a replica.
       statements.push(
         `CREATE OR REPLACE TRIGGER ${quoteName(name)} ${when} EXECUTE FUNCTION ${routine}`,
         `ALTER TABLE ${on} ENABLE ALWAYS TRIGGER ${quoteName(name)}`
       )
     }
-    return statements
+    return { statements, targets }
+  })
+
+  /**
+   * Takes the lock that new triggers need before any weaker one. Otherwise a migration that has written to the table, and
+   * goes on to alter it, would wait for our weaker lock while we wait for it, and PostgreSQL fails that migration at once.
+   */
+  const lockForTriggers = Effect.fnUntraced(function*(table: TableToFit, mayRefuse: boolean) {
+    const { isOwned, leaves } = yield* inspectPostgresTable(database, table)
+    const { targets } = yield* triggerChanges(table, leaves)
+    if (!isOwned || targets.size === 0) return
+    // No writer has to wait for a table that will be refused.
+    yield* chooseKey(table, yield* postgresKeys(database, table))
+    if (mayRefuse) yield* refuseDuringRestore
+    yield* query(`LOCK TABLE ${[...targets].join(", ")} IN SHARE ROW EXCLUSIVE MODE`)
   })
 
   /** A role that may execute a function could attach it to a table of its own, and so put rows into the stream. */
@@ -164,7 +181,7 @@ export const postgresInstaller = (
     )
     const [sessionPath, olderPath] = paths!
     yield* query(setLocal([...READ_SETTINGS, LOCK_TIMEOUT]))
-    yield* inspectPostgresTable(database, given)
+    yield* lockForTriggers(given, olderPath === null)
     // This keeps out an ALTER, and shows whether the rows can be read.
     yield* Effect.catchIf(
       query(`SELECT FROM ${qualifiedName(given)} LIMIT 0`),
@@ -185,7 +202,7 @@ export const postgresInstaller = (
       given,
       "belongs to another role; only its owner may install triggers, so run capture as that"
     )
-    const triggers = yield* triggerChanges(table, leaves)
+    const { statements: triggers } = yield* triggerChanges(table, leaves)
     if (!isOwned && triggers.length > 0) return yield* notOwned
     // Older triggers are replaced whatever else is going on.
     if (triggers.length > 0 && olderPath === null) yield* refuseDuringRestore

@@ -5,7 +5,7 @@ import type { SkippedTable, TablesCaptureOptions } from "../CaptureTypes.js"
 import type { Capture, Selection } from "../internal/Capture.js"
 import type { CaptureDialect, ListedTable } from "../internal/CaptureDialect.js"
 import { aboutTable } from "../internal/capturedRows.js"
-import { columnPatternOf, matchesName, names, selectedOf, streamNameOf, takes } from "./selection.js"
+import { columnPatternOf, exceptOf, matchesName, names, selectedOf, streamNameOf, takes } from "./selection.js"
 
 /** How much history a stream of many tables keeps, unless it is told otherwise. */
 export const DEFAULT_RETAIN_MILLIS = 7 * 24 * 60 * 60 * 1000
@@ -18,6 +18,25 @@ const checkLists = ({ except, tables }: Selection) => {
     ? new InvalidInput({ detail: `the lists need from 1 to ${MOST_ENTRIES} names, of which none is empty` })
     : Effect.void
 }
+
+/** Refuses an entry about a table that is not selected, if a column of that name would be published from another. */
+const checkMisspeltTable = Effect.fnUntraced(
+  function*(dialect: CaptureDialect, selection: Selection, listed: ReadonlyArray<ListedTable>, entry: string) {
+    const hasTable = listed.some((table) => columnPatternOf(selection, entry, table) !== undefined)
+    if (hasTable || !entry.includes(".")) return
+    const column = entry.slice(entry.lastIndexOf(".") + 1)
+    for (const table of selectedOf(selection, listed)) {
+      if (exceptOf(selection, table).some((pattern) => matchesName(pattern, column, true))) continue
+      const all = yield* dialect.columnNames(table)
+      if (!all.some((name) => matchesName(column, name, true))) continue
+      const advice = "correct it, or put a * after the name of a table that is yet to come"
+      return yield* aboutTable(
+        table,
+        `has the column ${quoted(column)}, and ${quoted(entry)} names no table; ${advice}`
+      )
+    }
+  }
+)
 
 /** A misspelt column would be published, and nobody would notice. */
 const checkColumnEntry = Effect.fnUntraced(
@@ -32,9 +51,8 @@ const checkColumnEntry = Effect.fnUntraced(
       if (all.some((name) => matchesName(column, name, true))) return
     }
     const [first] = tables
-    if (first) {
-      return yield* aboutTable(first, `has no column ${quoted(columnPatternOf(selection, entry, first)!)} to leave out`)
-    }
+    if (!first) return yield* checkMisspeltTable(dialect, selection, listed, entry)
+    return yield* aboutTable(first, `has no column ${quoted(columnPatternOf(selection, entry, first)!)} to leave out`)
   }
 )
 

@@ -7,7 +7,7 @@ import { logRoutine } from "../../internal/routineLog.js"
 import { printable, quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { descriptionKeyOf } from "../../wire/tableKeys.js"
-import { type Capture, type CapturedTable, type FittedTable, newId, type Selection } from "../internal/Capture.js"
+import { type Capture, type CapturedTable, newId, type Selection } from "../internal/Capture.js"
 import type { ListedTable, TableToFit } from "../internal/CaptureDialect.js"
 import { aboutTable } from "../internal/capturedRows.js"
 import { CAPTURES } from "../internal/captureRegistry.js"
@@ -15,6 +15,7 @@ import { signed } from "../internal/fitTables.js"
 import { healthOf } from "../internal/tableHealth.js"
 import { currentCapture, type Mending, underLease } from "../reconcile/Mending.js"
 import { describeForStream } from "./descriptions.js"
+import { doubtAfterAlter, doubtOnJoining, rememberingHidden } from "./hiddenColumns.js"
 import { membershipOf } from "./membership.js"
 import { exceptOf, MOST_TABLES, streamNameOf } from "./selection.js"
 
@@ -33,15 +34,12 @@ const install = Effect.fnUntraced(function*({ source }: Mending, capture: Captur
   return (yield* signed(source, capture.id, [fitted]))[0]!
 })
 
-const columnNames = ({ description }: FittedTable) => description.columns.map(({ name }) => name)
-
 const leave = (mending: Mending, table: CapturedTable) =>
   change(mending, (capture) =>
     Effect.as(mending.source.dialect.uninstallTable(table.id), {
-      ...capture,
+      ...rememberingHidden(capture, [table]),
       tables: capture.tables.filter(({ id }) => id !== table.id),
-      departed: [...capture.departed ?? [], table.name!],
-      hiddenBefore: capture.isRenewed ? undefined : [...capture.hiddenBefore ?? [], ...table.hidden ?? []]
+      departed: [...capture.departed ?? [], table.name!]
     })).pipe(Effect.zipRight(Effect.logWarning(`The table ${quoted(table.name!)} has left ${quoted(mending.name)}`)))
 
 const refit = (mending: Mending, selection: Selection, before: CapturedTable) =>
@@ -49,15 +47,8 @@ const refit = (mending: Mending, selection: Selection, before: CapturedTable) =>
     mending,
     Effect.fnUntraced(function*(capture) {
       const fitted = yield* install(mending, capture, { ...before, except: exceptOf(selection, before) })
-      const lost = before.hidden?.find((name) => !fitted.hidden?.includes(name))
-      const gained = columnNames(fitted).find((name) => !columnNames(before).includes(name))
-      if (!capture.isRenewed && lost !== undefined && gained !== undefined) {
-        const advice = "run capture again, with it in --except or not"
-        return yield* aboutTable(
-          before,
-          `has lost ${quoted(lost)}, which was left out, and ${quoted(gained)} may be its new name; ${advice}`
-        )
-      }
+      const doubt = doubtAfterAlter(before, fitted, yield* mending.source.dialect.columnNames(fitted))
+      if (doubt !== undefined && !capture.hasNewLists) return yield* aboutTable(before, doubt)
       const published = yield* describeForStream(mending.source.dialect, fitted, before.published)
       const keepsForm = published.form === before.published?.form
       if (keepsForm && JSON.stringify(published) !== JSON.stringify(before.published)) {
@@ -89,11 +80,8 @@ const join = (mending: Mending, selection: Selection, listed: ListedTable) => {
         id: newId(),
         except: exceptOf(selection, listed)
       })
-      const secret = columnNames(fitted).find((column) => capture.hiddenBefore?.includes(column))
-      if (secret !== undefined) {
-        const advice = "run capture again, with it in --except or not"
-        return yield* aboutTable(listed, `may be a renamed one whose ${quoted(secret)} was left out; ${advice}`)
-      }
+      const doubt = doubtOnJoining(capture, fitted)
+      if (doubt !== undefined && !capture.hasNewLists) return yield* aboutTable(listed, doubt)
       const published = yield* describeForStream(mending.source.dialect, fitted, undefined)
       const needs = capture.departed?.includes(name) ? "Copy" : "FirstCopy"
       if (!capture.needsSeed) {
@@ -128,10 +116,15 @@ export const refitMembers = Effect.fnUntraced(function*(mending: Mending, captur
   if (health._tag === "Broken") return yield* new InvalidInput({ detail: health.reason })
   const { joining, leaving, redefined, skipped } = membershipOf(capture, selection, yield* source.dialect.listTables)
   const altered = new Set([...health._tag === "Altered" ? health.tables : [], ...redefined])
-  yield* change(mending, (current) => Effect.as(source.dialect.prepare(capture.id), { ...current, skipped }))
+  // A table that joins may be one of the altered ones, whose name another table has taken.
+  const mayBeRenamed = joining.length > 0 ? [...altered] : []
+  yield* change(
+    mending,
+    (current) => Effect.as(source.dialect.prepare(capture.id), { ...rememberingHidden(current, mayBeRenamed), skipped })
+  )
   for (const table of leaving) yield* leave(mending, table)
   for (const table of altered) if (!leaving.includes(table)) yield* refit(mending, selection, table)
   for (const table of joining) yield* join(mending, selection, table)
-  yield* change(mending, (current) => Effect.succeed({ ...current, isRenewed: undefined }))
+  yield* change(mending, (current) => Effect.succeed({ ...current, isRenewed: undefined, hasNewLists: undefined }))
   return yield* currentCapture(mending)
 })
