@@ -13,7 +13,9 @@ import {
 import { TableCapture, type TablesCaptureOptions } from "effect-datareplication/sql"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import { capturesOf } from "../../src/capture/internal/TableSource.js"
 import { matchesName } from "../../src/capture/tables/selection.js"
+import { repositories } from "../../src/storage/internal/storeServices.js"
 import { keyPrefixOf, splitTableKey } from "../../src/wire/tableKeys.js"
 import { collect, eventually } from "../support/data.js"
 import { runCli } from "../support/processes.js"
@@ -278,4 +280,22 @@ testOn("SQLite")(
     yield* run("ALTER TABLE users DROP COLUMN name")
     expect((yield* rowsOf)["users/1"]).toBe(`{"id":1,"password":"secret"}`)
   })
+)
+
+testOn("PostgreSQL")(
+  "a change to another table that arrives during a read does not keep that read from becoming visible",
+  Effect.fnUntraced(function*(run, place) {
+    yield* Effect.zipRight(run(`${SHOP}; CREATE TABLE lines (id INTEGER PRIMARY KEY)`), captureAll())
+    const source = capturesOf(yield* repositories)!
+    const capture = (yield* source.get("a/b"))!
+    const write = yield* session(place)
+    yield* write("UPDATE orders SET total = 1; COMMIT; BEGIN; LOCK orders; INSERT INTO lines VALUES (1)")
+    const commitOnceAwaited = write(`DO $$ BEGIN
+      WHILE NOT EXISTS (SELECT FROM pg_locks WHERE relation = 'orders'::regclass AND NOT granted) LOOP
+        PERFORM pg_sleep(0.005);
+      END LOOP; END $$; COMMIT`)
+    const [, batch] = yield* Effect.zip(commitOnceAwaited, source.dialect.readPending(capture, 10), { concurrent: true })
+    expect([batch.recorded.map(({ change }) => change.key), batch.hasMore]).toEqual([["orders/1", "lines/1"], false])
+  }),
+  { assignPages: false }
 )

@@ -118,9 +118,7 @@ export const postgresPending = (
     return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })
   })
 
-  /** With few tables, checking them all is cheaper than asking which have rows, and no row comes too late. */
-  const tablesToCheck = Effect.fnUntraced(function*({ id, tables }: Capture, limit: number) {
-    if (tables.length <= FEW_TABLES) return { removals: tables, puts: tables }
+  const tablesWithRows = Effect.fnUntraced(function*({ id, tables }: Capture, limit: number) {
     const present = yield* query<readonly [number, boolean]>(
       `SELECT layout, bool_or(old_key IS NOT NULL)
        FROM (SELECT layout, old_key FROM ${names.pending(id)} ORDER BY id LIMIT ${limit}) AS oldest GROUP BY layout`
@@ -132,14 +130,21 @@ export const postgresPending = (
     }
   })
 
+  const readChecking = Effect.fnUntraced(function*(capture: Capture, limit: number, checksAll: boolean) {
+    const { id, tables } = capture
+    const choose = checksAll ? Effect.succeed({ removals: tables, puts: tables }) : tablesWithRows(capture, limit)
+    const read = Effect.flatMap(choose, (checked) => query<BatchRow>(batchStatement(names.pending(id), checked, limit)))
+    const rows = yield* reading(database, SHORT_READ_SETTINGS, read)
+    return { rows, ...yield* converting(() => recordedIn(capture, rows)) }
+  })
+
   const readPending = Effect.fnUntraced(function*(capture: Capture, limit: number) {
     const pending = names.pending(capture.id)
-    const read = Effect.flatMap(
-      tablesToCheck(capture, limit),
-      (checked) => query<BatchRow>(batchStatement(pending, checked, limit))
-    )
-    const rows = yield* reading(database, SHORT_READ_SETTINGS, read)
-    const { count, gap, recorded } = yield* converting(() => recordedIn(capture, rows))
+    // With few tables, checking them all is cheaper than asking which have rows, and no row comes too late.
+    const first = yield* readChecking(capture, limit, capture.tables.length <= FEW_TABLES)
+    // Under steady writes to many tables, some row would come too late every time, and nothing would become visible.
+    const isCutShort = first.count < first.rows.length && !first.gap
+    const { count, gap, recorded, rows } = isCutShort ? yield* readChecking(capture, limit, true) : first
     const hasMore = rows[0]?.[6] === true || count < rows.length
     return { recorded, gap, hasMore, remove: removeRows(pending, rows.slice(0, count)) }
   }, Effect.mapError(explainRefusal))
