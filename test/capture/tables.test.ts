@@ -294,7 +294,9 @@ testOn("PostgreSQL")(
       WHILE NOT EXISTS (SELECT FROM pg_locks WHERE relation = 'orders'::regclass AND NOT granted) LOOP
         PERFORM pg_sleep(0.005);
       END LOOP; END $$; COMMIT`)
-    const [, batch] = yield* Effect.zip(commitOnceAwaited, source.dialect.readPending(capture, 10), { concurrent: true })
+    const [, batch] = yield* Effect.zip(commitOnceAwaited, source.dialect.readPending(capture, 10), {
+      concurrent: true
+    })
     expect([batch.recorded.map(({ change }) => change.key), batch.hasMore]).toEqual([["orders/1", "lines/1"], false])
   }),
   { assignPages: false }
