@@ -177,6 +177,20 @@ export class Removals<E> {
     })
   }
 
+  /** This table's part of a statement that deletes from several. Undefined if a row that stays would suffer. */
+  get jointDeletion() {
+    return Effect.gen(this, function*() {
+      const { table } = this.session
+      const rows = this.noted ?? (yield* this.ownRows(this.keys))
+      const doomed = yield* makeKeySet(table)
+      yield* doomed.add(rows.map(({ keyCells }) => keyCells))
+      yield* doomed.seal
+      const isDoomed = `(${doomed.inside} OR ${this.outside ?? "1 = 0"})`
+      if ((yield* this.findDependent(isDoomed)) !== undefined) return undefined
+      return `DELETE FROM ${table.sql} AS t WHERE ${isDoomed}`
+    })
+  }
+
   /** Removes what is still to go. Before the last chance, it does so only if no other row suffers or is in the way. */
   finish(isLastChance: boolean): Effect.Effect<void, CopyError, Scope.Scope> {
     return Effect.gen(this, function*() {

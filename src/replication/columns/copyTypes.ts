@@ -26,6 +26,8 @@ export interface Target {
   /** Whether these are all the records there are, so that every other row has to go. */
   readonly isWhole: boolean
   readonly isOnePage: boolean
+  /** By the key of each record that has had another, the one under which the table has its row. */
+  readonly previousKeys?: ReadonlyMap<string, string> | undefined
   readonly pages: Stream.Stream<Records, CopyError>
   /** Those of these records that the target has, with undefined for one that it deletes. */
   readonly load: (keys: ReadonlyArray<string>) => Effect.Effect<Records, CopyError>

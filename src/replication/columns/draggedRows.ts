@@ -10,12 +10,12 @@ import type { CopySession } from "./CopySession.js"
 import type { Target } from "./copyTypes.js"
 import { makeKeySet } from "./keySet.js"
 
-/** The foreign keys that lead from filled columns to ones that a write may change, which a key's are not. */
-const followingKeys = ({ columns, facts, key }: ColumnTable) => {
+/** The foreign keys that lead from filled columns to ones that a write may change, which a key's are only by a move. */
+const followingKeys = ({ columns, facts, key }: ColumnTable, { previousKeys }: Target) => {
   const named = (names: ReadonlyArray<string>) => names.flatMap((name) => columns.filter((each) => each.name === name))
   return facts.selfUpdates
     .map(({ from, to }) => ({ from: named(from), to: named(to) }))
-    .filter(({ from, to }) => from.length > 0 && to.some((column) => !key.includes(column)))
+    .filter(({ from, to }) => from.length > 0 && to.some((column) => previousKeys || !key.includes(column)))
 }
 
 /** Notes the rows outside the target that point at one inside. Gives the effect that reports one which has changed. */
@@ -33,7 +33,7 @@ const watchBystanders = Effect.fnUntraced(function*<E>(session: CopySession<E>, 
   )
   yield* written.seal
   const checks: Array<string> = []
-  for (const { from, to } of followingKeys(table).filter((each) => each.from.length === each.to.length)) {
+  for (const { from, to } of followingKeys(table, target).filter((each) => each.from.length === each.to.length)) {
     const noted = [...key, ...from].map((column, index) => `${stored(column)} AS c${index}`).join(", ")
     const before = yield* temporaryTable(
       dialect,
@@ -62,7 +62,7 @@ const watchBystanders = Effect.fnUntraced(function*<E>(session: CopySession<E>, 
 /** Call it before any row is written. It gives the effect to run once all have been. */
 export const watchDraggedRows = Effect.fnUntraced(function*<E>(session: CopySession<E>, target: Target) {
   // A snapshot leaves no row outside it.
-  const isWatched = !target.isWhole && followingKeys(session.table).length > 0
+  const isWatched = !target.isWhole && followingKeys(session.table, target).length > 0
   const report = isWatched ? yield* watchBystanders(session, target) : Effect.void
   const writeAgain = Stream.runForEach(
     target.pages,
@@ -71,6 +71,6 @@ export const watchDraggedRows = Effect.fnUntraced(function*<E>(session: CopySess
   )
   // The columns that are filled may have become more meanwhile.
   return Effect.suspend(() =>
-    followingKeys(session.table).length > 0 ? Effect.zipRight(writeAgain, report) : Effect.void
+    followingKeys(session.table, target).length > 0 ? Effect.zipRight(writeAgain, report) : Effect.void
   )
 })

@@ -14,19 +14,19 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { quoted } from "../../internal/safeText.js"
 import { explained, isAccepted, isBlockedByOtherRows, isRefusedBySql } from "../sql/sqlAttempts.js"
+import { findActionPaths, type Neighbours, type Reconciliation } from "./actionPaths.js"
 import type { CopySession } from "./CopySession.js"
 import type { CopyError, KeyedRow, Target } from "./copyTypes.js"
+import type { ColumnDialect } from "./dialects/ColumnDialect.js"
 import { watchDraggedRows } from "./draggedRows.js"
 import { makeKeySet } from "./keySet.js"
+import { moveRows } from "./moveRows.js"
+import { watchReachedRows } from "./reachedRows.js"
 import { Removals } from "./Removals.js"
 import { park, rewriteOutside } from "./stepAside.js"
 import { writeRows } from "./writeRows.js"
 
-/** A table, and what it is to become. */
-export interface Reconciliation<E> {
-  readonly session: CopySession<E>
-  readonly target: Target
-}
+export type { Reconciliation }
 
 const KEYS_PER_READ = 5000
 /** Rows that are refused for good must not be tried one by one. So refusals are paid for by rows that were accepted. */
@@ -171,18 +171,24 @@ class TableWork<E> {
 }
 
 /** A table's deletions may have to wait for another's, so all are tried for as long as that gets any further. */
-const removeInAnyOrder = Effect.fnUntraced(function*<E>(all: ReadonlyArray<Removals<E>>) {
+const removeInAnyOrder = Effect.fnUntraced(function*<E>(dialect: ColumnDialect, all: ReadonlyArray<Removals<E>>) {
   const waiting = () => all.filter(({ isWaiting }) => isWaiting)
   for (const removals of waiting()) yield* removals.noteWaiting
   for (let before = Infinity; waiting().length < before;) {
     before = waiting().length
     for (const removals of waiting()) yield* removals.finish(false)
   }
+  if (dialect.name !== "postgres" || waiting().length < 2) return
+  // PostgreSQL never puts off RESTRICT beyond its statement, so rows that point at each other have to go in one.
+  const deletions = (yield* Effect.forEach(waiting(), (removals) => removals.jointDeletion)).filter(Boolean)
+  if (deletions.length < 2) return
+  const parts = deletions.map((deletion, index) => `datareplication_${index} AS (${deletion})`)
+  yield* isAccepted(dialect, dialect.query(`WITH ${parts.join(", ")} SELECT 1`), isBlockedByOtherRows)
 })
 
-/** Makes each table equal to its target. Call it in a transaction, and roll that back if it fails. */
-export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Reconciliation<E>>) {
-  const all = tables.map(({ session, target }) => new TableWork(session, target, tables.length > 1))
+/** Writes every row of the targets, and gives the deletions, of which some may still wait. */
+const writeAll = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Reconciliation<E>>, hasNeighbours: boolean) {
+  const all = tables.map(({ session, target }) => new TableWork(session, target, hasNeighbours))
   const stuck = () => all.filter(({ blocked }) => blocked.length > 0)
   const blockedRows = () => all.reduce((sum, { blocked }) => sum + blocked.length, 0)
   const retry = Effect.fnUntraced(function*(mostPasses: number) {
@@ -194,18 +200,41 @@ export const reconcile = Effect.fnUntraced(function*<E>(tables: ReadonlyArray<Re
     }
   })
 
-  const mendDraggedRows = yield* Effect.forEach(tables, ({ session, target }) => watchDraggedRows(session, target))
   for (const work of all) yield* work.start()
   yield* retry(PASSES_BEFORE_PLACEHOLDERS)
   // A cascade into another table is not looked at, so there the deletions keep waiting.
-  if (all.length === 1) { for (const work of stuck()) yield* work.removals.finish(false) }
+  if (!hasNeighbours) { for (const work of stuck()) yield* work.removals.finish(false) }
   yield* retry(2)
   for (const work of stuck()) yield* work.park()
   yield* retry(Infinity)
   for (const work of stuck()) yield* work.rewriteOutside()
   yield* retry(2)
   for (const work of stuck()) yield* work.insist()
-  yield* Effect.all(mendDraggedRows)
-  if (all.length > 1) yield* removeInAnyOrder(all.map(({ removals }) => removals))
-  for (const work of all) yield* work.removals.finish(true)
-}, Effect.scoped)
+  return all.map(({ removals }) => removals)
+})
+
+/**
+ * Makes each table equal to its target, and leaves the rest of `neighbours` as it is. Call it in a transaction, and roll
+ * that back if it fails.
+ */
+export const reconcile = Effect.fnUntraced(
+  function*<E>(tables: ReadonlyArray<Reconciliation<E>>, neighbours?: Neighbours<E>) {
+    const paths = yield* findActionPaths(tables, neighbours)
+    const hasNeighbours = tables.length > 1 || paths !== undefined
+    const reached = paths && (yield* watchReachedRows(paths))
+    const mendDraggedRows = yield* Effect.forEach(tables, ({ session, target }) => watchDraggedRows(session, target))
+
+    yield* moveRows(tables, paths)
+    let all = yield* writeAll(tables, hasNeighbours)
+    for (let round = 0; round < (reached?.mostRounds ?? 0); round++) {
+      if (!reached || !(yield* reached.isAnyWrong)) break
+      yield* reached.putBack
+      all = yield* writeAll(tables, hasNeighbours)
+    }
+    yield* Effect.all(mendDraggedRows)
+    if (tables.length > 1) yield* removeInAnyOrder(tables[0]!.session.table.dialect, all)
+    for (const removals of all) yield* removals.finish(true)
+    if (reached) yield* reached.report
+  },
+  Effect.scoped
+)

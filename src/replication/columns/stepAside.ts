@@ -17,7 +17,7 @@ type MakeValue = (serial: number) => string | undefined
 const DAY_MILLIS = 86_400_000
 
 /** Kinds of value that no real row is likely to have, for a column's constraints to choose from. */
-const placeholdersFor = ({ isArray, kind, type }: TableColumn): ReadonlyArray<MakeValue> => {
+export const placeholdersFor = ({ isArray, kind, type }: TableColumn): ReadonlyArray<MakeValue> => {
   const random = randomToken().slice(-6)
   const large = 1e9 + Math.floor(Math.random() * 5e8)
   const numbers: ReadonlyArray<MakeValue> = [(serial) => String(large + serial), (serial) => String(-serial - 1)]

@@ -22,6 +22,7 @@ import type { SqlSinkError } from "../SqlSinkTypes.js"
 import type { CopiedTables } from "./CopiedTables.js"
 import { DirectLoad, dropLoadTables } from "./DirectLoad.js"
 import { ensureEnums } from "./enumTypes.js"
+import { KeyChanges } from "./KeyChanges.js"
 import { allowingReshapes, needsForeignKeysOff } from "./sqliteReshape.js"
 import { isCopied } from "./tableEntries.js"
 import { matches, usualPlace } from "./tablePlaces.js"
@@ -36,17 +37,19 @@ const lastValues = (changes: ReadonlyArray<FeedEntity>) => resolveChanges({}, ch
 
 const isRefusal = (error: unknown) => isRefusedBySql(error) && !needsForeignKeysOff(error)
 
-const readBatches = Effect.fnUntraced(function*(tables: CopiedTables, { all, count }: Batches) {
-  if (count === 1) {
+const readBatches = Effect.fnUntraced(function*(tables: CopiedTables, batches: Batches) {
+  const keyChanges = new KeyChanges()
+  const all = Stream.tap(batches.all, (changes) => Effect.sync(() => keyChanges.add(changes)))
+  if (batches.count === 1) {
     const [changes = []] = yield* Stream.runCollect(all)
-    return yield* recordsInMemory(yield* lastValues(changes))
+    return { records: yield* recordsInMemory(yield* lastValues(changes)), previousKeys: keyChanges.byTable }
   }
   const records = spilledRecords(yield* temporaryRecords(tables.dialect))
   yield* Stream.runForEach(
     Stream.mapEffect(all, lastValues),
     (changed) => records.add(changed, tables.isPicked)
   )
-  return records
+  return { records, previousKeys: keyChanges.byTable }
 })
 
 /** Whether every table can go on from the checkpoint. One that has been picked since then has no rows to go on from. */
@@ -109,7 +112,9 @@ export const makeTablesRun = (tables: CopiedTables): ReplicaSink<TablesSinkError
 
   const applyWith = (defersKeys: boolean) => (batches: Batches) =>
     readBatches(tables, batches).pipe(
-      Effect.flatMap((records) => writeTables(tables, records, { isSnapshot: false, defersKeys })),
+      Effect.flatMap(({ previousKeys, records }) =>
+        writeTables(tables, records, { isSnapshot: false, defersKeys, previousKeys })
+      ),
       Effect.scoped,
       Effect.mapError((error) => isRefusedBySql(error) && isRefusal(error) ? new Refused({ error }) : error)
     )

@@ -8,6 +8,7 @@ import * as Effect from "effect/Effect"
 import { primaryKeyOf } from "../../database/catalog.js"
 import { quoteName } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
+import type { Neighbours } from "../columns/actionPaths.js"
 import type { CopySession } from "../columns/CopySession.js"
 import type { CopyError, Target } from "../columns/copyTypes.js"
 import type { TypeChange } from "../columns/dialects/ColumnDialect.js"
@@ -16,6 +17,7 @@ import type { TableCopy } from "../columns/TableCopy.js"
 import { ReloadNeeded } from "../run/sinkInternals.js"
 import type { CopiedTables } from "./CopiedTables.js"
 import { checkDeferred, withKeysDeferred } from "./deferredKeys.js"
+import { checkReferencedColumns } from "./referencedColumns.js"
 import { isCopied, type PlacedEntry, type TableEntry } from "./tableEntries.js"
 import { ensureSchema, schemaOf } from "./tablePlaces.js"
 import type { TableRecords } from "./tableRecords.js"
@@ -110,18 +112,27 @@ const prepare = Effect.fnUntraced(
       return undefined
     }
     const planned = yield* tables.plan(description, before)
+    if (before?.place !== undefined) yield* checkReferencedColumns(tables.dialect, planned, before.description)
     return !isSnapshot && isCopied(before) && before.description.form === description.form
       ? yield* prepareChanges(tables, planned, before, records.targetOf(name, false))
       : yield* prepareWhole(tables, planned, before, records.targetOf(name, true))
   }
 )
 
+/** Every table that follows the stream. */
+export const neighboursIn = (tables: CopiedTables): Neighbours<never> =>
+  Effect.map(tables.entries.all, (entries) =>
+    [...entries.values()].filter(isCopied).map((entry) => ({
+      table: entry.place,
+      open: Effect.suspend(() => tables.copyOf(entry).withSession(Effect.succeed))
+    })))
+
 /** Opens a session on each table, one inside the other, and reconciles them all in the innermost. */
-const reconcileAll = (all: ReadonlyArray<Prepared>): Effect.Effect<void, CopyError> => {
+const reconcileAll = (all: ReadonlyArray<Prepared>, neighbours: Neighbours<never>): Effect.Effect<void, CopyError> => {
   const opened: Array<Reconciliation<never>> = []
   const openNext: Effect.Effect<void, CopyError> = Effect.suspend(() => {
     const next = all[opened.length]
-    if (!next) return reconcile(opened)
+    if (!next) return reconcile(opened, neighbours)
     const { copy, loading, target } = next
     const goOn = (session: CopySession<never>) => {
       opened.push({ session, target })
@@ -136,22 +147,33 @@ const reconcileAll = (all: ReadonlyArray<Prepared>): Effect.Effect<void, CopyErr
 export interface WriteOptions {
   readonly isSnapshot: boolean
   readonly defersKeys: boolean
+  /** For each table, the keys that its moved rows had before. */
+  readonly previousKeys?: ReadonlyMap<string, Target["previousKeys"]>
 }
 
 /** Makes the copy's tables hold these records. Call it in a transaction, and roll that back if it fails. */
 export const writeTables = Effect.fnUntraced(
-  function*(tables: CopiedTables, records: TableRecords, { defersKeys, isSnapshot }: WriteOptions) {
+  function*(tables: CopiedTables, records: TableRecords, { defersKeys, isSnapshot, previousKeys }: WriteOptions) {
     const { dialect, entries } = tables
     const touched = new Set([...records.tables(), ...records.descriptions.keys()])
     const known = yield* isSnapshot ? entries.all : entries.load(touched)
     const all: Array<Prepared> = []
     for (const name of new Set([...touched, ...known.keys()])) {
       const prepared = yield* prepare(tables, records, name, known.get(name), isSnapshot)
-      if (prepared) all.push(prepared)
+      if (!prepared) continue
+      // An earlier key of a table with a new form may be one that it cannot even look for.
+      const moved = prepared.target.isWhole ? undefined : previousKeys?.get(name)
+      all.push({ ...prepared, target: { ...prepared.target, previousKeys: moved } })
     }
 
-    const write = reconcileAll(all)
-    yield* defersKeys ? withKeysDeferred(dialect, all.map(({ entry }) => entry.place), write) : write
+    const neighbours = neighboursIn(tables)
+    const write = reconcileAll(all, neighbours)
+    if (defersKeys) {
+      const copied = (yield* neighbours).map(({ table }) => table)
+      yield* withKeysDeferred(dialect, all.map(({ entry }) => entry.place), write, copied)
+    } else {
+      yield* write
+    }
 
     const reshaped = all.filter(({ entry, isRedescribed }) => isRedescribed && entry.isMade)
     if (reshaped.length > 0) yield* checkDeferred(dialect)

@@ -43,6 +43,8 @@ export interface TableFacts {
   readonly isReferenced: boolean
   /** Whether deleting one of its rows can delete or change a row of any table. */
   readonly hasCascades: boolean
+  /** Whether updating one of its rows can change a row of any table. */
+  readonly hasUpdateActions: boolean
   /** SQL to put after INSERT and UPDATE, so that a constraint refuses a row instead of replacing or skipping one. */
   readonly onConflict: string
 }

@@ -68,6 +68,7 @@ const FACTS = `SELECT json_build_object(
     'selfUpdates', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")})
       FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confupdtype IN ('c', 'n', 'd')),
     'isReferenced', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t),
+    'hasUpdateActions', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confupdtype IN ('c', 'n', 'd')),
     'hasCascades', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confdeltype IN ('c', 'n', 'd'))
   )::text FROM to_regclass($1) AS t WHERE t IS NOT NULL`
 
@@ -83,6 +84,7 @@ const decodeFacts = Schema.decodeUnknownSync(Schema.parseJson(Schema.Struct({
   selfCascades: Schema.Array(Schema.Struct({ from: Names, to: Names, deletes: Schema.Boolean })),
   selfUpdates: Schema.Array(Schema.Struct({ from: Names, to: Names })),
   isReferenced: Schema.Boolean,
+  hasUpdateActions: Schema.Boolean,
   hasCascades: Schema.Boolean
 })))
 

@@ -63,6 +63,7 @@ const foreignKeyFacts = (name: string, columns: ReadonlyArray<TableColumn>, rows
     refersToItself: referring.has(table),
     isReferenced: referring.size > 0,
     hasCascades: incoming.some(([, , , , , onDelete]) => changesRows(onDelete)),
+    hasUpdateActions: incoming.some(([, , , , , , onUpdate]) => changesRows(onUpdate)),
     selfCascades: selfReferences
       .filter(({ onDelete }) => changesRows(onDelete))
       .map(({ from, onDelete, to }) => ({ from, to, deletes: onDelete === "CASCADE" })),
