@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
+import { setFlagsFromString } from "node:v8"
 import { awaitPosition, requestPosition } from "../../consumer/stream/positionRequest.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import { makeHttp } from "../../http/internal/Http.js"
@@ -161,6 +162,8 @@ export const replicateCommand = Command.make(
         Effect.fnUntraced(function*({ SqlSink }) {
           let sink: ReplicaSink<SqlSinkError | InvalidInput>
           if (isOfTables) {
+            // Large buffers are freed only by a full collection, so those have to come sooner than in main.ts.
+            setFlagsFromString("--heap-growing-percent=25")
             sink = yield* SqlSink.tables({ tables: tables?.split(",").map((name) => name.trim()), strict: !lenient })
           } else if (columns && table !== undefined) {
             sink = yield* SqlSink.columns({ table, strict, key: key.length > 0 ? key : undefined })
