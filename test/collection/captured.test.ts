@@ -85,3 +85,42 @@ testOn("SQLite")("a collection and a captured stream of different kinds are refu
     const OfOne = Collection.make({ ...Orders, stream: "a/one" })
     expect(yield* failureOf(Layer.build(OfOne.layerReplica(SERVER)))).toContain("has no tables")
   }))
+
+const newCopy = Effect.fnUntraced(function*(statements: ReadonlyArray<string>) {
+  const sql = Context.get(yield* Layer.build(sqliteClientLayer(scratchFile("copy.db"))), SqlClient)
+  yield* Effect.forEach(statements, (statement) => sql.unsafe(statement))
+  return sql
+})
+
+testOn("SQLite")("a group and a copy of another stream refuse each other's tables", (run) =>
+  Effect.gen(function*() {
+    yield* run(`${ORDERS}; ${LINES}; ${ROWS}; ${ORDERS.replace("orders", "other")}; INSERT INTO other VALUES (9, 9)`)
+    yield* Effect.zipRight(capture, TableCapture.install("other", { stream: "a/other" }))
+    const Other = Collection.make({ stream: "a/other", schema: Order, key: "id" })
+    const other = Effect.asVoid(Layer.build(SqlCollection.layerReplica(Other, SERVER, { table: "orders" })))
+    const group = Effect.asVoid(Layer.build(SqlCollection.layerGroup(Shop, SERVER)))
+    for (const [first, second, id] of [[other, group, 9], [group, other, 1]] as const) {
+      const sql = yield* newCopy([ORDERS, LINES])
+      yield* Effect.provideService(Effect.scoped(first), SqlClient, sql)
+      expect(yield* failureOf(Effect.provideService(second, SqlClient, sql))).toContain("is a copy of")
+      expect(yield* sql`SELECT id FROM orders`).toEqual([{ id }])
+    }
+  }))
+
+testOn("SQLite")(
+  "a row whose key changes keeps the user's own columns in a group's table",
+  (run) =>
+    Effect.gen(function*() {
+      yield* Effect.zipRight(run(`${ORDERS}; ${LINES}; ${ROWS}`), capture)
+      const sql = yield* newCopy([ORDERS, LINES, "ALTER TABLE orders ADD COLUMN note TEXT"])
+      const replica = yield* Effect.provideService(
+        built(Shop.Replica, SqlCollection.layerGroup(Shop, SERVER)),
+        SqlClient,
+        sql
+      )
+      yield* sql`UPDATE orders SET note = 'mine'`
+      yield* run("UPDATE orders SET id = 2")
+      yield* Effect.zipRight(settled(), replica.awaitFresh)
+      expect(yield* sql`SELECT id, note FROM orders`).toEqual([{ id: 2, note: "mine" }])
+    })
+)

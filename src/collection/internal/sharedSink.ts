@@ -7,6 +7,7 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { quoted } from "../../internal/safeText.js"
+import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import { InvalidInput, type RecordError } from "../../model/errors.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
@@ -26,8 +27,10 @@ import { isRefusedBySql } from "../../replication/sql/sqlAttempts.js"
 import { type Batches, makeSqlSink, markRefusal, sinkParts } from "../../replication/sql/sqlSinkSteps.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { withKeysDeferred } from "../../replication/tables/deferredKeys.js"
+import { KeyChanges } from "../../replication/tables/KeyChanges.js"
 import { refuseTableOfMany } from "../../replication/tables/tablePlaces.js"
 import { spilledRecords } from "../../replication/tables/tableRecords.js"
+import { openMemberClaims } from "./memberClaims.js"
 import type { Descriptions, StreamView } from "./sharedStream.js"
 
 type Failure = RecordError | InvalidInput | SqlSinkError
@@ -63,7 +66,7 @@ const lastValues = Effect.fnUntraced(function*(session: Session, count: number) 
       if (spilled) yield* spilled.add(records)
       else target = batchTarget(records)
     }),
-    reconciliation: () => ({ session, target })
+    reconciliation: (previousKeys: Target["previousKeys"]) => ({ session, target: { ...target, previousKeys } })
   }
 })
 
@@ -75,7 +78,9 @@ export const makeSharedSink = Effect.fnUntraced(
     if (repeated !== undefined) {
       return yield* new InvalidInput({ detail: `the table ${quoted(repeated)} cannot hold two collections` })
     }
-    const parts = sinkParts(dialect, yield* openBookkeeping(dialect, tableNames.toSorted()[0]!, "columns"))
+    const [first, ...others] = tableNames.toSorted()
+    const parts = sinkParts(dialect, yield* openBookkeeping(dialect, first!, "columns"))
+    const claims = yield* openMemberClaims(dialect, view.stream, others)
     const { names, staging, state } = parts
     const { query, sql } = dialect
     const entries = tables.map(({ keyPrefix, name }) => keyPrefix + name)
@@ -88,10 +93,11 @@ export const makeSharedSink = Effect.fnUntraced(
     const isCurrent = Effect.every(
       copies,
       (copy) => Effect.flatMap(copy.stored, (stored) => stored ? copy.isCurrent : Effect.succeed(false))
-    )
+    ).pipe(Effect.zipWith(claims.areKept, (areCurrent, areKept) => areCurrent && areKept))
     /** As of the snapshot that is being loaded, with the changes that have been folded into it. */
     let descriptions: Descriptions = new Map()
 
+    let position: Checkpoint | undefined
     let staged = spilledRecords(staging)
 
     const stage = (sorted: ReadonlyArray<Iterable<readonly [string, MemoryBody | undefined]>>) => {
@@ -127,7 +133,7 @@ export const makeSharedSink = Effect.fnUntraced(
     })
 
     const replace = Effect.zipRight(
-      Effect.suspend(() => view.check(descriptions)),
+      Effect.suspend(() => Effect.zipRight(view.check(descriptions), position ? claims.renew(position) : Effect.void)),
       Effect.catchIf(dialect.transaction(writeStaged), isRefusedBySql, () => deferringKeys(writeStaged))
     )
 
@@ -152,16 +158,29 @@ export const makeSharedSink = Effect.fnUntraced(
       return [...touched].toSorted((a, b) => a - b)
     })
 
+    const neighbours = Effect.succeed(
+      copies.map((copy) => ({ table: copy.options.table, open: copy.withSession(Effect.succeed) }))
+    )
+
     const writeLastValues = Effect.fnUntraced(function*(sessions: ReadonlyMap<number, Session>, batches: Batches) {
       const folds = yield* Effect.forEach(
         sessions,
         ([place, session]) => Effect.map(lastValues(session, batches.count), (values) => ({ place, ...values }))
       )
+      const keyChanges = new KeyChanges()
       yield* Stream.runForEach(
-        Stream.mapEffect(batches.all, view.sortChanges),
-        (sorted) => Effect.forEach(folds, ({ add, place }) => add(sorted[place]!))
+        batches.all,
+        Effect.fnUntraced(function*(changes) {
+          keyChanges.add(changes)
+          const sorted = yield* view.sortChanges(changes)
+          yield* Effect.forEach(folds, ({ add, place }) => add(sorted[place]!))
+        })
       )
-      yield* reconcile(folds.map(({ reconciliation }) => reconciliation()))
+      const moved = keyChanges.byTable
+      yield* reconcile(
+        folds.map(({ place, reconciliation }) => reconciliation(moved.get(tables[place]!.source))),
+        neighbours
+      )
     }, Effect.scoped)
 
     /** The survey has sorted the same changes, so this cannot fail. */
@@ -200,6 +219,8 @@ export const makeSharedSink = Effect.fnUntraced(
     }, {
       describe: Effect.fnUntraced(function*(snapshot) {
         descriptions = yield* view.describe(snapshot)
+        position = snapshot.position
+        yield* claims.refuseOtherStreams
         for (const name of tableNames) {
           if (snapshot.tables) yield* refuseSelfCopy(dialect, name, snapshot.position)
           yield* refuseTableOfMany(dialect, name)

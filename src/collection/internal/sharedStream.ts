@@ -63,6 +63,8 @@ const decodeDescription = Schema.decodeUnknown(StreamTable)
 
 /** A stream as its collections see it. Each list that it gives has an item for each of them, in their order. */
 export interface StreamView {
+  /** `bucket/stream`. */
+  readonly stream: string
   /** Refuses a stream of the wrong kind. It gives no descriptions for a published one. */
   readonly describe: (snapshot: SnapshotStarted) => Effect.Effect<Descriptions, InvalidInput>
   /** Each collection's records, under the keys that they have within it. */
@@ -80,6 +82,7 @@ export interface StreamView {
 }
 
 const wholeStream = ({ checkSource, stream }: Member): StreamView => ({
+  stream,
   describe: (snapshot) => snapshot.hasTables ? hasTables(stream) : Effect.as(checkSource(snapshot.table), new Map()),
   sortRecords: (records) => Effect.succeed([records]),
   sortChanges: (changes) => Effect.succeed([changes]),
@@ -114,6 +117,7 @@ const someTables = (stream: string, members: ReadonlyArray<Member>): StreamView 
   const unreadable = () => new InvalidInput({ detail: `${quoted(stream)} has a table's description that is not valid` })
 
   return {
+    stream,
     describe: (snapshot) => {
       if (!snapshot.hasTables) return hasNoTables(stream)
       if (!snapshot.tables) return Effect.succeed(new Map())

@@ -1,0 +1,46 @@
+// A group keeps its checkpoint with the first of its tables. Each of the others gets a replica's state too, which names
+// the stream and asks for a reload. So no other replica takes such a table for its own, or for one that nobody has.
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { quoted } from "../../internal/safeText.js"
+import type { Checkpoint } from "../../model/Checkpoint.js"
+import { aboutCopy } from "../../replication/columns/copyTypes.js"
+import type { ColumnDialect } from "../../replication/columns/dialects/ColumnDialect.js"
+import { replicaState } from "../../replication/sql/replicaState.js"
+import { openBookkeeping } from "../../replication/sql/sinkFormats.js"
+
+/** A group's claims on the tables that do not have its checkpoint. */
+export const openMemberClaims = Effect.fnUntraced(
+  function*(dialect: ColumnDialect, stream: string, tables: ReadonlyArray<string>) {
+    const members = yield* Effect.forEach(
+      tables,
+      (table) =>
+        Effect.map(openBookkeeping(dialect, table, "columns"), (names) => ({
+          table,
+          state: replicaState(dialect, names)
+        }))
+    )
+    const refuseOtherStreams = Effect.gen(function*() {
+      for (const { state, table } of members) {
+        const other = Option.getOrUndefined(yield* state.peek)?.stream ?? stream
+        if (other !== stream) {
+          return yield* aboutCopy(table, `is a copy of ${quoted(other)}, not of ${quoted(stream)}; use another table`)
+        }
+      }
+    })
+    return {
+      refuseOtherStreams,
+      /** False if another replica has loaded one of them since. */
+      areKept: Effect.every(members, ({ state }) => state.needsReload),
+      /** Call it in the transaction of a load. It stops any other replica that writes to one of them. */
+      renew: (position: Checkpoint) =>
+        Effect.zipRight(
+          refuseOtherStreams,
+          Effect.forEach(
+            members,
+            ({ state }) => state.claim(() => state.step({ ...position, stream }, state.setNeedsReload(true)))
+          )
+        )
+    }
+  }
+)
