@@ -2,8 +2,8 @@ export type {
   CaptureCheckOptions,
   CaptureDifference,
   InstalledCapture,
-  TableCaptureOptions,
-  TablesCaptureOptions
+  ManyTablesCaptureOptions,
+  TableCaptureOptions
 } from "./capture/CaptureTypes.js"
 export { TableCapture } from "./capture/TableCapture.js"
 export { SqlCollection } from "./collection/SqlCollection.js"

@@ -16,7 +16,7 @@ export interface TableCaptureOptions {
 }
 
 /** Which tables to capture into one stream. */
-export interface TablesCaptureOptions {
+export interface ManyTablesCaptureOptions {
   /** `bucket/stream`. */
   readonly stream: string
   /** Names and patterns such as `orders` and `public.*`, which also take later tables. A repeat may leave this out. */

@@ -16,8 +16,8 @@ import type {
   CaptureCheckOptions,
   CaptureDifference,
   InstalledCapture,
-  TableCaptureOptions,
-  TablesCaptureOptions
+  ManyTablesCaptureOptions,
+  TableCaptureOptions
 } from "./CaptureTypes.js"
 import type { TableName } from "./internal/Capture.js"
 import { aboutTable } from "./internal/capturedRows.js"
@@ -66,7 +66,7 @@ const upgradeOthers = Effect.fnUntraced(function*(store: Repositories, source: C
 })
 
 const requestOf = Effect.fnUntraced(
-  function*(source: CaptureSource, target: string | TablesCaptureOptions, options: TableCaptureOptions) {
+  function*(source: CaptureSource, target: string | ManyTablesCaptureOptions, options: TableCaptureOptions) {
     if (typeof target !== "string") {
       const stream = yield* checkStreamName(target.stream)
       const selection = yield* selectionOf(source.dialect, target, (yield* source.get(stream))?.selection)
@@ -81,22 +81,25 @@ const requestOf = Effect.fnUntraced(
   }
 )
 
-const install = Effect.fnUntraced(function*(target: string | TablesCaptureOptions, options: TableCaptureOptions = {}) {
-  const { source, store } = yield* open
-  yield* removeStrays(store, source)
-  const request = yield* requestOf(source, target, options)
-  const { stream } = request
-  yield* onceMore(defineCapture(store, source, request))
-  const seededRows = yield* onceMore(catchUp(store, source, stream))
-  yield* upgradeOthers(store, source)
-  const capture = yield* source.get(stream)
-  const members = capture?.selection && {
-    tables: capture.tables.map(({ name }) => name!),
-    skipped: yield* skippedOf(source.dialect, capture, capture.selection)
-  }
-  const retained = capture?.retainMillis
-  return { stream, seededRows, ...retained !== undefined && { retain: Duration.millis(retained) }, ...members }
-}, inRealTime)
+const install = Effect.fnUntraced(
+  function*(target: string | ManyTablesCaptureOptions, options: TableCaptureOptions = {}) {
+    const { source, store } = yield* open
+    yield* removeStrays(store, source)
+    const request = yield* requestOf(source, target, options)
+    const { stream } = request
+    yield* onceMore(defineCapture(store, source, request))
+    const seededRows = yield* onceMore(catchUp(store, source, stream))
+    yield* upgradeOthers(store, source)
+    const capture = yield* source.get(stream)
+    const members = capture?.selection && {
+      tables: capture.tables.map(({ name }) => name!),
+      skipped: yield* skippedOf(source.dialect, capture, capture.selection)
+    }
+    const retained = capture?.retainMillis
+    return { stream, seededRows, ...retained !== undefined && { retain: Duration.millis(retained) }, ...members }
+  },
+  inRealTime
+)
 
 /** A table's name, or the stream of any capture. */
 type Target = string | { readonly stream: string }
@@ -175,7 +178,7 @@ export const TableCapture = {
    * differs or the capture has stopped.
    */
   install: (
-    table: string | TablesCaptureOptions,
+    table: string | ManyTablesCaptureOptions,
     options?: TableCaptureOptions
   ): Effect.Effect<InstalledCapture, PublishError, Store> => install(table, options),
   /**

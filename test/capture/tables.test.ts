@@ -10,11 +10,11 @@ import {
   StartFrom,
   type StreamTable
 } from "effect-datareplication"
-import { TableCapture, type TablesCaptureOptions } from "effect-datareplication/sql"
+import { type ManyTablesCaptureOptions, TableCapture } from "effect-datareplication/sql"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { capturesOf } from "../../src/capture/internal/TableSource.js"
-import { matchesName } from "../../src/capture/tables/selection.js"
+import { matchesName } from "../../src/database/namePatterns.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { keyPrefixOf, splitTableKey } from "../../src/wire/tableKeys.js"
 import { collect, eventually } from "../support/data.js"
@@ -29,7 +29,7 @@ const SHOP =
   INSERT INTO orders VALUES (1, 10); INSERT INTO users VALUES (1, 'ann', 'secret')`
 const WHOLE = { stream: "a/b" }
 
-const captureAll = (options: Partial<TablesCaptureOptions> = {}) =>
+const captureAll = (options: Partial<ManyTablesCaptureOptions> = {}) =>
   TableCapture.install({ ...WHOLE, tables: ["*"], ...options })
 
 const rowsOf = Effect.map(

@@ -1,10 +1,10 @@
 import * as Effect from "effect/Effect"
 import { createHash } from "node:crypto"
 import type { TableColumn } from "../../database/catalog.js"
+import { matchesName } from "../../database/namePatterns.js"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import type { TableDescription } from "../../model/TableDescription.js"
-import { matchesName } from "../tables/selection.js"
 import type { FittedTable, KeyTerm, TableDefinition } from "./Capture.js"
 import type { TableToFit } from "./CaptureDialect.js"
 import { aboutTable } from "./capturedRows.js"
@@ -31,9 +31,11 @@ export const chooseKey = (
     : aboutTable(table, "has no primary key, nor a unique index on NOT NULL columns, which is what names a record")
 }
 
-/** In any case, since it is worse to publish a column by mistake than to leave one out. */
-const hiddenOf = ({ except = [] }: TableDefinition, all: ReadonlyArray<TableColumn>) =>
-  all.map(({ name }) => name).filter((name) => except.some((pattern) => matchesName(pattern, name, true)))
+/** In any case, since it is worse to publish a column by mistake than to leave one out. Only an exact name is just itself. */
+const hiddenOf = ({ except = [] }: TableDefinition, all: ReadonlyArray<TableColumn>) => {
+  const names = all.map(({ name }) => name)
+  return names.filter((name) => except.some((pattern) => matchesName(pattern, name, !names.includes(pattern))))
+}
 
 /** Describes the columns that a definition captures, which always include the key's. */
 export const describeTable = Effect.fnUntraced(function*(

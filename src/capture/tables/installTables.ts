@@ -1,11 +1,12 @@
 import * as Effect from "effect/Effect"
+import { matchesName } from "../../database/namePatterns.js"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
-import type { SkippedTable, TablesCaptureOptions } from "../CaptureTypes.js"
+import type { ManyTablesCaptureOptions, SkippedTable } from "../CaptureTypes.js"
 import type { Capture, Selection } from "../internal/Capture.js"
 import type { CaptureDialect, ListedTable } from "../internal/CaptureDialect.js"
 import { aboutTable } from "../internal/capturedRows.js"
-import { columnPatternOf, exceptOf, matchesName, names, selectedOf, streamNameOf, takes } from "./selection.js"
+import { columnPatternOf, exceptOf, names, selectedOf, streamNameOf, takes } from "./selection.js"
 
 /** How much history a stream of many tables keeps, unless it is told otherwise. */
 export const DEFAULT_RETAIN_MILLIS = 7 * 24 * 60 * 60 * 1000
@@ -58,7 +59,11 @@ const checkColumnEntry = Effect.fnUntraced(
 
 /** Checks a user's lists against the database. Without `tables`, the capture that exists keeps its own. */
 export const selectionOf = Effect.fnUntraced(
-  function*(dialect: CaptureDialect, { except, stream, tables }: TablesCaptureOptions, before: Selection | undefined) {
+  function*(
+    dialect: CaptureDialect,
+    { except, stream, tables }: ManyTablesCaptureOptions,
+    before: Selection | undefined
+  ) {
     const chosen = tables ?? before?.tables
     if (!chosen) {
       return yield* new InvalidInput({ detail: `${quoted(stream)} is no capture of many tables; name them (--tables)` })

@@ -11,18 +11,9 @@ import { printable, quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { isFileName } from "../internal/databasePlace.js"
 import { printDifferences } from "../internal/findings.js"
-import { optional, parsed, parseDuration, toggle } from "../internal/flags.js"
+import { optional, parsed, parseDuration, parseNames, toggle } from "../internal/flags.js"
 import { storeLayer } from "../internal/storeLayer.js"
 import { jsonLine, print, report } from "../internal/terminal.js"
-
-/** Names between commas. One that has a comma itself is put in double quotes. */
-const parseNames = (text: string) => {
-  const names = Array.from(
-    text.matchAll(/\s*"((?:[^"]|"")+)"\s*|[^,]+/g),
-    ([bare, inQuotes]) => inQuotes?.replaceAll('""', '"') ?? bare.trim()
-  )
-  return names.length > 0 ? names : undefined
-}
 
 /** Says what is left out, and that the stream will grow without end unless the user has just asked for that. */
 const printInstalled = Effect.fnUntraced(function*({ retain, ...installed }: InstalledCapture, isChosen: boolean) {

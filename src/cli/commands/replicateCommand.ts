@@ -16,7 +16,7 @@ import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTy
 import type { ReplicateOptions } from "../../replication/run/replicate.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { keyFlag } from "../internal/commandLine.js"
-import { clientFlags, optional, streamUrl, tableFlag, toggle } from "../internal/flags.js"
+import { clientFlags, optional, parsed, parseNames, streamUrl, tableFlag, toggle } from "../internal/flags.js"
 import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
@@ -106,7 +106,7 @@ interface CopyFlags {
   readonly lenient: boolean
   readonly strict: boolean
   readonly table: string | undefined
-  readonly tables: string | undefined
+  readonly tables: ReadonlyArray<string> | undefined
 }
 
 const checkFlags = ({ columns, key, lenient, strict, table, tables }: CopyFlags, isOfTables: boolean) => {
@@ -136,7 +136,7 @@ export const replicateCommand = Command.make(
     key: keyFlag("With --columns, a column of the key. Can be repeated, in order. Default: the primary key."),
     strict: toggle("strict", "With --columns, fail where a column would change a value, instead of warning."),
     tables: optional(
-      Options.text("tables"),
+      parsed("tables", "names such as a,b or 'order*'", parseNames),
       "Of a stream of many tables, copy only these: names or patterns with *, separated by commas."
     ),
     lenient: toggle(
@@ -164,7 +164,7 @@ export const replicateCommand = Command.make(
           if (isOfTables) {
             // Large buffers are freed only by a full collection, so those have to come sooner than in main.ts.
             setFlagsFromString("--heap-growing-percent=25")
-            sink = yield* SqlSink.tables({ tables: tables?.split(",").map((name) => name.trim()), strict: !lenient })
+            sink = yield* SqlSink.tables({ tables, strict: !lenient })
           } else if (columns && table !== undefined) {
             sink = yield* SqlSink.columns({ table, strict, key: key.length > 0 ? key : undefined })
           } else {

@@ -42,6 +42,15 @@ export const parseDuration = (text: string): Duration.Duration | undefined => {
   return Number(amount) > 0 ? Duration.millis(Number(amount) * UNIT_MILLIS[unit]!) : undefined
 }
 
+/** Names between commas. One that has a comma itself is put in double quotes. */
+export const parseNames = (text: string): Array<string> | undefined => {
+  const names = Array.from(
+    text.matchAll(/\s*"((?:[^"]|"")+)"\s*|[^,]+/g),
+    ([bare, inQuotes]) => inQuotes?.replaceAll('""', '"') ?? bare.trim()
+  )
+  return names.length > 0 ? names : undefined
+}
+
 /** A length of time. */
 export const duration = (name: string, description: string): Options.Options<Duration.Duration | undefined> =>
   optional(parsed(name, "a duration such as 500ms, 30s, 5m, 2h or 1d", parseDuration), description)

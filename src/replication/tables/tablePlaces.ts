@@ -1,6 +1,6 @@
 // Which real table a stream's table goes to, and whether it may.
 import * as Effect from "effect/Effect"
-import { escape as escapePattern } from "effect/RegExp"
+import { matchesParts } from "../../database/namePatterns.js"
 import { cutName, POSTGRES_NAME_BYTES, quoteName, quoteTable } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
 import type { StreamTable } from "../../model/TableDescription.js"
@@ -10,11 +10,10 @@ import { hashOf } from "../sql/bookkeeping.js"
 import { findBookkeeping, tableExists } from "../sql/sinkFormats.js"
 import { ownerOfPlace } from "./tableEntries.js"
 
-/** Whether a table has a name, with or without its schema. A `*` stands for any characters. */
-export const matches = (pattern: string, { name, schema, table }: StreamTable): boolean => {
-  const expression = new RegExp(`^${pattern.split("*").map(escapePattern).join(".*")}$`, "s")
-  return expression.test(name) || expression.test(`${schema}.${table}`)
-}
+/** Whether an entry of a list names a table, as it would in `capture --tables`. */
+export const matches = (entry: string, { database, name, schema, table }: StreamTable): boolean =>
+  matchesParts(entry, [schema, table], database === "sqlite")
+  || (name === table && matchesParts(entry, [table], database === "sqlite"))
 
 /** A name that both databases keep whole, and that `distinction` tells from others with the same start. */
 export const withHash = (name: string, distinction: string): string => {
