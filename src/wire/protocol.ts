@@ -36,7 +36,7 @@ export const Header = {
   feedMissing: "feed-missing",
   /** Why the stream lacks changes of its source for now, percent-encoded. It takes the place of `upToDate`. */
   feedBehind: "feed-behind",
-  /** Is `true` on the 404 of a stream that has no snapshot, if the stream holds many tables. */
+  /** Is `true` on a summary, and on the 404 of a stream that has no snapshot, if the stream holds many tables. */
   feedTables: "feed-tables",
   /** How many entities a compaction has left out. */
   feedSkipped: "feed-skipped",

@@ -6,6 +6,7 @@ import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { summaryOf } from "../../log/read/summary.js"
 import { isExpired } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
+import { Header } from "../../wire/protocol.js"
 import { ListingJson, SummaryJson } from "../../wire/summaries.js"
 import { type Answer, badRequest, flag } from "../exchange/Answer.js"
 import { feedIdOf, type Handler, type Server, streamToDescribe } from "../exchange/Exchange.js"
@@ -25,7 +26,7 @@ export const getSummary: Handler = Effect.fnUntraced(function*(exchange) {
   const summary = yield* summaryOf(exchange.server.store, stream)
   const answer = jsonAnswer(Schema.encodeSync(SummaryJson)(summary))
   // The page at the root goes by this header.
-  return { ...answer, headers: { ...answer.headers, "feed-tables": flag(stream.hasTables === true) } }
+  return { ...answer, headers: { ...answer.headers, [Header.feedTables]: flag(stream.hasTables === true) } }
 })
 
 /** `GET /streams`: a page of the streams that pass `mayRead`, in no particular order. It may be short and yet not the last. */
