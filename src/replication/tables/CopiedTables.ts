@@ -10,12 +10,30 @@ import type { Bookkeeping } from "../sql/bookkeeping.js"
 import type { TablesSinkOptions } from "../SqlSinkTypes.js"
 import { caveatOf, fits, ladderOf } from "./columnTypes.js"
 import { enumTypeOf } from "./enumTypes.js"
+import { markSetAside, refuseIfReplaced, unmarkSetAside } from "./setAsideTables.js"
 import { tableDialect } from "./tableDialect.js"
-import { isCopied, type PlacedEntry, type TableEntries, tableEntries, type TableEntry } from "./tableEntries.js"
+import {
+  isCopied,
+  isSetAside,
+  type PlacedEntry,
+  type TableEntries,
+  tableEntries,
+  type TableEntry
+} from "./tableEntries.js"
 import { choosePlace, matches } from "./tablePlaces.js"
 
 const typeIn = (entry: TableEntry | undefined, name: string) =>
   entry?.types[entry.description.columns.findIndex((column) => column.name === name)]
+
+const warnOfLostColumns = ({ description, place }: PlacedEntry, before: TableEntry) =>
+  Effect.forEach(
+    before.description.columns.filter(({ name }) => !description.columns.some((column) => column.name === name)),
+    ({ name }) =>
+      Effect.logWarning(
+        `The source of the table ${quoted(place)} has dropped or renamed its column ${quoted(name)}, `
+          + "which stays here and is NULL"
+      )
+  )
 
 /** The tables of one stream's copy, for the length of a run. It decides where each goes, and with which types. */
 export class CopiedTables {
@@ -55,6 +73,9 @@ export class CopiedTables {
     return Effect.gen(this, function*() {
       const { dialect, names, options } = this
       const place = before?.place ?? (yield* choosePlace(dialect, names.replica, description, options.rebind))
+      if (isSetAside(before) && !options.rebind) {
+        yield* refuseIfReplaced(this.copyOf(before), description.name)
+      }
       const types: Array<string> = []
       for (const column of description.columns) {
         const ladder = ladderOf(dialect, description, column)
@@ -97,17 +118,11 @@ export class CopiedTables {
     return Effect.gen(this, function*() {
       const { description, place, types } = entry
       yield* this.entries.write(entry)
+      if (isSetAside(before)) yield* unmarkSetAside(this.dialect, place)
       if (before?.place === undefined && place !== description.name) {
         yield* Effect.logWarning(`The table ${quoted(description.name)} is copied to ${quoted(place)}`)
       }
-      for (const { name } of before?.place === undefined ? [] : before.description.columns) {
-        if (description.columns.some((column) => column.name === name)) continue
-        yield* Effect.logWarning(
-          `The source of the table ${quoted(place)} has dropped or renamed its column ${
-            quoted(name)
-          }, which stays here and is NULL`
-        )
-      }
+      if (before?.place !== undefined) yield* warnOfLostColumns(entry, before)
       for (const [index, column] of description.columns.entries()) {
         const type = types[index]!
         const earlier = typeIn(before, column.name)
@@ -132,7 +147,7 @@ export class CopiedTables {
     if (!isCopied(before)) return write
     const cause = description ? "is no longer picked" : "has left the stream"
     return Effect.zipRight(
-      write,
+      Effect.zipRight(write, markSetAside(this.dialect, before.place)),
       Effect.logWarning(
         `The table ${quoted(known.name)} ${cause}. Its rows stay in ${
           quoted(before.place)

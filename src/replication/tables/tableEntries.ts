@@ -33,6 +33,10 @@ export interface PlacedEntry extends TableEntry {
 /** Whether a table's rows follow the stream. */
 export const isCopied = (entry: TableEntry | undefined): entry is PlacedEntry => entry?.status === "copied"
 
+/** Whether a table has been copied, and no longer is. */
+export const isSetAside = (entry: TableEntry | undefined): entry is PlacedEntry & { status: "left" | "skipped" } =>
+  entry?.place !== undefined && entry.status !== "copied"
+
 const ENTRIES = "datareplication_copied"
 const NAMES_PER_STATEMENT = 500
 const decodeEntry = Schema.decode(Schema.parseJson(Fields))

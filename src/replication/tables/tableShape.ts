@@ -72,16 +72,24 @@ const setRequired = Effect.fnUntraced(
 const indexName = (place: string, index: StreamIndex) =>
   withHash(index.name.replace(/^sqlite_/i, ""), JSON.stringify([place, index]))
 
+const dropIndex = (dialect: ColumnDialect, place: string, name: string) => {
+  const schema = schemaOf(place)
+  return dialect.query(`DROP INDEX IF EXISTS ${schema === undefined ? "" : `${quoteName(schema)}.`}${quoteName(name)}`)
+}
+
+/** Removes the indexes that this library has made, but for any that a foreign key needs. `tighten` makes them again. */
+export const dropIndexes = (dialect: ColumnDialect, { description, place }: PlacedEntry) =>
+  Effect.forEach(
+    description.indexes,
+    (index) => isAccepted(dialect, dropIndex(dialect, place, indexName(place, index)))
+  )
+
 /** Removes the NOT NULL and the indexes that a table's source has lost since `before`. */
 export const relax = Effect.fnUntraced(function*(dialect: ColumnDialect, entry: PlacedEntry, before: StreamTable) {
   const { description, place } = entry
   const kept = new Set(description.indexes.map((index) => indexName(place, index)))
-  const schema = schemaOf(place)
   for (const name of before.indexes.map((index) => indexName(place, index))) {
-    if (kept.has(name)) continue
-    yield* dialect.query(
-      `DROP INDEX IF EXISTS ${schema === undefined ? "" : `${quoteName(schema)}.`}${quoteName(name)}`
-    )
+    if (!kept.has(name)) yield* dropIndex(dialect, place, name)
   }
   const required = requiredIn(description)
   yield* setRequired(dialect, place, requiredIn(before).filter((name) => !required.includes(name)), false)

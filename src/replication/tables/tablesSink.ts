@@ -27,6 +27,7 @@ import { allowingReshapes, needsForeignKeysOff } from "./sqliteReshape.js"
 import { isCopied } from "./tableEntries.js"
 import { matches, usualPlace } from "./tablePlaces.js"
 import { notOfTables, recordsInMemory, spilledRecords, splitRecords } from "./tableRecords.js"
+import { dropIndexes } from "./tableShape.js"
 import { writeTables } from "./writeTables.js"
 
 /** Every way in which a copy of many tables can fail by itself. */
@@ -119,6 +120,18 @@ export const makeTablesRun = (tables: CopiedTables): ReplicaSink<TablesSinkError
       Effect.mapError((error) => isRefusedBySql(error) && isRefusal(error) ? new Refused({ error }) : error)
     )
 
+  const writeSnapshot = Effect.suspend(() => writeTables(tables, staged, { isSnapshot: true, defersKeys: true }))
+  const withoutIndexes = Effect.gen(function*() {
+    for (const entry of (yield* tables.entries.all).values()) {
+      if (isCopied(entry) && entry.isMade) yield* dropIndexes(dialect, entry)
+    }
+    yield* writeSnapshot
+  })
+  // PostgreSQL's indexes may refuse what SQLite's have taken. Made afterwards, they are left out with a warning instead.
+  const writeStaged = dialect.name === "postgres"
+    ? Effect.catchIf(dialect.transaction(writeSnapshot), isRefusal, () => withoutIndexes)
+    : writeSnapshot
+
   const sinkTable: SinkTable<TablesSinkError, never> = {
     isCurrent: isCurrent(tables),
     beginSnapshot: Effect.suspend(() => {
@@ -132,9 +145,7 @@ export const makeTablesRun = (tables: CopiedTables): ReplicaSink<TablesSinkError
         (records) => direct ? Effect.mapError(direct.add(records), orCarefully) : staged.add(records, tables.isPicked)
       ),
     beforeReplace: Effect.suspend(() => prepareEnums(staged.descriptions.values())),
-    replace: Effect.suspend(() =>
-      direct?.finish ?? writeTables(tables, staged, { isSnapshot: true, defersKeys: true })
-    ),
+    replace: Effect.suspend(() => direct?.finish ?? writeStaged),
     replaceFailure: (error) => direct ? orCarefully(error) : error,
     apply: applyWith(false),
     applyInOrder: applyWith(true),

@@ -16,6 +16,7 @@ import { CopiedTables } from "../tables/CopiedTables.js"
 import { withKeysDeferred } from "../tables/deferredKeys.js"
 import { bookkeepingOfStream, isCopied, type PlacedEntry } from "../tables/tableEntries.js"
 import { spilledRecords } from "../tables/tableRecords.js"
+import { neighboursIn } from "../tables/writeTables.js"
 import { compareTable } from "./compareColumns.js"
 import type { Comparison } from "./Comparison.js"
 
@@ -77,7 +78,7 @@ export const checkedTables = Effect.fnUntraced(function*({ database, findings, n
         target: records.targetOf(entry.description.name, false)
       })))
     yield* dialect.prepareTransaction([])
-    yield* withKeysDeferred(dialect, entries.map(({ place }) => place), reconcile(all))
+    yield* withKeysDeferred(dialect, entries.map(({ place }) => place), reconcile(all, neighboursIn(tables)))
     // A ledger may have counted rows that are removed now, and the next run would reload to get them back.
     for (const [index, { session }] of all.entries()) {
       const ledgers = ledgerStore(database, names, entries[index]!.description.name)
