@@ -41,6 +41,7 @@ export type { SnapshotIndexEncoded } from "./model/SnapshotIndex.js"
 export { StartFrom } from "./model/StartFrom.js"
 export type { StreamSummary } from "./model/StreamSummary.js"
 export type { StreamTable, TableDescription } from "./model/TableDescription.js"
+export { tenantStream } from "./wire/tenants.js"
 
 export { FeedConsumer } from "./consumer/FeedConsumer.js"
 export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/FeedConsumer.js"

@@ -13,7 +13,9 @@ const Definition = Schema.Struct({
   where: optional(Text),
   /** In a stream of many tables, what that calls it, and patterns for the columns to leave out. */
   name: optional(Text),
-  except: optional(Schema.Array(Text))
+  except: optional(Schema.Array(Text)),
+  /** The column whose value says which tenant a row belongs to. */
+  partitionBy: optional(Text)
 })
 
 /** What the user has asked to capture of one table. */

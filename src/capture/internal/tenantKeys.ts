@@ -1,0 +1,15 @@
+// Until a change of a partitioned capture is routed, its key starts with its tenant's name and a slash. A row that moves
+// to another tenant is then a row whose key changes, and settling and comparing need to know nothing of tenants.
+// Descriptions of tables keep their keys, and belong to every tenant.
+
+import { isDescriptionKey } from "../../wire/tableKeys.js"
+
+/** The key under which a capture knows a tenant's record. `tenant` comes from `tenantSegmentOf`. */
+export const keyInTenant = (tenant: string, key: string): string => `${tenant}/${key}`
+
+/** A record's key in its tenant's stream, and that tenant. A description has none. */
+export const splitTenantKey = (key: string): { readonly tenant: string | undefined; readonly key: string } => {
+  if (isDescriptionKey(key)) return { tenant: undefined, key }
+  const slash = key.indexOf("/")
+  return { tenant: key.slice(0, slash), key: key.slice(slash + 1) }
+}
