@@ -63,7 +63,8 @@ export interface StreamTable extends TableDescription {
   readonly indexes: ReadonlyArray<StreamIndex>
 }
 
-const Column = Schema.Struct({
+/** Decodes a column's description. */
+export const Column = Schema.Struct({
   name: Schema.String,
   type: Schema.String,
   kind: Schema.Literal(

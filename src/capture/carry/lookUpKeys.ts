@@ -3,6 +3,7 @@ import { splitTableKey } from "../../wire/tableKeys.js"
 import type { Capture } from "../internal/Capture.js"
 import type { CaptureDialect } from "../internal/CaptureDialect.js"
 import { BATCH_BYTES, type RowChange } from "../internal/capturedRows.js"
+import { splitTenantKey } from "../internal/tenantKeys.js"
 import { descriptionRecord, removalOf } from "../tables/descriptions.js"
 
 /** What a capture's tables have at some of the stream's keys. It may leave keys out, to bound its memory. */
@@ -10,9 +11,10 @@ export const lookUpKeys = Effect.fnUntraced(
   function*(dialect: CaptureDialect, capture: Capture, keys: ReadonlyArray<string>) {
     if (!capture.selection) return yield* dialect.lookUp(capture.tables[0]!, keys)
     const tables = new Map(capture.tables.map((table) => [table.name, { table, keys: new Array<string>() }]))
+    const hasTenants = capture.tables.some(({ tenantColumn }) => tenantColumn)
     let changes: Array<RowChange> = []
     for (const key of keys) {
-      const named = splitTableKey(key)
+      const named = splitTableKey(hasTenants ? splitTenantKey(key).key : key)
       const found = named && tables.get(named.table)
       if (!found) changes.push(removalOf(key))
       else if (named._tag === "Description") changes.push(descriptionRecord(found.table.published!))

@@ -2,7 +2,7 @@
 
 import * as Schema from "effect/Schema"
 import { randomToken } from "../../internal/bytes.js"
-import { StreamTable, TableDescription } from "../../model/TableDescription.js"
+import { Column, StreamTable, TableDescription } from "../../model/TableDescription.js"
 
 const { optional, String: Text } = Schema
 
@@ -48,6 +48,8 @@ const Fit = Schema.Struct({
   filter: optional(Text),
   /** The columns that `except` has left out. */
   hidden: optional(Schema.Array(Text)),
+  /** The column that `partitionBy` names. */
+  tenantColumn: optional(Column),
   /** Whether two rows can have the same key until their transaction ends. */
   isKeyDeferrable: optional(Schema.Boolean)
 })

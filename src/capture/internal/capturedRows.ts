@@ -11,7 +11,9 @@ import { keyOfValues, valuesOfKey } from "../../records/internal/recordKeys.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
 import { isJson } from "../../wire/jsonScanner.js"
 import { keyPrefixOf, OMITS_MEMBER, PREVIOUS_KEY } from "../../wire/tableKeys.js"
+import { tenantSegmentOf } from "../../wire/tenants.js"
 import type { Capture, FittedTable, TableName } from "./Capture.js"
+import { keyInTenant, splitTenantKey } from "./tenantKeys.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
 export const MOST_ROW_BYTES = entityLimits({}).maxEntityBytes
@@ -56,12 +58,48 @@ export type Cells = ReadonlyArray<string | undefined>
 export const keyColumnsOf = ({ columns, key }: TableDescription): ReadonlyArray<ColumnDescription> =>
   key.map((name) => columns.find((column) => column.name === name)!)
 
+const withTenant = (columns: ReadonlyArray<ColumnDescription>, { tenantColumn }: FittedTable) =>
+  !tenantColumn || columns.some(({ name }) => name === tenantColumn.name) ? columns : [...columns, tenantColumn]
+
+/** What is recorded and read of a row: the published columns, and then the tenant's unless it is one of them. */
+export const recordedColumnsOf = (table: FittedTable): ReadonlyArray<ColumnDescription> =>
+  withTenant(table.description.columns, table)
+
+/** Likewise for a key. */
+export const recordedKeyOf = (table: FittedTable): ReadonlyArray<ColumnDescription> =>
+  withTenant(keyColumnsOf(table.description), table)
+
+/** How a database's text for a value is read. */
+export interface ValueReader {
+  readonly jsonOf: (column: ColumnDescription, text: string) => string
+  /** What kind of value it is, if it could have the name of another value's tenant. */
+  readonly whyNoTenant?: (column: ColumnDescription, text: string) => string | undefined
+}
+
 const OMITTING: ExtraHeaders = { [OMITS_MEMBER]: "true" }
 
 const prefixOf = ({ name }: FittedTable) => name === undefined ? "" : keyPrefixOf(name)
 
-/** Turns a row or a key into a change. The functions throw `InvalidInput` past a limit. */
-export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescription, text: string) => string) => {
+/** Takes the tenant, if its table has any, off the key of a change. */
+const splitKey = ({ tenantColumn }: FittedTable, key: string) =>
+  tenantColumn ? splitTenantKey(key) : { tenant: undefined, key }
+
+/** Finds the tenant in the cells of the `recorded` columns. A row with NULL there is never recorded or read. */
+const tenantFinder = (table: FittedTable, recorded: ReadonlyArray<ColumnDescription>, reader: ValueReader) => {
+  const column = table.tenantColumn
+  if (!column) return () => undefined
+  const place = recorded.findIndex(({ name }) => name === column.name)
+  return (cells: Cells) => {
+    const text = cells[place]
+    const kind = text === undefined ? "NULL" : reader.whyNoTenant?.(column, text)
+    if (kind === undefined) return tenantSegmentOf(keyOfValues([reader.jsonOf(column, text!)]))
+    throw aboutTable(table, `has ${kind} in ${quoted(column.name)}, where that cannot name a tenant; correct that row`)
+  }
+}
+
+/** Turns a recorded row or key into a change. The functions throw `InvalidInput` past a limit. */
+export const changeMaker = (table: FittedTable, reader: ValueReader) => {
+  const { jsonOf } = reader
   const keyColumns = keyColumnsOf(table.description)
   const prefix = prefixOf(table)
   const ofJson = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
@@ -71,45 +109,56 @@ export const changeMaker = (table: FittedTable, jsonOf: (column: ColumnDescripti
       ? []
       : given.flatMap(({ isArray, kind }, place) => kind === "json" && !isArray ? place : [])
     const places = keyColumns.map((column) => given.indexOf(column))
-    return (values: Cells): RowChange => {
+    return (values: Cells, tenant: string | undefined): RowChange => {
       if (places.some((place) => values[place] === undefined)) throw aboutTable(table, "has a row with NULL in its key")
-      const key = prefix + keyOfValues(places.map((place) => values[place]!))
-      const problem = keyProblem(key)
+      const recordKey = prefix + keyOfValues(places.map((place) => values[place]!))
+      const problem = keyProblem(recordKey)
       const body = new TextBody(write(values), JSON_TYPE)
       if (problem !== undefined) throw aboutTable(table, `has a row that cannot be copied: ${problem}`)
       if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(table)
+      const key = tenant === undefined ? recordKey : keyInTenant(tenant, recordKey)
       const omitsMember = omissible.some((place) => values[place] === undefined)
       return omitsMember ? { operation, key, body, extraHeaders: OMITTING } : { operation, key, body }
     }
   }
   const ofCells = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
     const make = ofJson(given, operation)
-    return (cells: Cells) =>
-      make(given.map((column, index) => cells[index] === undefined ? undefined : jsonOf(column, cells[index])))
+    const tenantOf = tenantFinder(table, withTenant(given, table), reader)
+    return (cells: Cells) => {
+      const values = given.map((column, index) => cells[index] === undefined ? undefined : jsonOf(column, cells[index]))
+      return make(values, tenantOf(cells))
+    }
   }
+  const removeValues = ofJson(keyColumns, "DELETE")
   return {
     put: ofCells(table.description.columns, "PUT"),
     remove: ofCells(keyColumns, "DELETE"),
-    /** Takes one of `readingsOf`. */
-    removeReading: ofJson(keyColumns, "DELETE")
+    /** Takes a key and its `readingsOf`. */
+    removeReadings: (key: string, readings: ReadonlyArray<Cells>) =>
+      readings.map((values) => removeValues(values, splitKey(table, key).tenant))
   }
 }
 
 type ChangeMaker = ReturnType<typeof changeMaker>
 
-/** A row that one UPDATE has given another key. In a stream of many tables it says so, so that a copy can do the same. */
-export const movedFrom = (table: FittedTable, row: RowChange, previous: RowChange | undefined): RowChange =>
-  previous === undefined || table.name === undefined || previous.key === row.key
-    ? row
-    : { ...row, extraHeaders: { ...row.extraHeaders, [PREVIOUS_KEY]: encodeURIComponent(previous.key) } }
+/**
+ * A row that one UPDATE has given another key. In a stream of many tables it says so, so that a copy can do the same.
+ * A tenant learns nothing of the key that a row had in another.
+ */
+export const movedFrom = (table: FittedTable, row: RowChange, previous: RowChange | undefined): RowChange => {
+  if (previous === undefined || table.name === undefined || previous.key === row.key) return row
+  const { key, tenant } = splitKey(table, previous.key)
+  if (tenant !== splitKey(table, row.key).tenant) return row
+  return { ...row, extraHeaders: { ...row.extraHeaders, [PREVIOUS_KEY]: encodeURIComponent(key) } }
+}
 
 /** Finds the table of a pending row by its layout, together with its `changeMaker`. */
-export const byLayout = ({ tables }: Capture, jsonOf: (column: ColumnDescription, text: string) => string) => {
+export const byLayout = ({ tables }: Capture, reader: ValueReader) => {
   const made = new Map<number, (ChangeMaker & { readonly table: FittedTable }) | undefined>()
   return (layout: number) => {
     if (made.has(layout)) return made.get(layout)
     const table = tables.find((each) => each.layout === layout)
-    made.set(layout, table && { table, ...changeMaker(table, jsonOf) })
+    made.set(layout, table && { table, ...changeMaker(table, reader) })
     return made.get(layout)
   }
 }
@@ -127,7 +176,7 @@ export const readingsOf = (
   spellingOf: (column: ColumnDescription, key: string) => Spelling
 ): ReadonlyArray<ReadonlyArray<string>> => {
   const columns = keyColumnsOf(table.description)
-  const key = recordKey.slice(prefixOf(table).length)
+  const key = splitKey(table, recordKey).key.slice(prefixOf(table).length)
   const values = valuesOfKey(key, columns.length)
   if (!values) throw aboutTable(table, `cannot have had the key ${quoted(key)}`)
   if (columns.length > 1 || key.startsWith('"') || !isJson(encodeUtf8(key))) return [values]

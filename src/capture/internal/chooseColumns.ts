@@ -4,7 +4,7 @@ import type { TableColumn } from "../../database/catalog.js"
 import { matchesName } from "../../database/namePatterns.js"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
-import type { TableDescription } from "../../model/TableDescription.js"
+import type { ColumnDescription, TableDescription } from "../../model/TableDescription.js"
 import type { FittedTable, KeyTerm, TableDefinition } from "./Capture.js"
 import type { TableToFit } from "./CaptureDialect.js"
 import { aboutTable } from "./capturedRows.js"
@@ -37,6 +37,18 @@ const hiddenOf = ({ except = [] }: TableDefinition, all: ReadonlyArray<TableColu
   return names.filter((name) => except.some((pattern) => matchesName(pattern, name, !names.includes(pattern))))
 }
 
+/** The column that a user means by a name. */
+export const columnNamed = (
+  table: TableDefinition,
+  all: ReadonlyArray<TableColumn>,
+  name: string
+): Effect.Effect<TableColumn, InvalidInput> => {
+  const column = all.find((each) => each.name === name)
+    ?? all.find((each) => each.name.toLowerCase() === name.toLowerCase())
+  if (column) return Effect.succeed(column)
+  return aboutTable(table, `has no column ${quoted(name)}; it has ${all.map((each) => quoted(each.name)).join(", ")}`)
+}
+
 /** Describes the columns that a definition captures, which always include the key's. */
 export const describeTable = Effect.fnUntraced(function*(
   database: TableDescription["database"],
@@ -53,15 +65,7 @@ export const describeTable = Effect.fnUntraced(function*(
   const chosen = new Set(
     definition.columns ? key : all.map(({ name }) => name).filter((name) => !hidden.includes(name))
   )
-  for (const name of definition.columns ?? []) {
-    const column = all.find((each) => each.name === name)
-      ?? all.find((each) => each.name.toLowerCase() === name.toLowerCase())
-    if (!column) {
-      const names = all.map((each) => quoted(each.name)).join(", ")
-      return yield* aboutTable(definition, `has no column ${quoted(name)}; it has ${names}`)
-    }
-    chosen.add(column.name)
-  }
+  for (const name of definition.columns ?? []) chosen.add((yield* columnNamed(definition, all, name)).name)
   const columns = all.filter(({ name }) => chosen.has(name))
   return {
     database,
@@ -90,14 +94,16 @@ export const fittedTable = (
   all: ReadonlyArray<TableColumn>,
   description: TableDescription,
   key: CandidateKey,
-  filter: string | undefined
+  filter: string | undefined,
+  tenantColumn: ColumnDescription | undefined
 ): FittedTable => {
-  const { columns, except, id, name, schema, table, takenLayouts = [], where } = given
-  const digest = createHash("sha256").update(JSON.stringify([id, description, filter])).digest()
+  const { columns, except, id, name, partitionBy, schema, table, takenLayouts = [], where } = given
+  const facts = [id, description, filter, ...tenantColumn ? [tenantColumn] : []]
+  const digest = createHash("sha256").update(JSON.stringify(facts)).digest()
   // Positive, and small enough for an `integer`.
   let layout = 1 + digest.readUInt32BE() % 2_000_000_000
   while (takenLayouts.includes(layout)) layout++
-  const definition = { schema, table, columns, where, name, except }
+  const definition = { schema, table, columns, where, name, except, partitionBy }
   const hidden = except && hiddenOf(given, all)
   return {
     ...definition,
@@ -107,6 +113,7 @@ export const fittedTable = (
     keyTerms: key.terms,
     filter,
     hidden,
+    tenantColumn,
     isKeyDeferrable: key.isDeferrable
   }
 }

@@ -11,6 +11,7 @@ import type { Capture } from "../internal/Capture.js"
 import type { CaptureDialect, CaptureFailure, TableToFit } from "../internal/CaptureDialect.js"
 import { aboutTable } from "../internal/capturedRows.js"
 import { chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
+import { chooseTenantColumn } from "../internal/tenantColumn.js"
 import { inspectPostgresTable, postgresKeys } from "./postgresCatalog.js"
 import { bindFilter } from "./postgresFilter.js"
 import { codeOf, type PostgresNames, qualifiedName, READ_SETTINGS, setLocal, triggerName } from "./postgresSql.js"
@@ -141,6 +142,7 @@ export const postgresInstaller = (
     if (!isOwned || targets.size === 0) return
     // No writer has to wait for a table that will be refused.
     yield* chooseKey(table, yield* postgresKeys(database, table))
+    yield* chooseTenantColumn("postgres", table, yield* postgresColumns(query, qualifiedName(table)))
     if (mayRefuse) yield* refuseDuringRestore
     yield* query(`LOCK TABLE ${[...targets].join(", ")} IN SHARE ROW EXCLUSIVE MODE`)
   })
@@ -196,7 +198,9 @@ export const postgresInstaller = (
     const columns = yield* postgresColumns(query, qualifiedName(given))
     const key = yield* chooseKey(given, yield* postgresKeys(database, given))
     const description = yield* describeTable("postgres", given, columns, key)
-    const table = fittedTable(given, columns, description, key, yield* filterOf(given, olderPath ?? sessionPath))
+    const tenantColumn = yield* chooseTenantColumn("postgres", given, columns)
+    const filter = yield* filterOf(given, olderPath ?? sessionPath)
+    const table = fittedTable(given, columns, description, key, filter, tenantColumn)
 
     const notOwned = aboutTable(
       given,

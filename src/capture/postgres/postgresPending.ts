@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { quoteText } from "../../database/names.js"
-import { fieldsOfRow, jsonOfPostgres } from "../../database/postgres/postgresValues.js"
+import { fieldsOfRow } from "../../database/postgres/postgresValues.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import { type CaptureDialect, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
@@ -18,7 +18,7 @@ import {
   rowTooLarge
 } from "../internal/capturedRows.js"
 import { explainRefusal } from "./postgresInstall.js"
-import { atKey, type PostgresNames, READ_SETTINGS, reading, rowText } from "./postgresSql.js"
+import { atKey, POSTGRES_VALUES, type PostgresNames, READ_SETTINGS, reading, rowText } from "./postgresSql.js"
 
 /**
  * The planner cannot know how few pending rows there are. The wait for a table's lock ends before PostgreSQL looks for a
@@ -82,7 +82,7 @@ type BatchRow = readonly [
 
 /** Stops before a row that has arrived too late for its table to be checked. Throws `InvalidInput` for one that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
-  const layouts = byLayout(capture, jsonOfPostgres)
+  const layouts = byLayout(capture, POSTGRES_VALUES)
   const recorded: Array<Recorded> = []
   for (const [count, [, layout, oldKey, isGone, image, isThere, , , isPut]] of rows.entries()) {
     const known = layouts(layout)
@@ -151,7 +151,7 @@ export const postgresPending = (
 
   const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
     const pending = names.pending(capture.id)
-    const layouts = byLayout(capture, jsonOfPostgres)
+    const layouts = byLayout(capture, POSTGRES_VALUES)
     const [newest] = yield* query(`SELECT max(id) FROM ${pending}`)
     for (let after = "0"; true;) {
       const rows = yield* query<readonly [string, number, Array<string> | null, Array<string> | null]>(
@@ -169,7 +169,7 @@ export const postgresPending = (
 
   const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture, limit) {
     const pending = names.olderPending(capture.id)
-    const { put, remove } = changeMaker(capture.tables[0]!, jsonOfPostgres)
+    const { put, remove } = changeMaker(capture.tables[0]!, POSTGRES_VALUES)
     const rows = yield* reading(
       database,
       [],

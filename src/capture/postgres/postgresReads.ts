@@ -3,7 +3,7 @@
 
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
-import { fieldsOfRow, jsonOfPostgres, postgresOfJson } from "../../database/postgres/postgresValues.js"
+import { fieldsOfRow, postgresOfJson } from "../../database/postgres/postgresValues.js"
 import { describe, printable } from "../../internal/safeText.js"
 import type { ColumnDescription } from "../../model/TableDescription.js"
 import type { FittedTable } from "../internal/Capture.js"
@@ -25,8 +25,10 @@ import { SHORT_READ_SETTINGS } from "./postgresPending.js"
 import {
   codeOf,
   compareKey,
+  isCaptured,
   keyColumn,
   keyTexts,
+  POSTGRES_VALUES,
   qualifiedName,
   quoteAnyText,
   READ_SETTINGS,
@@ -53,7 +55,7 @@ const spellingOf = ({ isArray, kind }: ColumnDescription): Spelling => {
 }
 
 const putOf = (table: FittedTable) => {
-  const { put } = changeMaker(table, jsonOfPostgres)
+  const { put } = changeMaker(table, POSTGRES_VALUES)
   return (image: string) => {
     if (image === "") throw rowTooLarge(table)
     return put(fieldsOfRow(image))
@@ -64,7 +66,7 @@ const putOf = (table: FittedTable) => {
 export const nameBadRow = (database: Database, table: FittedTable) => (error: CaptureFailure): Call<never> => {
   if (codeOf(error) !== "22P05" && codeOf(error) !== "22021") return Effect.fail(explainRefusal(error))
   const rows = `SELECT ${rowText("t", table)}, array_to_string(${keyTexts("t", table)}, ', ')
-    FROM ${qualifiedName(table)} AS t WHERE ${table.filter ?? "true"}`
+    FROM ${qualifiedName(table)} AS t WHERE ${isCaptured(table)}`
   const search = `DECLARE image text; key text;
     BEGIN
       FOR image, key IN EXECUTE ${quoteAnyText(rows)} LOOP PERFORM convert_to(image, 'UTF8'); END LOOP;
@@ -85,7 +87,7 @@ const rowsAfterKey = (table: FittedTable, isFirst: boolean) => {
   const { keyTerms } = table
   const sorted = keyTerms.map((term, index) => `${keyColumn(term)} AS k${index}`).join(", ")
   const order = keyTerms.map((_, index) => `k${index}`).join(", ")
-  const image = `CASE WHEN ${table.filter ?? "true"} THEN ${rowText("t", table)} END`
+  const image = `CASE WHEN ${isCaptured(table)} THEN ${rowText("t", table)} END`
   const branch = (
     condition: string
   ) => `(SELECT ${sorted}, ${keyTexts("t", table)} AS key, ${image} AS image FROM ${qualifiedName(table)} AS t
@@ -109,7 +111,7 @@ export const postgresReads = (database: Database): Pick<CaptureDialect, "lookUp"
 
   const lookUp = Effect.fnUntraced(function*(table: FittedTable, keys: ReadonlyArray<string>) {
     const keyColumns = keyColumnsOf(table.description)
-    const { removeReading } = changeMaker(table, jsonOfPostgres)
+    const { removeReadings } = changeMaker(table, POSTGRES_VALUES)
     const put = putOf(table)
     // The key's text here may differ from the database's, as for a time, so its record's key is compared instead.
     const terms = table.keyTerms.map((term, index) => compareKey(term, "=", "wanted.texts", index))
@@ -117,7 +119,7 @@ export const postgresReads = (database: Database): Pick<CaptureDialect, "lookUp"
         SELECT ${rowText("t", table)} FROM json_array_elements(readings) AS reading,
           LATERAL (SELECT ARRAY(SELECT json_array_elements_text(reading)) AS texts) AS wanted, LATERAL (
           SELECT * FROM ${qualifiedName(table)} AS t WHERE ${terms.join(" AND ")} AND ${
-            table.filter ?? "true"
+            isCaptured(table)
           } OFFSET 0) AS t LIMIT 1) AS image
       FROM json_array_elements($1::json) WITH ORDINALITY AS keys(readings, place)`
     const changes: Array<RowChange> = []
@@ -135,7 +137,7 @@ export const postgresReads = (database: Database): Pick<CaptureDialect, "lookUp"
         for (const [index, [, image]] of rows.entries()) {
           const row = image === null ? undefined : put(image)
           const isAtKey = row !== undefined && row.key === some[index]
-          changes.push(...isAtKey ? [row] : readings[index]!.map(removeReading))
+          changes.push(...isAtKey ? [row] : removeReadings(some[index]!, readings[index]!))
         }
       })
       for (const [, image] of rows) bytes += image?.length ?? 0

@@ -4,7 +4,7 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import type { Database } from "../../database/Database.js"
-import { fieldsOfRow, jsonOfPostgres } from "../../database/postgres/postgresValues.js"
+import { fieldsOfRow } from "../../database/postgres/postgresValues.js"
 import type { Emit } from "../../internal/batchStream.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { RepositoryError } from "../../model/errors.js"
@@ -13,7 +13,15 @@ import type { Call, CaptureDialect } from "../internal/CaptureDialect.js"
 import { changeMaker, converting, MOST_ROW_BYTES, type RowChange, rowTooLarge } from "../internal/capturedRows.js"
 import { explainRefusal, LOCK_TIMEOUT } from "./postgresInstall.js"
 import { nameBadRow } from "./postgresReads.js"
-import { type PostgresNames, qualifiedName, READ_SETTINGS, rowText, setLocal } from "./postgresSql.js"
+import {
+  isCaptured,
+  POSTGRES_VALUES,
+  type PostgresNames,
+  qualifiedName,
+  READ_SETTINGS,
+  rowText,
+  setLocal
+} from "./postgresSql.js"
 
 /** Larger rows are fetched one at a time, so that a batch has a bounded size. */
 const SMALL_ROW_BYTES = 16 * 1024
@@ -31,13 +39,13 @@ const readTable = Effect.fnUntraced(
   function*({ query }: Database, table: FittedTable, betweenFetches: Call, emit: Emit<RowChange>) {
     const image = rowText("t", table)
     const from = `FROM ${qualifiedName(table)} AS t`
-    const { put } = changeMaker(table, jsonOfPostgres)
+    const { put } = changeMaker(table, POSTGRES_VALUES)
     const emitRows = (images: ReadonlyArray<string>) =>
       Effect.flatMap(converting(() => images.map((text) => put(fieldsOfRow(text)))), emit)
     yield* query(
       `DECLARE seed NO SCROLL CURSOR FOR
        SELECT CASE WHEN octet_length(image) <= ${SMALL_ROW_BYTES} THEN image ELSE concat_ws(' ', octet_length(image), tableoid, ctid) END
-       FROM (SELECT tableoid, ctid, ${image} AS image ${from} WHERE ${table.filter ?? "true"} OFFSET 0) AS rows`
+       FROM (SELECT tableoid, ctid, ${image} AS image ${from} WHERE ${isCaptured(table)} OFFSET 0) AS rows`
     )
     const startFetch = Effect.fork(query<readonly [string]>(`FETCH ${FETCHED_ROWS} FROM seed`))
     for (let fetching = yield* startFetch, isLast = false; !isLast;) {

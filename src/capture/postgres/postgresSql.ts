@@ -4,9 +4,14 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type { Database } from "../../database/Database.js"
 import { quoteName, quoteText } from "../../database/names.js"
+import { jsonOfPostgres } from "../../database/postgres/postgresValues.js"
 import { tableIn } from "../../storage/postgres/postgresDialect.js"
 import type { FittedTable, KeyTerm, TableName } from "../internal/Capture.js"
 import type { CaptureFailure } from "../internal/CaptureDialect.js"
+import { recordedColumnsOf, recordedKeyOf, type ValueReader } from "../internal/capturedRows.js"
+
+/** Reads the text that these pieces give. No two values of a type have the same. */
+export const POSTGRES_VALUES: ValueReader = { jsonOf: jsonOfPostgres }
 
 /** All that has a lower number in the catalog came with PostgreSQL. */
 export const FIRST_USER_OID = 16_384
@@ -27,9 +32,10 @@ const TEXT_SETTINGS: ReadonlyArray<readonly [setting: string, types: RegExp]> = 
 const PLAIN_TYPE = /^(int[248]|numeric|bool|text|varchar|bpchar|uuid|jsonb?)$/
 
 /** The settings of a table's trigger. Each costs every write a little, so needless ones are left out. */
-export const triggerSettings = ({ description, filter }: FittedTable): ReadonlyArray<string> => {
-  const types = description.columns.map(({ type }) => type).filter((type) => !PLAIN_TYPE.test(type))
-  const needsAll = filter !== undefined || types.some((type) => !TEXT_SETTINGS.some(([, known]) => known.test(type)))
+export const triggerSettings = (table: FittedTable): ReadonlyArray<string> => {
+  const types = recordedColumnsOf(table).map(({ type }) => type).filter((type) => !PLAIN_TYPE.test(type))
+  const needsAll = table.filter !== undefined
+    || types.some((type) => !TEXT_SETTINGS.some(([, known]) => known.test(type)))
   const needed = TEXT_SETTINGS.filter(([, known]) => needsAll || types.some((type) => known.test(type)))
   return [SAFE_PATH, ...needed.map(([setting]) => setting)]
 }
@@ -69,13 +75,26 @@ export const qualifiedName = ({ schema, table }: TableName): string => `${quoteN
 /** Text as SQL, whatever the session makes of a backslash. */
 export const quoteAnyText = (text: string): string => `E${quoteText(text).replaceAll("\\", "\\\\")}`
 
-/** The text of a row's captured columns. They are named, because a partition may have them in another order. */
-export const rowText = (row: string, { description }: FittedTable): string =>
-  `ROW(${description.columns.map(({ name }) => `${row}.${quoteName(name)}`).join(", ")})::text`
+/** The text of a row's recorded columns. They are named, because a partition may have them in another order. */
+export const rowText = (row: string, table: FittedTable): string =>
+  `ROW(${recordedColumnsOf(table).map(({ name }) => `${row}.${quoteName(name)}`).join(", ")})::text`
 
-/** An array of the text of each column of a row's key. Unlike a cast, `concat` gives what `rowText` does. */
-export const keyTexts = (row: string, { keyTerms }: FittedTable): string =>
-  `ARRAY[${keyTerms.map(({ name }) => `concat(${row}.${quoteName(name)}) COLLATE "C"`).join(", ")}]`
+/** Unlike a cast, `concat` gives what `rowText` does. */
+const textsOf = (row: string, columns: ReadonlyArray<{ readonly name: string }>) =>
+  `ARRAY[${columns.map(({ name }) => `concat(${row}.${quoteName(name)}) COLLATE "C"`).join(", ")}]`
+
+/** An array of the text of each column of a row's key. */
+export const keyTexts = (row: string, { keyTerms }: FittedTable): string => textsOf(row, keyTerms)
+
+/** Likewise, with its tenant. */
+export const recordedKeyTexts = (row: string, table: FittedTable): string => textsOf(row, recordedKeyOf(table))
+
+/** Adds to a condition that a row has a tenant, if its table is partitioned. */
+export const andHasTenant = (row: string, { tenantColumn }: FittedTable): string =>
+  tenantColumn ? ` AND ${row}.${quoteName(tenantColumn.name)} IS NOT NULL` : ""
+
+/** The condition that the row `t` is captured. */
+export const isCaptured = (table: FittedTable): string => `${table.filter ?? "true"}${andHasTenant("t", table)}`
 
 /** A column of the key of the row `t`, as its index has it. */
 export const keyColumn = ({ collate, name, type }: KeyTerm): string => `t.${quoteName(name)}::${type} ${collate}`
@@ -84,10 +103,10 @@ export const keyColumn = ({ collate, name, type }: KeyTerm): string => `t.${quot
 export const compareKey = (term: KeyTerm, operator: "=" | ">", texts: string, index: number): string =>
   `${keyColumn(term)} OPERATOR(${term.operatorSchema}.${operator}) (${texts})[${index + 1}]::${term.type}`
 
-/** The end of a query for the captured row with a key, which is called `t`. Keys that are equal may be spelt differently. */
+/** The end of a query for the captured row with a recorded key, which is called `t`. Equal keys may be spelt differently. */
 export const atKey = (table: FittedTable, texts: string): string => `FROM ${qualifiedName(table)} AS t
    WHERE ${table.keyTerms.map((term, index) => compareKey(term, "=", texts, index)).join(" AND ")}
-     AND ${keyTexts("t", table)} = ${texts} AND ${table.filter ?? "true"}`
+     AND ${recordedKeyTexts("t", table)} = ${texts} AND ${isCaptured(table)}`
 
 /** PostgreSQL's code for an error, if it is one of the database's. */
 export const codeOf = (error: CaptureFailure): unknown =>

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import type { CaptureDialect, TableState } from "../internal/CaptureDialect.js"
+import { recordedColumnsOf } from "../internal/capturedRows.js"
 import { IS_KEY_INDEX } from "./postgresCatalog.js"
 import { FIRST_USER_OID, reading, SAFE_PATH, triggerName } from "./postgresSql.js"
 
@@ -77,7 +78,7 @@ export const postgresStates = (database: Database, schema: string): CaptureDiale
     name: table.table,
     triggers: [triggerName(table.id, "row"), triggerName(table.id, "truncate")],
     pending: `datareplication_changes_${captureId}`,
-    columns: table.columns && table.description.columns.map(({ name }) => name),
+    columns: table.columns && recordedColumnsOf(table).map(({ name }) => name),
     filter: table.where,
     is_described: table.name !== undefined,
     key: table.description.key

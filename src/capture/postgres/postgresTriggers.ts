@@ -11,7 +11,7 @@ import { quoteName, quoteText } from "../../database/names.js"
 import type { FittedTable } from "../internal/Capture.js"
 import { gapLayoutOf } from "../internal/CaptureDialect.js"
 import { mentionedIn } from "../internal/sqlText.js"
-import { keyTexts, quoteAnyText, rowText, triggerSettings } from "./postgresSql.js"
+import { andHasTenant, isCaptured, quoteAnyText, recordedKeyTexts, rowText, triggerSettings } from "./postgresSql.js"
 
 /** TRUNCATE records a deletion for each of up to so many rows. Past that, comparing with the table is cheaper. */
 const MOST_TRUNCATED_ROWS = 100_000
@@ -54,13 +54,13 @@ DECLARE old_row text; new_row text; old_key text[]; new_key text[];
 BEGIN
   IF to_regclass(${quoteText(pending)}) IS DISTINCT FROM ${oid}::oid THEN RETURN NULL; END IF;
   BEGIN
-    IF TG_OP <> 'INSERT'${andPasses("OLD")} THEN
+    IF TG_OP <> 'INSERT'${andHasTenant("OLD", table)}${andPasses("OLD")} THEN
       old_row := ${rowText("OLD", table)};
-      old_key := ${keyTexts("OLD", table)};
+      old_key := ${recordedKeyTexts("OLD", table)};
     END IF;
-    IF TG_OP <> 'DELETE'${andPasses("NEW")} THEN
+    IF TG_OP <> 'DELETE'${andHasTenant("NEW", table)}${andPasses("NEW")} THEN
       new_row := ${rowText("NEW", table)};
-      new_key := ${keyTexts("NEW", table)};
+      new_key := ${recordedKeyTexts("NEW", table)};
     END IF;
   EXCEPTION WHEN OTHERS THEN
     INSERT INTO ${pending} (layout, image) VALUES (${gapLayoutOf(table)}, left(SQLERRM, 500));
@@ -78,8 +78,10 @@ END
 
 /** Above READ COMMITTED, the transaction cannot see all the rows that it is about to remove. */
 export const truncateFunction = (table: FittedTable, { name: pending, oid }: PendingTable): TriggerFunction => {
-  const start = `INSERT INTO ${pending} (layout, old_key) SELECT ${table.layout}, ${keyTexts("t", table)} FROM ONLY `
-  const end = ` AS t WHERE ${table.filter ?? "true"} LIMIT ${MOST_TRUNCATED_ROWS + 1}`
+  const start = `INSERT INTO ${pending} (layout, old_key) SELECT ${table.layout}, ${
+    recordedKeyTexts("t", table)
+  } FROM ONLY `
+  const end = ` AS t WHERE ${isCaptured(table)} LIMIT ${MOST_TRUNCATED_ROWS + 1}`
   const body = `
 DECLARE listed bigint;
 BEGIN

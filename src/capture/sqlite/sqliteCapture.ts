@@ -3,8 +3,9 @@ import type { Database } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
 import type { Capture, TableName } from "../internal/Capture.js"
 import type { CaptureDialect, TableState, TableToFit } from "../internal/CaptureDialect.js"
-import { aboutTable } from "../internal/capturedRows.js"
+import { aboutTable, recordedColumnsOf } from "../internal/capturedRows.js"
 import { badFilter, chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
+import { chooseTenantColumn } from "../internal/tenantColumn.js"
 import { inspectSqliteTable, readCatalog, stateOf } from "./sqliteCatalog.js"
 import { sqliteListing } from "./sqliteListing.js"
 import { olderTablesOf, pendingTableOf, slotsFor, triggerPrefix } from "./sqliteNames.js"
@@ -65,9 +66,10 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     const found = yield* inspectSqliteTable(query, given.table)
     const key = yield* chooseKey(given, found.keys)
     const description = yield* describeTable("sqlite", given, found.columns, key)
-    const table = fittedTable(given, found.columns, description, key, yield* checkedFilter(given))
+    const tenantColumn = yield* chooseTenantColumn("sqlite", given, found.columns)
+    const table = fittedTable(given, found.columns, description, key, yield* checkedFilter(given), tenantColumn)
     yield* dropTriggersOf(table.id)
-    yield* widenPending(pendingTableOf(captureId), slotsFor(description.columns))
+    yield* widenPending(pendingTableOf(captureId), slotsFor(recordedColumnsOf(table)))
     yield* runAll(triggerStatements(table, found, pendingTableOf(captureId)))
     return table
   })

@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
-import { jsonOfSqlite } from "../../database/sqlite/sqliteValues.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import { type CaptureDialect, type Gap, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
 import {
@@ -11,11 +10,13 @@ import {
   converting,
   gapAt,
   movedFrom,
+  recordedColumnsOf,
+  recordedKeyOf,
   type RowChange
 } from "../internal/capturedRows.js"
 import { olderTablesOf, pendingTableOf, slotsFor } from "./sqliteNames.js"
-import { hasTwin, parameterOf, readBatch, twinKeys } from "./sqliteRows.js"
-import { areSame, hasKey, valuesOf } from "./sqliteTriggers.js"
+import { hasTwin, parameterOf, readBatch, SQLITE_VALUES, twinKeys } from "./sqliteRows.js"
+import { areSame, hasKey, isCaptured, valuesOf } from "./sqliteTriggers.js"
 
 /** The write lock is held while rows are carried, and a whole batch would take some hundreds of milliseconds. */
 const MOST_CARRIED_ROWS = 1000
@@ -28,15 +29,15 @@ const ROW = "datareplication_row"
 
 /** SQL for what the table says about a pending row: 1 if it is true, 0 if not, and 2 if its key has a twin. */
 const verdictOf = (table: FittedTable) => {
-  const { description: { columns }, filter = "1", keyTerms } = table
+  const columns = recordedColumnsOf(table)
+  const key = recordedKeyOf(table)
+  const filter = isCaptured(table)
   const name = quoteName(table.table)
   const slots = slotsFor(columns).map((slot) => `${ROW}.${slot}`)
-  const keyOfRow = keyTerms.map((term) => slots[columns.findIndex((column) => column.name === term.name)]!)
+  const keyOfRow = key.map((term) => slots[columns.findIndex((column) => column.name === term.name)]!)
   const isThere = `EXISTS (SELECT 1 FROM ${name}
     WHERE ${hasKey(table, keyOfRow)} AND ${filter} AND ${areSame(valuesOf(name, columns), slots)})`
-  const isGone = `NOT EXISTS (SELECT 1 FROM ${name} WHERE ${
-    hasKey(table, slots.slice(0, keyTerms.length))
-  } AND ${filter})`
+  const isGone = `NOT EXISTS (SELECT 1 FROM ${name} WHERE ${hasKey(table, slots.slice(0, key.length))} AND ${filter})`
   // Where a twin is left after a deletion, the key is looked up.
   return `CASE WHEN ${ROW}.kind = 'put' THEN ${isThere} * (1 + ${hasTwin(table, keyOfRow[0]!) ?? 0})
     ELSE ${isGone} AND NOT ${hasTwin(table, slots[0]!) ?? 0} END`
@@ -48,7 +49,7 @@ const idOf = (cells: Cells, width: number) => Number(cells[width])
 
 /** Throws `InvalidInput` for a row that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number) => {
-  const layouts = byLayout(capture, jsonOfSqlite)
+  const layouts = byLayout(capture, SQLITE_VALUES)
   const recorded: Array<Recorded> = []
   let gap: Gap | undefined
   let moved: RowChange | undefined
@@ -70,7 +71,7 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
   const { query } = database
 
   const slotsOf = (tables: ReadonlyArray<FittedTable>) =>
-    slotsFor(Array.from({ length: Math.max(1, ...tables.map(({ description }) => description.columns.length)) }))
+    slotsFor(Array.from({ length: Math.max(1, ...tables.map((table) => recordedColumnsOf(table).length)) }))
 
   const tablesWithRows = Effect.fnUntraced(function*({ id, tables }: Capture, limit: number) {
     if (tables.length === 1) return tables
@@ -132,7 +133,7 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
   const takeOlder: OlderBacklog["take"] = Effect.fnUntraced(function*(capture, limit) {
     const table = capture.tables[0]!
     const [pending] = olderTablesOf(capture.id)
-    const { put, remove } = changeMaker(table, jsonOfSqlite)
+    const { put, remove } = changeMaker(table, SQLITE_VALUES)
     const values = [...slotsFor(table.description.columns), "is_gone", "id"]
     const { rows } = yield* readBatch(query, {
       table,

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Database, Query } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
-import { jsonOfSqlite, sqliteOfJson, type SqliteValue } from "../../database/sqlite/sqliteValues.js"
+import { sqliteOfJson, type SqliteValue } from "../../database/sqlite/sqliteValues.js"
 import { randomToken } from "../../internal/bytes.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import type { RepositoryError } from "../../model/errors.js"
@@ -17,13 +17,14 @@ import {
   converting,
   keyColumnsOf,
   readingsOf,
+  recordedColumnsOf,
   type RowChange,
   type Spelling
 } from "../internal/capturedRows.js"
 import { rowIdOf } from "./sqliteCatalog.js"
 import { pendingTableOf } from "./sqliteNames.js"
-import { hasTwin, parameterOf, readBatch, twinKeys } from "./sqliteRows.js"
-import { valuesOf } from "./sqliteTriggers.js"
+import { hasTwin, parameterOf, readBatch, SQLITE_VALUES, twinKeys } from "./sqliteRows.js"
+import { isCaptured, valuesOf } from "./sqliteTriggers.js"
 
 /** Another connection to the file, in a transaction, unless there is no file. */
 export type OpenReader = Effect.Effect<Query | undefined, RepositoryError, Scope.Scope>
@@ -51,11 +52,11 @@ const parametersOf = (columns: ReadonlyArray<ColumnDescription>, values: Readonl
 
 const lookUpWith = (query: Query) => Effect.fnUntraced(function*(table: FittedTable, keys: ReadonlyArray<string>) {
   const name = quoteName(table.table)
-  const { put, removeReading } = changeMaker(table, jsonOfSqlite)
+  const { put, removeReadings } = changeMaker(table, SQLITE_VALUES)
   const keyColumns = keyColumnsOf(table.description)
-  const values = valuesOf(name, table.description.columns)
+  const values = valuesOf(name, recordedColumnsOf(table))
   const terms = table.keyTerms.map((term) => `${name}.${quoteName(term.name)} = ? ${term.collate}`)
-  const from = `FROM ${name} WHERE ${terms.join(" AND ")} AND ${table.filter ?? "1"}`
+  const from = `FROM ${name} WHERE ${terms.join(" AND ")} AND ${isCaptured(table)}`
   const deadline = Date.now() + MOST_LOOK_UP_MILLIS
   const changes: Array<RowChange> = []
   let bytes = 0
@@ -68,7 +69,7 @@ const lookUpWith = (query: Query) => Effect.fnUntraced(function*(table: FittedTa
       for (const row of atKey) found.set(row.body.source(), row)
     }
     if (found.size > 1) return yield* twinKeys(table, key)
-    changes.push(...found.size === 1 ? found.values() : yield* converting(() => readings.map(removeReading)))
+    changes.push(...found.size === 1 ? found.values() : yield* converting(() => removeReadings(key, readings)))
     bytes += changes.at(-1)!.body.contentLength
     if (bytes > BATCH_BYTES || Date.now() > deadline) break
   }
@@ -82,8 +83,9 @@ const readAll = Effect.fnUntraced(function*<E>(
   emit: (rows: ReadonlyArray<RowChange>) => Effect.Effect<void, E>,
   copy?: string
 ) {
-  const { description: { columns }, keyTerms } = table
-  const { put } = changeMaker(table, jsonOfSqlite)
+  const { keyTerms } = table
+  const columns = recordedColumnsOf(table)
+  const { put } = changeMaker(table, SQLITE_VALUES)
   const name = copy ?? quoteName(table.table)
   const rowId = copy ? "_rowid_" : yield* rowIdOf(query, table.table)
   const order = rowId ? [rowId] : valuesOf(name, keyTerms)
@@ -99,7 +101,7 @@ const readAll = Effect.fnUntraced(function*<E>(
   }
   // It ends with an empty batch, since rows may be added between the two statements of one.
   for (let parameters: ReadonlyArray<unknown> = []; true; yield* yieldToEventLoop) {
-    const conditions = [parameters.length === 0 ? "1" : isLater, copy ? "1" : table.filter ?? "1"]
+    const conditions = [parameters.length === 0 ? "1" : isLater, copy ? "1" : isCaptured(table)]
     const from = `FROM ${name} WHERE ${conditions.join(" AND ")} ORDER BY ${sorted}`
     const { rows } = yield* readBatch(query, { table, values, flags: twin ? [twin] : [], from, parameters })
     if (rows.length === 0) return
@@ -126,7 +128,7 @@ export const sqliteReads = (
   /** A database in memory has only one connection, on which rows are written between our reads. So its tables are copied. */
   const copyOf = (table: FittedTable) => {
     const copy = `datareplication_${randomToken()}`
-    const select = `SELECT * FROM ${quoteName(table.table)} WHERE ${table.filter ?? "1"}`
+    const select = `SELECT * FROM ${quoteName(table.table)} WHERE ${isCaptured(table)}`
     return Effect.acquireRelease(
       Effect.as(query(`CREATE TEMPORARY TABLE ${copy} AS ${select}`), copy),
       () => Effect.ignore(query(`DROP TABLE ${copy}`))

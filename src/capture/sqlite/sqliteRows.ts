@@ -17,10 +17,24 @@ import {
   keyColumnsOf,
   MOST_ROW_BYTES,
   rowNotUtf8,
-  rowTooLarge
+  rowTooLarge,
+  type ValueReader
 } from "../internal/capturedRows.js"
 
 const UNTYPED: ColumnDescription = { name: "", type: "", kind: "any", isArray: false }
+
+/**
+ * Reads tagged values. A column's affinity keeps numbers and text apart. But a blob's JSON could also be some text, its
+ * base64 some number, and a boolean's JSON is a word.
+ */
+export const SQLITE_VALUES: ValueReader = {
+  jsonOf: jsonOfSqlite,
+  whyNoTenant: ({ kind }, tagged) => {
+    if (kind === "bytes") return tagged[0] === "b" ? undefined : "a value that is no blob"
+    if (tagged[0] === "b") return "a blob"
+    return kind === "boolean" && tagged[0] === "t" ? "text" : undefined
+  }
+}
 
 /** The parameter for a tagged value. */
 export const parameterOf = (tagged = ""): SqliteValue =>

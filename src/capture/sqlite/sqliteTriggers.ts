@@ -5,10 +5,13 @@
 //
 // A filter is tested on the table and not on OLD or NEW, whose values have no column affinity. So whether a row was
 // inside it is recorded before the write, and whether it is inside afterwards.
+//
+// In a partitioned table, a key is recorded with its tenant, and a row without a tenant is not recorded.
 
 import { quoteName } from "../../database/names.js"
 import type { FittedTable } from "../internal/Capture.js"
 import { gapLayoutOf } from "../internal/CaptureDialect.js"
+import { recordedColumnsOf, recordedKeyOf } from "../internal/capturedRows.js"
 import { mentionedIn } from "../internal/sqlText.js"
 import type { SqliteColumn, SqliteTable, UniqueIndex } from "./sqliteCatalog.js"
 import { newValueOf } from "./sqliteExpressions.js"
@@ -35,10 +38,22 @@ export const areSame = (left: ReadonlyArray<string>, right: ReadonlyArray<string
   return tests.length === 1 ? `(${tests[0]})` : `0 NOT IN (${tests.join(", ")})`
 }
 
-/** The condition that the table's row has a key. The first part uses its index, and the second tells "a" from "A". */
-export const hasKey = ({ keyTerms, table }: FittedTable, values: ReadonlyArray<string>): string => {
-  const stored = valuesOf(quoteName(table), keyTerms)
-  const indexed = keyTerms.map(({ collate }, index) => `${stored[index]} IS ${values[index]} ${collate}`)
+/** The condition that a row has a tenant, if its table is partitioned. The plus keeps the planner off that column's index. */
+const hasTenant = (row: string, { tenantColumn }: FittedTable) =>
+  tenantColumn && `+${row}.${quoteName(tenantColumn.name)} IS NOT NULL`
+
+const allOf = (tests: ReadonlyArray<string | undefined>) => tests.filter(Boolean).join(" AND ")
+
+const onlyIf = (...tests: ReadonlyArray<string | undefined>) => tests.some(Boolean) ? ` WHERE ${allOf(tests)}` : ""
+
+/** The condition that the table's row is captured. */
+export const isCaptured = (table: FittedTable): string =>
+  allOf([table.filter, hasTenant(quoteName(table.table), table)]) || "1"
+
+/** The condition that the table's row has a recorded key. The first part uses its index, and the second tells "a" from "A". */
+export const hasKey = (table: FittedTable, values: ReadonlyArray<string>): string => {
+  const stored = valuesOf(quoteName(table.table), recordedKeyOf(table))
+  const indexed = table.keyTerms.map(({ collate }, index) => `${stored[index]} IS ${values[index]} ${collate}`)
   return `${indexed.join(" AND ")} AND ${areSame(stored, values)}`
 }
 
@@ -83,29 +98,36 @@ const unsureOfCollisions = ({ columns, indexes }: SqliteTable, readsGenerated: b
 
 /** The statements that create a table's triggers. */
 export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pending: string): ReadonlyArray<string> => {
-  const { description: { columns }, filter, keyTerms, layout } = fitted
+  const { filter, keyTerms, layout, tenantColumn } = fitted
+  const columns = recordedColumnsOf(fitted)
+  const keyColumns = recordedKeyOf(fitted)
+  const tenant = found.columns.filter(({ name }) => name === tenantColumn?.name)
   const table = quoteName(fitted.table)
-  const oldKey = valuesOf("OLD", keyTerms)
-  const newKey = valuesOf("NEW", keyTerms)
-  const storedKey = valuesOf(table, keyTerms)
-  const record = (kind: PendingKind, values: ReadonlyArray<string>, rest = "") =>
-    `INSERT INTO ${pending} (layout, kind, ${slotsFor(values).join(", ")}) SELECT ${layout}, '${kind}', ${
+  const oldKey = valuesOf("OLD", keyColumns)
+  const newKey = valuesOf("NEW", keyColumns)
+  const storedKey = valuesOf(table, keyColumns)
+  const insert = (kind: string, values: ReadonlyArray<string>, rest: string) =>
+    `INSERT INTO ${pending} (layout, kind, ${slotsFor(values).join(", ")}) SELECT ${layout}, ${kind}, ${
       values.join(", ")
     }${rest};`
+  const record = (kind: PendingKind, values: ReadonlyArray<string>, rest: string) => insert(`'${kind}'`, values, rest)
   const isUnchanged = (some: Named) => areSame(valuesOf("OLD", some), valuesOf("NEW", some))
   const isInside = (key: ReadonlyArray<string>) =>
-    `EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(fitted, key)} AND ${filter})`
+    `EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(fitted, key)} AND ${isCaptured(fitted)})`
 
-  // A row with the very key that is written needs no doubt, unless the new row may be outside the filter.
-  const indexes = found.indexes.filter(({ isPrimary }) => !(isPrimary && found.isKeyRowId) || filter !== undefined)
+  // A row with the very key that is written needs no doubt, unless the new row may be outside the filter or in
+  // another tenant.
+  const doubtsOwnKey = filter !== undefined || keyColumns.length > keyTerms.length
+  const indexes = found.indexes.filter(({ isPrimary }) => !(isPrimary && found.isKeyRowId) || doubtsOwnKey)
   const doubts = (ownKey: ReadonlyArray<string> | undefined) =>
     indexes.map((index) => {
-      const tests = [collidesIn(table, found.columns, index), filter, ownKey && `NOT ${areSame(storedKey, ownKey)}`]
-      return record("doubt", storedKey, ` FROM ${table} WHERE ${tests.filter(Boolean).join(" AND ")}`)
+      const isAnother = ownKey && `NOT ${areSame(storedKey, ownKey)}`
+      const tests = [collidesIn(table, found.columns, index), filter, hasTenant(table, fitted), isAnother]
+      return record("doubt", storedKey, ` FROM ${table}${onlyIf(...tests)}`)
     })
 
   const indexed = indexedColumns(found)
-  const filtered = mentionedIn(filter ?? "", found.columns)
+  const filtered = filter === undefined ? [] : [...mentionedIn(filter, found.columns), ...tenant]
   const readsGenerated = [...indexed, ...filtered].some(({ isGenerated }) => isGenerated)
   const unsure = unsureOfCollisions(found, readsGenerated)
   const prelude = [
@@ -128,27 +150,34 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
   // A BEFORE trigger of the user's runs after our doubts, and may move a row into the way of a REPLACE. If that changes
   // no captured column, nothing else would have the carrier look at the row.
   const unseen = indexed.filter(({ name }) => !columns.some((column) => column.name === name))
-  const doubtIfMoved = unseen.length === 0 ? [] : [
-    record("doubt", newKey, ` WHERE NOT ${isUnchanged(unseen)} AND ${filter === undefined ? "1" : isInside(newKey)}`)
-  ]
+  const isNewCaptured = filter === undefined ? hasTenant("NEW", fitted) ?? "1" : isInside(newKey)
+  const doubtIfMoved = unseen.length === 0
+    ? []
+    : [record("doubt", newKey, onlyIf(`NOT ${isUnchanged(unseen)}`, isNewCaptured))]
 
   if (filter === undefined) {
+    const hadTenant = hasTenant("OLD", fitted)
+    const getsTenant = hasTenant("NEW", fitted)
+    // No row comes next if it has lost its tenant.
+    const oldKeyKind = getsTenant ? `CASE WHEN ${getsTenant} THEN 'moved' ELSE 'delete' END` : "'moved'"
+    // A BEFORE trigger cannot be sure of a generated value.
+    const keyToBe = tenant.some(({ isGenerated }) => isGenerated) ? undefined : newKey
     return [
-      trigger("before_insert", "BEFORE INSERT", [...prelude, ...doubts(newKey)]),
+      trigger("before_insert", "BEFORE INSERT", [...prelude, ...doubts(keyToBe)]),
       trigger("before_update", beforeUpdate, [...prelude, ...doubts(oldKey)]),
-      trigger("after_insert", "AFTER INSERT", [record("put", row)]),
+      trigger("after_insert", "AFTER INSERT", [record("put", row, onlyIf(getsTenant))]),
       trigger("after_update", "AFTER UPDATE", [
-        record("moved", oldKey, ` WHERE NOT ${isUnchanged(keyTerms)}`),
-        record("put", row, ` WHERE NOT ${isUnchanged(columns)}`),
+        insert(oldKeyKind, oldKey, onlyIf(`NOT ${isUnchanged(keyColumns)}`, hadTenant)),
+        record("put", row, onlyIf(`NOT ${isUnchanged(columns)}`, getsTenant)),
         ...doubtIfMoved
       ]),
-      trigger("after_delete", "AFTER DELETE", [record("delete", oldKey)])
+      trigger("after_delete", "AFTER DELETE", [record("delete", oldKey, onlyIf(hadTenant))])
     ]
   }
 
   const mayMove = `NOT ${isUnchanged([...keyTerms, ...filtered])}`
   const wasInside = `EXISTS (SELECT 1 FROM ${pending} WHERE id = (SELECT max(id) FROM ${pending})
-    AND layout = ${layout} AND kind = 'doubt' AND ${areSame(slotsFor(keyTerms), oldKey)})`
+    AND layout = ${layout} AND kind = 'doubt' AND ${areSame(slotsFor(keyColumns), oldKey)})`
   return [
     trigger("before_insert", "BEFORE INSERT", [...prelude, ...doubts(undefined)]),
     trigger("before_update", beforeUpdate, [
