@@ -51,6 +51,12 @@ const partition = Effect.fnUntraced(function*(run: Run, definition: Partial<Tabl
       expect(keys).toEqual(recorded.map(({ change }) => change.key))
       return changes.map(shown)
     }),
+    /** How many changes are read at once, with and without their rows. */
+    batchSizes: Effect.gen(function*() {
+      const sizes = [(yield* inTransaction(dialect.readPending(capture, 100))).recorded.length]
+      yield* dialect.pendingKeys(capture, (keys) => Effect.sync(() => sizes.push(keys.length)))
+      return sizes
+    }),
     lookUp: (...keys: ReadonlyArray<string>) => Effect.map(dialect.lookUp(table, keys), (rows) => rows.map(shown)),
     /** The rows, on which a scan and a seed have to agree. */
     rows: Effect.gen(function*() {
@@ -136,6 +142,17 @@ for (const kind of KINDS) {
       )
         .toEqual([`+${first}`, `-${first}`, `+${second}`])
       expect(keysIn(yield* lookUp(first!, second!))).toEqual([`-${first}`, `+${second}`])
+    })
+  )
+
+  test(
+    "long values count towards the size of a batch of deletions",
+    Effect.fnUntraced(function*(run) {
+      const long = kind === "SQLite" ? "hex(zeroblob(2200000))" : "repeat('00', 2200000)"
+      yield* run(`${TABLE}; INSERT INTO t SELECT column1, ${long}, NULL FROM (VALUES (1), (2), (3)) AS ids`)
+      const { batchSizes } = yield* partition(run, { columns: ["id"] })
+      yield* run("DELETE FROM t")
+      expect(yield* batchSizes).toEqual([2, 2, 1])
     })
   )
 

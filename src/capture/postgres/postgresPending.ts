@@ -33,10 +33,16 @@ export const SHORT_READ_SETTINGS = [
 
 const FEW_TABLES = 2
 
+/** The length of a recorded key's last value. Only that can be long, since it may be a tenant. */
+const lengthOfKey = (key: string) => `coalesce(octet_length(${key}[cardinality(${key})]), 0)`
+
+const LENGTH_OF_IMAGE = "coalesce(octet_length(image), 0)"
+const LENGTH_OF_CHANGE = `${LENGTH_OF_IMAGE} + ${lengthOfKey("old_key")}`
+
 /** The oldest rows and one more, each with its `place` and whether it `fits` in a batch. */
-const oldestOf = (pending: string, limit: number) => `SELECT ctid, *, row_number() OVER earlier AS place,
-     row_number() OVER earlier <= ${limit} AND coalesce(sum(octet_length(image)) OVER earlier, 0) < ${BATCH_BYTES} AS fits
-   FROM ${pending} WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+const oldestOf = (from: string, limit: number, length: string) => `SELECT ctid, *, row_number() OVER earlier AS place,
+     row_number() OVER earlier <= ${limit} AND coalesce(sum(${length}) OVER earlier, 0) < ${BATCH_BYTES} AS fits
+   FROM ${from} WINDOW earlier AS (ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
    ORDER BY id LIMIT ${limit + 1}`
 
 /** The tables whose deletions, and whose rows, a statement checks. Each costs some planning. */
@@ -59,7 +65,7 @@ const batchStatement = (pending: string, { puts, removals }: Checked, limit: num
     (table) =>
       `(SELECT ${rowText("t", table)} COLLATE "C" ${atKey(table, "p.new_key")} LIMIT 1) IS NOT DISTINCT FROM p.image`
   )
-  return `WITH oldest AS MATERIALIZED (${oldestOf(pending, limit)})
+  return `WITH oldest AS MATERIALIZED (${oldestOf(pending, limit, LENGTH_OF_CHANGE)})
     SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
       CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${isThere} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
@@ -153,9 +159,11 @@ export const postgresPending = (
     const pending = names.pending(capture.id)
     const layouts = byLayout(capture, POSTGRES_VALUES)
     const [newest] = yield* query(`SELECT max(id) FROM ${pending}`)
+    const later = `(SELECT ctid, id, layout, old_key, new_key FROM ${pending} WHERE id > $1 AND id <= $2) AS later`
+    const batch = oldestOf(later, BATCH_ROWS, `${lengthOfKey("old_key")} + ${lengthOfKey("new_key")}`)
     for (let after = "0"; true;) {
       const rows = yield* query<readonly [string, number, Array<string> | null, Array<string> | null]>(
-        `SELECT id::text, layout, old_key, new_key FROM ${pending} AS p WHERE id > $1 AND id <= $2 ORDER BY p.id LIMIT ${BATCH_ROWS}`,
+        `SELECT id::text, layout, old_key, new_key FROM (${batch}) AS oldest WHERE fits ORDER BY place`,
         [after, newest![0]]
       )
       if (rows.length === 0) return
@@ -174,7 +182,9 @@ export const postgresPending = (
       database,
       [],
       query<readonly [string, string | null, string | null]>(
-        `SELECT id::text, gone, image FROM (${oldestOf(pending, limit)}) AS oldest WHERE fits ORDER BY place`
+        `SELECT id::text, gone, image FROM (${
+          oldestOf(pending, limit, LENGTH_OF_IMAGE)
+        }) AS oldest WHERE fits ORDER BY place`
       )
     )
     const changes: Array<RowChange> = []
