@@ -20,7 +20,7 @@ export interface ServerOptions<R = never> extends FoldOptions, EntityLimitOption
   readonly readToken?: Redacted.Redacted<string> | undefined
   /** The bearer token that writes need. */
   readonly writeToken?: Redacted.Redacted<string> | undefined
-  /** Decides every request, in place of the tokens. */
+  /** Decides every request, in place of the tokens. `jwtAuthorize` makes one that goes by JSON Web Tokens. */
   readonly authorize?: ((access: Access) => Effect.Effect<boolean, never, R>) | undefined
   /** Refuses every write, whatever its token. Defaults to false. */
   readonly readOnly?: boolean | undefined

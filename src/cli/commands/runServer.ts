@@ -24,6 +24,7 @@ import { makeApp } from "../../server/internal/app.js"
 import { isLoopback } from "../../server/internal/authorization.js"
 import { serverSettings } from "../../server/internal/serverSettings.js"
 import { isClosedToWeb } from "../../server/internal/webAccess.js"
+import { jwtAuthorize } from "../../server/jwtAuthorize.js"
 import { repositories } from "../../storage/internal/storeServices.js"
 import { isPostgresUrl } from "../internal/databasePlace.js"
 import { stderrLogger, textLogger } from "../internal/logging.js"
@@ -83,18 +84,30 @@ const describeStore = (place: string) => {
 const describeAnyone = (host: string) =>
   isLoopback(host) ? "any program on this machine" : "anyone who can reach this port"
 
-const describeWriters = ({ leader, readOnly, writeToken }: ServeFlags, host: string) => {
+const takesJwts = ({ jwksUrl, jwtSecret }: ServeFlags) => jwksUrl !== undefined || jwtSecret !== undefined
+
+const describeReaders = (flags: ServeFlags, host: string) => {
+  if (!takesJwts(flags)) return flags.readToken ? "the read or the write token" : describeAnyone(host)
+  const readers = [
+    "a JWT that names the stream",
+    flags.readToken && "the read token",
+    flags.writeToken && "the write token"
+  ]
+  return readers.filter((reader) => reader !== undefined).join(", or ")
+}
+
+const describeWriters = (flags: ServeFlags, host: string) => {
+  const { leader, readOnly, writeToken } = flags
   if (readOnly) return "nobody"
   if (leader) return "whoever the leader allows"
   if (writeToken) return "the write token"
-  return isLoopback(host) ? describeAnyone(host) : "nobody, until --write-token is set"
+  return isLoopback(host) && !takesJwts(flags) ? describeAnyone(host) : "nobody, until --write-token is set"
 }
 
 /** Says where the data is, and who can get at it. */
 const greeting = (flags: ServeFlags, host: string) => {
   const store = describeStore(flags.store ? Redacted.value(flags.store) : DEFAULT_STORE)
-  const readers = flags.readToken ? "the read or the write token" : describeAnyone(host)
-  return `Store: ${store}. Reads: ${readers}. Writes: ${describeWriters(flags, host)}.`
+  return `Store: ${store}. Reads: ${describeReaders(flags, host)}. Writes: ${describeWriters(flags, host)}.`
 }
 
 const LISTED_AT_ONCE = 1000
@@ -122,13 +135,25 @@ const warnOfOpenTables = Effect.gen(function*() {
   )
 }).pipe(Effect.catchAll((error) => Effect.logWarning(`Cannot tell which tables web pages can read: ${error.message}`)))
 
+/** Says what the other flags come to beside JWTs, where that may surprise. */
+const jwtWarnings = ({ cacheLive, jwksUrl, jwtAudience, readToken, writeToken }: ServeFlags) =>
+  [
+    jwksUrl !== undefined && jwtAudience === undefined
+    && "A JWT that these keys have signed for another service is taken too. To stop that, set --jwt-audience.",
+    !readToken && !writeToken && "Nobody can read /metrics, since a JWT does not. To allow that, set --read-token.",
+    cacheLive && "--cache-live does nothing beside JWTs, since no cache may share an answer that needs a token."
+  ].filter((warning) => warning !== false)
+
 const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
+  const jwt = { jwksUrl: flags.jwksUrl, secret: flags.jwtSecret, issuer: flags.jwtIssuer, audience: flags.jwtAudience }
+  const authorizeOthers = takesJwts(flags) ? yield* jwtAuthorize(jwt) : undefined
   // The app has its own scope, so that at shutdown it can finish its requests while the server still answers.
   const appScope = yield* Effect.acquireRelease(Scope.make(), (scope, exit) => Scope.close(scope, exit))
   const app = yield* Scope.extend(
     makeApp<never>({
       ...flags,
+      authorizeOthers,
       baseUrl: withPrefix(flags.baseUrl, prefix),
       leader: withPrefix(flags.leader, prefix),
       corsOrigins: flags.corsOrigins.length > 0 ? flags.corsOrigins : undefined,
@@ -153,7 +178,8 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const bound = server.address._tag === "TcpAddress" ? server.address.port : port
   yield* Effect.ignore(print(`listening on http://${host.includes(":") ? `[${host}]` : host}:${bound}\n`))
   yield* Effect.logInfo(greeting(flags, host))
-  if (flags.corsOrigins.length === 0 && !flags.readToken) yield* warnOfOpenTables
+  if (takesJwts(flags)) yield* Effect.forEach(jwtWarnings(flags), (warning) => Effect.logWarning(warning))
+  else if (flags.corsOrigins.length === 0 && !flags.readToken) yield* warnOfOpenTables
   return yield* Effect.never
 })
 
@@ -161,6 +187,9 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
 export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | RepositoryError | IoError> => {
   const refuse = (detail: string) => Effect.fail(new InvalidInput({ detail }))
   if (flags.trim && !flags.compactEvery) return refuse("--trim needs --compact-every")
+  if (!takesJwts(flags) && (flags.jwtIssuer !== undefined || flags.jwtAudience !== undefined)) {
+    return refuse("--jwt-issuer and --jwt-audience need --jwks-url or --jwt-secret")
+  }
   if (flags.leader && flags.compactEvery) return refuse("a standby cannot compact; give --compact-every to the leader")
   if (flags.leader && flags.auditEvery && flags.auditEvery !== "off") {
     return refuse("a standby cannot audit; give --audit-every to the leader")

@@ -1,5 +1,6 @@
 import type * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
+import * as Config from "effect/Config"
 import * as LogLevel from "effect/LogLevel"
 import { count, duration, optional, origins, parsed, parseDuration, secret, toggle } from "../internal/flags.js"
 
@@ -12,6 +13,13 @@ const parsePrefix = (text: string) => {
 
 const parseLogLevel = (text: string) =>
   LogLevel.allLevels.find(({ _tag, label }) => [_tag, label].some((name) => name.toLowerCase() === text.toLowerCase()))
+
+/** A text that can also come from the environment. */
+const setting = (name: string, variable: string, description: string) =>
+  optional(
+    Options.withFallbackConfig(Options.text(name), Config.string(variable)),
+    `${description} Also read from ${variable}.`
+  )
 
 /** The flags of `serve`. */
 export const serveFlags = {
@@ -35,6 +43,18 @@ export const serveFlags = {
   ),
   readToken: secret("read-token", "DATAREPLICATION_READ_TOKEN", "The bearer token that reads need."),
   writeToken: secret("write-token", "DATAREPLICATION_WRITE_TOKEN", "The bearer token that writes need. It reads too."),
+  jwksUrl: setting(
+    "jwks-url",
+    "DATAREPLICATION_JWKS_URL",
+    'The URL of the keys that verify JWTs. A JWT reads the streams in its claim "streams".'
+  ),
+  jwtSecret: secret(
+    "jwt-secret",
+    "DATAREPLICATION_JWT_SECRET",
+    "In place of --jwks-url, the secret that JWTs are signed with by HS256, of at least 32 bytes."
+  ),
+  jwtIssuer: setting("jwt-issuer", "DATAREPLICATION_JWT_ISSUER", "The issuer that a JWT has to name."),
+  jwtAudience: setting("jwt-audience", "DATAREPLICATION_JWT_AUDIENCE", "The audience that a JWT has to name."),
   readOnly: toggle("read-only", "Refuse every write over HTTP."),
   noListing: toggle("no-listing", "Serve neither the list of streams nor the page at the root."),
   logLevel: optional(

@@ -8,6 +8,7 @@ import { Header } from "../../wire/protocol.js"
 import type { Answer } from "../exchange/Answer.js"
 import { type Exchange, feedIdOf } from "../exchange/Exchange.js"
 import { checkContinues } from "../exchange/longPoll.js"
+import { currentLease, millisLeft } from "../internal/grants.js"
 import { isClosedToWeb } from "../internal/webAccess.js"
 import { controlEvent, eventsAt, eventsAtPlace } from "./eventRendering.js"
 import { isBinary } from "./messageFormats.js"
@@ -21,6 +22,8 @@ import { placeAfter, requireGeneration, type SnapshotPlace } from "./stateOffset
 // 2. The first piece of the next page's events, if the snapshot or the feed has more. A reader who starts at the end gets a
 //    control event.
 // 3. The same, after waiting for a change. The response ends if the stream is closed or gone, or its time is up.
+//
+// Once the reader's token has expired, no new event is begun.
 
 /** The protocol has servers end an event stream about once a minute. */
 const EVENT_STREAM_MILLIS = 60_000
@@ -29,7 +32,9 @@ const EVENT_STREAM_MILLIS = 60_000
 export const readEvents = Effect.fnUntraced(
   function*(exchange: Exchange, first: StreamRecord, start: number | SnapshotPlace, cursor: string) {
     const { server } = exchange
-    const awaitChange = yield* server.live.join(first, EVENT_STREAM_MILLIS)
+    const lease = yield* currentLease
+    const hasExpired = Effect.map(millisLeft(lease), (left) => left === 0)
+    const awaitChange = yield* server.live.join(first, Math.min(EVENT_STREAM_MILLIS, yield* millisLeft(lease)))
     let stream = first
     let place = typeof start === "number" ? undefined : start
     let offset = typeof start === "number" ? start : start.snapshot.offset
@@ -40,6 +45,7 @@ export const readEvents = Effect.fnUntraced(
       const rest = pieces.next()
       // A fast socket never makes this wait, so without yielding a long event would hold up all other requests.
       if (!rest.done) return yield* Effect.as(yieldToEventLoop, Option.some(rest.value))
+      if (yield* hasExpired) return Option.none()
       if (place) {
         pieces = yield* eventsAtPlace(exchange, stream, place, cursor)
         place = placeAfter(place)
@@ -49,6 +55,7 @@ export const readEvents = Effect.fnUntraced(
       if (!hasMoreToSend) {
         const changed = stream.closed ? undefined : yield* awaitChange(stream)
         if (changed === undefined || changed === stream) return Option.none()
+        if (yield* hasExpired) return Option.none()
         // The headers that have been sent are those of another kind of stream.
         if (changed.hasTables !== first.hasTables || isClosedToWeb(changed) !== isClosedToWeb(first)) {
           return Option.none()

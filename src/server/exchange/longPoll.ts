@@ -4,6 +4,8 @@ import { checkMark, newestMark } from "../../log/read/history.js"
 import { streamNotFound } from "../../log/streams/streamRecords.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
+import { expiredToken } from "../internal/authorization.js"
+import { currentLease, millisLeft } from "../internal/grants.js"
 import { badRequest, Refusal } from "./Answer.js"
 import { type Exchange, feedIdOf, requireSound, type Server } from "./Exchange.js"
 import { isBehind } from "./liveReaders.js"
@@ -48,17 +50,24 @@ export const longPoll = Effect.fnUntraced(function*(exchange: Exchange, stream: 
   return yield* awaitNews(exchange, stream, offset, millis)
 })
 
-/** Waits at the tail for up to `millis`, and gives the stream's record then. */
+/** Waits at the tail for up to `millis`, or until the token ends, and gives the stream's record then. */
 export const awaitNews = Effect.fnUntraced(function*(
   { query, server, webAccess }: Exchange,
   stream: StreamRecord,
   offset: number,
   millis: number
 ) {
-  const awaitChange = yield* server.live.join(stream, millis)
+  const lease = yield* currentLease
+  const left = yield* millisLeft(lease)
+  if (left === 0) return yield* expiredToken()
+  // A poll that ends with its token is answered as if its time were up, so a reader with a new token meets no error.
+  if (lease) lease.isAnswerInTime = true
+  const awaitChange = yield* server.live.join(stream, Math.min(millis, left))
   let seen = stream
   while (true) {
     const changed = yield* awaitChange(seen)
+    // The timer may fire late, after a change that the token no longer covers.
+    if ((yield* millisLeft(lease)) === 0) return seen
     if (changed === undefined) return yield* streamNotFound(stream.name)
     webAccess.see(changed)
     yield* checkContinues(server, seen, changed)

@@ -8,13 +8,22 @@ import { InvalidInput } from "../../model/errors.js"
 import { Metrics } from "../../model/Metrics.js"
 import { isPrintableAscii } from "../../wire/entities/entityCheck.js"
 import { type Answer, type Failure, Refusal } from "../exchange/Answer.js"
+import type { Handler } from "../exchange/Exchange.js"
 import { TAKES_GZIP } from "../exchange/requestBody.js"
 import { failureAnswer, preflight, sharedHeaders, textAnswer, toResponse } from "../exchange/responses.js"
 import { listStreams } from "../overview/listingRoutes.js"
 import { rootPage } from "../overview/rootPage.js"
-import type { ServerOptions } from "../ServerOptions.js"
-import { credentialHeaders, makeGuard, makeListingGuard } from "./authorization.js"
+import type { Access } from "../ServerOptions.js"
+import {
+  type AppOptions,
+  credentialHeaders,
+  expiredToken,
+  isPrivate,
+  makeGuard,
+  makeListingGuard
+} from "./authorization.js"
 import { makeDrain } from "./drain.js"
+import { Lease, millisLeft } from "./grants.js"
 import { makeServer } from "./makeServer.js"
 import { metricsAnswer } from "./prometheus.js"
 import { makeRefusalLog } from "./refusalLog.js"
@@ -30,7 +39,7 @@ import { WebAccess } from "./webAccess.js"
 // 3. Any other path names a stream and a route. The request is authorized and given to the route's handler, which a
 //    standby wraps.
 // 4. A failure becomes an answer too. The answer is counted, logged if it is a refusal, and given the common headers,
-//    which say whether web pages may read it.
+//    which say whether web pages may read it. They depend on the stream only for a client that may know of it.
 
 const LISTING_PATH = "/streams"
 const READ_METHODS = new Set(["GET", "HEAD", "OPTIONS"])
@@ -57,11 +66,23 @@ const makeStatusCounter = () => {
 
 const queryOf = ({ url }: HttpServerRequest, path: string) => new URLSearchParams(url.slice(path.length))
 
+/** Answers a read whose access ends at a time. */
+const answerUntil = Effect.fnUntraced(function*(endsAt: number, read: ReturnType<Handler>) {
+  const lease = { endsAt, isAnswerInTime: false }
+  const answer = yield* Effect.catchAll(Effect.provideService(read, Lease, lease), failureAnswer)
+  // The store may have been slow, and given what was committed after the token's end.
+  if (!lease.isAnswerInTime && (yield* millisLeft(lease)) === 0) return yield* expiredToken()
+  // A browser's cache outlasts the token and its user. Clients still have to be told that a page never changes.
+  const isImmutable = answer.headers?.["cache-control"]?.includes("immutable")
+  const caching = isImmutable ? "private, no-store, immutable" : "private, no-store"
+  return { ...answer, headers: { ...answer.headers, "cache-control": caching } }
+})
+
 /**
  * The app that answers every request. It is interruptible, so that a client that leaves ends its request. `isOnLoopback`
  * says that only this machine can reach it.
  */
-export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>, isOnLoopback = false) {
+export const makeApp = Effect.fnUntraced(function*<R>(options: AppOptions<R>, isOnLoopback = false) {
   const baseUrl = yield* checkedBase("baseUrl", options.baseUrl)
   const leader = yield* checkedBase("leader", options.leader)
   if ([options.readToken, options.writeToken].some((token) => token && !isPrintableAscii(Redacted.value(token)))) {
@@ -82,12 +103,25 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>,
   const closedHeaders = sharedHeaders([], credentialHeaders(closedOptions))
   const guardClosed = makeGuard(closedOptions)
 
+  /** Lets a request in, and gives the time at which its access ends, if there is one. */
+  const letIn = (access: Access, webAccess: WebAccess) =>
+    Effect.tap(guard(access), (endsAt) => {
+      // A web page has a JWT only if its user has logged in there, so it needs no other permission.
+      webAccess.goesByStream = endsAt === undefined
+    })
+
   const answerListing = Effect.fnUntraced(function*(request: HttpServerRequest) {
     if (!options.listing) {
       return yield* new Refusal({ status: 404, detail: "this server does not list its streams (listing)" })
     }
     yield* guardListing(request)
-    const mayRead = (stream: string) => Effect.isSuccess(guard({ request, stream, kind: "read" }))
+    // A check that cannot decide just now must not pass for a short list.
+    const mayRead = (stream: string) =>
+      Effect.catchIf(
+        Effect.as(guard({ request, stream, kind: "read" }), true),
+        ({ status }) => status < 500,
+        () => Effect.succeed(false)
+      )
     return yield* listStreams(server, queryOf(request, LISTING_PATH), mayRead)
   })
 
@@ -97,10 +131,11 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>,
       const target = yield* parseTarget(path)
       const routeHandler = yield* handlerFor(target.route, request.method)
       // A standby passes writes on, so it is for the leader to allow them.
-      if (!(standby && isWrite)) yield* guard({ request, stream: target.name, kind: isWrite ? "write" : "read" })
+      const access: Access = { request, stream: target.name, kind: isWrite ? "write" : "read" }
+      const endsAt = standby && isWrite ? undefined : yield* letIn(access, webAccess)
       const base = baseUrl ?? (yield* requestBase(request))
       const handler = standby ? standby(target, isWrite, routeHandler) : routeHandler
-      return yield* handler({
+      const answer = handler({
         server,
         request,
         isHead: request.method === "HEAD",
@@ -110,6 +145,7 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>,
         query: queryOf(request, path),
         webAccess
       })
+      return yield* endsAt === undefined || isWrite ? answer : answerUntil(endsAt, answer)
     }
   )
 
@@ -121,7 +157,7 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>,
     if (isWrite) return answerStream(request, path, isWrite, webAccess)
     if (path === "/health") return Effect.as(server.store.streams.list(0, 1), textAnswer(200, "ok"))
     if (path === "/metrics") {
-      return Effect.zipRight(guard({ request, stream: undefined, kind: "read" }), metricsAnswer(webAccess))
+      return Effect.zipRight(letIn({ request, stream: undefined, kind: "read" }, webAccess), metricsAnswer(webAccess))
     }
     if (options.listing && (path === "/" || path === "")) return Effect.sync(rootPage)
     if (path === LISTING_PATH) return answerListing(request)
@@ -137,20 +173,22 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: ServerOptions<R>,
 
   const respondClosed = (request: HttpServerRequest, answer: Answer, stream: string | undefined) => {
     const checksHost = isOnLoopback && stream !== undefined && (request.method === "GET" || request.method === "HEAD")
-    return Effect.as(checksHost ? guardClosed({ request, stream, kind: "read" }) : Effect.void, answer).pipe(
-      Effect.catchAll(failureAnswer),
-      Effect.flatMap((allowed) => respond(request, allowed, closedHeaders))
-    )
+    return Effect.as(checksHost ? Effect.asVoid(guardClosed({ request, stream, kind: "read" })) : Effect.void, answer)
+      .pipe(
+        Effect.catchAll(failureAnswer),
+        Effect.flatMap((allowed) => respond(request, allowed, closedHeaders))
+      )
   }
 
   const handle = Effect.fnUntraced(function*(request: HttpServerRequest) {
-    const webAccess = new WebAccess()
+    const webAccess = new WebAccess(!isPrivate(options))
     const answer = yield* Effect.catchAll(Effect.flatMap(admit, () => route(request, webAccess)), failureAnswer)
     const path = withoutQuery(request.url)
     if (path === LISTING_PATH) return yield* respond(request, answer, listingHeaders)
     // A write from no web page is spared the look-up: no browser sees its answer, and no cache keeps it.
     const isPlainWrite = !READ_METHODS.has(request.method) && request.headers["origin"] === undefined
-    if (options.corsOrigins !== undefined || isPlainWrite) return yield* respond(request, answer, commonHeaders)
+    const isSameForAll = options.corsOrigins !== undefined || isPlainWrite || !webAccess.goesByStream
+    if (isSameForAll) return yield* respond(request, answer, commonHeaders)
     const stream = Either.getOrUndefined(parseTarget(path))?.name
     if (stream !== undefined) webAccess.concerns([stream])
     const isClosed = yield* webAccess.isClosed(server.store, answer.status < 400 && request.method !== "OPTIONS")

@@ -13,6 +13,7 @@ import { makeLiveReaders } from "../exchange/liveReaders.js"
 import { makeRenderCache } from "../exchange/renderCache.js"
 import { makeUploadBudget } from "../exchange/uploadBudget.js"
 import type { ServerOptions } from "../ServerOptions.js"
+import { type AppOptions, isPrivate } from "./authorization.js"
 import { serverSettings } from "./serverSettings.js"
 
 const auditMillisOf = (every: ServerOptions["auditEvery"] = "1 day"): Effect.Effect<number, InvalidInput> => {
@@ -23,7 +24,7 @@ const auditMillisOf = (every: ServerOptions["auditEvery"] = "1 day"): Effect.Eff
 }
 
 /** Makes what all requests share, and starts the background work, which lasts as long as the scope. */
-export const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<R>) {
+export const makeServer = Effect.fnUntraced(function*<R>(options: AppOptions<R>) {
   const store = yield* repositories
   const settings = serverSettings(options)
   const auditEveryMillis = yield* auditMillisOf(options.auditEvery)
@@ -34,7 +35,6 @@ export const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<
   if (!isStandby) yield* watchSource(store, options, backlogs.startCheck)
   const source = sourceOf(store)
   if (source && !isStandby) yield* source.maintain(store, { ...options, auditEveryMillis })
-  const isPrivate = options.readToken !== undefined || options.authorize !== undefined
   const server: Server = {
     store,
     settings,
@@ -46,11 +46,11 @@ export const makeServer = Effect.fnUntraced(function*<R>(options: ServerOptions<
     compact: yield* makeCompactionJobs(store, options),
     uploads: makeUploadBudget(settings.maxUploadBytes),
     isStandby,
-    isLiveShared: options.cacheLive === true && !isPrivate,
+    isLiveShared: options.cacheLive === true && !isPrivate(options),
     wakeSweeper: isStandby ? () => {} : yield* sweepInBackground(store),
     caching: {
-      forever: `${isPrivate ? "private" : "public"}, max-age=31536000, immutable`,
-      revalidate: isPrivate ? "private, no-cache" : "no-cache"
+      forever: `${isPrivate(options) ? "private" : "public"}, max-age=31536000, immutable`,
+      revalidate: isPrivate(options) ? "private, no-cache" : "no-cache"
     }
   }
   return server

@@ -1,9 +1,6 @@
-import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
-import * as HttpClient from "@effect/platform/HttpClient"
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
-import { makeHttp, withReply } from "../../http/internal/Http.js"
+import { withReply } from "../../http/internal/Http.js"
 import { checkMark } from "../../log/read/history.js"
 import { whyBehind } from "../../log/read/summary.js"
 import { findStream } from "../../log/streams/streamRecords.js"
@@ -11,6 +8,7 @@ import { Header } from "../../wire/protocol.js"
 import { type Answer, Refusal } from "../exchange/Answer.js"
 import { type Exchange, feedIdOf, type Handler } from "../exchange/Exchange.js"
 import { RETRY_SOON } from "../exchange/responses.js"
+import { makeOutgoingHttp } from "./outgoingHttp.js"
 import { pathOf, type Target } from "./requestTarget.js"
 
 // A standby's store is a read-only copy of the leader's, and may be behind. It must still never serve anything stale:
@@ -35,12 +33,7 @@ const unreachable = () =>
 
 /** Makes the wrapper that a standby puts around each route's handler. */
 export const makeStandby = Effect.fnUntraced(function*(leader: string) {
-  const client = yield* Effect.serviceOption(HttpClient.HttpClient)
-  const httpFor = yield* Effect.provide(
-    makeHttp({ idleTimeout: LEADER_TIMEOUT, maxRedirects: 0 }),
-    Option.match(client, { onSome: Layer.succeed(HttpClient.HttpClient), onNone: () => FetchHttpClient.layer })
-  )
-  const http = httpFor()
+  const http = yield* makeOutgoingHttp({ idleTimeout: LEADER_TIMEOUT, maxRedirects: 0 })
 
   /** Whether this node has all that the leader had when it was asked, which is after the request arrived. */
   const isFresh = Effect.fnUntraced(function*({ name, request, server }: Exchange) {

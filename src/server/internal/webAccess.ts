@@ -16,6 +16,12 @@ export class WebAccess {
   private names: ReadonlyArray<string> = []
   private hasSeen = false
   private hasSeenClosed = false
+  /** False while the client may not know whether the stream exists, which the headers would tell it. */
+  goesByStream: boolean
+
+  constructor(goesByStream: boolean) {
+    this.goesByStream = goesByStream
+  }
 
   /** Names the streams that the answer is about. */
   concerns(names: ReadonlyArray<string>): void {

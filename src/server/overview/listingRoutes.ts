@@ -6,9 +6,10 @@ import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { summaryOf } from "../../log/read/summary.js"
 import { isExpired } from "../../log/streams/streamRecords.js"
 import { JSON_TYPE } from "../../model/Body.js"
+import type { StreamRecord } from "../../storage/storedRecords.js"
 import { Header } from "../../wire/protocol.js"
 import { ListingJson, SummaryJson } from "../../wire/summaries.js"
-import { type Answer, badRequest, flag } from "../exchange/Answer.js"
+import { type Answer, badRequest, flag, type Refusal } from "../exchange/Answer.js"
 import { feedIdOf, type Handler, type Server, streamToDescribe } from "../exchange/Exchange.js"
 
 const DEFAULT_LIMIT = 100
@@ -29,12 +30,33 @@ export const getSummary: Handler = Effect.fnUntraced(function*(exchange) {
   return { ...answer, headers: { ...answer.headers, [Header.feedTables]: flag(stream.hasTables === true) } }
 })
 
-/** `GET /streams`: a page of the streams that pass `mayRead`, in no particular order. It may be short and yet not the last. */
+type MayRead<R> = (name: string) => Effect.Effect<boolean, Refusal, R>
+
+/** Reads on until it has `limit` streams, since a short page, or a cursor at another's stream, would tell of the others. */
+const readableAfter = Effect.fnUntraced(
+  function*<R>(store: Server["store"], afterId: number, limit: number, mayRead: MayRead<R>) {
+    const now = yield* Clock.currentTimeMillis
+    const readable: Array<StreamRecord> = []
+    let page = yield* store.streams.list(afterId, limit)
+    while (page.length > 0) {
+      for (const stream of page) {
+        if (stream.deleted || isExpired(stream, now)) continue
+        if (yield* mayRead(stream.name)) readable.push(stream)
+        if (readable.length === limit) return readable
+      }
+      yield* yieldToEventLoop
+      page = yield* store.streams.list(page.at(-1)!.id, MAX_LIMIT)
+    }
+    return readable
+  }
+)
+
+/** `GET /streams`: a page of the streams that pass `mayRead`, in no particular order. */
 export const listStreams = Effect.fnUntraced(
   function*<R>(
     { backlogs, store }: Server,
     query: URLSearchParams,
-    mayRead: (name: string) => Effect.Effect<boolean, never, R>
+    mayRead: MayRead<R>
   ) {
     const after = query.get("after")
     const limit = Number(query.get("limit") ?? DEFAULT_LIMIT)
@@ -45,17 +67,12 @@ export const listStreams = Effect.fnUntraced(
       return yield* badRequest(`limit is 1 to ${MAX_LIMIT}`)
     }
     const afterId = after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER)
-    const page = yield* store.streams.list(afterId, limit)
-    const now = yield* Clock.currentTimeMillis
-    const readable = yield* Effect.filter(
-      page.filter((stream) => !stream.deleted && !isExpired(stream, now)),
-      ({ name }) => mayRead(name)
-    )
+    const readable = yield* readableAfter(store, afterId, limit, mayRead)
     const streams = yield* Effect.forEach(
       readable,
       (stream) => Effect.zipLeft(summaryOf(store, backlogs.asKnown(stream)), yieldToEventLoop)
     )
-    const next = page.length === limit ? feedIdOf(page.at(-1)!) : undefined
+    const next = readable.length === limit ? feedIdOf(readable.at(-1)!) : undefined
     return jsonAnswer(Schema.encodeSync(ListingJson)({ streams, next }))
   }
 )
