@@ -8,6 +8,7 @@ import type { HttpError } from "../model/errors.js"
 export interface ClientOptions {
   /**
    * The whole `Authorization` value, such as `Bearer …`. An effect is run for every request, so it can refresh a token.
+   * After a 401 it is run again, and if it gives another value, the request is repeated with that at once.
    */
   readonly authorization?: Redacted.Redacted<string> | Effect.Effect<Redacted.Redacted<string>, unknown> | undefined
   /** More request headers. They count as credentials. */

@@ -5,6 +5,7 @@ import * as FiberId from "effect/FiberId"
 import { awaitPosition } from "../../consumer/stream/positionRequest.js"
 import type { Http } from "../../http/internal/Http.js"
 import { networkError } from "../../http/internal/Reply.js"
+import { awaitingRenewal } from "../../http/internal/retry.js"
 import { makeWorkers } from "../../internal/workers.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { PageError } from "../../model/errors.js"
@@ -58,7 +59,8 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
   const catchUp = Effect.gen(function*() {
     while (true) {
       const { checkpoint, loads } = progress
-      const { continues, offset } = yield* awaitPosition(http, url, { checkpoint, follows: true })
+      const position = awaitPosition(http, url, { checkpoint, follows: true })
+      const { continues, offset } = yield* awaitingRenewal(http.settings, position)
       yield* until(() => progress.loads !== loads || (continues && progress.count >= Number(offset)))
       // After a new snapshot the offset may belong to another history, so the source is asked again.
       if (progress.loads === loads) return

@@ -18,7 +18,7 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import type { Http } from "../../http/internal/Http.js"
-import { makeRetrier, type Retrier } from "../../http/internal/retry.js"
+import { awaitingRenewal, type Contact, makeRetrier } from "../../http/internal/retry.js"
 import type { Emit } from "../../internal/batchStream.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { FeedError } from "../../model/errors.js"
@@ -54,7 +54,7 @@ export interface FeedRead<E> {
   /** Makes a read that does not follow wait for a stream that is behind, and fail if that lasts. */
   readonly endsUpToDate?: boolean
   /** For a read that is part of a longer one. */
-  readonly retrier?: Retrier
+  readonly contact?: Contact
 }
 
 type State =
@@ -77,16 +77,17 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
 ) {
   type Step = Effect.fn.Return<State, E | FeedError>
 
-  const { endsUpToDate, follow = false, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second"), retrier } =
+  const { contact, endsUpToDate, follow = false, networkConcurrency = 8, onHead, poll = Schedule.spaced("1 second") } =
     options
-  const retry = retrier ?? makeRetrier(http.settings, follow)
+  const retry = makeRetrier(http.settings, follow, contact)
   const pollSchedule = yield* Schedule.driver(poll)
   /** False if the schedule has ended. */
   const waitForPoll = Effect.isSuccess(pollSchedule.next(undefined))
   const pacer = makePollPacer()
 
   const startRetry = follow ? http.settings.liveRetry : http.settings.retry
-  const start = yield* findStart({ http, url, retry: startRetry }, startFrom)
+  const search = Effect.suspend(() => findStart({ http, url, retry: startRetry }, startFrom))
+  const start = yield* follow && contact?.wasAnswered ? awaitingRenewal(http.settings, search) : search
   let skipper = new Skipper(url, start.skip)
   let hasNews = true
   let wasBehind = false

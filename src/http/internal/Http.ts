@@ -118,8 +118,7 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
         Effect.timeoutFail({ duration: timeoutMillis, onTimeout: () => stalledError(url, timeoutMillis) })
       )
 
-    const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
-      const secrets = isTrusted ? yield* credentials(url.href) : undefined
+    const sendWith = Effect.fnUntraced(function*(call: Call, url: URL, secrets: Call["headers"]) {
       // HEAD asks for no gzip: a server might have to build the whole page to say whether it would compress it.
       const wanted = {
         "accept-encoding": call.method === "HEAD" ? "identity" : "gzip",
@@ -143,12 +142,19 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       const response = yield* direct
         ? Effect.mapError(direct(request, url, timeoutMillis), (lost) => lostError(url.href, lost, timeoutMillis))
         : execute(request, url.href, timeoutMillis)
-      return new Reply(
-        url.href,
-        response,
-        settings,
-        !isTrusted && (authorization !== undefined || secretNames.length > 0)
-      )
+      const wereWithheld = secrets === undefined && (authorization !== undefined || secretNames.length > 0)
+      return new Reply(url.href, response, settings, wereWithheld)
+    })
+
+    const send = Effect.fnUntraced(function*(call: Call, url: URL, isTrusted: boolean) {
+      const secrets = isTrusted ? yield* credentials(url.href) : undefined
+      const reply = yield* sendWith(call, url, secrets)
+      if (secrets === undefined || reply.status !== 401) return reply
+      // A token may expire on the way, or during a long poll. If it has been renewed since, that is no failure.
+      const renewed = yield* Effect.onError(credentials(url.href), () => reply.release)
+      if (renewed?.["authorization"] === secrets["authorization"]) return reply
+      yield* reply.release
+      return yield* sendWith(call, url, renewed)
     })
 
     const gzipOrigins = new Set<string>()

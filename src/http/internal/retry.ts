@@ -51,28 +51,52 @@ export const retrying = <A, E, R>(
       }
     }))
 
-const isRefusal = ({ reason, status }: HttpError) =>
-  reason === "Authorization" || status === 401 || status === 403 || status === 404
+const refusesCredentials = ({ reason, status }: HttpError) =>
+  reason === "Authorization" || status === 401 || status === 403
+
+const isRefusal = (error: HttpError) => refusesCredentials(error) || error.status === 404
+
+/** Repeats a follower's request for as long as its credentials may still be renewed. Other failures are passed on. */
+export const awaitingRenewal = <A, E, R>(settings: ClientSettings, request: Effect.Effect<A, E, R>) =>
+  Effect.clockWith((clock) => {
+    let refusedSince: number | undefined
+    const when = (error: HttpError) => {
+      const now = clock.unsafeCurrentTimeMillis()
+      refusedSince ??= now
+      return refusesCredentials(error) && now - refusedSince < settings.refusalMillis
+    }
+    return retrying(settings.liveRetry, request, { when })
+  })
+
+/** What a follower knows of its source. One that starts a new read, as for a reload, passes it on. */
+export interface Contact {
+  wasAnswered: boolean
+}
 
 /** Retries one step of a read. `progress` is as in `RetryOptions`. */
 export type Retrier = <A, E, R>(step: Effect.Effect<A, E, R>, progress?: () => unknown) => Effect.Effect<A, E, R>
 
 /** Retries the steps of one read. Once a follower has been answered, it also retries refusals for a while. */
-export const makeRetrier = (settings: ClientSettings, follows: boolean): Retrier => {
+export const makeRetrier = (
+  settings: ClientSettings,
+  follows: boolean,
+  contact: Contact = { wasAnswered: false }
+): Retrier => {
   if (!follows) return (step, progress) => retrying(settings.retry, step, { progress })
-  let wasAnswered = false
   return (step, progress) =>
     Effect.clockWith((clock) => {
+      const progressAtStart = progress?.()
       let refusedSince: number | undefined
       const when = (error: HttpError) => {
         const now = clock.unsafeCurrentTimeMillis()
+        contact.wasAnswered ||= progress?.() !== progressAtStart
         refusedSince = isRefusal(error) ? refusedSince ?? now : undefined
         return refusedSince === undefined
           ? error.isTransient
-          : wasAnswered && now - refusedSince < settings.refusalMillis
+          : contact.wasAnswered && now - refusedSince < settings.refusalMillis
       }
       return Effect.tap(retrying(settings.liveRetry, step, { progress, when }), () => {
-        wasAnswered = true
+        contact.wasAnswered = true
       })
     })
 }

@@ -8,7 +8,7 @@ import { type Head, readFeed } from "../../consumer/feed/feedReader.js"
 import { concurrencyOf, readSnapshotPage } from "../../consumer/snapshot/snapshotReader.js"
 import type { Http } from "../../http/internal/Http.js"
 import { historyGone } from "../../http/internal/Reply.js"
-import { makeRetrier } from "../../http/internal/retry.js"
+import { type Contact, makeRetrier } from "../../http/internal/retry.js"
 import type { Emit } from "../../internal/batchStream.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { Entity, FeedEntity, SnapshotEntityHeader } from "../../model/Entity.js"
@@ -35,6 +35,8 @@ export interface ReplicateOptions extends EventOptions {
   readonly marksBehindHead?: boolean
   /** Ends after the event that starts a snapshot. */
   readonly onlyDescribes?: boolean
+  /** For a follower that has been reading this source before. */
+  readonly contact?: Contact
 }
 
 /** Whether an event is the one that `marksBehindHead` asks for. */
@@ -65,7 +67,7 @@ export const replicate = Effect.fnUntraced(function*(
   run: ReplicateOptions,
   emit: Emit<ReplicaEvent>
 ) {
-  const { follow = false, onStatus, takesRecordsAtOnce = false } = run
+  const { contact = { wasAnswered: false }, follow = false, onStatus, takesRecordsAtOnce = false } = run
   const { feed } = urlsOf(source)
   const stream = streamNameOf(source)
   const resumeAt = yield* resumePoint(source, run)
@@ -75,7 +77,7 @@ export const replicate = Effect.fnUntraced(function*(
     (error: HttpError) => monitor.failed(error.message)
   )
   const http = { ...given, settings: { ...given.settings, retry: schedule, liveRetry: schedule } }
-  const retrier = makeRetrier(http.settings, follow)
+  const retrier = makeRetrier(http.settings, follow, contact)
   const findLatest = retrier(findSnapshot(http, source))
   const reloads = new ReloadLimit()
 
@@ -159,7 +161,7 @@ export const replicate = Effect.fnUntraced(function*(
       return Effect.zipRight(monitor.arrived(newestTime), changes.add(entities))
     }
     const from = StartFrom.checkpoint(withGeneration(source, start))
-    const reading = readFeed(http, feed, from, { ...options, follow, onHead, retrier, endsUpToDate: true }, onEntities)
+    const reading = readFeed(http, feed, from, { ...options, follow, onHead, contact, endsUpToDate: true }, onEntities)
     // Whole transactions that arrived before a failure are still handed over.
     return Effect.tapError(reading, () => changes.emitWhole)
   }

@@ -82,11 +82,12 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   events: Events,
   source: ReplicaSource,
   sink: ReplicaSink<E, R>,
-  { onEvent, ...options }: RunOptions<E2, R2>
+  { onEvent, ...given }: RunOptions<E2, R2> & Pick<ReplicateOptions, "contact">
 ): Effect.fn.Return<void, ReplicationError | E | E2, R | R2> {
   type Failure = ReplicationError | E | E2
   type Next = Effect.Effect<State<Failure>, Failure, R | R2>
 
+  const options = { contact: { wasAnswered: false }, ...given }
   const writer = yield* takeOverSink(source, sink, options)
   const { gather, takesRecordsAtOnce, upgrade } = internalsOf(sink) ?? {}
   const eventOptions = {
@@ -135,7 +136,8 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
       const committed = writer.committed()
       // A `FoldError` says that a change does not fit its record. A snapshot is no help with any other failure.
       if (error instanceof FoldError && failedEvent?._tag === "Changes" && committed) {
-        const snapshot = (yield* latestSnapshot(events, source, {}))?.position
+        const { contact, follow } = options
+        const snapshot = (yield* latestSnapshot(events, source, { contact, follow }))?.position
         if (snapshot && isSnapshotPast(snapshot, committed, failedEvent.entities)) return { _tag: "LoadAgain", error }
       }
       return yield* Effect.fail(error)
