@@ -1,5 +1,6 @@
 // The root entry loads no Node module, driver or CLI code, so it runs in browsers and workers too.
 
+export { streamUrl } from "./http/streamUrl.js"
 export { Body } from "./model/Body.js"
 export { Checkpoint } from "./model/Checkpoint.js"
 export { Entity } from "./model/Entity.js"
@@ -116,5 +117,8 @@ export type {
   CollectionPublisherOptions,
   CollectionReplica,
   CollectionReplicaOptions,
-  RecordChange
+  RecordChange,
+  Tenant,
+  TenantCollectionOptions,
+  TenantOptions
 } from "./collection/CollectionTypes.js"

@@ -19,12 +19,14 @@ import type {
   CollectionPublisherOptions,
   CollectionReplica,
   CollectionReplicaOptions,
-  KeyField
+  KeyField,
+  TenantCollectionOptions
 } from "./CollectionTypes.js"
 import { makeCollectionPublisher } from "./internal/collectionPublisher.js"
 import { makeReplicas } from "./internal/collectionReplica.js"
 import { checkedList, groupPublishers, groupReplicas } from "./internal/groupServices.js"
 import { makeMemoryHolder } from "./internal/memoryHolder.js"
+import type { Declared } from "./internal/tenantChoice.js"
 
 /** Names a collection's publisher or replica among a program's requirements. */
 export interface CollectionService<Role extends "Publisher" | "Replica", Name extends string, A> {
@@ -37,6 +39,8 @@ export interface CollectionService<Role extends "Publisher" | "Replica", Name ex
 export interface Collection<Name extends string, A, K extends keyof A, R = never>
   extends CollectionOptions<Name, A, K, R>
 {
+  /** Is set if each tenant has its own, in this bucket. `stream` is then `bucket/*`. */
+  readonly bucket?: string | undefined
   readonly Publisher: Context.Tag<CollectionService<"Publisher", Name, A>, CollectionPublisher<A, K>>
   readonly Replica: Context.Tag<CollectionService<"Replica", Name, A>, CollectionReplica<A, K>>
   /** A publisher on the `Store` that you provide. It assigns pages, so what it publishes is served. */
@@ -54,7 +58,7 @@ export interface Collection<Name extends string, A, K extends keyof A, R = never
 let declared = 0
 
 const replicasInMemory = <A, K extends keyof A, R, R2>(
-  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
+  collections: ReadonlyArray<Declared<A, K, R>>,
   serverUrl: string,
   options: CollectionReplicaOptions<R2>
 ) =>
@@ -66,8 +70,8 @@ const replicasInMemory = <A, K extends keyof A, R, R2>(
     (error: CollectionError) => error
   )
 
-const make = <const Name extends string, A, const K extends KeyField<A>, R = never>(
-  options: CollectionOptions<Name, A, K, R>
+const declare = <Name extends string, A, K extends keyof A, R>(
+  options: CollectionOptions<Name, A, K, R> & Pick<Collection<Name, A, K, R>, "bucket">
 ): Collection<Name, A, K, R> => {
   declared++
   const id = `effect-datareplication/Collection/${options.stream}/${declared}`
@@ -82,6 +86,14 @@ const make = <const Name extends string, A, const K extends KeyField<A>, R = nev
       Layer.scoped(Replica, Effect.map(replicasInMemory([options], serverUrl, copying), ({ each }) => each[0]!))
   }
 }
+
+const make = <const Name extends string, A, const K extends KeyField<A>, R = never>(
+  options: CollectionOptions<Name, A, K, R>
+): Collection<Name, A, K, R> => declare({ ...options, bucket: undefined })
+
+const perTenant = <const Bucket extends string, A, const K extends KeyField<A>, R = never>(
+  options: TenantCollectionOptions<Bucket, A, K, R>
+): Collection<`${Bucket}/*`, A, K, R> => declare({ ...options, stream: `${options.bucket}/*` as const })
 
 const group = <M extends Members>(collections: M): CollectionGroup<M> => {
   declared++
@@ -122,6 +134,8 @@ const group = <M extends Members>(collections: M): CollectionGroup<M> => {
 export const Collection = {
   /** Declares a collection. Share the result between the service that owns the data and those that copy it. */
   make,
+  /** Declares a collection that each tenant has its own of, in a stream of one bucket. Its layers take a `tenant`. */
+  perTenant,
   /** Joins collections that are tables of one stream, so that they are written and copied together. */
   group
 }

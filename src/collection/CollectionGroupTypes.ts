@@ -13,6 +13,7 @@ import type {
   CollectionReplica,
   CollectionReplicaOptions,
   RecordChange,
+  TenantOptions,
   Update
 } from "./CollectionTypes.js"
 
@@ -79,7 +80,7 @@ export type SeedError<S> = ErrorOf<S[keyof S]>
 export type SeedContext<S> = ContextOf<S[keyof S]>
 
 /** How to publish a group. */
-export interface GroupPublisherOptions<S> extends PageLimitOptions, EntityLimitOptions {
+export interface GroupPublisherOptions<S> extends PageLimitOptions, EntityLimitOptions, TenantOptions {
   /** The records that the stream starts with, as one snapshot. It runs once in the stream's life, and no replica is ready before. */
   readonly seed?: S | undefined
 }

@@ -23,6 +23,23 @@ export interface CollectionOptions<Name extends string, A, K extends keyof A, R 
   readonly key: K | readonly [K, ...Array<K>]
 }
 
+/** What a collection is that each tenant has its own of. */
+export interface TenantCollectionOptions<Bucket extends string, A, K extends keyof A, R = never>
+  extends Omit<CollectionOptions<string, A, K, R>, "stream">
+{
+  /** The bucket that has a stream for each tenant. */
+  readonly bucket: Bucket
+}
+
+/** A value of the column that a capture is partitioned by, or any other name for a tenant. 42 and "42" are the same. */
+export type Tenant = string | number | bigint | boolean
+
+/** Whose records to write or copy. */
+export interface TenantOptions {
+  /** A collection from `Collection.perTenant` needs this, and any other refuses it. */
+  readonly tenant?: Tenant | undefined
+}
+
 /** The fields to change in a record. `undefined` removes an optional one. */
 export type Update<A, K extends keyof A> = Partial<Omit<A, K>>
 
@@ -40,7 +57,9 @@ export interface CollectionPublisher<A, K extends keyof A> {
 }
 
 /** How to publish a collection. */
-export interface CollectionPublisherOptions<A, E = never, R = never> extends PageLimitOptions, EntityLimitOptions {
+export interface CollectionPublisherOptions<A, E = never, R = never>
+  extends PageLimitOptions, EntityLimitOptions, TenantOptions
+{
   /** The records that the stream starts with. It runs once in the stream's life, and no replica is ready before. */
   readonly seed?: Iterable<A> | Stream.Stream<A, E, R> | undefined
 }
@@ -73,7 +92,7 @@ export interface CollectionReplica<A, K extends keyof A> {
 }
 
 /** How to copy a collection. */
-export interface CollectionReplicaOptions<R = never> extends ReplicatorOptions {
+export interface CollectionReplicaOptions<R = never> extends ReplicatorOptions, TenantOptions {
   /** Is told of each record that does not decode, which is then left out. Without it, such a record fails the replica. */
   readonly onInvalid?: ((error: RecordError) => Effect.Effect<unknown, never, R>) | undefined
   /** Makes reads fail with an `HttpError` while the replica is further behind than this. By default they go on. */

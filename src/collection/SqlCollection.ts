@@ -8,10 +8,11 @@ import * as Option from "effect/Option"
 import { repositoryError } from "../database/databaseErrors.js"
 import type { Collection, CollectionService } from "./Collection.js"
 import type { CollectionGroup, GroupServices, Members, SchemaContext } from "./CollectionGroupTypes.js"
-import type { CollectionError, CollectionOptions, CollectionReplicaOptions } from "./CollectionTypes.js"
+import type { CollectionError, CollectionReplicaOptions } from "./CollectionTypes.js"
 import { makeReplicas } from "./internal/collectionReplica.js"
 import { makeColumnHolder } from "./internal/columnHolder.js"
 import { checkedList, groupReplicas, inOrderOf } from "./internal/groupServices.js"
+import type { Declared } from "./internal/tenantChoice.js"
 
 /** How to copy a collection into a table. */
 export interface SqlCollectionOptions<R = never> extends CollectionReplicaOptions<R> {
@@ -30,7 +31,7 @@ export interface SqlGroupOptions<M extends Members, R = never> extends Omit<SqlC
 }
 
 const replicasInTables = <A, K extends keyof A, R, R2>(
-  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
+  collections: ReadonlyArray<Declared<A, K, R>>,
   tables: ReadonlyArray<string>,
   serverUrl: string,
   options: Omit<SqlCollectionOptions<R2>, "table">

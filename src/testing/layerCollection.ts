@@ -62,7 +62,8 @@ export function layerCollection<M extends Members, Name extends string, A, K ext
   given: CollectionGroup<M> | Collection<Name, A, K, R>,
   options: Omit<GroupPublisherOptions<never>, "seed"> & OnInvalid<unknown> & { readonly seed?: unknown } = {}
 ): Layer.Layer<never, unknown, unknown> {
-  const replica: Layer.Layer<never, unknown, unknown> = given.layerReplica(SERVER, { onInvalid: options.onInvalid })
+  const { onInvalid, tenant } = options
+  const replica: Layer.Layer<never, unknown, unknown> = given.layerReplica(SERVER, { onInvalid, tenant })
   // The signatures above have checked that the seed is of the kind that `given` takes.
   const publishing = options as GroupPublisherOptions<never>
   if ("collections" in given) return wire(given.layerPublisher(publishing), replica)

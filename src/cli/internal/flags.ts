@@ -2,9 +2,10 @@ import * as Args from "@effect/cli/Args"
 import * as Options from "@effect/cli/Options"
 import * as Config from "effect/Config"
 import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
-import { withScheme } from "./streamUrls.js"
+import { warnIfUnencoded, withScheme } from "./streamUrls.js"
 
 /** An option that may be left out. */
 export const optional = <A>(option: Options.Options<A>, description: string): Options.Options<A | undefined> =>
@@ -111,7 +112,11 @@ export const tableFlag = optional(Options.text("table"), "The replica's table. D
 
 /** A URL argument. */
 export const urlArgument = (name: string, description: string): Args.Args<string> =>
-  Args.text({ name }).pipe(Args.withDescription(description), Args.map(withScheme))
+  Args.text({ name }).pipe(
+    Args.withDescription(description),
+    Args.map(withScheme),
+    Args.mapEffect((url) => Effect.as(warnIfUnencoded(url), url))
+  )
 
 /** The argument that names a stream. */
 export const streamUrl = urlArgument(

@@ -3,9 +3,24 @@ import * as Stream from "effect/Stream"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import { type Http, makeHttp, withReply } from "../../http/internal/Http.js"
 import { retrying } from "../../http/internal/retry.js"
-import { printableUrl } from "../../internal/safeText.js"
+import { printableUrl, quoted } from "../../internal/safeText.js"
 import { HttpError, type PageError } from "../../model/errors.js"
 import { Header, isSet, under } from "../../wire/protocol.js"
+import { report } from "./terminal.js"
+
+/** What a URL's parser drops or changes without a word, so that the name `a#b` would reach the stream `a`. */
+const LOST_IN_A_URL = /#|\\| $/
+
+/** Says so if a URL may hold a stream's name that has not been percent-encoded. */
+export const warnIfUnencoded = (url: string): Effect.Effect<void> => {
+  const lost = LOST_IN_A_URL.exec(url)?.[0]
+  if (lost === undefined) return Effect.void
+  return Effect.sync(() =>
+    report(
+      `The ${quoted(lost)} in this URL is not sent as it is. In a stream's name, write ${encodeURIComponent(lost)}.`
+    )
+  )
+}
 
 /** A URL as it was typed, with `http://` before a loopback address. To any other host, plain HTTP would expose a token. */
 export const withScheme = (text: string): string =>

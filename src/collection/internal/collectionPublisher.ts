@@ -17,9 +17,10 @@ import { wrapBytes } from "../../model/internal/bodyMemory.js"
 import { FeedProducer } from "../../producer/FeedProducer.js"
 import { repositories } from "../../storage/internal/storeServices.js"
 import type { Writes } from "../CollectionGroupTypes.js"
-import type { CollectionOptions, CollectionPublisher, CollectionPublisherOptions } from "../CollectionTypes.js"
+import type { CollectionPublisher, CollectionPublisherOptions, TenantOptions } from "../CollectionTypes.js"
 import { makeRecordCodec, type RecordCodec } from "./recordCodec.js"
 import { hasNoTables, hasTables, labelOf } from "./sharedStream.js"
+import { type Declared, forTenant } from "./tenantChoice.js"
 
 /** The records that a collection starts with. */
 export type Seed<A, E, R> = Iterable<A> | Stream.Stream<A, E, R>
@@ -90,11 +91,12 @@ const addChanges = Effect.fnUntraced(function*<A, K extends keyof A>(
  * order of the collections. Pages are assigned until the scope closes.
  */
 export const makePublishers = Effect.fnUntraced(function*<A, K extends keyof A, R, E, R2>(
-  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
-  limits: Limits,
+  declared: ReadonlyArray<Declared<A, K, R>>,
+  { tenant, ...limits }: Limits & TenantOptions,
   seeds: ReadonlyArray<Seed<A, E, R2> | undefined> | undefined
 ) {
   const store = yield* repositories
+  const collections = yield* forTenant(declared, tenant)
   const codecs = yield* Effect.forEach(collections, (collection) => makeRecordCodec(collection))
   const { stream, table } = collections[0]!
   const options = { ...limits, stream }
@@ -135,7 +137,7 @@ export const makePublishers = Effect.fnUntraced(function*<A, K extends keyof A, 
 
 /** One collection's publisher. */
 export const makeCollectionPublisher = Effect.fnUntraced(function*<A, K extends keyof A, R, E, R2>(
-  collection: CollectionOptions<string, A, K, R>,
+  collection: Declared<A, K, R>,
   { seed, ...limits }: CollectionPublisherOptions<A, E, R2>
 ) {
   // The first table's seed would be the stream's, and those of the others would silently never run.

@@ -11,18 +11,13 @@ import * as Stream from "effect/Stream"
 import { backoff } from "../../http/internal/clientSettings.js"
 import { makeHttp } from "../../http/internal/Http.js"
 import { networkError } from "../../http/internal/Reply.js"
+import { streamUrl } from "../../http/streamUrl.js"
 import { randomToken } from "../../internal/bytes.js"
 import { printable, quoted } from "../../internal/safeText.js"
 import { InvalidInput, type RecordError } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
-import { under } from "../../wire/protocol.js"
-import type {
-  CollectionError,
-  CollectionOptions,
-  CollectionReplica,
-  CollectionReplicaOptions
-} from "../CollectionTypes.js"
+import type { CollectionError, CollectionReplica, CollectionReplicaOptions } from "../CollectionTypes.js"
 import { ChangeHubs, type ChangesOfEach } from "./ChangeHubs.js"
 import { makeAwaitFresh, Progress } from "./freshness.js"
 import type { HolderParts, RecordHolder } from "./holders.js"
@@ -30,6 +25,7 @@ import { makeRecordCodec } from "./recordCodec.js"
 import { makeRestarts } from "./restarts.js"
 import { streamViewOf } from "./sharedStream.js"
 import { keepSavingFreshness, storedAge } from "./storedAge.js"
+import { type Declared, forTenant } from "./tenantChoice.js"
 
 /** One follower's collections, each by itself and all together. */
 export interface Replicas<A, K extends keyof A> extends Pick<CollectionReplica<A, K>, "status" | "awaitFresh"> {
@@ -70,17 +66,17 @@ const guardInstants = (atOneInstant: RecordHolder<unknown>["atOneInstant"]) => {
 /** A replica that has caught up, or that may serve what it has stored, and that follows until the scope closes. */
 export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R, R2, R3, E>(
   /** One that has its stream to itself, or tables of one stream. */
-  collections: ReadonlyArray<CollectionOptions<string, A, K, R>>,
+  declared: ReadonlyArray<Declared<A, K, R>>,
   serverUrl: string,
-  { allowStale = false, maxLag, onInvalid, ...options }: CollectionReplicaOptions<R2> & {
+  { allowStale = false, maxLag, onInvalid, tenant, ...options }: CollectionReplicaOptions<R2> & {
     readonly allowStale?: boolean | undefined
   },
   makeHolder: (parts: HolderParts<A, K>) => Effect.Effect<RecordHolder<A, E>, CollectionError | E, R3>,
   /** Turns a failure of the holder's into one of the service's. */
   translate: (error: CollectionError | E) => CollectionError
 ) {
+  const collections = yield* forTenant(declared, tenant)
   const { stream } = collections[0]!
-  const url = under(serverUrl, stream.split("/").map(encodeURIComponent).join("/"))
   const context = yield* Effect.context<R2>()
   const handleInvalid = (error: RecordError) =>
     onInvalid ? Effect.provide(onInvalid(error), context) : Effect.fail(error)
@@ -89,6 +85,7 @@ export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R,
     (collection) =>
       Effect.map(makeRecordCodec(collection), (codec) => ({ table: collection.table, codec, onInvalid: handleInvalid }))
   )
+  const url = streamUrl(serverUrl, stream)
   const view = streamViewOf(members.map(({ codec, table }) => ({ stream, table, checkSource: codec.checkSource })))
   const hubs = new ChangeHubs<A>(members.length)
   const progress = new Progress()
@@ -100,6 +97,8 @@ export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R,
   /** Completes once the replica has stopped following, with the failure if there was one. */
   const ended = yield* Deferred.make<void, CollectionError>()
   const restarts = makeRestarts(hubs.alone)
+  /** Outlasts a restart, which would otherwise end the replica if it met an expired token. */
+  const contact = { wasAnswered: false }
   let hasCaughtUp = false
   let lastProblem: string | undefined
 
@@ -111,8 +110,11 @@ export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R,
     yield* PubSub.publish(status, next)
     const problem = next.problem ?? next.behind
     if (problem === undefined || hasCaughtUp) return
-    if (allowStale && holder.mayServeStored) yield* Deferred.succeed(ready, undefined)
-    else if (problem !== lastProblem) {
+    if (allowStale && holder.mayServeStored) {
+      // The token may well have expired by the time that the source can be reached.
+      contact.wasAnswered = true
+      yield* Deferred.succeed(ready, undefined)
+    } else if (problem !== lastProblem) {
       yield* Effect.logInfo(`Waiting for ${quoted(stream)}: ${printable(problem)}`)
     }
     lastProblem = problem
@@ -147,7 +149,8 @@ export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R,
         (now) => report({ state: "disconnected", lagSeconds: (now - startedAt) / 1000, problem: error.message })
       ).pipe(Effect.when(() => isWorthWaiting(error)))
   )
-  yield* Replicator.run(url, holder.sink, { follow: true, onEvent, onStatus: report }).pipe(
+  const runOptions = { follow: true, onEvent, onStatus: report, contact }
+  yield* Replicator.run(url, holder.sink, runOptions).pipe(
     Effect.mapError(translate),
     (follow) => holder.seemsDamaged ? restarts.supervise(follow) : follow,
     Effect.retry({ while: isWorthWaiting, schedule: reportingBackoff }),

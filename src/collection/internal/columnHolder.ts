@@ -6,14 +6,16 @@ import { sinkDatabase } from "../../database/Database.js"
 import { makeColumnReplica } from "../../replication/columns/columnSink.js"
 import { dialectOf } from "../../replication/columns/dialects/dialectOf.js"
 import { internalsOf, type SnapshotStarted, withInternals } from "../../replication/run/sinkInternals.js"
+import type { TenantOptions } from "../CollectionTypes.js"
 import { makeColumnRecords } from "./columnRecords.js"
 import type { HolderParts, RecordHolder } from "./holders.js"
 import { type CollectionTable, makeSharedSink } from "./sharedSink.js"
 import type { StreamView } from "./sharedStream.js"
 import { sqlInstant } from "./sqlInstant.js"
+import { takeTenantTables } from "./tenantTables.js"
 
 /** The tables to keep collections in. */
-export interface ColumnHolderOptions {
+export interface ColumnHolderOptions extends TenantOptions {
   /** In the order of the collections. */
   readonly tables: ReadonlyArray<string>
   readonly strict?: boolean | undefined
@@ -32,7 +34,7 @@ const makeOwnSink = Effect.fnUntraced(function*(view: StreamView, table: Collect
 /** Keeps each of a replica's collections in a table of the user's, by column name. */
 export const makeColumnHolder = Effect.fnUntraced(
   function*<A, K extends keyof A>(
-    { allowStale, strict, tables }: ColumnHolderOptions,
+    { allowStale, strict, tables, tenant }: ColumnHolderOptions,
     { hubs, members, view }: HolderParts<A, K>
   ) {
     const dialect = yield* dialectOf(sinkDatabase(yield* SqlClient))
@@ -40,10 +42,13 @@ export const makeColumnHolder = Effect.fnUntraced(
       members,
       (member, place) => makeColumnRecords(dialect, tables[place]!, member, () => hubs.isWatched(place))
     )
+    const ofTenant = tenant === undefined ? undefined : yield* takeTenantTables(dialect, view.stream, tables)
+    if (ofTenant?.wereEmptied) yield* Effect.forEach(all, ({ invalidate }) => invalidate)
+    const guarded = <B, E>(place: number, read: Effect.Effect<B, E>) => ofTenant?.guards[place]!(read) ?? read
     const first = all[0]!
     const { copies, isCurrent, sink: inner, state } = first.keyPrefix === ""
       ? yield* makeOwnSink(view, first, strict === true)
-      : yield* makeSharedSink(dialect, view, all, strict === true)
+      : yield* makeSharedSink(dialect, view, all, { isStrict: strict === true, isTenants: ofTenant !== undefined })
 
     const announce = Effect.suspend(() => {
       const written = all.map((records) => records.takeWritten())
@@ -71,7 +76,10 @@ export const makeColumnHolder = Effect.fnUntraced(
       stored: checkpoint,
       mayServeStored: isIntact === true,
       freshness: { storedAt: yield* state.freshAt, save: state.saveFreshAt },
-      records: all.map(({ entries, get }, place) => ({ entries, get: (key: string) => get(copies[place]!, key) })),
+      records: all.map(({ entries, get }, place) => ({
+        entries: guarded(place, entries),
+        get: (key: string) => guarded(place, get(copies[place]!, key))
+      })),
       atOneInstant: sqlInstant(dialect, state.lock),
       seemsDamaged: Effect.exists(all, ({ seemsDamaged }, place) => seemsDamaged(copies[place]!))
     } satisfies RecordHolder<A, SqlError>

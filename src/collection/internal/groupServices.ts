@@ -16,15 +16,16 @@ import type {
   Seeds,
   Writes
 } from "../CollectionGroupTypes.js"
-import type { CollectionOptions, CollectionPublisher, CollectionReplica } from "../CollectionTypes.js"
+import type { CollectionPublisher, CollectionReplica } from "../CollectionTypes.js"
 import { makePublishers, type Seed } from "./collectionPublisher.js"
 import type { Replicas } from "./collectionReplica.js"
 import { checkGroup } from "./sharedStream.js"
+import type { Declared } from "./tenantChoice.js"
 
 /** A record of any of a group's collections. */
 export type Fields = Readonly<Record<string, unknown>>
 
-interface Listed<R> extends CollectionOptions<string, Fields, string, R> {
+interface Listed<R> extends Declared<Fields, string, R> {
   readonly Publisher: Context.Tag<unknown, CollectionPublisher<Fields, string>>
   readonly Replica: Context.Tag<unknown, CollectionReplica<Fields, string>>
 }

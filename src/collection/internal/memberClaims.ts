@@ -20,16 +20,22 @@ export const openMemberClaims = Effect.fnUntraced(
           state: replicaState(dialect, names)
         }))
     )
-    const refuseOtherStreams = Effect.gen(function*() {
-      for (const { state, table } of members) {
-        const other = Option.getOrUndefined(yield* state.peek)?.stream ?? stream
-        if (other !== stream) {
-          return yield* aboutCopy(table, `is a copy of ${quoted(other)}, not of ${quoted(stream)}; use another table`)
-        }
+    const refuseOtherStream = Effect.fnUntraced(function*({ state, table }: (typeof members)[number]) {
+      const other = Option.getOrUndefined(yield* state.peek)?.stream ?? stream
+      if (other !== stream) {
+        return yield* aboutCopy(table, `is a copy of ${quoted(other)}, not of ${quoted(stream)}; use another table`)
       }
     })
+    const refuseOtherStreams = Effect.forEach(members, refuseOtherStream, { discard: true })
     return {
       refuseOtherStreams,
+      /** Fails unless these tables are still this stream's, and keeps them so until the transaction ends. */
+      hold: (written: ReadonlyArray<string>) =>
+        Effect.forEach(
+          members.filter(({ table }) => written.includes(table)),
+          (member) => Effect.zipRight(member.state.lock, refuseOtherStream(member)),
+          { discard: true }
+        ),
       /** False if another replica has loaded one of them since. */
       areKept: Effect.every(members, ({ state }) => state.needsReload),
       /** Call it in the transaction of a load. It stops any other replica that writes to one of them. */

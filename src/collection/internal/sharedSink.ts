@@ -72,7 +72,12 @@ const lastValues = Effect.fnUntraced(function*(session: Session, count: number) 
 
 /** A sink for these tables, with its parts. */
 export const makeSharedSink = Effect.fnUntraced(
-  function*(dialect: ColumnDialect, view: StreamView, tables: ReadonlyArray<CollectionTable>, isStrict: boolean) {
+  function*(
+    dialect: ColumnDialect,
+    view: StreamView,
+    tables: ReadonlyArray<CollectionTable>,
+    { isStrict, isTenants }: { readonly isStrict: boolean; readonly isTenants: boolean }
+  ) {
     const tableNames = tables.map(({ name }) => name)
     const repeated = tableNames.find((name, place) => tableNames.indexOf(name) !== place)
     if (repeated !== undefined) {
@@ -188,6 +193,8 @@ export const makeSharedSink = Effect.fnUntraced(
 
     const apply = Effect.fnUntraced(function*(batches: Batches) {
       const touched = yield* survey(batches)
+      // Another tenant's replica can take one of these tables without the one that has the checkpoint.
+      if (isTenants) yield* claims.hold(touched.map((place) => tableNames[place]!))
       const sessions = new Map<number, Session>()
       const openFrom = (index: number): Effect.Effect<void, Failure> => {
         const place = touched[index]

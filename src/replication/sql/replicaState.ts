@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import type * as Option from "effect/Option"
+import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import type { SinkDatabase } from "../../database/Database.js"
 import { randomToken } from "../../internal/bytes.js"
@@ -81,6 +81,12 @@ export const replicaState = ({ query, sql, transaction }: SinkDatabase, names: B
 
   return {
     peek,
+    /** The run that took the replica over last, and the stream that it is a copy of. */
+    holder: Effect.flatMap(row, (found) =>
+      Effect.map(checkpointIn(names, found?.[0], found?.[2]), (checkpoint) => ({
+        run: String(found?.[1]).split(":")[0],
+        stream: Option.getOrUndefined(checkpoint)?.stream
+      }))),
     lock,
     lockAsOwner,
     claim,
