@@ -25,8 +25,8 @@ const succeed = async (...args: Array<string>) => {
 }
 
 /** Runs `schema`, and loads what it prints. */
-const printed = async (url: string) => {
-  const { stderr, stdout } = await succeed("schema", url)
+const printed = async (url: string, ...flags: Array<string>) => {
+  const { stderr, stdout } = await succeed("schema", url, ...flags)
   const file = join(folder, `${files.length}.ts`)
   files.push(file)
   writeFileSync(file, stdout)
@@ -34,9 +34,9 @@ const printed = async (url: string) => {
   return { exported, source: stdout, stderr }
 }
 
-const rowsOf = (collection: AnyCollection | undefined, server: string) =>
+const rowsOf = (collection: AnyCollection | undefined, server: string, tenant?: string) =>
   Effect.flatMap(collection!.Replica, ({ values }) => values).pipe(
-    Effect.provide(collection!.layerReplica(server)),
+    Effect.provide(collection!.layerReplica(server, { tenant })),
     Effect.provide(NodeTransport.layer()),
     Effect.runPromise
   )
@@ -164,8 +164,24 @@ it("SQLite's values of any type, odd names, and a table that joined after the se
     .toMatchObject({ code: 1, stdout: "", stderr: expect.stringContaining("is not a captured stream") })
 })
 
+it("what is printed from one tenant's stream serves every tenant", async () => {
+  const store = scratchFile("app.db")
+  await onDatabase(
+    store,
+    `CREATE TABLE documents (id INTEGER PRIMARY KEY, owner TEXT);
+    INSERT INTO documents VALUES (1, 'north'), (2, 'south?')`
+  )
+  for (const owner of ["north", "south?"]) {
+    await succeed("capture", store, "documents", "--where", `owner = '${owner}'`, "--stream", `docs/${owner}`)
+  }
+  const { url } = await serveInTest("--store", store)
+  const { exported, source } = await printed(`${url}/docs/south%3F`, "--per-tenant")
+  expect(source).not.toContain("south")
+  expect(await rowsOf(exported["DocumentsTable"], url, "north")).toEqual([{ id: 1, owner: "north" }])
+})
+
 it("all that was printed compiles", () => {
-  expect(files).toHaveLength(3)
+  expect(files).toHaveLength(4)
   const program = ts.createProgram(files, {
     strict: true,
     exactOptionalPropertyTypes: true,

@@ -1,23 +1,34 @@
 import * as Command from "@effect/cli/Command"
 import * as Effect from "effect/Effect"
 import { StreamClient } from "../../consumer/StreamClient.js"
+import type { StreamSummary } from "../../model/StreamSummary.js"
 import { Replicator } from "../../replication/Replicator.js"
-import { clientFlags, streamUrl } from "../internal/flags.js"
+import { clientFlags, streamUrl, toggle } from "../internal/flags.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { print, report } from "../internal/terminal.js"
 import { capturedTables } from "../schema/capturedTables.js"
-import { schemaSource } from "../schema/schemaSource.js"
+import { type Audience, schemaSource } from "../schema/schemaSource.js"
+
+const tenantsOf = ({ name, table }: StreamSummary): Audience => {
+  const bucket = name.slice(0, name.indexOf("/"))
+  return { _tag: "Tenants", bucket, table: table?.replace(/^(public|main)\./, "") ?? bucket }
+}
 
 /** `schema`. */
 export const schemaCommand = Command.make(
   "schema",
-  { url: streamUrl, client: clientFlags },
-  ({ client, url: given }) =>
+  {
+    url: streamUrl,
+    perTenant: toggle("per-tenant", "Declare the collections for every tenant of this stream's bucket."),
+    client: clientFlags
+  },
+  ({ client, perTenant, url: given }) =>
     Effect.gen(function*() {
       const url = yield* streamAt(given, client, { mustExist: true })
       const summary = yield* StreamClient.summary(url)
       const tables = yield* capturedTables(url)
-      const { source, warnings } = schemaSource(summary.name, tables)
+      const audience: Audience = perTenant ? tenantsOf(summary) : { _tag: "Stream", stream: summary.name }
+      const { source, warnings } = schemaSource(audience, tables)
       yield* print(source)
       for (const warning of warnings) report(warning)
     }).pipe(Effect.provide([StreamClient.layer(client), Replicator.layer(client)]))

@@ -31,13 +31,35 @@ const importsFor = (helpers: UsedHelpers, hasCollections: boolean): string => {
   return hasCollections ? `${fromEffect}\nimport { Collection } from "effect-datareplication"` : fromEffect
 }
 
+/** Whom the collections are for: one stream, or every tenant of its bucket, whose rows are those of `table`. */
+export type Audience =
+  | { readonly _tag: "Stream"; readonly stream: string }
+  | { readonly _tag: "Tenants"; readonly bucket: string; readonly table: string }
+
+/** How the collections are declared. Nothing in a module for all tenants depends on whose stream was read. */
+const declarationFor = (audience: Audience) =>
+  audience._tag === "Stream"
+    ? {
+      origin: `the stream ${literal(audience.stream)}`,
+      constructor: "Collection.make",
+      place: `stream: ${literal(audience.stream)}`,
+      onlyTable: audience.stream.slice(audience.stream.indexOf("/") + 1)
+    }
+    : {
+      origin: `the bucket ${literal(audience.bucket)}`,
+      constructor: "Collection.perTenant",
+      place: `bucket: ${literal(audience.bucket)}`,
+      onlyTable: audience.table
+    }
+
 /** A TypeScript module for a captured stream, and a line for each table that has no collection in it. */
 export const schemaSource = (
-  stream: string,
+  audience: Audience,
   captured: CapturedTables
 ): { readonly source: string; readonly warnings: ReadonlyArray<string> } => {
+  const { constructor, onlyTable, origin, place } = declarationFor(audience)
   const isMany = captured._tag === "Many"
-  const tables = isMany ? captured.tables : [{ ...captured.table, name: stream.slice(stream.indexOf("/") + 1) }]
+  const tables = isMany ? captured.tables : [{ ...captured.table, name: onlyTable }]
   const helpers = new UsedHelpers()
   const stemOf = makeStems()
   const declarations: Array<string> = []
@@ -57,19 +79,19 @@ export const schemaSource = (
       continue
     }
     const options = [
-      `stream: ${literal(stream)}`,
+      place,
       ...isMany ? [`table: ${literal(table.name)}`] : [],
       `schema: ${stem}Row`,
       `key: ${keySource(table)}`
     ]
-    declarations.push(`export const ${stem}Table = Collection.make({\n  ${options.join(",\n  ")}\n})`)
+    declarations.push(`export const ${stem}Table = ${constructor}({\n  ${options.join(",\n  ")}\n})`)
     members.push(`  ${propertyName(table.name)}: ${stem}Table`)
   }
   if (isMany && members.length > 0) {
     declarations.push(`export const Tables = Collection.group({\n${members.join(",\n")}\n})`)
   }
 
-  const head = `// Made by \`datareplication schema\` from the stream ${literal(stream)}.\n`
+  const head = `// Made by \`datareplication schema\` from ${origin}.\n`
     + importsFor(helpers, members.length > 0)
   return { source: `${[head, ...helpers.declarations(), ...declarations].join("\n\n")}\n`, warnings }
 }
