@@ -45,7 +45,7 @@ export const newTablesCopy = Effect.fnUntraced(function*(kind: string, statement
   const indexes = Effect.map(
     replica.rows(
       kind === "SQLite"
-        ? "SELECT name FROM sqlite_schema WHERE type = 'index' AND sql IS NOT NULL ORDER BY 1"
+        ? "SELECT name FROM sqlite_schema WHERE type = 'index' AND sql IS NOT NULL AND name NOT LIKE 'datareplication%' ORDER BY 1"
         : "SELECT indexname FROM pg_indexes WHERE schemaname = 'public' AND indexname LIKE 'by%' ORDER BY 1"
     ),
     (names) => names.replace(/_\w{8}\b/g, "")
