@@ -7,6 +7,7 @@ import type * as Stream from "effect/Stream"
 import { type Emit, fromBatches } from "../internal/batchStream.js"
 import { quoted } from "../internal/safeText.js"
 import { checkStreamName } from "../log/streams/streamName.js"
+import { bucketOf } from "../log/streams/tenantStreams.js"
 import { InvalidInput, RepositoryError } from "../model/errors.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import { type Repositories, repositories } from "../storage/internal/storeServices.js"
@@ -19,14 +20,16 @@ import type {
   ManyTablesCaptureOptions,
   TableCaptureOptions
 } from "./CaptureTypes.js"
-import type { TableName } from "./internal/Capture.js"
+import type { Capture, TableName } from "./internal/Capture.js"
 import { aboutTable } from "./internal/capturedRows.js"
 import type { CaptureSource } from "./internal/captureRegistry.js"
 import { defineCapture, removeCapture, removeStrays } from "./internal/installCapture.js"
 import { capturesOf } from "./internal/TableSource.js"
+import { splitTenantKey } from "./internal/tenantKeys.js"
 import { auditCapture } from "./reconcile/auditCapture.js"
 import { catchUp } from "./reconcile/mendCapture.js"
 import { selectionOf, skippedOf } from "./tables/installTables.js"
+import { captureNameOf, checkTablesHave, partitionColumnOf } from "./tenants/partitioning.js"
 
 const open = Effect.gen(function*() {
   const store = yield* repositories
@@ -65,27 +68,37 @@ const upgradeOthers = Effect.fnUntraced(function*(store: Repositories, source: C
   }
 })
 
-const requestOf = Effect.fnUntraced(
-  function*(source: CaptureSource, target: string | ManyTablesCaptureOptions, options: TableCaptureOptions) {
-    if (typeof target !== "string") {
-      const stream = yield* checkStreamName(target.stream)
-      const selection = yield* selectionOf(source.dialect, target, (yield* source.get(stream))?.selection)
-      return { stream, selection, retainMillis: yield* millisOf(target.retain) }
-    }
-    const found = yield* source.dialect.find(target)
-    if (!found) return yield* aboutTable({ table: target }, "does not exist")
-    if (found.table.startsWith("datareplication_")) return yield* aboutTable(found, "is one of the store's own")
-    const stream = yield* checkStreamName(options.stream ?? defaultStreamOf(found))
-    const table = { ...found, columns: options.columns, where: options.where }
-    return { stream, table, retainMillis: yield* millisOf(options.retain) }
+const tablesRequestOf = Effect.fnUntraced(function*(source: CaptureSource, options: ManyTablesCaptureOptions) {
+  const name = yield* captureNameOf(options)
+  if (name === undefined) {
+    return yield* new InvalidInput({ detail: "a capture of many tables needs a stream or a bucket" })
   }
-)
+  const stream = yield* checkStreamName(name)
+  const before = yield* source.get(stream)
+  const partitionBy = yield* partitionColumnOf(options, before)
+  const selection = yield* selectionOf(source.dialect, { ...options, stream }, before?.selection)
+  const choosesTables = options.tables !== undefined || options.partitionBy !== undefined
+  if (partitionBy !== undefined && choosesTables) yield* checkTablesHave(source.dialect, selection, partitionBy)
+  return { stream, partitionBy, selection, retainMillis: yield* millisOf(options.retain) }
+})
+
+const tableRequestOf = Effect.fnUntraced(function*(source: CaptureSource, name: string, options: TableCaptureOptions) {
+  const found = yield* source.dialect.find(name)
+  if (!found) return yield* aboutTable({ table: name }, "does not exist")
+  if (found.table.startsWith("datareplication_")) return yield* aboutTable(found, "is one of the store's own")
+  const stream = yield* checkStreamName((yield* captureNameOf(options)) ?? defaultStreamOf(found))
+  const partitionBy = yield* partitionColumnOf(options, yield* source.get(stream))
+  const table = { ...found, columns: options.columns, where: options.where }
+  return { stream, partitionBy, table, retainMillis: yield* millisOf(options.retain) }
+})
 
 const install = Effect.fnUntraced(
   function*(target: string | ManyTablesCaptureOptions, options: TableCaptureOptions = {}) {
     const { source, store } = yield* open
     yield* removeStrays(store, source)
-    const request = yield* requestOf(source, target, options)
+    const request = typeof target === "string"
+      ? yield* tableRequestOf(source, target, options)
+      : yield* tablesRequestOf(source, target)
     const { stream } = request
     yield* onceMore(defineCapture(store, source, request))
     const seededRows = yield* onceMore(catchUp(store, source, stream))
@@ -101,12 +114,19 @@ const install = Effect.fnUntraced(
   inRealTime
 )
 
-/** A table's name, or the stream of any capture. */
-type Target = string | { readonly stream: string }
+/** Which of a table's captures is meant. */
+type Place = Pick<TableCaptureOptions, "stream" | "bucket">
+
+/** A table's name, or the stream or bucket of any capture. */
+type Target = string | Place
 
 /** The stream of a table's capture, if it has one. */
-const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: Target, stream: string | undefined) {
-  if (typeof name !== "string") return (yield* source.get(name.stream))?.stream
+const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: Target, place: Place) {
+  const stream = yield* captureNameOf(typeof name === "string" ? place : name)
+  if (typeof name !== "string") {
+    if (stream === undefined) return yield* new InvalidInput({ detail: "name a table, a stream or a bucket" })
+    return (yield* source.get(stream))?.stream
+  }
   const found = yield* source.dialect.find(name)
   // The table may have been dropped or renamed.
   const isNamed = ({ schema, table }: TableName) =>
@@ -116,21 +136,21 @@ const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: Tar
   if (capture?.selection) {
     const detail = `is one of many in ${
       quoted(capture.stream)
-    }; name only the stream, or take the table out with --except`
+    }; name only the stream or bucket, or take the table out with --except`
     return yield* aboutTable({ table: name }, detail)
   }
   if (capture) return capture.stream
   if (captures.length > 0 && stream === undefined) {
     const streams = captures.map((each) => quoted(each.stream)).join(", ")
-    return yield* aboutTable({ table: name }, `feeds ${streams}; name the stream (--stream)`)
+    return yield* aboutTable({ table: name }, `feeds ${streams}; name the stream (--stream) or the bucket (--bucket)`)
   }
   return found ? undefined : yield* aboutTable({ table: name }, "does not exist")
 })
 
-const drop = Effect.fnUntraced(function*(name: Target, options: Pick<TableCaptureOptions, "stream"> = {}) {
+const drop = Effect.fnUntraced(function*(name: Target, options: Place = {}) {
   const { source, store } = yield* open
   const hadStrays = yield* removeStrays(store, source)
-  const stream = yield* findCapture(source, name, options.stream)
+  const stream = yield* findCapture(source, name, options)
   if (stream === undefined) return hadStrays
   // A stream that cannot be mended must not keep the user from ending its capture. It then stays stopped.
   yield* Effect.ignore(catchUp(store, source, stream))
@@ -144,17 +164,28 @@ const withTable = ({ key, problem }: CaptureDifference): CaptureDifference => {
   return named ? { table: DESCRIPTIONS, key: named.table, problem } : { key, problem }
 }
 
+/** Takes the tenant and the table out of the key that a capture knows a record by. */
+const asReported = ({ partitionBy, selection, stream }: Capture) => (found: CaptureDifference): CaptureDifference => {
+  const { key, tenant } = partitionBy === undefined ? { key: found.key, tenant: undefined } : splitTenantKey(found.key)
+  const difference = selection ? withTable({ ...found, key }) : { ...found, key }
+  return tenant === undefined ? difference : { stream: `${bucketOf(stream)}/${tenant}`, ...difference }
+}
+
 const check = Effect.fnUntraced(function*(name: Target, options: CaptureCheckOptions, emit: Emit<CaptureDifference>) {
   const { source, store } = yield* open
-  const stream = yield* findCapture(source, name, options.stream)
-  if (stream === undefined) {
+  const stream = yield* findCapture(source, name, options)
+  const capture = stream === undefined ? undefined : yield* source.get(stream)
+  if (!capture) {
     return yield* typeof name === "string"
       ? aboutTable({ table: name }, "is not captured into that stream")
-      : new InvalidInput({ detail: `the stream ${quoted(name.stream)} is not captured` })
+      : new InvalidInput({
+        detail: `the ${name.bucket === undefined ? "stream" : "bucket"} ${
+          quoted(name.bucket ?? name.stream!)
+        } is not captured`
+      })
   }
-  const hasTables = (yield* source.get(stream))?.selection !== undefined
-  const onDifferences: Emit<CaptureDifference> = (batch) => emit(hasTables ? batch.map(withTable) : batch)
-  yield* auditCapture(store, source, stream, { repair: options.repair === true, onDifferences })
+  const onDifferences: Emit<CaptureDifference> = (batch) => emit(batch.map(asReported(capture)))
+  yield* auditCapture(store, source, capture.stream, { repair: options.repair === true, onDifferences })
 }, inRealTime)
 
 /**
@@ -183,15 +214,15 @@ export const TableCapture = {
   ): Effect.Effect<InstalledCapture, PublishError, Store> => install(table, options),
   /**
    * Compares a stream with its tables, which may be written to meanwhile, and gives each key that differs. It ends with
-   * an error if the stream is not following them. A capture of many tables is named by its stream.
+   * an error if the stream is not following them. A capture of many tables is named by its stream or bucket.
    */
   check: (
-    table: string | { readonly stream: string },
+    table: string | Pick<TableCaptureOptions, "stream" | "bucket">,
     options: CaptureCheckOptions = {}
   ): Stream.Stream<CaptureDifference, PublishError, Store> => fromBatches((emit) => check(table, options, emit)),
-  /** Removes the triggers, and says whether there were any. The stream stays. */
+  /** Removes the triggers, and says whether there were any. The streams stay. */
   drop: (
-    table: string | { readonly stream: string },
-    options?: Pick<TableCaptureOptions, "stream">
+    table: string | Pick<TableCaptureOptions, "stream" | "bucket">,
+    options?: Pick<TableCaptureOptions, "stream" | "bucket">
   ): Effect.Effect<boolean, PublishError, Store> => drop(table, options)
 }

@@ -17,7 +17,7 @@ import { findStream, requireStream } from "../log/streams/streamRecords.js"
 import type { FoldError, RepositoryError, StreamError } from "../model/errors.js"
 import { type Repositories, repositories, sourceOf } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
-import { type StreamRecord, tailOf } from "../storage/storedRecords.js"
+import { type StreamRecord, tailOf, withStagedShown } from "../storage/storedRecords.js"
 
 /** How to compact. */
 export interface CompactionOptions extends CompactRequest {
@@ -60,7 +60,7 @@ const runScheduled = Effect.fnUntraced(function*(store: Repositories, name: stri
 const hasWork = (stream: StreamRecord, { trim }: CompactionOptions) => {
   const covered = stream.snapshot?.offset ?? 0
   const canTrim = trim && stream.snapshot?.boundary !== undefined && stream.retainedOffset < covered
-  return !stream.deleted && (tailOf(stream) > covered || canTrim)
+  return !stream.deleted && (tailOf(withStagedShown(stream)) > covered || canTrim)
 }
 
 const streamsWithWork = Effect.fnUntraced(function*(store: Repositories, options: ScheduledCompactionOptions) {

@@ -86,6 +86,18 @@ export interface Journal {
   readonly writers: ReadonlyArray<{ readonly id: string; readonly before?: WriterRecord | undefined }>
 }
 
+/** How far the streams of a bucket's tenants have been written. */
+export interface TenantProgress {
+  /** How many times a tenant has been written to. */
+  readonly writes: number
+  /** Set while readers see only so many of those writes. */
+  readonly stagedFrom?: number | undefined
+  /** A short hash of the tenant of each of the latest writes. */
+  readonly recent: string
+  /** When the last was made, in epoch milliseconds. */
+  readonly writtenAt: number
+}
+
 /** A stream. Saving this one record is what makes any change to the stream visible. */
 export interface StreamRecord {
   readonly id: StreamId
@@ -128,6 +140,12 @@ export interface StreamRecord {
   readonly problem?: string | undefined
   /** Why it lacks changes of its table for now. It is served as it stands, and readers are told that it is behind. */
   readonly behind?: string | undefined
+  /** Set on the stream `bucket/*` that stands for all tenants of a partitioned capture. */
+  readonly tenants?: TenantProgress | undefined
+  /** Whether it is, or was, one of those tenants. */
+  readonly isTenant?: boolean | undefined
+  /** In a tenant, the write that made its `stagedPage`. Readers see that page once the bucket has shown the write. */
+  readonly stagedAt?: number | undefined
   readonly journal?: Journal | undefined
 }
 
@@ -195,6 +213,9 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   hasTables: optional(Flag),
   problem: optional(Text),
   behind: optional(Text),
+  tenants: optional(Schema.Struct({ writes: Count, stagedFrom: optional(Count), recent: Text, writtenAt: Count })),
+  isTenant: optional(Flag),
+  stagedAt: optional(Count),
   journal: optional(Schema.Struct({
     lastPage: Page,
     appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),
@@ -212,6 +233,13 @@ export const tailOf = ({ newestPage }: StreamRecord): number => newestPage ? end
 export const lastPageOf = (stream: Pick<StreamRecord, "newestPage" | "stagedPage">): PageRecord | undefined =>
   stream.stagedPage ?? stream.newestPage
 
+/** Whether a stream, or one of its tenants, has entities that are placed and not shown yet. */
+export const hasStaged = ({ stagedPage, tenants }: StreamRecord): boolean =>
+  stagedPage !== undefined || tenants?.stagedFrom !== undefined
+
 /** The stream as readers would see it if its staged pages were shown. */
-export const withStagedShown = (stream: StreamRecord): StreamRecord =>
-  stream.stagedPage ? { ...stream, newestPage: stream.stagedPage, stagedPage: undefined } : stream
+export const withStagedShown = (stream: StreamRecord): StreamRecord => {
+  if (stream.tenants) return { ...stream, tenants: { ...stream.tenants, stagedFrom: undefined } }
+  if (!stream.stagedPage) return stream
+  return { ...stream, newestPage: stream.stagedPage, stagedPage: undefined, stagedAt: undefined }
+}

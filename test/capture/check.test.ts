@@ -82,7 +82,7 @@ for (const kind of KINDS) {
         yield* Effect.zipRight(run("CREATE TABLE t (id INTEGER PRIMARY KEY)"), capture("t"))
         const [store, sql] = [yield* repositories, yield* SqlClient]
         const takeOne = (stream: StreamRecord) =>
-          Effect.flatMap(takeBatch(store, stream), (batch) => commitBatch(store, {}, stream, batch))
+          Effect.flatMap(takeBatch(store, {}, stream), (batch) => commitBatch(store, {}, stream, batch))
         const held = yield* withStream(
           store,
           "a/b",

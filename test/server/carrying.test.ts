@@ -42,7 +42,7 @@ testOn("SQLite")("a summary has the time of its source's last clean audit", (run
     yield* capture("item")
     const store = yield* repositories
     const coordinator = withSource(store.coordinator, {
-      take: (stream) => sourceOf(store)!.take(stream),
+      take: (...all) => sourceOf(store)!.take(...all),
       watch: () => Effect.void,
       maintain: () => Effect.void,
       retainMillis: () => Effect.succeed(undefined),

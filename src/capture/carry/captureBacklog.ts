@@ -13,7 +13,8 @@ import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import { stamp } from "../../log/append/stampChanges.js"
 import type { RepositoryError } from "../../model/errors.js"
-import type { SourceBatch } from "../../storage/internal/Source.js"
+import type { PageLimits, SourceBatch } from "../../storage/internal/Source.js"
+import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 import { descriptionKeyOf } from "../../wire/tableKeys.js"
 import { type Capture, type CapturedTable, suspecting } from "../internal/Capture.js"
@@ -22,6 +23,7 @@ import { BATCH_ROWS, MOST_SKIPPED_ROWS, type RowChange } from "../internal/captu
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { healthOf } from "../internal/tableHealth.js"
 import { describeForStream } from "../tables/descriptions.js"
+import { routeChanges, type Routing } from "../tenants/routeChanges.js"
 import { lookUpKeys } from "./lookUpKeys.js"
 import { settle } from "./settle.js"
 
@@ -33,6 +35,15 @@ const entityBatch = (stream: StreamRecord, changes: ReadonlyArray<RowChange>, ha
     entities: stamp(changes, now, stream.timeFloor, new Set()),
     hasMore
   }))
+
+/** Hands changes to the log, or writes them to their tenants. */
+const deliver = (routing: Routing, stream: StreamRecord, changes: ReadonlyArray<RowChange>, hasMore: boolean) =>
+  routing.capture.partitionBy === undefined || changes.length === 0
+    ? entityBatch(stream, changes, hasMore)
+    : Effect.map(
+      routeChanges(routing, stream, changes, hasMore),
+      (update): SourceBatch => ({ _tag: "Routed", count: changes.length, update, hasMore })
+    )
 
 /** Gives the cause of a failure that trying again would not mend. */
 const orCause = <A>(read: Call<A>) =>
@@ -145,25 +156,27 @@ const saveDrift = Effect.fnUntraced(function*(source: CaptureSource, before: Cap
 })
 
 /** Takes a batch of a capture's changes, or finds that the stream has to be mended first. */
-export const takeCaptured = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord) {
-  const capture = yield* source.get(stream.name)
-  if (!capture) return yield* entityBatch(stream, [], false)
-  if (capture.older === "Triggers") return held("its triggers are being upgraded")
-  if (capture.older === "Backlog") return yield* takeOlder(source, stream, capture)
+export const takeCaptured = Effect.fnUntraced(
+  function*(store: Repositories, source: CaptureSource, limits: PageLimits, stream: StreamRecord) {
+    const capture = yield* source.get(stream.name)
+    if (!capture) return yield* entityBatch(stream, [], false)
+    if (capture.older === "Triggers") return held("its triggers are being upgraded")
+    if (capture.older === "Backlog") return yield* takeOlder(source, stream, capture)
 
-  const known = yield* orCause(lookUpUnsettled(source, capture))
-  const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
-  const health = yield* healthOf(source, capture)
-  if (health._tag !== "Sound") return held(health.reason)
-  if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
-  const holdAll = (reason: string) => Effect.as(source.save(suspecting(capture)), held(reason))
-  if (read._tag !== "Read") return yield* holdAll(read.cause)
-  if (Either.isLeft(known)) return yield* holdAll(known.left)
-  const pending = read.batch
-  if (pending.gap) return yield* holdForGap(source, capture, pending.gap)
-  if (capture.skippedRows && !pending.hasMore) return yield* holdAll("a change to its table could not be carried")
-  const isRedescribed = health.capture !== capture && (yield* saveDrift(source, capture, health.capture))
-  if (isRedescribed) return yield* entityBatch(stream, [], true)
-  const { changes, hasMore } = yield* consume(source, capture, { ...known.right, pending })
-  return yield* entityBatch(stream, changes, hasMore)
-})
+    const known = yield* orCause(lookUpUnsettled(source, capture))
+    const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
+    const health = yield* healthOf(source, capture)
+    if (health._tag !== "Sound") return held(health.reason)
+    if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
+    const holdAll = (reason: string) => Effect.as(source.save(suspecting(capture)), held(reason))
+    if (read._tag !== "Read") return yield* holdAll(read.cause)
+    if (Either.isLeft(known)) return yield* holdAll(known.left)
+    const pending = read.batch
+    if (pending.gap) return yield* holdForGap(source, capture, pending.gap)
+    if (capture.skippedRows && !pending.hasMore) return yield* holdAll("a change to its table could not be carried")
+    const isRedescribed = health.capture !== capture && (yield* saveDrift(source, capture, health.capture))
+    if (isRedescribed) return yield* entityBatch(stream, [], true)
+    const { changes, hasMore } = yield* consume(source, capture, { ...known.right, pending })
+    return yield* deliver({ store, source, limits, capture }, stream, changes, hasMore)
+  }
+)

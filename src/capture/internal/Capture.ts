@@ -105,6 +105,8 @@ const Current = Schema.Struct({
   /** Names its pending table. */
   id: Text,
   tables: Schema.Array(Table),
+  /** The column that routes rows to tenants. `stream` is then the head of their bucket (log/streams/tenantStreams.ts). */
+  partitionBy: optional(Text),
   /** Only a capture of many tables has this, and the next five. */
   selection: optional(Lists),
   /** The tables that it selects and cannot capture. Each is tried again once its `version` in the catalog changes. */

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
-import type { Assign, Source, Upkeep } from "../../storage/internal/Source.js"
+import { hasHead, headOrSelf } from "../../log/streams/tenantStreams.js"
+import type { Assign, PageLimits, Source, Upkeep } from "../../storage/internal/Source.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { Dialect } from "../../storage/sql/Dialect.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
@@ -20,8 +21,8 @@ export class TableSource implements Source<Repositories> {
     this.captures = makeCaptureSource(database, storeDialect, captureDialect)
   }
 
-  take(stream: StreamRecord) {
-    return takeCaptured(this.captures, stream)
+  take(store: Repositories, limits: PageLimits, stream: StreamRecord) {
+    return takeCaptured(store, this.captures, limits, stream)
   }
 
   watch(store: Repositories, assign: Assign) {
@@ -33,14 +34,15 @@ export class TableSource implements Source<Repositories> {
   }
 
   retainMillis(stream: StreamRecord) {
-    return Effect.map(this.captures.get(stream.name), (capture) => capture?.retainMillis)
+    return Effect.map(this.captures.get(headOrSelf(stream).name), (capture) => capture?.retainMillis)
   }
 
   figures(stream: StreamRecord, mostCounted?: number) {
     return Effect.gen(this, function*() {
-      const capture = yield* this.captures.get(stream.name)
+      const capture = yield* this.captures.get(headOrSelf(stream).name)
       if (!capture) return undefined
-      const backlog = yield* this.captures.pending.count(capture, mostCounted)
+      // The backlog is that of all tenants, so none is told of it.
+      const backlog = hasHead(stream) ? 0 : yield* this.captures.pending.count(capture, mostCounted)
       const names = capture.tables.slice(0, MOST_NAMED_TABLES).map((each) => `${each.schema}.${each.table}`).join(", ")
       const unnamed = capture.tables.length - MOST_NAMED_TABLES
       const table = unnamed > 0 ? `${names} and ${unnamed} more` : names

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { randomToken } from "../../internal/bytes.js"
+import { bucketOf } from "../../log/streams/tenantStreams.js"
 import type { RepositoryError } from "../../model/errors.js"
 import type { Dialect } from "../../storage/sql/Dialect.js"
 import { recordDecoder, recordsOf, upsert } from "../../storage/sql/sqlMetadata.js"
@@ -25,6 +26,8 @@ export interface CaptureSource {
   readonly remove: (capture: Capture) => Stored
   /** The captured streams that have work left which no pending row would wake anyone for. */
   readonly unfinished: Stored<ReadonlyArray<StreamRecord>>
+  /** Up to `limit` names of the other streams in a head's bucket, in order. */
+  readonly namesBeside: (head: string, limit: number, after?: string) => Stored<ReadonlyArray<string>>
   readonly inUserTransaction: Effect.Effect<boolean>
   /** The version of the catalog at which each capture was last found sound. */
   readonly soundAt: WeakMap<Capture, string>
@@ -90,8 +93,14 @@ export const makeCaptureSource = (database: Database, store: Dialect, dialect: C
     unfinished: streamsWhere(
       `name IN (SELECT stream FROM ${table})
        AND (record LIKE '%"seeding":%' OR record LIKE '%"behind":%' OR record LIKE '%"stagedPage":%'
-         OR EXISTS (SELECT 1 FROM ${store.table("unsettled")} WHERE capture = name))`
+         OR record LIKE '%"stagedFrom":%' OR EXISTS (SELECT 1 FROM ${store.table("unsettled")} WHERE capture = name))`
     ),
+    namesBeside: (head, limit, after = `${bucketOf(head)}/`) =>
+      database.rows<readonly [string]>(
+        // "0" is the character after the slash.
+        `SELECT name FROM ${store.table("stream")} WHERE name > ? AND name < ? AND name <> ? ORDER BY name LIMIT ?`,
+        [after, `${bucketOf(head)}0`, head, limit]
+      ).pipe(Effect.map((rows) => rows.map(([name]) => name))),
     inUserTransaction: database.inUserTransaction,
     soundAt: new WeakMap(),
     watcher: Effect.unsafeMakeSemaphore(1)

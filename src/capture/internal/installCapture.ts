@@ -5,11 +5,14 @@ import { assignPages } from "../../log/append/assignPages.js"
 import { placeBacklog } from "../../log/append/backlog.js"
 import { createStream } from "../../log/streams/streamLifecycle.js"
 import { findStream, requireStream, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
+import { NO_WRITES } from "../../log/streams/tenantProgress.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
 import { DEFAULT_RETAIN_MILLIS } from "../tables/installTables.js"
+import { releaseTenants } from "../tenants/bucketStreams.js"
+import { checkPartitioning } from "../tenants/partitioning.js"
 import { type Capture, newId, type Selection, type TableDefinition } from "./Capture.js"
 import { CAPTURES, type CaptureSource } from "./captureRegistry.js"
 import { fitTables } from "./fitTables.js"
@@ -17,7 +20,7 @@ import { fitTables } from "./fitTables.js"
 /** Why a stream that is in good order is not served yet, or is behind. */
 export const BEING_READ = "the table is being read into the stream"
 
-interface Request extends Pick<Capture, "stream"> {
+interface Request extends Pick<Capture, "stream" | "partitionBy"> {
   /** Absent to leave it as it is. Infinity keeps all history. */
   readonly retainMillis?: number | undefined
 }
@@ -33,7 +36,11 @@ interface TablesRequest extends Request {
 const changingCaptures = (store: Repositories, name: string) => store.coordinator.exclusive([CAPTURES, name], [name])
 
 const conflict = (stream: StreamRecord, detail: string) =>
-  new StreamError({ stream: stream.name, reason: "Conflict", detail: `${detail}; name another with --stream` })
+  new StreamError({
+    stream: stream.name,
+    reason: "Conflict",
+    detail: `${detail}; name another with --stream or --bucket`
+  })
 
 /** Fails unless a stream that has no capture may get one. */
 const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord, hasTables: boolean) {
@@ -49,7 +56,8 @@ const checkCapturable = Effect.fnUntraced(function*(store: Repositories, stream:
 })
 
 const selectsTheSame = (a: TableDefinition, b: TableDefinition) =>
-  a.where === b.where && JSON.stringify(a.columns?.toSorted()) === JSON.stringify(b.columns?.toSorted())
+  a.where === b.where && a.partitionBy === b.partitionBy
+  && JSON.stringify(a.columns?.toSorted()) === JSON.stringify(b.columns?.toSorted())
 
 const withRetention = (capture: Capture, { retainMillis = capture.retainMillis }: Request): Capture => ({
   ...capture,
@@ -57,10 +65,11 @@ const withRetention = (capture: Capture, { retainMillis = capture.retainMillis }
 })
 
 /** Makes a stream wait to be mended. Whoever is mending it just now loses the lease. */
-const hold = (store: Repositories, stream: StreamRecord) => {
+const hold = (store: Repositories, stream: StreamRecord, { partitionBy }: Request) => {
   const isServed = stream.isCaptured === true && stream.problem === undefined
   const state = isServed ? { behind: BEING_READ } : { problem: BEING_READ }
-  return saveStream(store, { ...stream, isCaptured: true, seeding: UNSEEDED, ...state })
+  const tenants = partitionBy === undefined ? undefined : stream.tenants ?? NO_WRITES
+  return saveStream(store, { ...stream, isCaptured: true, isTenant: undefined, tenants, seeding: UNSEEDED, ...state })
 }
 
 const installNew = Effect.fnUntraced(
@@ -68,9 +77,11 @@ const installNew = Effect.fnUntraced(
     yield* checkCapturable(store, found, false)
     const stream = yield* placeBacklog(store, {}, found)
     const id = newId()
-    const capture = withRetention({ stream: stream.name, id, tables: [], needsSeed: true }, request)
-    yield* fitTables(source, stream, capture, [{ ...request.table, id }])
-    yield* hold(store, { ...stream, hasTables: undefined })
+    const { partitionBy } = request
+    const retainMillis = partitionBy === undefined ? undefined : DEFAULT_RETAIN_MILLIS
+    const fresh = { stream: stream.name, id, tables: [], partitionBy, needsSeed: true, retainMillis }
+    yield* fitTables(source, stream, withRetention(fresh, request), [{ ...request.table, partitionBy, id }])
+    yield* hold(store, { ...stream, hasTables: undefined }, request)
   }
 )
 
@@ -87,11 +98,12 @@ const installAgain = Effect.fnUntraced(
     if (installed.schema !== request.table.schema || installed.table !== request.table.table) {
       return yield* conflict(stream, `the stream is captured from the table ${quoted(installed.table)}`)
     }
-    const capture = withRetention(before, request)
+    const { partitionBy } = request
+    const capture = { ...withRetention(before, request), partitionBy }
     // Whoever only sets the history must not publish what was left out.
     const isBare = !request.table.columns && request.table.where === undefined
     const { columns, where } = isBare && request.retainMillis !== undefined ? installed : request.table
-    const table = { ...request.table, columns, where }
+    const table = { ...request.table, columns, where, partitionBy }
     const isSame = selectsTheSame(installed, table)
     if (isSame && !stream.seeding) return yield* source.save(capture)
     if ((installed.columns && !columns) || (installed.where !== undefined && where === undefined)) {
@@ -99,7 +111,7 @@ const installAgain = Effect.fnUntraced(
     }
     const needsSeed = capture.needsSeed === true || !isSame
     yield* fitTables(source, stream, { ...capture, needsSeed }, [{ ...table, id, description }])
-    yield* hold(store, stream)
+    yield* hold(store, stream, request)
   }
 )
 
@@ -117,14 +129,21 @@ const installTables = Effect.fnUntraced(
     }
     if (!before) yield* checkCapturable(store, found, true)
     const fresh = { stream: found.name, id: newId(), tables: [], needsSeed: true, retainMillis: DEFAULT_RETAIN_MILLIS }
-    const capture = { ...withRetention(before ?? fresh, request), selection: request.selection }
-    const isSame = JSON.stringify(before?.selection) === JSON.stringify(request.selection)
-    if (isSame && !found.seeding && !capture.skipped?.length) return yield* source.save(capture)
+    const { partitionBy, selection } = request
+    const hasNewColumn = before?.partitionBy !== partitionBy
+    const capture = {
+      ...withRetention(before ?? fresh, request),
+      selection,
+      partitionBy,
+      ...hasNewColumn && { needsSeed: true }
+    }
+    const isSame = JSON.stringify(before?.selection) === JSON.stringify(selection)
+    if (isSame && !hasNewColumn && !found.seeding && !capture.skipped?.length) return yield* source.save(capture)
     yield* source.dialect.prepare(capture.id)
     // A deployment repeats its command after every migration, and must not thereby publish what was left out.
     const confirmed = isSame ? {} : { hiddenBefore: undefined, hasNewLists: true }
     yield* source.save({ ...capture, ...confirmed, skipped: undefined, isRenewed: true })
-    yield* hold(store, { ...before ? found : yield* placeBacklog(store, {}, found), hasTables: true })
+    yield* hold(store, { ...before ? found : yield* placeBacklog(store, {}, found), hasTables: true }, request)
   }
 )
 
@@ -138,13 +157,14 @@ export const defineCapture = Effect.fnUntraced(
     yield* changingCaptures(store, name)(Effect.gen(function*() {
       const before = yield* source.get(name)
       const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
+      yield* checkPartitioning(store, source, stream, before, request.partitionBy, "selection" in request)
       if ("selection" in request) return yield* installTables(store, source, stream, before, request)
       yield* before ? installAgain(store, source, stream, before, request) : installNew(store, source, stream, request)
     }))
   }
 )
 
-/** Carries the last changes, and removes the triggers. The stream stays, as an ordinary one. */
+/** Carries the last changes, and removes the triggers. Its streams stay, as ordinary ones. */
 export const removeCapture = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
   const removed = yield* changingCaptures(store, name)(Effect.gen(function*() {
     const capture = yield* source.get(name)
@@ -154,7 +174,8 @@ export const removeCapture = Effect.fnUntraced(function*(store: Repositories, so
     yield* source.remove(capture)
     const problem = stream.seeding
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
-    yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
+    if (stream.tenants) yield* releaseTenants(store, source, stream, problem)
+    else yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
     return capture
   }))
   if (!removed?.selection) return

@@ -3,6 +3,7 @@
 // Descriptions of tables keep their keys, and belong to every tenant.
 
 import { isDescriptionKey } from "../../wire/tableKeys.js"
+import type { Capture } from "./Capture.js"
 
 /** The key under which a capture knows a tenant's record. `tenant` comes from `tenantSegmentOf`. */
 export const keyInTenant = (tenant: string, key: string): string => `${tenant}/${key}`
@@ -13,3 +14,7 @@ export const splitTenantKey = (key: string): { readonly tenant: string | undefin
   const slash = key.indexOf("/")
   return { tenant: key.slice(0, slash), key: key.slice(slash + 1) }
 }
+
+/** What a stream calls the record that a capture knows by this key. */
+export const keyInStream = ({ partitionBy }: Pick<Capture, "partitionBy">, key: string): string =>
+  partitionBy === undefined ? key : splitTenantKey(key).key

@@ -44,13 +44,6 @@ export const makeUnsettledKeys = (database: Database, table: string) => {
         keys,
         (chunk) => `DELETE FROM ${table} WHERE capture = ? AND key IN (${chunk.map(() => "?").join(", ")})`
       ),
-    /** `prefix` ends with a slash, after which "0" is the next character. */
-    removeStartingWith: ({ stream }: Capture, prefix: string) =>
-      database.run(`DELETE FROM ${table} WHERE capture = ? AND key >= ? AND key < ?`, [
-        stream,
-        prefix,
-        `${prefix.slice(0, -1)}0`
-      ]),
     clear: ({ stream }: Capture) => database.run(`DELETE FROM ${table} WHERE capture = ?`, [stream])
   }
 }

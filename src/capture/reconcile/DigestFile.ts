@@ -1,3 +1,4 @@
+import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import { randomInt } from "node:crypto"
 import { type FileHandle, open, rm } from "node:fs/promises"
@@ -5,14 +6,15 @@ import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { randomToken } from "../../internal/bytes.js"
 import { describe } from "../../internal/safeText.js"
-import { hashOfKey } from "../../log/snapshots/spillPartitions.js"
+import { hashOfKey } from "../../log/keyHash.js"
 import { RepositoryError } from "../../model/errors.js"
 
 /** A partition of a hundred million rows then takes about 30 MB. */
 const PARTITIONS = 1024
 /** How many characters are held before they are written. */
 const BUFFER_CHARACTERS = 4 * 1024 * 1024
-/** No key has it. */
+const WRITES_PER_PIECE = 4
+/** No key or note has it. */
 const SEPARATOR = "\0"
 
 const onFile = <A>(operation: () => Promise<A>) =>
@@ -31,7 +33,7 @@ const openUnnamed = async () => {
 }
 
 /**
- * Short notes about keys, more than fit in memory. They come back in partitions that do fit, where a key's notes are
+ * Notes about keys, more than fit in memory. They come back in partitions that do fit, where a key's notes are
  * together and in order. A file is made only when it is needed.
  */
 export class DigestFile {
@@ -65,6 +67,19 @@ export class DigestFile {
     }, { discard: true })
   }
 
+  /** The numbers that `eachPiece` takes. */
+  readonly partitions: ReadonlyArray<number> = Array.from({ length: PARTITIONS }, (_, partition) => partition)
+
+  /** Gives `use` one partition a piece at a time, for notes that are so uneven that it may not fit in memory. */
+  eachPiece<E>(partition: number, use: (keysAndNotes: ReadonlyArray<string>) => Effect.Effect<void, E>) {
+    const stored = Effect.forEach(
+      Arr.chunksOf(this.writes, WRITES_PER_PIECE),
+      (writes) => Effect.flatMap(onFile(() => this.read(partition, writes)), use),
+      { discard: true }
+    )
+    return Effect.zipRight(stored, Effect.suspend(() => use(this.held[partition]!)))
+  }
+
   private async write(): Promise<void> {
     const pieces = this.held.map((texts) => Buffer.from(texts.length === 0 ? "" : texts.join(SEPARATOR) + SEPARATOR))
     const bounds = new Float64Array(PARTITIONS + 1)
@@ -77,8 +92,8 @@ export class DigestFile {
     this.heldCharacters = 0
   }
 
-  private async read(partition: number): Promise<Array<string>> {
-    const pieces = await Promise.all(this.writes.map(async (bounds) => {
+  private async read(partition: number, writes = this.writes): Promise<Array<string>> {
+    const pieces = await Promise.all(writes.map(async (bounds) => {
       const piece = Buffer.allocUnsafe(bounds[partition + 1]! - bounds[partition]!)
       const { bytesRead } = await this.file!.read(piece, 0, piece.length, bounds[partition]!)
       if (bytesRead < piece.length) throw new Error("it is shorter than what was written to it")

@@ -10,19 +10,15 @@
 import * as Effect from "effect/Effect"
 import { createHash } from "node:crypto"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import { readFrom } from "../../log/read/logReads.js"
-import { readSnapshotAndFeed } from "../../log/snapshots/compact.js"
-import { requireStream } from "../../log/streams/streamRecords.js"
-import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { type StreamRecord, tailOf, withStagedShown } from "../../storage/storedRecords.js"
-import { splitTableKey } from "../../wire/tableKeys.js"
+import { isRowOf } from "../../wire/tableKeys.js"
 import type { CaptureDifference } from "../CaptureTypes.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { descriptionRecords } from "../tables/descriptions.js"
 import { DigestFile } from "./DigestFile.js"
+import { readStreamSide } from "./streamSide.js"
 
 /** A note is one of these letters, and then the digest of a body if there is one. */
 const IN_STREAM = "s"
@@ -30,11 +26,6 @@ const IN_TABLE = "t"
 const CHANGED = "c"
 
 const digestOf = (body: string | Uint8Array) => createHash("sha1").update(body).digest("base64")
-
-const isRowOf = (tables: ReadonlySet<string>, key: string) => {
-  const named = splitTableKey(key)
-  return named?._tag === "Row" && tables.has(named.table)
-}
 
 const problemOf = (inStream: string | undefined, inTable: string | undefined): CaptureDifference["problem"] => {
   if (inStream === undefined) return "missing"
@@ -58,29 +49,21 @@ const differencesIn = (keysAndNotes: ReadonlyArray<string>): Array<CaptureDiffer
     .map((key) => ({ key, problem: problemOf(stream.get(key), table.get(key)) }))
 }
 
-/** Step 3. A change moves from the pending table towards the feed, so reading in that order misses none. */
-const noteChanges = Effect.fnUntraced(
-  function*(store: Repositories, source: CaptureSource, capture: Capture, before: StreamRecord, digests: DigestFile) {
-    const note = (keys: ReadonlyArray<string>) =>
-      Effect.suspend(() => {
-        for (const key of keys) digests.add(key, CHANGED)
-        return digests.writeIfFull
-      })
+const noteChanged = (digests: DigestFile) => (keys: ReadonlyArray<string>) =>
+  Effect.suspend(() => {
+    for (const key of keys) digests.add(key, CHANGED)
+    return digests.writeIfFull
+  })
+
+/** The part of step 3 for the changes that are not in the stream yet. */
+const noteWaiting = Effect.fnUntraced(
+  function*(source: CaptureSource, capture: Capture, digests: DigestFile) {
+    const note = noteChanged(digests)
     yield* source.dialect.pendingKeys(capture, note)
     let unsettled = yield* source.unsettled.list(capture, BATCH_ROWS)
     while (unsettled.length > 0) {
       yield* note(unsettled)
       unsettled = yield* source.unsettled.list(capture, BATCH_ROWS, unsettled.at(-1))
-    }
-    const now = withStagedShown(yield* requireStream(store, capture.stream))
-    if (now.id !== before.id || now.snapshot?.generation !== before.snapshot?.generation) {
-      const detail = "it was seeded again while it was being compared with its table"
-      return yield* new StreamError({ stream: now.name, reason: "Conflict", detail })
-    }
-    for (let offset = tailOf(before); offset < tailOf(now);) {
-      const entities = yield* readFrom(store, now, offset)
-      yield* note(entities.map(({ header }) => header.key!))
-      offset += entities.length
     }
   }
 )
@@ -104,11 +87,10 @@ export const compareTables = Effect.fnUntraced(function*(
 ) {
   const digests = yield* DigestFile.make
   const endBatch = Effect.zipRight(digests.writeIfFull, pause)
-  const stream = withStagedShown(yield* requireStream(store, capture.stream))
-  yield* readSnapshotAndFeed(store, stream, () => Effect.void, (items) => {
+  const readChanged = yield* readStreamSide(store, source, capture, (items, keyOf) => {
     for (const { body, header } of items) {
       if (only && !isRowOf(only, header.key!)) continue
-      digests.add(header.key!, header.operation === "DELETE" ? IN_STREAM : IN_STREAM + digestOf(body.bytes()))
+      digests.add(keyOf(header.key!), header.operation === "DELETE" ? IN_STREAM : IN_STREAM + digestOf(body.bytes()))
     }
     return endBatch
   })
@@ -123,7 +105,11 @@ export const compareTables = Effect.fnUntraced(function*(
       return endBatch
     })
   }
-  if (!keepsChanged) yield* noteChanges(store, source, capture, stream, digests)
+  if (!keepsChanged) {
+    // A change moves from the pending table towards the feed, so reading in that order misses none.
+    yield* noteWaiting(source, capture, digests)
+    yield* readChanged(noteChanged(digests))
+  }
 
   /** Gives `use` the differences, some thousands at a time. */
   const eachBatch = Effect.fnUntraced(

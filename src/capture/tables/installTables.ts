@@ -61,7 +61,7 @@ const checkColumnEntry = Effect.fnUntraced(
 export const selectionOf = Effect.fnUntraced(
   function*(
     dialect: CaptureDialect,
-    { except, stream, tables }: ManyTablesCaptureOptions,
+    { except, stream, tables }: ManyTablesCaptureOptions & { readonly stream: string },
     before: Selection | undefined
   ) {
     const chosen = tables ?? before?.tables

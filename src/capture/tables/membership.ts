@@ -7,7 +7,7 @@ export interface Membership {
   /** Without those that could not be captured, and have not changed since. */
   readonly joining: ReadonlyArray<ListedTable>
   readonly leaving: ReadonlyArray<CapturedTable>
-  /** Other columns of theirs are to be left out. */
+  /** Other columns of theirs are to be left out, or to partition them. */
   readonly redefined: ReadonlyArray<CapturedTable>
   /** The entries of `skipped` that still hold. */
   readonly skipped: NonNullable<Capture["skipped"]>
@@ -26,7 +26,10 @@ export const membershipOf = (
   return {
     joining: [...selected.values()].filter((table) => !known.has(identityOf(table))),
     leaving: capture.tables.filter((table) => !selected.has(identityOf(table))),
-    redefined: staying.filter((table) => JSON.stringify(table.except) !== JSON.stringify(exceptOf(selection, table))),
+    redefined: staying.filter((table) =>
+      table.partitionBy !== capture.partitionBy
+      || JSON.stringify(table.except) !== JSON.stringify(exceptOf(selection, table))
+    ),
     skipped
   }
 }

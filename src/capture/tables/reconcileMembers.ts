@@ -5,18 +5,42 @@
 import * as Effect from "effect/Effect"
 import { commit } from "../../log/append/commit.js"
 import { stamp } from "../../log/append/stampChanges.js"
-import { descriptionKeyOf, keyPrefixOf, splitTableKey } from "../../wire/tableKeys.js"
+import { descriptionKeyOf, isRowOf } from "../../wire/tableKeys.js"
 import type { Capture, CapturedTable } from "../internal/Capture.js"
-import type { RowChange } from "../internal/capturedRows.js"
+import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
+import { keyInStream } from "../internal/tenantKeys.js"
 import { compareTables } from "../reconcile/compareTables.js"
 import { currentCapture, type Mending, underLease } from "../reconcile/Mending.js"
+import { routeChanges } from "../tenants/routeChanges.js"
 import { descriptionRecords, removalOf } from "./descriptions.js"
 
-const stage = (mending: Mending, changes: ReadonlyArray<RowChange>) =>
-  changes.length === 0 ? Effect.void : Effect.asVoid(underLease(mending, (stream) => {
-    const fresh = stamp(changes, Date.now(), stream.timeFloor, new Set())
-    return commit(mending.store, {}, stream, { pending: [], fresh, hasMore: true })
-  }))
+const stage = Effect.fnUntraced(function*(mending: Mending, capture: Capture, changes: ReadonlyArray<RowChange>) {
+  const { source, store } = mending
+  if (changes.length === 0) return
+  yield* underLease(
+    mending,
+    Effect.fnUntraced(function*(stream) {
+      const content = stream.tenants
+        ? { fresh: [], update: yield* routeChanges({ store, source, limits: {}, capture }, stream, changes, true) }
+        : { fresh: stamp(changes, Date.now(), stream.timeFloor, new Set()) }
+      yield* commit(store, {}, stream, { pending: [], hasMore: true, ...content })
+    })
+  )
+})
+
+const isRowOfAny = (capture: Capture, tables: ReadonlySet<string>) => (key: string) =>
+  isRowOf(tables, keyInStream(capture, key))
+
+/** Forgets the unsettled keys of tables that get another form, since those may not even be of the right type. */
+const forgetUnsettled = Effect.fnUntraced(function*(mending: Mending, capture: Capture, tables: ReadonlySet<string>) {
+  const { unsettled } = mending.source
+  let keys = tables.size === 0 ? [] : yield* unsettled.list(capture, BATCH_ROWS)
+  while (keys.length > 0) {
+    const ofTables = keys.filter(isRowOfAny(capture, tables))
+    yield* underLease(mending, () => unsettled.remove(capture, ofTables))
+    keys = yield* unsettled.list(capture, BATCH_ROWS, keys.at(-1))
+  }
+})
 
 /** Marks the keys that differ as unsettled. In a table that is `replaced`, it only deletes those that are gone. */
 const settleDifferences = Effect.fnUntraced(
@@ -24,11 +48,11 @@ const settleDifferences = Effect.fnUntraced(
     const { source, store } = mending
     const names = new Set([...tables.map(({ name }) => name!), ...replaced])
     const comparison = yield* compareTables(store, source, { ...capture, tables }, { keepsChanged: true, only: names })
-    const isReplaced = (key: string) => replaced.has(splitTableKey(key)!.table)
+    const isReplaced = isRowOfAny(capture, replaced)
     yield* comparison.eachBatch(Effect.fnUntraced(function*(batch) {
       const gone = batch.filter(({ key, problem }) => problem === "extra" && isReplaced(key))
       const unsettled = batch.map(({ key }) => key).filter((key) => !isReplaced(key))
-      yield* stage(mending, gone.map(({ key }) => removalOf(key)))
+      yield* stage(mending, capture, gone.map(({ key }) => removalOf(key)))
       yield* underLease(mending, () => source.unsettled.add(capture, unsettled))
     }))
   },
@@ -44,11 +68,10 @@ export const reconcileMembers = Effect.fnUntraced(function*(mending: Mending, ca
   const replaced = new Set([...departed, ...needing("Copy").map(({ name }) => name!)])
   const copied = needing("Copy", "FirstCopy")
 
+  yield* forgetUnsettled(mending, capture, replaced)
   yield* underLease(
     mending,
     Effect.fnUntraced(function*() {
-      // Keys of the old form may not even be of the right type.
-      for (const name of replaced) yield* source.unsettled.removeStartingWith(capture, keyPrefixOf(name))
       // Another attempt has to reckon with the rows that this one has staged.
       const current = yield* currentCapture(mending)
       const started = current.tables.map((table): CapturedTable =>
@@ -57,12 +80,12 @@ export const reconcileMembers = Effect.fnUntraced(function*(mending: Mending, ca
       yield* source.save({ ...current, tables: started })
     })
   )
-  yield* stage(mending, [
+  yield* stage(mending, capture, [
     ...departed.map((name) => removalOf(descriptionKeyOf(name))),
     ...descriptionRecords({ tables: copied })
   ])
   if (replaced.size > 0 || needing("Compare").length > 0) {
     yield* settleDifferences(mending, capture, needing("Compare", "Copy"), replaced)
   }
-  for (const table of copied) yield* source.dialect.scan(table, (rows) => stage(mending, rows))
+  for (const table of copied) yield* source.dialect.scan(table, (rows) => stage(mending, capture, rows))
 })

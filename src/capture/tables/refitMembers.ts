@@ -29,6 +29,7 @@ const install = Effect.fnUntraced(function*({ source }: Mending, capture: Captur
   const others = capture.tables.filter(({ id }) => id !== table.id)
   const fitted = yield* source.dialect.install(capture.id, {
     ...table,
+    partitionBy: capture.partitionBy,
     takenLayouts: others.map(({ layout }) => layout)
   })
   return (yield* signed(source, capture.id, [fitted]))[0]!

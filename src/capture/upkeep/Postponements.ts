@@ -28,6 +28,11 @@ export class Postponements {
     this.times.set(name, until)
   }
 
+  forget(name: string): void {
+    this.times.delete(name)
+    this.pauses.delete(name)
+  }
+
   /** Runs work that is due about every `periodMillis`. A failure is logged, and postpones the stream by twice as much as the last. */
   attempt(name: string, periodMillis: number, work: Effect.Effect<void, unknown>): Effect.Effect<void> {
     return Effect.gen(this, function*() {

@@ -1,8 +1,10 @@
 import * as Effect from "effect/Effect"
 import { hasSealedPage, limitHistory, oldestPageExpiresAt, planTrim } from "../../log/cleanup/historyLimit.js"
 import type { FoldOptions } from "../../log/LogOptions.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
+import { headNameOf, isFedTenant } from "../../log/streams/tenantStreams.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import type { StreamRecord } from "../../storage/storedRecords.js"
+import { type StreamRecord, withStagedShown } from "../../storage/storedRecords.js"
 import type { Capture } from "../internal/Capture.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { Postponements } from "./Postponements.js"
@@ -24,7 +26,10 @@ export const makeTrims = (store: Repositories, source: CaptureSource, options: F
   /** The limit that each stream was postponed under. */
   const limits = new Map<string, number>()
 
-  const trimIfDue = Effect.fnUntraced(function*(owner: string, stream: StreamRecord, retainMillis: number) {
+  const trimIfDue = Effect.fnUntraced(function*(owner: string, listed: StreamRecord, retainMillis: number) {
+    // A tenant's stored record does not say whether it is behind, or which of its pages are shown.
+    const stream = yield* requireStream(store, listed.name)
+    if (!canBeTrimmed(stream)) return
     const expiresAt = yield* oldestPageExpiresAt(store, stream, retainMillis)
     if (expiresAt > Date.now()) return postponed.postpone(stream.name, expiresAt)
     const { compacts, trims } = yield* planTrim(store, stream, retainMillis)
@@ -36,7 +41,12 @@ export const makeTrims = (store: Repositories, source: CaptureSource, options: F
 
   /** Compacts and trims one stream of a capture, if that is due. */
   const trim = Effect.fnUntraced(function*({ retainMillis, stream: owner }: Capture, stream: StreamRecord) {
-    if (retainMillis === undefined || !canBeTrimmed(stream)) return
+    if (retainMillis === undefined || !hasSealedPage(stream)) {
+      // There may be very many tenants, so nothing is kept about one that has no history to trim.
+      limits.delete(stream.name)
+      return postponed.forget(stream.name)
+    }
+    if (!canBeTrimmed(stream)) return
     if (limits.get(stream.name) === retainMillis && postponed.until(stream.name) > Date.now()) return
     limits.set(stream.name, retainMillis)
     postponed.postpone(stream.name, 0)
@@ -58,8 +68,8 @@ export const makeTrims = (store: Repositories, source: CaptureSource, options: F
     for (let after = -1, hasMore = true; hasMore;) {
       const streams: ReadonlyArray<StreamRecord> = yield* store.streams.list(after, LIST_BATCH)
       for (const stream of streams) {
-        const capture = byStream.get(stream.name)
-        if (capture) yield* trim(capture, stream)
+        const capture = byStream.get(isFedTenant(stream) ? headNameOf(stream.name) : stream.name)
+        if (capture) yield* trim(capture, withStagedShown(stream))
         after = stream.id
       }
       hasMore = streams.length === LIST_BATCH

@@ -24,18 +24,20 @@ const printInstalled = Effect.fnUntraced(function*({ retain, ...installed }: Ins
 })
 
 type Flags =
-  & Record<"columns" | "where" | "retain" | "stream" | "tables" | "except", unknown>
+  & Record<"columns" | "where" | "retain" | "stream" | "bucket" | "tables" | "except", unknown>
   & Record<"check" | "repair" | "drop", boolean>
 
 const tableProblem = ({ except, tables }: Flags) =>
   tables || except ? "--tables and --except take the place of TABLE" : undefined
 
-const tablesProblem = ({ columns, stream, tables, where }: Flags) => {
+const tablesProblem = ({ bucket, columns, stream, tables, where }: Flags) => {
   if (columns || where !== undefined) {
     return "--columns and --where need a TABLE; with --tables, use --except table.column"
   }
-  if (stream !== undefined) return undefined
-  return tables ? "--tables needs --stream" : "name a TABLE, or give --tables and --stream"
+  if (stream !== undefined || bucket !== undefined) return undefined
+  return tables
+    ? "--tables needs --stream, or --partition-by and --bucket"
+    : "name a TABLE, or give --tables and --stream"
 }
 
 const actionProblem = ({ check, columns, drop, repair, retain, where }: Flags) => {
@@ -57,6 +59,11 @@ export const captureCommand = Command.make("capture", {
     Args.optional
   ),
   stream: optional(Options.text("stream"), "The stream, as BUCKET/STREAM. Default for one table: schema/table."),
+  partitionBy: optional(
+    Options.text("partition-by"),
+    "Give each value of this column a stream of its own, in --bucket."
+  ),
+  bucket: optional(Options.text("bucket"), "The bucket of those streams, in place of --stream."),
   tables: optional(
     parsed("tables", "names such as a,b or 'public.*'", parseNames),
     "The tables of a stream of many: names and * patterns, between commas."
@@ -76,26 +83,31 @@ export const captureCommand = Command.make("capture", {
       'a duration such as 7d, or "all"',
       (text) => text === "all" ? Duration.infinity : parseDuration(text)
     ),
-    'How much history a server keeps, such as 7d, or "all". Default: as it is. At first, all for one table and 7d for many.'
+    'How much history a server keeps, such as 7d, or "all". Default: as it is. At first, all for one table, and 7d for many or a bucket.'
   ),
   check: toggle("check", "Compare the stream with the table, and print the keys that differ."),
   repair: toggle("repair", "With --check, publish the rows that differ."),
   drop: toggle("drop", "Remove the triggers. The stream stays.")
 }, ({ store, table, ...flags }) =>
   Effect.gen(function*() {
-    const { check, drop, except, repair, retain, stream, tables, ...options } = flags
+    const { bucket, check, drop, except, partitionBy, repair, retain, stream, tables, ...options } = flags
     const place = Redacted.value(store)
     const problem = Option.isSome(table) ? tableProblem(flags) : tablesProblem(flags)
     const detail = problem ?? actionProblem(flags)
     if (detail !== undefined) return yield* new InvalidInput({ detail })
-    const target = Option.getOrElse(table, () => ({ stream: stream!, tables, except, retain }))
+    const target = Option.getOrElse(table, () => ({ stream, bucket, partitionBy, tables, except, retain }))
     if (isFileName(place) && !existsSync(place)) {
       return yield* new InvalidInput({ detail: `there is no file ${quoted(place)}` })
     }
     const { TableCapture } = yield* Effect.promise(() => import("../../sql.js"))
     yield* Effect.gen(function*() {
-      if (check) return yield* printDifferences(TableCapture.check(target, { stream, repair }), "the table", repair)
-      if (drop) return yield* print(jsonLine({ dropped: yield* TableCapture.drop(target, { stream }) }))
-      yield* printInstalled(yield* TableCapture.install(target, { ...options, stream, retain }), retain !== undefined)
+      if (check) {
+        return yield* printDifferences(TableCapture.check(target, { stream, bucket, repair }), "the table", repair)
+      }
+      if (drop) return yield* print(jsonLine({ dropped: yield* TableCapture.drop(target, { stream, bucket }) }))
+      yield* printInstalled(
+        yield* TableCapture.install(target, { ...options, stream, bucket, partitionBy, retain }),
+        retain !== undefined
+      )
     }).pipe(Effect.provide(storeLayer(store)))
   })).pipe(Command.withDescription("Make a stream of one or many existing tables, with triggers."))

@@ -6,13 +6,14 @@
 
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import type { RepositoryError } from "../../model/errors.js"
+import type { RepositoryError, StreamError } from "../../model/errors.js"
 import type { SourceBatch } from "../../storage/internal/Source.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
-import type { StreamRecord } from "../../storage/storedRecords.js"
+import { hasStaged, type StreamRecord } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { hasSource } from "../streams/streamAccess.js"
-import { UNSEEDED } from "../streams/streamRecords.js"
+import { requireStream, UNSEEDED } from "../streams/streamRecords.js"
+import { hasHead } from "../streams/tenantStreams.js"
 import { type Commit, commit } from "./commit.js"
 
 /** The most published entities that one commit takes from the backlog. */
@@ -23,21 +24,24 @@ const NOTHING: Commit = { pending: [], fresh: [], hasMore: false }
 const commitOf = (stream: StreamRecord, batch: SourceBatch): Commit => {
   if (batch._tag === "Held") return { ...NOTHING, update: { seeding: UNSEEDED, behind: batch.reason } }
   const hasCaughtUp = stream.behind !== undefined && !batch.hasMore
-  return {
-    pending: [],
-    fresh: batch.entities,
-    hasMore: batch.hasMore,
-    ...hasCaughtUp && { update: { behind: undefined } }
-  }
+  const update = hasCaughtUp ? { behind: undefined } : undefined
+  const { hasMore } = batch
+  return batch._tag === "Routed"
+    ? { ...NOTHING, hasMore, routed: batch.count, update: { ...batch.update, ...update } }
+    : { pending: [], fresh: batch.entities, hasMore, ...update && { update } }
 }
 
 /** The next batch of the backlog. The caller has to commit it, because a source hands each batch out only once. */
-export const takeBatch = (store: Repositories, stream: StreamRecord): Effect.Effect<Commit, RepositoryError> => {
+export const takeBatch = (
+  store: Repositories,
+  limits: PageLimitOptions,
+  stream: StreamRecord
+): Effect.Effect<Commit, RepositoryError> => {
   if (hasSource(stream)) {
     const source = sourceOf(store)
     // While the stream is being seeded or mended, its changes stay with the source.
     if (!source || stream.seeding) return Effect.succeed(NOTHING)
-    return Effect.map(source.take(stream), (batch) => commitOf(stream, batch))
+    return Effect.map(source.take(store, limits, stream), (batch) => commitOf(stream, batch))
   }
   return Effect.map(store.entities.getUnassigned(stream.id, ASSIGN_BATCH + 1), (found) => ({
     pending: found.slice(0, ASSIGN_BATCH),
@@ -54,7 +58,7 @@ export const commitBatch = (
   batch: Commit
 ): Effect.Effect<StreamRecord, RepositoryError> => {
   const isEmpty = batch.pending.length === 0 && batch.fresh.length === 0 && !batch.update
-  const showsStaged = stream.stagedPage !== undefined && !batch.hasMore && stream.behind === undefined
+  const showsStaged = hasStaged(stream) && !batch.hasMore && stream.behind === undefined
   return isEmpty && !showsStaged ? Effect.succeed(stream) : commit(store, limits, stream, batch)
 }
 
@@ -63,7 +67,7 @@ export const stageBacklog = Effect.fnUntraced(
   function*(store: Repositories, limits: PageLimitOptions, from: StreamRecord) {
     let stream = from
     while (true) {
-      const batch = yield* takeBatch(store, stream)
+      const batch = yield* takeBatch(store, limits, stream)
       if (!batch.hasMore) return { stream, lastBatch: batch }
       stream = yield* commitBatch(store, limits, stream, batch)
       yield* yieldToEventLoop
@@ -71,13 +75,15 @@ export const stageBacklog = Effect.fnUntraced(
   }
 )
 
-/** Makes all of the backlog visible. */
+/** Makes all of the backlog visible. A tenant's is that of its bucket. */
 export const placeBacklog = (
   store: Repositories,
   limits: PageLimitOptions,
   from: StreamRecord
-): Effect.Effect<StreamRecord, RepositoryError> =>
-  Effect.flatMap(
+): Effect.Effect<StreamRecord, StreamError | RepositoryError> => {
+  if (hasHead(from)) return Effect.zipRight(placeBacklog(store, limits, from.head), requireStream(store, from.name))
+  return Effect.flatMap(
     stageBacklog(store, limits, from),
     ({ lastBatch, stream }) => commitBatch(store, limits, stream, lastBatch)
   )
+}

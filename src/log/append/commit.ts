@@ -26,10 +26,9 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
-import type { RepositoryError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import { Metrics } from "../../model/Metrics.js"
-import { shortCutsOf } from "../../storage/internal/shortCuts.js"
+import { type KeptMark, shortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import {
   endOf,
@@ -37,6 +36,7 @@ import {
   type PageAssignment,
   type StoredEntity,
   type StreamRecord,
+  withStagedShown,
   type WriterRecord
 } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
@@ -60,7 +60,11 @@ export interface Commit {
   readonly hasMore: boolean
   readonly writers?: ReadonlyArray<WriterChange>
   /** Other fields of the stream's record that change at the same moment. */
-  readonly update?: Partial<Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "behind">>
+  readonly update?: Partial<
+    Pick<StreamRecord, "closed" | "closedBy" | "lastSeq" | "deleted" | "seeding" | "behind" | "tenants" | "snapshot">
+  >
+  /** For a bucket's head, how many entities its tenants have just been given (commitTenants.ts). */
+  readonly routed?: number
 }
 
 /**
@@ -76,15 +80,18 @@ export const commit = Effect.fnUntraced(
     if (isJournalled) current = yield* saveStream(store, { ...stream, journal: journalOf(changes, plan) })
 
     if (plan) {
-      yield* keepMark(store, stream, plan)
+      const kept = markToKeep(stream, plan)
+      if (kept && store.pages.saveMark) yield* store.pages.saveMark(kept.stream, kept.offset, kept.mark)
       yield* writeEntities(store, stream, changes, plan)
     }
     for (const { after } of changes.writers ?? []) yield* store.streams.saveWriter(stream.id, after)
 
     const updated = { ...current, ...changes.update }
+    const isWhole = !changes.hasMore && updated.behind === undefined
     // A store that was written before marks existed may drop the field `stagedPage`, so it shows each batch at once.
-    const isStaged = (changes.hasMore || updated.behind !== undefined) && store.pages.saveMark !== undefined
-    const next = { ...updated, ...newEnd(stream, plan, isStaged), journal: undefined }
+    const isStaged = !isWhole && store.pages.saveMark !== undefined
+    const withTenants = updated.tenants && isWhole ? withStagedShown(updated) : updated
+    const next = { ...withTenants, ...newEnd(stream, plan, isStaged), journal: undefined }
     const now = yield* Clock.currentTimeMillis
     const saved = yield* saveStream(store, touched(next, now))
 
@@ -95,7 +102,8 @@ export const commit = Effect.fnUntraced(
   Effect.uninterruptible
 )
 
-const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
+/** What planning needs to know of a new entity. */
+export const assignmentOf = ({ body, header }: StoredEntity): PageAssignment => ({
   contentId: header.contentId,
   lastModified: header.lastModified,
   contentLength: body.contentLength
@@ -124,14 +132,11 @@ const journalOf = ({ fresh, writers = [] }: Commit, plan: Plan | undefined): Jou
  * Step 3. A page that grows gets a new mark, and a reader who came back with the old one would be told that the history
  * has changed. The kept mark is true whether or not the commit finishes, so recovery leaves it.
  */
-const keepMark = (store: Repositories, stream: StreamRecord, plan: Plan): Effect.Effect<void, RepositoryError> => {
-  const { newestPage: shown, stagedPage } = stream
+export const markToKeep = ({ id, newestPage: shown, stagedPage }: StreamRecord, plan: Plan): KeptMark | undefined =>
   // If batches are staged, the first of them has kept it.
-  if (shown && !stagedPage && plan.assignments[0]?.pageId === shown.id) {
-    return store.pages.saveMark?.(stream.id, endOf(shown), markOf(shown)) ?? Effect.void
-  }
-  return Effect.void
-}
+  shown && !stagedPage && plan.assignments[0]?.pageId === shown.id
+    ? { stream: id, offset: endOf(shown), mark: markOf(shown) }
+    : undefined
 
 /** Step 4, for the entities and their pages. */
 const writeEntities = Effect.fnUntraced(
@@ -139,7 +144,7 @@ const writeEntities = Effect.fnUntraced(
     const { appendPlaced } = shortCutsOf(store)
     let unsavedPlaces = plan.assignments
     if (fresh.length > 0 && appendPlaced) {
-      yield* appendPlaced(id, fresh, plan.assignments.slice(pending.length))
+      yield* appendPlaced([{ stream: id, entities: fresh, places: plan.assignments.slice(pending.length) }])
       unsavedPlaces = plan.assignments.slice(0, pending.length)
     } else if (fresh.length > 0) {
       yield* store.entities.append(id, fresh)
@@ -150,7 +155,7 @@ const writeEntities = Effect.fnUntraced(
 )
 
 /** For step 5: the fields of the stream's record that say how far it reaches. */
-const newEnd = (stream: StreamRecord, plan: Plan | undefined, isStaged: boolean): Partial<StreamRecord> => {
+export const newEnd = (stream: StreamRecord, plan: Plan | undefined, isStaged: boolean): Partial<StreamRecord> => {
   const lastPage = plan?.newestPage ?? stream.stagedPage
   if (!lastPage) return {}
   const timeFloor = Math.max(stream.timeFloor, lastPage.lastModified)

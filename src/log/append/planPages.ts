@@ -28,13 +28,14 @@ export interface Plan {
  *
  * Each gets a time strictly later than the one before, so that no content ID can sort it into what has been served.
  * The step is a microsecond, which keeps a burst from running ahead of the clock. `endsAtCut` says that they
- * empty the backlog, so that no transaction goes on after them.
+ * empty the backlog, so that no transaction goes on after them. `startsPage` seals the newest page first.
  */
 export const planPages = (
   stream: Pick<StreamRecord, "newestPage" | "stagedPage" | "timeFloor">,
   entities: ReadonlyArray<PageAssignment>,
   limits: PageLimitOptions,
-  endsAtCut: boolean
+  endsAtCut: boolean,
+  startsPage = false
 ): Plan => {
   const emptyPage = (id: number, firstOffset: number) => (
     { id: PageId(id), firstOffset, count: 0, bytes: 0, lastModified: 0, boundary: "" }
@@ -49,7 +50,7 @@ export const planPages = (
   // page's mark, and its `cut` is the last offset that is known to lie between two transactions.
   const marked = (cut: number) => hasGrown ? { ...page, boundary: freshMark({ end: endOf(page), cut }) } : page
   const assignments = entities.map(({ contentId, contentLength, lastModified, originalLastModified }) => {
-    if (isFull(page, contentLength, limits)) {
+    if (isFull(page, contentLength, limits) || (startsPage && !hasGrown && page.count > 0)) {
       sealed.push(marked(lastCut))
       page = emptyPage(page.id + 1, endOf(page))
     }

@@ -6,8 +6,10 @@ import * as Effect from "effect/Effect"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
+import type { Section } from "../../storage/StoreCoordinator.js"
 import { type Journal, lastPageOf, type PageAssignment, type StreamRecord } from "../../storage/storedRecords.js"
 import { requireStream, saveStream } from "../streams/streamRecords.js"
+import { hasHead, headNameOf } from "../streams/tenantStreams.js"
 
 const withoutPlace = (assignment: PageAssignment): PageAssignment => ({
   contentId: assignment.contentId,
@@ -53,9 +55,22 @@ export const withStream = <A, E, R>(
   name: string,
   use: (stream: StreamRecord) => Effect.Effect<A, E, R>,
   { isClosing = false }: StreamLockOptions = {}
-): Effect.Effect<A, E | StreamError | RepositoryError, R> =>
-  requireStream(store, name).pipe(
-    Effect.flatMap((stream) => recover(store, stream)),
-    Effect.flatMap(use),
+): Effect.Effect<A, E | StreamError | RepositoryError, R> => {
+  const recoverAndUse = (stream: StreamRecord) => Effect.flatMap(recover(store, stream), use)
+  return requireStream(store, name).pipe(
+    Effect.flatMap((stream) =>
+      // Only its record says that a stream is a tenant, which is written under its head's lock.
+      hasHead(stream)
+        ? store.coordinator.exclusive([stream.head.name])(Effect.flatMap(requireStream(store, name), recoverAndUse))
+        : recoverAndUse(stream)
+    ),
     store.coordinator.exclusive([name], isClosing ? [name] : [])
   )
+}
+
+/** The exclusive section of a stream whose record is at hand, and may be that of a deleted one. */
+export const sectionOf = ({ coordinator }: Repositories, { isTenant, name }: StreamRecord): Section => {
+  const own = coordinator.exclusive([name])
+  // In the order of `withStream`.
+  return isTenant ? (effect) => own(coordinator.exclusive([headNameOf(name)])(effect)) : own
+}

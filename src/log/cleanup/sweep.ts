@@ -10,7 +10,7 @@ import { PageId, type StreamId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { endOf, lastPageOf, type PageAssignment, type StreamRecord } from "../../storage/storedRecords.js"
 import { ASSIGN_BATCH } from "../append/backlog.js"
-import { recover } from "../append/recovery.js"
+import { recover, sectionOf } from "../append/recovery.js"
 import { discardSnapshot } from "../snapshots/snapshotDraft.js"
 import { hasSource } from "../streams/streamAccess.js"
 import { isExpired, saveStream } from "../streams/streamRecords.js"
@@ -73,7 +73,7 @@ const removeSome = Effect.fnUntraced(function*(store: Repositories, id: StreamId
 
 /** Frees the space of a stream's trimmed pages, or of all of it once it is deleted or has expired. */
 export const removeGarbage = (store: Repositories, stream: StreamRecord): Effect.Effect<void, RepositoryError> =>
-  store.coordinator.exclusive([stream.name])(Effect.uninterruptible(removeSome(store, stream.id))).pipe(
+  sectionOf(store, stream)(Effect.uninterruptible(removeSome(store, stream.id))).pipe(
     Effect.zipLeft(yieldToEventLoop),
     Effect.repeat({ while: (more) => more }),
     Effect.asVoid

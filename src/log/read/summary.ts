@@ -10,6 +10,8 @@ import { shortCutsOf } from "../../storage/internal/shortCuts.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { hasSource, whyNotServed } from "../streams/streamAccess.js"
+import { findStream } from "../streams/streamRecords.js"
+import { hasHead, isFedTenant } from "../streams/tenantStreams.js"
 
 const MOST_COUNTED = 100_000
 
@@ -39,8 +41,15 @@ const sourceFigures = (store: Repositories, stream: StreamRecord) => {
 /** Why a stream's end is not that of its source, if it is not. A closed stream has nothing left to catch up with. */
 export const whyBehind = (stream: StreamRecord): string | undefined => stream.closed ? undefined : stream.behind
 
+/** A listing has a tenant's record as it is stored, without what its head says. */
+const asRead = (store: Repositories, stream: StreamRecord) =>
+  isFedTenant(stream) && !hasHead(stream)
+    ? Effect.map(findStream(store, stream.name), (found) => found ?? stream)
+    : Effect.succeed(stream)
+
 /** A stream's figures. */
-export const summaryOf = Effect.fnUntraced(function*(store: Repositories, stream: StreamRecord) {
+export const summaryOf = Effect.fnUntraced(function*(store: Repositories, given: StreamRecord) {
+  const stream = yield* asRead(store, given)
   const { newestPage, snapshot: latest } = stream
   const now = yield* Clock.currentTimeMillis
   const { backlog, bytes } = yield* shortCutsOf(store).measure?.(stream) ?? measure(store, stream)

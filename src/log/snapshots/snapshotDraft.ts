@@ -10,7 +10,7 @@ import { SnapshotId } from "../../model/ids.js"
 import { partShortCutsOf } from "../../storage/internal/shortCuts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { SnapshotRecord, StreamRecord } from "../../storage/storedRecords.js"
-import { withStream } from "../append/recovery.js"
+import { sectionOf, withStream } from "../append/recovery.js"
 import type { GraceOptions } from "../LogOptions.js"
 import { newestMark } from "../read/history.js"
 import { trimmed } from "../read/logReads.js"
@@ -70,7 +70,7 @@ export const discardSnapshot = (
     return yield* Effect.as(store.snapshots.save({ ...snapshot, state: "Discarded", expiresAt: 0 }), true)
   })
   return streamNow.pipe(
-    Effect.flatMap((stream) => stream ? store.coordinator.exclusive([stream.name])(mark) : mark),
+    Effect.flatMap((stream) => stream ? sectionOf(store, stream)(mark) : mark),
     Effect.flatMap((isMarked) => isMarked ? store.snapshots.remove(snapshot.id) : Effect.void)
   )
 }
@@ -162,6 +162,15 @@ const originOf = (snapshot: SnapshotRecord | undefined) => ({
   describesTables: snapshot?.describesTables
 })
 
+/** Starts the grace period of a snapshot that is being replaced. */
+export const supersede = Effect.fnUntraced(
+  function*(store: Repositories, snapshot: SnapshotRecord, options: GraceOptions) {
+    const grace = Math.min(Duration.toMillis(options.snapshotGrace ?? "1 hour"), LONGEST_GRACE_MILLIS)
+    const now = yield* Clock.currentTimeMillis
+    yield* store.snapshots.save({ ...snapshot, state: "Superseded", expiresAt: Math.ceil(now + grace) })
+  }
+)
+
 /**
  * Makes a draft the stream's latest snapshot. `decide` sees the stream under its lock; it may fail, or return a
  * snapshot to keep instead. `isNewStart` says whether the draft holds what the feed does not explain, so that replicas
@@ -185,12 +194,7 @@ export const publishDraft = <E>(
       if (stored?.state !== "Writing") {
         return yield* conflict(stream, "the snapshot made no progress for an hour and was removed")
       }
-      if (stream.snapshot) {
-        const grace = Math.min(Duration.toMillis(options.snapshotGrace ?? "1 hour"), LONGEST_GRACE_MILLIS)
-        const now = yield* Clock.currentTimeMillis
-        const expiresAt = Math.ceil(now + grace)
-        yield* store.snapshots.save({ ...stream.snapshot, state: "Superseded", expiresAt })
-      }
+      if (stream.snapshot) yield* supersede(store, stream.snapshot, options)
       const next = draft.isSeeded ? asSeeded(stream) : stream
       const snapshot: SnapshotRecord = {
         ...draft,

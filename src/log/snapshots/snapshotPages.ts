@@ -63,7 +63,7 @@ interface CutOptions {
 
 /** Cuts records into pages, and stores each page when it is full. */
 export const makePageCutter = (
-  draft: Draft,
+  draft: Pick<Draft, "record" | "addPage" | "pagesStored">,
   limits: PageLimitOptions,
   { describesTables = false, isCompared = true }: CutOptions = {}
 ) => {

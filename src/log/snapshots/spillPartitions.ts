@@ -9,6 +9,7 @@ import { EntityParser, NO_LIMITS, parseAll } from "../../wire/entities/entityRea
 import { type PageItem, writeEntity } from "../../wire/entities/entityWriter.js"
 import type { PartHeaders } from "../../wire/multipart/HeaderBlock.js"
 import { MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
+import { hashOfKey } from "../keyHash.js"
 import type { Draft } from "./snapshotDraft.js"
 import { readPart } from "./snapshotPages.js"
 
@@ -32,13 +33,6 @@ export const parseStored = (
       ? Effect.fail(new RepositoryError({ reason: "Failed", detail: `a stored page is damaged: ${error.message}` }))
       : Effect.succeed(items)
   })
-
-/** FNV-1a with a seed, so that no set of keys always lands in one partition. */
-export const hashOfKey = (key: string, seed: number): number => {
-  let value = seed
-  for (let index = 0; index < key.length; index++) value = Math.imul(value ^ key.charCodeAt(index), 0x01000193)
-  return (value ^ (value >>> 15)) >>> 0
-}
 
 /**
  * Spreads items over partitions by key, in a scratch draft, so that each partition's records fit in memory. Items of

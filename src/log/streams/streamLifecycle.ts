@@ -1,6 +1,5 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change } from "../../model/Entity.js"
 import { InvalidInput, type RepositoryError, type StreamError } from "../../model/errors.js"
@@ -13,7 +12,15 @@ import { stamp } from "../append/stampChanges.js"
 import type { PageLimitOptions, StreamOptions } from "../LogOptions.js"
 import { refuseIfHasSource } from "./streamAccess.js"
 import { checkStreamName } from "./streamName.js"
-import { findStream, isExpired, newStream, saveStream, type StreamConfig, touched } from "./streamRecords.js"
+import {
+  findEvenIfExpired,
+  findStream,
+  isExpired,
+  newStream,
+  saveStream,
+  type StreamConfig,
+  touched
+} from "./streamRecords.js"
 
 /** What a new stream starts with. */
 export interface InitialContent {
@@ -32,7 +39,7 @@ export const createStream = <E = never>(
 ): Effect.Effect<{ readonly stream: StreamRecord; readonly created: boolean }, E | RepositoryError> =>
   store.coordinator.exclusive([name])(Effect.gen(function*() {
     const now = yield* Clock.currentTimeMillis
-    const existing = Option.getOrUndefined(yield* store.streams.get(name))
+    const existing = yield* findEvenIfExpired(store, name)
     const live = existing && !isExpired(existing, now) ? existing : undefined
     yield* check(live)
     if (live) return { stream: yield* recover(store, live), created: false }

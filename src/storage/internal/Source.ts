@@ -8,6 +8,13 @@ import type { StoredEntity, StreamRecord } from "../storedRecords.js"
 export type SourceBatch =
   /** The next entities, of which there may be none. `hasMore` says that their last transaction may go on. */
   | { readonly _tag: "Entities"; readonly entities: ReadonlyArray<StoredEntity>; readonly hasMore: boolean }
+  /** The stream is a bucket's head. The source has written so many entities to its tenants, and changed its record so. */
+  | {
+    readonly _tag: "Routed"
+    readonly count: number
+    readonly update: Pick<StreamRecord, "tenants" | "snapshot">
+    readonly hasMore: boolean
+  }
   /** The source may have missed changes. The stream stands still, and is behind, until the source has mended it. */
   | { readonly _tag: "Held"; readonly reason: string }
 
@@ -24,6 +31,12 @@ export interface SourceFigures {
 /** Has the log take all that waits for a stream, and gives the number of entities. */
 export type Assign = (stream: string) => Effect.Effect<number, StreamError | RepositoryError>
 
+/** When a page is full. */
+export interface PageLimits {
+  readonly maxPageBytes?: number | undefined
+  readonly maxPageEntities?: number | undefined
+}
+
 /** How a server wants its source's streams looked after. Its other options for compaction come along. */
 export interface Upkeep {
   /** How often each stream is compared with where it comes from. Infinity for never. */
@@ -37,7 +50,7 @@ export interface Upkeep {
  */
 export interface Source<Store> {
   /** Removes the next batch from the source. Call it in the stream's exclusive section, and commit the batch there. */
-  readonly take: (stream: StreamRecord) => Effect.Effect<SourceBatch, RepositoryError>
+  readonly take: (store: Store, limits: PageLimits, stream: StreamRecord) => Effect.Effect<SourceBatch, RepositoryError>
   /** Starts to watch in the background, and calls `assign` for each stream that has more, until the scope closes. */
   readonly watch: (store: Store, assign: Assign) => Effect.Effect<void, never, Scope.Scope>
   /** Starts to audit its streams and to limit their history in the background, until the scope closes. */

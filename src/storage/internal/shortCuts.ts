@@ -9,7 +9,7 @@ import type * as Effect from "effect/Effect"
 import type { RepositoryError } from "../../model/errors.js"
 import type { SnapshotId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
-import type { FeedEntityRepository, SnapshotRepository } from "../repositories.js"
+import type { FeedEntityRepository, FeedPageRepository, SnapshotRepository, StreamRepository } from "../repositories.js"
 import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
 
 /**
@@ -21,6 +21,13 @@ export type AppendWithoutLock = (
   entities: ReadonlyArray<Loaded<StoredEntity>>
 ) => Effect.Effect<boolean, RepositoryError>
 
+/** New entities of one stream, and the place of each. */
+export interface PlacedEntities {
+  readonly stream: StreamId
+  readonly entities: ReadonlyArray<StoredEntity>
+  readonly places: ReadonlyArray<PageAssignment>
+}
+
 /** The short cuts past an entity repository. */
 export interface ShortCuts {
   readonly appendWithoutLock?: AppendWithoutLock | undefined
@@ -28,12 +35,28 @@ export interface ShortCuts {
   readonly measure?: (
     stream: StreamRecord
   ) => Effect.Effect<{ readonly bytes: number; readonly backlog: number }, RepositoryError>
-  /** `append` and `savePageAssignments` in one. */
-  readonly appendPlaced?: (
-    stream: StreamId,
-    entities: ReadonlyArray<StoredEntity>,
-    places: ReadonlyArray<PageAssignment>
-  ) => Effect.Effect<void, RepositoryError>
+  /** `append` and `savePageAssignments` in one, for any number of streams. */
+  readonly appendPlaced?: (batches: ReadonlyArray<PlacedEntities>) => Effect.Effect<void, RepositoryError>
+}
+
+/** The arguments of `saveMark`. */
+export interface KeptMark {
+  readonly stream: StreamId
+  readonly offset: number
+  readonly mark: string
+}
+
+/** The short cut past a page repository. */
+export interface MarkShortCuts {
+  readonly saveMarks: (marks: ReadonlyArray<KeptMark>) => Effect.Effect<void, RepositoryError>
+}
+
+/** The short cuts past a stream repository. */
+export interface StreamShortCuts {
+  /** Those of the streams that exist, in any order, as of one moment. */
+  readonly getMany: (names: ReadonlyArray<string>) => Effect.Effect<ReadonlyArray<StreamRecord>, RepositoryError>
+  /** Saves streams that take no published entities, and took none before. */
+  readonly saveCaptured: (streams: ReadonlyArray<StreamRecord>) => Effect.Effect<void, RepositoryError>
 }
 
 /** The short cuts past a snapshot repository, which keep the pages of snapshots compressed. */
@@ -62,6 +85,12 @@ export type Entities = Offering<FeedEntityRepository["Type"], ShortCuts>
 /** A snapshot repository, with its short cuts if it has any. */
 export type Snapshots = Offering<SnapshotRepository["Type"], PartShortCuts>
 
+/** A page repository, with its short cut if it has one. */
+export type Pages = Offering<FeedPageRepository["Type"], MarkShortCuts>
+
+/** A stream repository, with its short cuts if it has any. */
+export type Streams = Offering<StreamRepository["Type"], StreamShortCuts>
+
 /** A repository that offers these short cuts. */
 export const withShortCuts = <Repository extends object, Offered>(
   original: Repository,
@@ -80,6 +109,14 @@ const unlessWrapped = <Repository, Offered>(
 /** The store's short cuts for entities. There are none if either of the two writes has been wrapped. */
 export const shortCutsOf = ({ entities }: { readonly entities: Entities }): ShortCuts =>
   unlessWrapped<FeedEntityRepository["Type"], ShortCuts>(entities, ["append", "savePageAssignments"]) ?? {}
+
+/** The store's short cut for marks. */
+export const markShortCutsOf = ({ pages }: { readonly pages: Pages }): MarkShortCuts | undefined =>
+  unlessWrapped<FeedPageRepository["Type"], MarkShortCuts>(pages, ["saveMark"])
+
+/** The store's short cuts for streams' records. */
+export const streamShortCutsOf = ({ streams }: { readonly streams: Streams }): StreamShortCuts | undefined =>
+  unlessWrapped<StreamRepository["Type"], StreamShortCuts>(streams, ["get", "save"])
 
 /** The store's short cuts for parts. They change how parts are stored, so there are none if anything has been wrapped. */
 export const partShortCutsOf = ({ snapshots }: { readonly snapshots: Snapshots }): PartShortCuts | undefined =>

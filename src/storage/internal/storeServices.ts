@@ -9,7 +9,7 @@ import {
 } from "../repositories.js"
 import type { Store } from "../Store.js"
 import { StoreCoordinator } from "../StoreCoordinator.js"
-import type { Entities, Snapshots } from "./shortCuts.js"
+import type { Entities, Pages, Snapshots, Streams } from "./shortCuts.js"
 import type { Source } from "./Source.js"
 
 /**
@@ -45,8 +45,8 @@ export const sourceOf = ({ coordinator }: Repositories): Source<Repositories> | 
 export interface Repositories {
   readonly entities: Entities
   readonly index: FeedEntityIndex["Type"]
-  readonly pages: FeedPageRepository["Type"]
-  readonly streams: StreamRepository["Type"]
+  readonly pages: Pages
+  readonly streams: Streams
   readonly snapshots: Snapshots
   readonly coordinator: Coordinator
 }

@@ -45,8 +45,8 @@ export class PublishingSection
 export const tableIn = (schema: string, name: string): string => `"${schema}".datareplication_${name}`
 
 /**
- * An INSERT of a batch, whose parameters come from `insertParameters`. `target` selects the stream's `id`, or nothing.
- * The bodies travel as one binary parameter; an array of them would be sent as hexadecimal text.
+ * An INSERT of a batch, whose parameters come from `insertParameters`. `target` selects the `id` of the stream of
+ * the batch's `v.n`th entity, or nothing. The bodies travel as one binary parameter; an array of them would be sent as hexadecimal text.
  */
 export const insertStatement = (
   schema: string,
@@ -58,13 +58,14 @@ export const insertStatement = (
         arrival === "next" ? `nextval('${tableIn(schema, "arrival")}')` : "NULL"
       }
     FROM unnest(?::text[], ?::bigint[], ?::bigint[], ?::int[], ?::int[], ?::text[], ?::text[], ?::text[], ?::text[])
-      AS v(id, page, time, start, length, operation, type, key, headers), ${target} AS target
+      WITH ORDINALITY AS v(id, page, time, start, length, operation, type, key, headers, n), ${target} AS target
     ON CONFLICT DO NOTHING`
 
-/** The parameters of each `insertStatement` that these entities take. */
+/** The parameters of each `insertStatement` that these entities take. With `streams`, the last is an array of those. */
 export function* insertParameters(
   entities: ReadonlyArray<Loaded<StoredEntity>>,
-  places?: ReadonlyArray<PageAssignment>
+  places?: ReadonlyArray<PageAssignment>,
+  streams?: ReadonlyArray<number>
 ): Generator<Array<unknown>> {
   for (const [start, end] of bySize(entities)) {
     const batch = entities.slice(start, end)
@@ -86,7 +87,8 @@ export function* insertParameters(
       `{${batch.map(({ header }) => header.operation).join(",")}}`,
       batch.map(({ body }) => body.contentType),
       batch.map(({ header }) => header.key ?? null),
-      batch.map(headersColumn)
+      batch.map(headersColumn),
+      ...streams ? [integers(streams.slice(start, end))] : []
     ]
   }
 }
@@ -99,6 +101,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
   const inserting = (arrival: "next" | "none") => insertStatement(schema, "(SELECT ?::bigint AS id)", arrival)
   const insertPublished = inserting("next")
   const insertOther = inserting("none")
+  const insertInMany = insertStatement(schema, "LATERAL (SELECT (?::bigint[])[v.n] AS id)", "none")
   // Without a join: the planner misjudges a young stream's size, and would then read all of it for every batch.
   const withIds = `ctid = ANY (ARRAY(
     SELECT (SELECT ctid FROM ${entity} WHERE stream = ? AND content_id = id) FROM json_array_elements_text(?::json) AS id))`
@@ -132,6 +135,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       `ALTER TABLE ${table("format")} REPLICA IDENTITY FULL`
     ],
     withIds,
+    withNames: "name = ANY (ARRAY(SELECT json_array_elements_text(?::json)))",
     outboxTables: [
       // A row for each stream that takes entities. It changes only when the stream is closed or deleted, so a publisher
       // can lock it at any isolation level without conflicting with assignment.
@@ -177,13 +181,16 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
           name,
           expiresAt !== undefined
         ]),
-    insertEntities: (stream, entities, places) =>
-      Effect.flatMap(Effect.serviceOption(PublishingSection), (section) =>
-        Effect.forEach(
-          insertParameters(entities, places),
-          (parameters) => database.run(Option.isSome(section) ? insertPublished : insertOther, [...parameters, stream]),
-          { discard: true }
-        )),
+    insertEntities: Effect.fnUntraced(function*(stream, entities, places) {
+      if (typeof stream !== "number") {
+        for (const parameters of insertParameters(entities, places, stream)) {
+          yield* database.run(insertInMany, parameters)
+        }
+        return
+      }
+      const insert = Option.isSome(yield* Effect.serviceOption(PublishingSection)) ? insertPublished : insertOther
+      for (const parameters of insertParameters(entities, places)) yield* database.run(insert, [...parameters, stream])
+    }),
     updateAssignments: (stream, assignments) => {
       const places = assignments.map((
         { contentId, lastModified, originalLastModified: original, pageId = UNASSIGNED }

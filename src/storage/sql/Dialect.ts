@@ -56,9 +56,14 @@ export interface Dialect {
   readonly saveStream: (stream: StreamRecord, statement: string, parameters: ReadonlyArray<unknown>) => Write
   /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */
   readonly withIds: string
-  /** Inserts entities, at their `places` or else unassigned, and skips content IDs that the stream holds. */
+  /** Selects the streams whose names are in one parameter, a JSON array. */
+  readonly withNames: string
+  /**
+   * Inserts entities, at their `places` or else unassigned, and skips content IDs that the stream holds. They are of one
+   * stream, or each is of the stream at its index.
+   */
   readonly insertEntities: (
-    stream: StreamId,
+    stream: StreamId | ReadonlyArray<StreamId>,
     entities: ReadonlyArray<Loaded<StoredEntity>>,
     places?: ReadonlyArray<PageAssignment>
   ) => Write

@@ -7,19 +7,27 @@ import type { Database, Row } from "../../database/Database.js"
 import { RepositoryError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import { describeIssue } from "../../model/internal/bodyJson.js"
+import { type MarkShortCuts, type StreamShortCuts, withShortCuts } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
 import { type PageRecord, StreamRecord } from "../storedRecords.js"
+import { bulkStatement } from "./bulkStatement.js"
 import type { Dialect } from "./Dialect.js"
 import { MIGRATIONS } from "./migrations.js"
 
-/** An INSERT that replaces the row with the same first `keys` columns. */
+const rowOf = (columns: ReadonlyArray<string>) => `(${columns.map(() => "?").join(", ")})`
+
+/** An INSERT that replaces the rows with the same first `keys` columns. */
 export const upsert = (
   table: string,
   keys: number,
-  columns: ReadonlyArray<string>
-) => `INSERT INTO ${table} (${columns.join(", ")}) VALUES (${columns.map(() => "?").join(", ")})
+  columns: ReadonlyArray<string>,
+  values = rowOf(columns)
+) => `INSERT INTO ${table} (${columns.join(", ")}) VALUES ${values}
    ON CONFLICT (${columns.slice(0, keys).join(", ")})
    DO UPDATE SET ${columns.slice(keys).map((column) => `${column} = excluded.${column}`).join(", ")}`
+
+const bulkUpsert = (table: string, keys: number, columns: ReadonlyArray<string>) =>
+  bulkStatement(rowOf(columns), (values) => upsert(table, keys, columns, values))
 
 /** Decodes the JSON in a table's `record` column. */
 export const recordDecoder = <A>(table: string, schema: Schema.Schema<A, string>) => {
@@ -39,6 +47,8 @@ export const recordsOf = <A>(database: Database, table: string, schema: Schema.S
     )
 }
 
+const MARK_COLUMNS = ["stream", "end_offset", "mark"]
+const STREAM_COLUMNS = ["id", "name", "sweep_at", "format", "record"]
 const PAGE_COLUMNS = ["id", "first_offset", "count", "bytes", "last_modified", "boundary"]
 
 const pageOf = ([id, firstOffset, count, bytes, lastModified, boundary]: Row): PageRecord => ({
@@ -54,7 +64,8 @@ const pageOf = ([id, firstOffset, count, bytes, lastModified, boundary]: Row): P
 export const makeSqlPages = (database: Database, dialect: Dialect): Repositories["pages"] => {
   const table = dialect.table("page")
   const marks = dialect.table("mark")
-  const saveMark = upsert(marks, 2, ["stream", "end_offset", "mark"])
+  const saveMark = upsert(marks, 2, MARK_COLUMNS)
+  const saveEachMark = bulkUpsert(marks, 2, MARK_COLUMNS)
   const save = upsert(table, 2, ["stream", ...PAGE_COLUMNS])
   const first = (rest: string) => (stream: number, value: number) =>
     database.rows(`SELECT ${PAGE_COLUMNS.join(", ")} FROM ${table} WHERE stream = ? AND ${rest} LIMIT 1`, [
@@ -62,7 +73,9 @@ export const makeSqlPages = (database: Database, dialect: Dialect): Repositories
       value
     ])
       .pipe(Effect.map((rows) => Option.map(Arr.head(rows), pageOf)))
-  return {
+  const saveMarks: MarkShortCuts["saveMarks"] = (kept) =>
+    saveEachMark(kept, ({ mark, offset, stream }, parameters) => parameters.push(stream, offset, mark), database.run)
+  const repository: Repositories["pages"] = {
     get: first("id = ?"),
     findByOffset: first("first_offset <= ? ORDER BY first_offset DESC"),
     findByTime: first("last_modified >= ? ORDER BY last_modified"),
@@ -94,28 +107,36 @@ export const makeSqlPages = (database: Database, dialect: Dialect): Repositories
     removeMarks: (stream, from, to) =>
       database.run(`DELETE FROM ${marks} WHERE stream = ? AND end_offset BETWEEN ? AND ?`, [stream, from, to])
   }
+  return withShortCuts(repository, { saveMarks })
 }
+
+const streamRowOf = (stream: StreamRecord) => [
+  stream.id,
+  stream.deleted ? null : stream.name,
+  stream.sweepAt ?? null,
+  MIGRATIONS.length,
+  JSON.stringify(stream)
+]
 
 /** The stream repository, on SQL. */
 export const makeSqlStreams = (database: Database, dialect: Dialect): Repositories["streams"] => {
   const table = dialect.table("stream")
   const writers = dialect.table("writer")
   const select = recordsOf(database, table, StreamRecord)
-  const save = upsert(table, 1, ["id", "name", "sweep_at", "format", "record"])
+  const save = upsert(table, 1, STREAM_COLUMNS)
+  const saveEach = bulkUpsert(table, 1, STREAM_COLUMNS)
   const saveWriter = upsert(writers, 2, ["stream", "id", "epoch", "seq"])
-  return {
+  const shortCuts: StreamShortCuts = {
+    getMany: (names) => select(dialect.withNames, JSON.stringify(names)),
+    saveCaptured: (streams) =>
+      saveEach(streams, (stream, parameters) => parameters.push(...streamRowOf(stream)), database.run)
+  }
+  const repository: Repositories["streams"] = {
     get: (name) => Effect.map(select("name = ?", name), Arr.head),
     getById: (id) => Effect.map(select("id = ?", id), Arr.head),
     list: (after, limit) => select("id > ? ORDER BY id LIMIT ?", after, limit),
     listDue: (now, limit) => select("sweep_at <= ? ORDER BY sweep_at LIMIT ?", now, limit),
-    save: (stream) =>
-      dialect.saveStream(stream, save, [
-        stream.id,
-        stream.deleted ? null : stream.name,
-        stream.sweepAt ?? null,
-        MIGRATIONS.length,
-        JSON.stringify(stream)
-      ]),
+    save: (stream) => dialect.saveStream(stream, save, streamRowOf(stream)),
     remove: (id) =>
       Effect.zipRight(
         database.run(`DELETE FROM ${writers} WHERE stream = ?`, [id]),
@@ -130,4 +151,5 @@ export const makeSqlStreams = (database: Database, dialect: Dialect): Repositori
     saveWriter: (stream, { epoch, id, seq }) => database.run(saveWriter, [stream, id, epoch, seq]),
     removeWriter: (stream, id) => database.run(`DELETE FROM ${writers} WHERE stream = ? AND id = ?`, [stream, id])
   }
+  return withShortCuts(repository, shortCuts)
 }

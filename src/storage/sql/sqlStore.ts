@@ -23,11 +23,13 @@ const entityShortCuts = (database: Database, dialect: Dialect): ShortCuts => {
       database.rows(measure, [id, firstPage, newestPage?.id ?? 0, id]).pipe(
         Effect.map(([row]) => ({ bytes: Number(row![0]), backlog: Number(row![1]) }))
       ),
-    appendPlaced: (stream, appended, places) =>
-      loadBodies(appended).pipe(
-        Effect.mapError(repositoryError),
-        Effect.flatMap((loaded) => dialect.insertEntities(stream, loaded, places))
-      )
+    appendPlaced: Effect.fnUntraced(function*(batches) {
+      const loaded = yield* Effect.mapError(loadBodies(batches.flatMap((batch) => batch.entities)), repositoryError)
+      const streams = batches.length === 1
+        ? batches[0]!.stream
+        : batches.flatMap(({ places, stream }) => places.map(() => stream))
+      yield* dialect.insertEntities(streams, loaded, batches.flatMap(({ places }) => places))
+    })
   }
 }
 

@@ -1,38 +1,10 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
-import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { bulkStatement } from "../sql/bulkStatement.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
 import type { PageAssignment } from "../storedRecords.js"
 
 const ENTITY = "datareplication_entity"
-const MOST_ROWS_PER_STATEMENT = 256
-const ROWS_BETWEEN_PAUSES = 16 * MOST_ROWS_PER_STATEMENT
-
-/**
- * Runs a statement with a `VALUES` list over all items. Row counts are powers of two, so that a few prepared
- * statements serve every batch size.
- */
-const bulkStatement = (row: string, statement: (values: string) => string) => {
-  const statements = new Map<number, string>()
-  const statementFor = (rows: number) => {
-    if (!statements.has(rows)) statements.set(rows, statement(Array.from({ length: rows }, () => row).join(",")))
-    return statements.get(rows)!
-  }
-  return <Item, E>(
-    items: ReadonlyArray<Item>,
-    bind: (item: Item, parameters: Array<unknown>, index: number) => void,
-    run: (statement: string, parameters: Array<unknown>) => Effect.Effect<unknown, E>
-  ): Effect.Effect<void, E> =>
-    Effect.gen(function*() {
-      for (let at = 0; at < items.length;) {
-        const rows = Math.min(MOST_ROWS_PER_STATEMENT, 2 ** Math.floor(Math.log2(items.length - at)))
-        const parameters: Array<unknown> = []
-        for (const end = at + rows; at < end; at++) bind(items[at]!, parameters, at)
-        yield* run(statementFor(rows), parameters)
-        if (at % ROWS_BETWEEN_PAUSES === 0) yield* yieldToEventLoop
-      }
-    })
-}
 
 // OR FAIL spares SQLite a journal for undoing each statement, since the transaction around them is undone as a whole.
 // In a user's transaction only the statement may be undone, which takes that journal.
@@ -73,6 +45,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
      BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
   ],
   withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
+  withNames: "name IN (SELECT value FROM json_each(?))",
   insertEntities: (stream, entities, places) =>
     Effect.flatMap(
       database.inUserTransaction,
@@ -80,7 +53,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
         (isShared ? insertShared : insertOwn)(entities, (entity, parameters, index) => {
           const { body, header } = entity
           parameters.push(
-            stream,
+            typeof stream === "number" ? stream : stream[index],
             places?.[index]!.pageId ?? UNASSIGNED,
             header.contentId,
             (places?.[index] ?? header).lastModified,
