@@ -45,3 +45,9 @@ export const splitTableKey = (key: string): TableKey | undefined => {
   const table = start.includes("%") ? start.replace(/%(2F|25|24)/g, decodeURIComponent) : start
   return { _tag: "Row", table, key: rest }
 }
+
+/** Whether a key is that of a row of one of these tables. */
+export const isRowOf = (tables: ReadonlySet<string>, key: string): boolean => {
+  const named = splitTableKey(key)
+  return named?._tag === "Row" && tables.has(named.table)
+}

@@ -93,11 +93,14 @@ export const streamToDescribe = ({ name, server, webAccess }: Exchange): Effect.
   return server.isStandby ? found : Effect.flatMap(found, server.backlogs.checked)
 }
 
+/** Read as a stream, a bucket's head would be an empty copy of all its tenants. */
+const NO_ROWS_IN_HEAD = "this name stands for the tenants of a bucket and has no rows; read one tenant's stream"
+
 /** The stream that a read is for. A GET renews its sliding expiry. */
 export const streamToRead = (exchange: Exchange): Effect.Effect<StreamRecord, Failure> => {
   const { isHead, server: { isStandby, store } } = exchange
-  return Effect.tap(
-    streamToDescribe(exchange),
-    (stream) => isHead || isStandby || stream.problem !== undefined ? requireSound(stream) : touchStream(store, stream)
-  )
+  return Effect.tap(streamToDescribe(exchange), (stream): Effect.Effect<void, Failure> => {
+    if (stream.tenants) return new Refusal({ status: 404, detail: NO_ROWS_IN_HEAD })
+    return isHead || isStandby || stream.problem !== undefined ? requireSound(stream) : touchStream(store, stream)
+  })
 }

@@ -8,7 +8,7 @@
 // 2. Otherwise it gets a moment to move on, whoever carries it.
 // 3. If it does not, it is stuck. Readers get its record with `behind` set, until its tail moves or nothing waits.
 //
-// A check only reads, and its verdict stays in this process.
+// The tenants of a bucket share one source, so it is their head that is checked. A check only reads, and its verdict stays in this process.
 
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
@@ -17,9 +17,11 @@ import * as FiberSet from "effect/FiberSet"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { hasSource } from "../../log/streams/streamAccess.js"
 import { findStream, requireStream } from "../../log/streams/streamRecords.js"
+import { shownWrites } from "../../log/streams/tenantProgress.js"
+import { headOrSelf } from "../../log/streams/tenantStreams.js"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
-import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import { hasStaged, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 
 /** Why a stuck stream is behind. */
 export const NOT_CARRIED = "changes of its table have not been carried yet; if that lasts, see the server's log"
@@ -45,13 +47,16 @@ export interface BacklogChecks {
   readonly subscribe: (listener: (name: string) => void) => void
 }
 
-const placeOf = (stream: StreamRecord) => `${stream.id} ${tailOf(stream)}`
+const placeOf = (stream: StreamRecord) =>
+  `${stream.id} ${stream.tenants ? shownWrites(stream.tenants) : tailOf(stream)}`
 
 /** A stream that is behind, stopped or being seeded says so by itself. */
 const isRunningCapture = (stream: StreamRecord) => hasSource(stream) && !stream.seeding && stream.behind === undefined
 
-const hasMovedRecently = ({ newestPage }: StreamRecord) =>
-  newestPage !== undefined && Math.abs(Date.now() - millisOfMicros(newestPage.lastModified)) < RECENT_MILLIS
+const hasMovedRecently = ({ newestPage, tenants }: StreamRecord) => {
+  const movedAt = newestPage ? millisOfMicros(newestPage.lastModified) : tenants?.writtenAt ?? 0
+  return Math.abs(Date.now() - movedAt) < RECENT_MILLIS
+}
 
 /** Makes the checks of one server. They use real time, because a test's clock does not move a carrier. */
 export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories) {
@@ -81,7 +86,7 @@ export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories
       const latest = yield* requireStream(store, from.name)
       if (placeOf(latest) !== placeOf(stream)) movesSeen++
       stream = latest
-      const hasProgressed = movesSeen >= moves || (!hasBacklog && !stream.stagedPage)
+      const hasProgressed = movesSeen >= moves || (!hasBacklog && !hasStaged(stream))
       if (hasProgressed || Date.now() >= deadline) return { stream, hasProgressed }
       yield* Effect.withClock(Effect.sleep(LOOK_EVERY_MILLIS), Clock.make())
     }
@@ -112,12 +117,13 @@ export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories
   }
 
   const asKnown = (stream: StreamRecord) =>
-    isRunningCapture(stream) && isStuck(stream) ? { ...stream, behind: NOT_CARRIED } : stream
+    isRunningCapture(stream) && isStuck(headOrSelf(stream)) ? { ...stream, behind: NOT_CARRIED } : stream
 
   const checks: BacklogChecks = {
     checked: Effect.fnUntraced(function*(stream) {
-      if (!isRunningCapture(stream) || (hasMovedRecently(stream) && !isStuck(stream))) return stream
-      yield* Fiber.join(sharedCheck(stream.name))
+      const fed = headOrSelf(stream)
+      if (!isRunningCapture(fed) || (hasMovedRecently(fed) && !isStuck(fed))) return stream
+      yield* Fiber.join(sharedCheck(fed.name))
       const latest = yield* requireStream(store, stream.name)
       return asKnown(latest)
     }),
@@ -126,8 +132,9 @@ export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories
     awaitCarried: Effect.fnUntraced(function*(name) {
       const found = yield* requireStream(store, name)
       // The first move may come from a read of the source that began before this call. The second cannot.
-      const { hasProgressed, stream } = yield* awaitProgress(found, 2, PATIENCE_MILLIS)
-      return hasProgressed ? stream : undefined
+      const { hasProgressed, stream } = yield* awaitProgress(headOrSelf(found), 2, PATIENCE_MILLIS)
+      if (!hasProgressed) return undefined
+      return stream.name === name ? stream : yield* requireStream(store, name)
     }),
     subscribe: (listener) => {
       listeners.push(listener)

@@ -6,12 +6,14 @@ import type * as Scope from "effect/Scope"
 import { generationOf } from "../../log/read/history.js"
 import { whyBehind } from "../../log/read/summary.js"
 import { findStream } from "../../log/streams/streamRecords.js"
+import { hasHead } from "../../log/streams/tenantStreams.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { Metrics } from "../../model/Metrics.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import type { StreamRecord } from "../../storage/storedRecords.js"
+import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import { Refusal } from "./Answer.js"
 import type { BacklogChecks } from "./backlogChecks.js"
+import { makeFollowedBuckets, makeTenantFinder } from "./followedBuckets.js"
 import { RETRY_SOON } from "./responses.js"
 
 // Thousands of readers may wait at the end of one stream, and a change must not cost a store read for each. So the
@@ -21,6 +23,8 @@ import { RETRY_SOON } from "./responses.js"
 // 2. The store announces a change. The watch reads the stream's record once, and wakes its readers if it has changed.
 // 3. Each reader compares that record with the one that it saw last, and returns or sleeps again.
 // 4. A timer, or a shutdown, ends a reader's wait. The last reader to leave removes the watch.
+//
+// A tenant's watch hears of changes through its bucket (followedBuckets.ts).
 
 /**
  * Waits until a stream has other entities than in `seen` or a new generation, is closed, or falls behind or catches up,
@@ -44,6 +48,7 @@ interface Reader {
 /** The readers of one stream. They share one read of the store for each change, and hold no entities. */
 interface Watch {
   readonly readers: Set<Reader>
+  isTenant: boolean
   /** Once `isLoaded`, undefined means that the stream has gone. */
   latest: StreamRecord | undefined
   isLoaded: boolean
@@ -59,6 +64,10 @@ const hasChanged = (latest: StreamRecord, seen: StreamRecord) =>
   || generationOf(latest) !== generationOf(seen) || latest.problem !== seen.problem
   || isBehind(latest) !== isBehind(seen)
 
+/** A tenant's staged entities are shown without a new revision. */
+const isNewer = (latest: StreamRecord, seen: StreamRecord) =>
+  latest.revision > seen.revision || (latest.revision === seen.revision && tailOf(latest) > tailOf(seen))
+
 const timeOut = (reader: Reader) => {
   reader.isTimedOut = true
   reader.wakeUp.unsafeOpen()
@@ -71,12 +80,14 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
   let count = 0
   let isShuttingDown = false
 
-  const find = (name: string) => Effect.map(findStream(store, name), (stream) => stream && backlogs.asKnown(stream))
+  const findTenant = yield* makeTenantFinder(store)
+  const find = (name: string, { isTenant }: Watch) =>
+    Effect.map(isTenant ? findTenant(name) : findStream(store, name), (stream) => stream && backlogs.asKnown(stream))
 
   const reload = Effect.fnUntraced(function*(name: string, watch: Watch) {
     while (watch.refresh === "due") {
       watch.refresh = "running"
-      const found = yield* find(name).pipe(
+      const found = yield* find(name, watch).pipe(
         Effect.retry({ schedule: Schedule.spaced("1 second"), while: () => watch.readers.size > 0 }),
         Effect.option
       )
@@ -100,24 +111,37 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
     if (wasIdle) fork(Effect.interruptible(reload(name, watch)))
   }
 
+  const refreshNamed = (name: string) => refresh(name, watches.get(name))
+  const buckets = yield* makeFollowedBuckets(store, refreshNamed)
+
   yield* store.coordinator.subscribe((event) => {
-    if (event._tag === "Changed") refresh(event.stream, watches.get(event.stream))
-    else if (event._tag === "Unknown") watches.forEach((watch, name) => refresh(name, watch))
+    if (event._tag === "Changed") {
+      refreshNamed(event.stream)
+      buckets.announce(event.stream)
+    } else if (event._tag === "Unknown") {
+      for (const [name, watch] of watches) if (!watch.isTenant) refresh(name, watch)
+      buckets.announce()
+    }
   })
 
-  backlogs.subscribe((name) => refresh(name, watches.get(name)))
+  backlogs.subscribe((name) => [name, ...buckets.tenantsOf(name)].forEach(refreshNamed))
 
-  const enter = (name: string, reader: Reader) =>
+  const enter = (stream: StreamRecord, reader: Reader) =>
     Effect.suspend(() => {
       if (count >= max) {
         const detail = `LimitExceeded: the server has its maxLiveReaders (${max}) already`
         return Effect.fail(new Refusal({ status: 503, detail, headers: RETRY_SOON }))
       }
-      const watch = watches.get(name) ?? { readers: new Set(), latest: undefined, isLoaded: false, refresh: "idle" }
+      const { name } = stream
+      const watch = watches.get(name)
+        ?? { readers: new Set(), isTenant: false, latest: undefined, isLoaded: false, refresh: "idle" }
       watches.set(name, watch)
       watch.readers.add(reader)
+      const isNewTenant = hasHead(stream) && !watch.isTenant
+      if (isNewTenant) buckets.add(name, stream.head)
+      watch.isTenant ||= isNewTenant
       // The stream may have changed since the reader read its record, while nobody was watching.
-      if (watch.readers.size === 1) refresh(name, watch)
+      if (watch.readers.size === 1 || isNewTenant) refresh(name, watch)
       count++
       return Effect.as(Metric.set(Metrics.liveReaders, count), watch)
     })
@@ -125,7 +149,10 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
   const leave = (name: string, reader: Reader, watch: Watch) =>
     Effect.suspend(() => {
       watch.readers.delete(reader)
-      if (watch.readers.size === 0) watches.delete(name)
+      if (watch.readers.size === 0) {
+        watches.delete(name)
+        if (watch.isTenant) buckets.remove(name)
+      }
       count--
       return Metric.set(Metrics.liveReaders, count)
     })
@@ -136,9 +163,9 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
       const { isLoaded, latest } = watch
       if (reader.isTimedOut) return Effect.succeed(seen)
       if (!isLoaded || (latest?.id === seen.id && !hasChanged(latest, seen))) return wait
-      if (latest?.id === seen.id && latest.revision > seen.revision) return Effect.succeed(latest)
+      if (latest?.id === seen.id && isNewer(latest, seen)) return Effect.succeed(latest)
       // The watch's record may be older than the reader's. Only the store can say that the stream was deleted or restored.
-      return Effect.flatMap(find(seen.name), (now) => {
+      return Effect.flatMap(find(seen.name, watch), (now) => {
         if (now?.id !== seen.id) return Effect.succeed(undefined)
         return hasChanged(now, seen) ? Effect.succeed(now) : wait
       })
@@ -148,9 +175,10 @@ export const makeLiveReaders = Effect.fnUntraced(function*(store: Repositories, 
   }
 
   const live: LiveReaders = {
-    join: Effect.fnUntraced(function*({ name, ttlSeconds = Infinity }, millis) {
+    join: Effect.fnUntraced(function*(stream, millis) {
+      const { name, ttlSeconds = Infinity } = stream
       const reader: Reader = { wakeUp: Effect.unsafeMakeLatch(), isTimedOut: isShuttingDown }
-      const watch = yield* Effect.acquireRelease(enter(name, reader), (entered) => leave(name, reader, entered))
+      const watch = yield* Effect.acquireRelease(enter(stream, reader), (entered) => leave(name, reader, entered))
       // Only a new request renews a sliding expiry, so the reader is sent back after half of the stream's time to live.
       const halfTtlMillis = ttlSeconds * 1000 / 2
       const timer = Effect.map(Effect.sleep(Math.min(millis, halfTtlMillis)), () => timeOut(reader))

@@ -8,8 +8,9 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 // so a request notes the records that it sees. The store is asked only if it has seen none.
 
 /** Whether a stream is closed to web pages unless their origin is named. `capture --drop` leaves its rows, so it stays so. */
-export const isClosedToWeb = ({ hasTables, isCaptured, snapshot }: StreamRecord): boolean =>
-  hasTables === true && (isCaptured === true || snapshot?.describesTables === true)
+export const isClosedToWeb = ({ hasTables, isCaptured, isTenant, snapshot, tenants }: StreamRecord): boolean =>
+  isTenant === true || tenants !== undefined
+  || (hasTables === true && (isCaptured === true || snapshot?.describesTables === true))
 
 /** Finds out whether one request's answer is about a stream that is closed to web pages. */
 export class WebAccess {

@@ -9,6 +9,7 @@ import { whyBehind } from "../../log/read/summary.js"
 import { describedTables } from "../../log/snapshots/describedTables.js"
 import { digestOf } from "../../log/snapshots/snapshotDraft.js"
 import { readPart } from "../../log/snapshots/snapshotPages.js"
+import { hasHead } from "../../log/streams/tenantStreams.js"
 import { OCTET_STREAM } from "../../model/Body.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import { requireCount } from "../../model/internal/offsetCounts.js"
@@ -62,15 +63,18 @@ export const snapshotHeaders = (stream: StreamRecord, { digest, offset }: Snapsh
   [Header.closed]: String(offset === tailOf(stream) && stream.closed)
 })
 
-/** The latest snapshot at the path's offset that passes a test: the visible one, or one in its grace period. */
-const findSnapshot = Effect.fnUntraced(function*(exchange: Exchange, test: (snapshot: SnapshotRecord) => boolean) {
+/** The latest snapshot at the path's offset that has the ID, if one is given: the visible one, or one in its grace period. */
+const findSnapshot = Effect.fnUntraced(function*(exchange: Exchange, id?: string) {
   const offset = yield* requireCount(exchange.params[0]!)
   const stream = yield* streamToRead(exchange)
-  const isWanted = (snapshot: SnapshotRecord) => snapshot.offset === offset && test(snapshot)
+  const isWanted = (snapshot: SnapshotRecord) => snapshot.offset === offset && snapshot.id === (id ?? snapshot.id)
   if (stream.snapshot && isWanted(stream.snapshot)) return { stream, snapshot: stream.snapshot }
   const now = yield* Clock.currentTimeMillis
-  const snapshots = yield* exchange.server.store.snapshots.list(stream.id)
-  const [snapshot] = snapshots
+  const { snapshots } = exchange.server.store
+  // A reader may have begun on its bucket's template, which a tenant has until its first row.
+  const head = id !== undefined && hasHead(stream) ? stream.head : undefined
+  if (head?.snapshot && isWanted(head.snapshot)) return { stream, snapshot: head.snapshot }
+  const [snapshot] = [...yield* snapshots.list(stream.id), ...head ? yield* snapshots.list(head.id) : []]
     .filter((stored) => stored.state === "Superseded" && (stored.expiresAt ?? 0) > now && isWanted(stored))
     .toSorted((a, b) => (b.expiresAt ?? 0) - (a.expiresAt ?? 0))
   return snapshot ? { stream, snapshot } : yield* noSnapshot()
@@ -135,7 +139,7 @@ export const getLatestSnapshot: Handler = (exchange) =>
 
 /** `GET S/snapshot/{offset}`. A `SnapshotProducer` may replace what is at an offset, so this is always revalidated. */
 export const getSnapshot: Handler = Effect.fnUntraced(function*(exchange) {
-  const { snapshot, stream } = yield* findSnapshot(exchange, () => true)
+  const { snapshot, stream } = yield* findSnapshot(exchange)
   const index = snapshot.boundary === undefined ? undefined : yield* indexOf(exchange, stream, snapshot)
   const headers = {
     ...snapshotHeaders(stream, snapshot),
@@ -158,8 +162,8 @@ export const getSnapshotPage: Handler = Effect.fnUntraced(function*(exchange) {
   const { params, server: { caching, store } } = exchange
   const [, id, number] = /^(\w+)-(0|[1-9]\d{0,14})$/.exec(params[1]!) ?? []
   const part = Number(number)
-  const { snapshot, stream } = yield* findSnapshot(exchange, (stored) => stored.id === id && part < stored.parts)
-  if (snapshot.boundary === undefined) return yield* noSnapshot()
+  const { snapshot, stream } = yield* findSnapshot(exchange, id ?? "")
+  if (snapshot.boundary === undefined || part >= snapshot.parts) return yield* noSnapshot()
   const headers = {
     "content-type": multipartType(snapshot.boundary),
     "last-modified": formatHttpDate(snapshot.createdAt),
