@@ -92,6 +92,9 @@ export const jwtAuthorize: (
       ...audience !== undefined && { audience }
     })
 
+    // Made once, since an error is slow to make, and a list of streams meets this one for every other tenant.
+    const notNamed = refuse(403, `the token's claim "streams" does not have this stream`)
+
     const check = Effect.fnUntraced(function*({ kind, request, stream }: Access) {
       const token = bearerOf(request)
       if (token === undefined) return yield* refuse(401, `${kind}s need a valid bearer token`)
@@ -99,7 +102,7 @@ export const jwtAuthorize: (
       if (kind === "write") return yield* refuse(403, "this token only reads")
       if (stream === undefined) return yield* refuse(403, "this token reads streams, and not the metrics")
       if (streams.some((pattern) => covers(pattern, stream))) return endsAt
-      return yield* refuse(403, `the token's claim "streams" does not have this stream`)
+      return yield* notNamed
     })
 
     return (access: Access) =>

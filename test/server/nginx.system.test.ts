@@ -5,6 +5,7 @@ import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
 import { startManualNginx } from "../support/daemons.js"
 import { numbers } from "../support/data.js"
 import { freePort, runCli, startCli } from "../support/processes.js"
+import { bearer, JWT_SECRET, signToken } from "../support/tokens.js"
 
 it("every command works through nginx, configured as the manual says", async () => {
   const origin = await freePort()
@@ -51,4 +52,23 @@ it("every command works through nginx, configured as the manual says", async () 
   await Promise.all([succeeds(["verify", url, "--replica", late]), succeeds(["verify", `${url}/feed`])])
   const log = readFileSync(`${folder}/access.log`, "utf8")
   expect([/^\S+ 413 POST/m.test(log), /^HIT 200 GET \S+\/feed\//m.test(log)]).toEqual([true, true])
+})
+
+it("nginx gives nobody what a tenant has read through it", async () => {
+  const origin = await freePort()
+  const { port } = await startManualNginx(origin, true, onTestFinished)
+  const base = `http://127.0.0.1:${port}`
+  const url = `${base}/docs/1`
+  const access = ["--jwt-secret", JWT_SECRET, "--write-token", "t", "--cache-live", "--base-url", base]
+  await serveInTest("--store", "memory", "--port", `${origin}`, "--max-page-entities", "1", ...access)
+  expect(await runCli(["publish", url, "--key", "id", "--token", "t"], `{"id":1}\n{"id":2}`)).toMatchObject({ code: 0 })
+  const owner = bearer(await signToken({ streams: ["docs/1"] }))
+  const other = bearer(await signToken({ streams: ["docs/2"] }))
+  const links = (await fetch(`${url}/feed`, { headers: owner })).headers.get("link")!
+  const sealedPage = /<([^>]*)>; rel=prev/.exec(links)![1]!
+  for (const each of [sealedPage, `${url}?offset=-1&live=long-poll&cursor=1`]) {
+    const statuses: Array<number> = []
+    for (const headers of [owner, other, {}, owner]) statuses.push((await fetch(each, { headers })).status)
+    expect(statuses).toEqual([200, 403, 401, 200])
+  }
 })

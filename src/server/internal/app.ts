@@ -19,6 +19,7 @@ import {
   credentialHeaders,
   expiredToken,
   isPrivate,
+  listingAccess,
   makeGuard,
   makeListingGuard
 } from "./authorization.js"
@@ -115,14 +116,7 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: AppOptions<R>, is
       return yield* new Refusal({ status: 404, detail: "this server does not list its streams (listing)" })
     }
     yield* guardListing(request)
-    // A check that cannot decide just now must not pass for a short list.
-    const mayRead = (stream: string) =>
-      Effect.catchIf(
-        Effect.as(guard({ request, stream, kind: "read" }), true),
-        ({ status }) => status < 500,
-        () => Effect.succeed(false)
-      )
-    return yield* listStreams(server, queryOf(request, LISTING_PATH), mayRead)
+    return yield* listStreams(server, queryOf(request, LISTING_PATH), listingAccess(guard, request))
   })
 
   const answerStream = Effect.fnUntraced(

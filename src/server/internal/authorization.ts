@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import { Refusal } from "../exchange/Answer.js"
+import type { ListingAccess } from "../overview/listingRoutes.js"
 import type { Access, ServerOptions } from "../ServerOptions.js"
 import { Verdict } from "./grants.js"
 
@@ -60,9 +61,10 @@ const FOREIGN_HOST = "this Host is not the server's own; name it in baseUrl (--b
 export const refuse = (status: 401 | 403, detail: string): Effect.Effect<never, Refusal> =>
   Effect.fail(new Refusal({ status, detail, headers: { "www-authenticate": status === 401 ? "Bearer" : undefined } }))
 
+const INVALID_TOKEN = { "www-authenticate": 'Bearer error="invalid_token"' }
+
 /** The refusal of a token that a new one may mend. */
-export const invalidToken = (detail: string): Refusal =>
-  new Refusal({ status: 401, detail, headers: { "www-authenticate": 'Bearer error="invalid_token"' } })
+export const invalidToken = (detail: string): Refusal => new Refusal({ status: 401, detail, headers: INVALID_TOKEN })
 
 /** The refusal of a token that is past its time. */
 export const expiredToken = (): Refusal => invalidToken("the token has expired")
@@ -141,5 +143,22 @@ export const makeListingGuard = <R>(
     return isOwn
       ? Effect.void
       : refuse(403, "the list of streams is open only to the origins in corsOrigins (--cors-origin)")
+  }
+}
+
+/** Which streams a request is shown. Neither a bad token nor a check that cannot decide may pass for having none. */
+export const listingAccess = <R>(
+  guard: (access: Access) => Effect.Effect<unknown, Refusal, R>,
+  request: HttpServerRequest
+): ListingAccess<R> => {
+  const mayRead = (stream: string | undefined, isFatal: (refusal: Refusal) => boolean) =>
+    Effect.matchEffect(guard({ request, stream, kind: "read" }), {
+      onFailure: (refusal) => isFatal(refusal) ? Effect.fail(refusal) : Effect.succeed(false),
+      onSuccess: () => Effect.succeed(true)
+    })
+  return {
+    mayRead: (stream) => mayRead(stream, ({ status }) => status === 503),
+    // It asks about no stream, so that the answer is the same whether or not there are any.
+    checkCaller: mayRead(undefined, ({ headers, status }) => status === 503 || headers === INVALID_TOKEN)
   }
 }

@@ -8,7 +8,10 @@ import { expiredToken, invalidToken } from "../internal/authorization.js"
 import type { KeySource } from "./keySet.js"
 
 const MAX_TOKEN_LENGTH = 16 * 1024
-/** How many characters of verified tokens are remembered. A follower sends the same token with every poll. */
+/**
+ * How many characters of verified tokens are remembered. A follower sends its token with every poll, and checking a
+ * signature costs some twenty times as much as finding it here.
+ */
 const REMEMBERED_LENGTH = 8 * 1024 * 1024
 /** The issuer's clock may be ahead of ours, and a token is used the moment that it is made. `exp` gets no such leeway. */
 const NOT_BEFORE_LEEWAY_SECONDS = 30

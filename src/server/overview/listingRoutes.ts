@@ -14,6 +14,8 @@ import { feedIdOf, type Handler, type Server, streamToDescribe } from "../exchan
 
 const DEFAULT_LIMIT = 100
 const MAX_LIMIT = 1000
+/** Other requests get their turn after this many streams have been checked. */
+const SCANNED_AT_ONCE = 250
 
 const jsonAnswer = (text: string): Answer => ({
   status: 200,
@@ -30,11 +32,16 @@ export const getSummary: Handler = Effect.fnUntraced(function*(exchange) {
   return { ...answer, headers: { ...answer.headers, [Header.feedTables]: flag(stream.hasTables === true) } }
 })
 
-type MayRead<R> = (name: string) => Effect.Effect<boolean, Refusal, R>
+/** What the caller of `/streams` may see. */
+export interface ListingAccess<R> {
+  readonly mayRead: (name: string) => Effect.Effect<boolean, Refusal, R>
+  /** Fails with the cause of an empty list, if that lies in the caller's token. */
+  readonly checkCaller: Effect.Effect<unknown, Refusal, R>
+}
 
 /** Reads on until it has `limit` streams, since a short page, or a cursor at another's stream, would tell of the others. */
 const readableAfter = Effect.fnUntraced(
-  function*<R>(store: Server["store"], afterId: number, limit: number, mayRead: MayRead<R>) {
+  function*<R>(store: Server["store"], afterId: number, limit: number, { mayRead }: ListingAccess<R>) {
     const now = yield* Clock.currentTimeMillis
     const readable: Array<StreamRecord> = []
     let page = yield* store.streams.list(afterId, limit)
@@ -45,7 +52,7 @@ const readableAfter = Effect.fnUntraced(
         if (readable.length === limit) return readable
       }
       yield* yieldToEventLoop
-      page = yield* store.streams.list(page.at(-1)!.id, MAX_LIMIT)
+      page = yield* store.streams.list(page.at(-1)!.id, SCANNED_AT_ONCE)
     }
     return readable
   }
@@ -56,7 +63,7 @@ export const listStreams = Effect.fnUntraced(
   function*<R>(
     { backlogs, store }: Server,
     query: URLSearchParams,
-    mayRead: MayRead<R>
+    access: ListingAccess<R>
   ) {
     const after = query.get("after")
     const limit = Number(query.get("limit") ?? DEFAULT_LIMIT)
@@ -67,7 +74,8 @@ export const listStreams = Effect.fnUntraced(
       return yield* badRequest(`limit is 1 to ${MAX_LIMIT}`)
     }
     const afterId = after === null ? -1 : Math.min(parseInt(after, 36), Number.MAX_SAFE_INTEGER)
-    const readable = yield* readableAfter(store, afterId, limit, mayRead)
+    const readable = yield* readableAfter(store, afterId, limit, access)
+    if (readable.length === 0) yield* access.checkCaller
     const streams = yield* Effect.forEach(
       readable,
       (stream) => Effect.zipLeft(summaryOf(store, backlogs.asKnown(stream)), yieldToEventLoop)
