@@ -124,8 +124,8 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: AppOptions<R>, is
       if (options.readOnly && isWrite) return yield* new Refusal({ status: 403, detail: "this server is read-only" })
       const target = yield* parseTarget(path)
       const routeHandler = yield* handlerFor(target.route, request.method)
-      // A standby passes writes on, so it is for the leader to allow them.
       const access: Access = { request, stream: target.name, kind: isWrite ? "write" : "read" }
+      // A standby passes writes on, so it is for the leader to allow them.
       const endsAt = standby && isWrite ? undefined : yield* letIn(access, webAccess)
       const base = baseUrl ?? (yield* requestBase(request))
       const handler = standby ? standby(target, isWrite, routeHandler) : routeHandler
