@@ -248,6 +248,7 @@ for (const kind of KINDS) {
       expect(yield* health(urlOf("none"))).toContain("no such stream")
       expect((yield* HttpClient.del(urlOf("b"))).status).toBe(204)
 
+      expect(yield* messageOf(partition({ partitionBy: "id" }))).toContain(`a tenant by "owner"`)
       yield* partition()
       expect(Object.keys((yield* catchUp(follower, urlOf("a"))).records)).toEqual(["3"])
       expect([yield* keysOf("b"), yield* keysOf("c")]).toEqual(["2", ""])

@@ -174,7 +174,7 @@ export const removeCapture = Effect.fnUntraced(function*(store: Repositories, so
     yield* source.remove(capture)
     const problem = stream.seeding
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
-    if (stream.tenants) yield* releaseTenants(store, source, stream, problem)
+    if (stream.tenants) yield* releaseTenants(store, source, stream, { problem, wasPartitionedBy: capture.partitionBy })
     else yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
     return capture
   }))

@@ -3,6 +3,7 @@
 
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { quoted } from "../../internal/safeText.js"
 import { placeBacklog } from "../../log/append/backlog.js"
 import { findStream, findUnderHead, saveStream } from "../../log/streams/streamRecords.js"
 import { hasHead, ownRecordOf, type Tenant } from "../../log/streams/tenantStreams.js"
@@ -55,34 +56,51 @@ export const eachTenant = <E>(
     (names) => Effect.flatMap(requireTenants(store, head, names), Effect.forEach(use, { discard: true }))
   )
 
-const checkAdoptable = (stream: StreamRecord, hasTables: boolean) => {
+/** What a bucket's tenants are made from. */
+export interface Partitioning {
+  readonly column: string
+  readonly hasTables: boolean
+}
+
+const checkAdoptable = (stream: StreamRecord, { column, hasTables }: Partitioning) => {
   const conflict = (detail: string) => new StreamError({ stream: stream.name, reason: "Conflict", detail })
+  const { wasPartitionedBy = column } = stream
   if (!stream.isTenant || stream.closed) return conflict(NOT_A_TENANT)
+  // Its name would stand for someone else, who could read its history.
+  if (wasPartitionedBy.toLowerCase() !== column.toLowerCase()) {
+    return conflict(`it has the history of a tenant by ${quoted(wasPartitionedBy)}; name another bucket`)
+  }
   return (stream.hasTables === true) === hasTables
     ? Effect.void
     : conflict(`it was captured from ${hasTables ? "one table" : "many tables"}; name another bucket`)
 }
 
 /** Fails unless a bucket has no streams but former tenants of the same kind. */
-export const checkBucket = (store: Repositories, source: CaptureSource, head: StreamRecord, hasTables: boolean) =>
+export const checkBucket = (store: Repositories, source: CaptureSource, head: StreamRecord, wanted: Partitioning) =>
   eachName(
     source,
     head.name,
     (names) =>
       Effect.flatMap(
         findUnderHead(store, head, names),
-        Effect.forEach((stream) => checkAdoptable(stream, hasTables), { discard: true })
+        Effect.forEach((stream) => checkAdoptable(stream, wanted), { discard: true })
       )
   )
 
 /** Makes tenants again of the streams that a dropped capture has left. A seed has to follow. */
-export const adoptFormerTenants = (store: Repositories, source: CaptureSource, head: StreamRecord) => {
+export const adoptFormerTenants = (store: Repositories, source: CaptureSource, head: StreamRecord, column: string) => {
   const adopt = Effect.fnUntraced(function*(name: string) {
     const stream = yield* findStream(store, name)
     if (!stream || hasHead(stream)) return
-    yield* checkAdoptable(stream, head.hasTables === true)
+    yield* checkAdoptable(stream, { column, hasTables: head.hasTables === true })
     const placed = yield* placeBacklog(store, {}, stream)
-    yield* saveStream(store, { ...placed, isCaptured: true, seeding: undefined, problem: undefined })
+    yield* saveStream(store, {
+      ...placed,
+      isCaptured: true,
+      wasPartitionedBy: undefined,
+      seeding: undefined,
+      problem: undefined
+    })
   })
   return eachName(
     source,
@@ -97,14 +115,19 @@ export const adoptFormerTenants = (store: Repositories, source: CaptureSource, h
 
 /** Makes ordinary streams of the tenants, and removes their head. Call it in the head's exclusive section. */
 export const releaseTenants = Effect.fnUntraced(
-  function*(store: Repositories, source: CaptureSource, head: StreamRecord, problem: string | undefined) {
+  function*(
+    store: Repositories,
+    source: CaptureSource,
+    head: StreamRecord,
+    left: Pick<StreamRecord, "problem" | "wasPartitionedBy">
+  ) {
     const release = (tenant: Tenant) =>
       saveStream(store, {
         ...ownRecordOf(tenant),
         isCaptured: undefined,
         stagedAt: undefined,
         seeding: head.seeding,
-        problem
+        ...left
       })
     yield* eachName(
       source,

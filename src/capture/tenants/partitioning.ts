@@ -81,7 +81,7 @@ export const checkPartitioning = (
     const isTaken = hasHead(stream) || stream.tenants !== undefined
     return isTaken ? conflict(`${quoted(bucketOf(stream.name))} is the bucket of a partitioned capture`) : Effect.void
   }
-  if (!before) return checkBucket(store, source, stream, hasTables)
+  if (!before) return checkBucket(store, source, stream, { column, hasTables })
   return before.partitionBy === undefined
     ? conflict("the bucket has a stream of this name that is captured; name another bucket")
     : checkSameColumn(source.dialect, before, column)

@@ -156,7 +156,7 @@ export const seedTenants = Effect.fnUntraced(function*(mending: Mending, capture
     )
   })
 
-  yield* adoptFormerTenants(store, source, head)
+  yield* adoptFormerTenants(store, source, head, capture.partitionBy!)
   for (const partition of file.partitions) {
     const { large, small } = yield* readPartition(file, partition)
     for (const [tenant, held] of small) {
