@@ -84,6 +84,7 @@ export const postgresScenario = (dice: Dice): Scenario => {
     key,
     columns: dice.oneIn(3) ? ["tag", ...dice.some(["n", "twice"], 2)] : undefined,
     where: dice.oneIn(2) ? dice.pick(FILTERS) : undefined,
+    tenantColumns: ["id", "code", "tag", "n", "twice"],
     isOrdinary,
     // The query fixes the snapshot, so that other transactions can commit between it and the first write.
     begin: () => `BEGIN ISOLATION LEVEL ${dice.pick(LEVELS)}; SELECT 1`,

@@ -2,7 +2,7 @@
 // carries the changes itself, and compares after every step. FUZZ_SEED and FUZZ_RUNS choose the seeds.
 import { SqlClient } from "@effect/sql/SqlClient"
 import Sqlite from "better-sqlite3"
-import type { Store } from "effect-datareplication"
+import { type Store, tenantStream } from "effect-datareplication"
 import { PostgresStore } from "effect-datareplication/postgres"
 import { TableCapture } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
@@ -21,15 +21,18 @@ import { assignPages } from "../../src/log/append/assignPages.js"
 import { readSnapshotAndFeed } from "../../src/log/snapshots/compact.js"
 import { requireStream } from "../../src/log/streams/streamRecords.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
+import { isDescriptionKey } from "../../src/wire/tableKeys.js"
 import { collect, seededRandom } from "../support/data.js"
 import { sqliteStore } from "../support/stores.js"
 import { KINDS, scratchPlace } from "./captured.js"
 import { postgresScenario } from "./randomPostgres.js"
 import { type Attempt, Dice, type Scenario, transact } from "./randomSql.js"
 import { sqliteScenario } from "./randomSqlite.js"
+import { type Partitioning, partitioningOf, type Row } from "./randomTenants.js"
 
 const FIRST_SEED = Number(process.env["FUZZ_SEED"] ?? 1)
 const RUNS = { SQLite: 20, PostgreSQL: 6 }
+const PARTITIONED_RUNS = { SQLite: 10, PostgreSQL: 3 }
 const STEPS = 25
 const CHECKS = 5
 
@@ -39,8 +42,6 @@ const REFUSALS = new RegExp([
   "duplicate key|could not serialize|lock timeout|deadlock|deferrable unique|pending trigger events",
   "already modified|a second time|moved to another partition|invalid ON UPDATE|transaction is aborted"
 ].join("|"))
-
-type Row = Record<string, unknown>
 
 interface Connection {
   readonly run: (statement: string) => Promise<unknown>
@@ -85,23 +86,73 @@ type Opened = Awaited<ReturnType<typeof openDatabase>>
 const sorted = (rows: Iterable<Row>) =>
   Array.from(rows, (row) => JSON.stringify(row, Object.keys(row).toSorted())).toSorted()
 
-/** The records that a reader of the stream has. */
-const streamRows = async ({ run, store }: Opened, name: string) => {
+/** The records that a reader of the stream has. `onRow` sees the earlier rows too. */
+const streamRows = async ({ run, store }: Opened, name: string, onRow?: (row: Row) => void) => {
   const records = new Map<string | undefined, Row>()
   const stream = await run(requireStream(store, name))
   expect([stream.problem, stream.behind]).toEqual([undefined, undefined])
   await run(readSnapshotAndFeed(store, stream, Effect.die, (items) =>
     Effect.sync(() => {
       for (const { body, header } of items) {
-        if (header.operation === "DELETE") records.delete(header.key)
-        else records.set(header.key, JSON.parse(Buffer.from(body.bytes()).toString()))
+        records.delete(header.key)
+        if (header.operation === "DELETE" || isDescriptionKey(header.key)) continue
+        const row: Row = JSON.parse(Buffer.from(body.bytes()).toString())
+        onRow?.(row)
+        records.set(header.key, row)
       }
     })))
   return sorted(records.values())
 }
 
-const tableRows = async ({ connections }: Opened, { columns, key, where = "true" }: Scenario) =>
-  sorted(await connections[0]!.rows(`SELECT ${columns ? [...key, ...columns].join(", ") : "*"} FROM t WHERE ${where}`))
+const tableRows = (
+  { connections }: Opened,
+  { columns, key, where = "true" }: Pick<Scenario, "columns" | "key" | "where">
+) => connections[0]!.rows(`SELECT ${columns ? [...key, ...columns].join(", ") : "*"} FROM t WHERE ${where}`)
+
+/** A way to capture the table. */
+interface Target {
+  /** What the capture is stored under. */
+  readonly stream: string
+  readonly place: { readonly stream: string } | { readonly bucket: string }
+  readonly definition: object
+  readonly install: ReturnType<typeof TableCapture.install>
+  readonly compare: () => Promise<void>
+}
+
+const intoStream = (opened: Opened, seed: number, scenario: Scenario): Target => {
+  const stream = `seed/${seed}`
+  const definition = { columns: scenario.columns, where: scenario.where }
+  return {
+    stream,
+    place: { stream },
+    definition,
+    install: TableCapture.install("t", { stream, ...definition }),
+    compare: async () => expect(await streamRows(opened, stream)).toEqual(sorted(await tableRows(opened, scenario)))
+  }
+}
+
+const intoBucket = (opened: Opened, seed: number, { key }: Scenario, partitioning: Partitioning): Target => {
+  const { columns, except, ownerOf, partitionBy, where } = partitioning
+  const bucket = `seed${seed}`
+  const stream = `${bucket}/*`
+  const compare = async () => {
+    const hasTenant = `(${where ?? "true"}) AND ${partitionBy} IS NOT NULL`
+    const inTable = new Map<string, Array<Row>>()
+    for (const row of await tableRows(opened, { columns, key, where: hasTenant })) {
+      const name = tenantStream(bucket, ownerOf(row))
+      for (const column of except ?? []) delete row[column]
+      inTable.set(name, [...inTable.get(name) ?? [], row])
+    }
+    for (const name of new Set([...inTable.keys(), ...await opened.run(opened.source.namesBeside(stream, 1000))])) {
+      const expectOwn = (row: Row) => expect(tenantStream(bucket, ownerOf(row)), JSON.stringify(row)).toBe(name)
+      expect(await streamRows(opened, name, expectOwn), name).toEqual(sorted(inTable.get(name) ?? []))
+    }
+  }
+  const install = except
+    ? TableCapture.install({ bucket, partitionBy, tables: ["t"], except: except.map((column) => `t.${column}`) })
+    : TableCapture.install("t", { bucket, partitionBy, columns, where })
+  return { stream, place: { bucket }, definition: partitioning, install, compare }
+}
 
 /** The keys whose last recorded change is not what the table has, so that the carrier would have to look them up. */
 const untrueKeys = async ({ run, source }: Opened, name: string) => {
@@ -113,11 +164,13 @@ const untrueKeys = async ({ run, source }: Opened, name: string) => {
   return Array.from(settle(recorded, true).isKeyTrue).filter(([, isTrue]) => !isTrue).map(([key]) => key)
 }
 
-const live = async (opened: Opened, seed: number, log: Array<string>) => {
+const live = async (opened: Opened, seed: number, isPartitioned: boolean, log: Array<string>) => {
   const { connections, kind, run, source, store } = opened
   const dice = new Dice(seededRandom(seed))
   const scenario = kind === "SQLite" ? sqliteScenario(dice) : postgresScenario(dice)
-  const stream = `seed/${seed}`
+  const { compare, definition, install, place, stream } = isPartitioned
+    ? intoBucket(opened, seed, scenario, partitioningOf(dice, scenario))
+    : intoStream(opened, seed, scenario)
   const attempts = connections.map((connection, index): Attempt => (statement) => {
     const line = log.push(`${statement}; -- ${index}`) - 1
     return connection.run(statement).then(() => true, (error: Error) => {
@@ -132,15 +185,14 @@ const live = async (opened: Opened, seed: number, log: Array<string>) => {
     )
   const expectEqual = async () => {
     await run(catchUp(store, source, stream))
-    expect(await streamRows(opened, stream)).toEqual(await tableRows(opened, scenario))
+    await compare()
     log.push("-- equal")
   }
 
   for (const statement of scenario.setUp) await attempts[0]!(statement)
   await write()
-  const { columns, where } = scenario
-  log.push(`-- capture ${JSON.stringify({ columns, where })}`)
-  await run(TableCapture.install("t", { stream, columns, where }))
+  log.push(`-- capture ${JSON.stringify(definition)}`)
+  await run(install)
   for (let step = 0; step < STEPS; step++) {
     // On SQLite, a transaction that waited for the carrier in this thread would wait for ever.
     await Promise.all([write(), kind !== "SQLite" && dice.oneIn(2) && run(assignPages(store, {}, stream))])
@@ -155,25 +207,33 @@ const live = async (opened: Opened, seed: number, log: Array<string>) => {
     await expectEqual()
   }
   await expectEqual()
-  expect(await run(collect(TableCapture.check("t", { stream })))).toEqual([])
-  await run(TableCapture.drop("t", { stream }))
+  expect(await run(collect(TableCapture.check(place)))).toEqual([])
+  await run(TableCapture.drop(place))
+}
+
+const liveAll = async (kind: typeof KINDS[number], isPartitioned: boolean) => {
+  const opened = await openDatabase(kind)
+  const runs = Number(process.env["FUZZ_RUNS"] ?? (isPartitioned ? PARTITIONED_RUNS : RUNS)[kind])
+  for (let seed = FIRST_SEED; seed < FIRST_SEED + runs; seed++) {
+    const log: Array<string> = []
+    await live(opened, seed, isPartitioned, log).catch((error: Error) => {
+      error.message += `\nFUZZ_SEED=${seed} ran:\n${log.join("\n")}`
+      throw error
+    })
+    await opened.connections[0]!.run("DROP TABLE t")
+  }
 }
 
 it.for(KINDS)(
   "a stream equals its table after every step of random SQL, on %s",
   { timeout: 3_600_000 },
-  async (kind) => {
-    const opened = await openDatabase(kind)
-    const runs = Number(process.env["FUZZ_RUNS"] ?? RUNS[kind])
-    for (let seed = FIRST_SEED; seed < FIRST_SEED + runs; seed++) {
-      const log: Array<string> = []
-      await live(opened, seed, log).catch((error: Error) => {
-        error.message += `\nFUZZ_SEED=${seed} ran:\n${log.join("\n")}`
-        throw error
-      })
-      await opened.connections[0]!.run("DROP TABLE t")
-    }
-  }
+  (kind) => liveAll(kind, false)
+)
+
+it.for(KINDS)(
+  "each tenant has its rows after every step of random SQL, and has never had another's, on %s",
+  { timeout: 3_600_000 },
+  (kind) => liveAll(kind, true)
 )
 
 it.for(KINDS)("a check raises no false alarm while random SQL is written and carried, on %s", async (kind) => {

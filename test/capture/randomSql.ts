@@ -24,6 +24,8 @@ export interface Scenario {
   readonly key: ReadonlyArray<string>
   readonly columns: ReadonlyArray<string> | undefined
   readonly where: string | undefined
+  /** The columns by which it can be partitioned. */
+  readonly tenantColumns: ReadonlyArray<string>
   /** Whether no trigger of the user's writes, so that ours see every row as it is stored. */
   readonly isOrdinary: boolean
   readonly begin: () => string

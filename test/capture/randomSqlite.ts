@@ -122,6 +122,7 @@ export const sqliteScenario = (dice: Dice): Scenario => {
     key,
     columns: dice.oneIn(3) ? ["loose", ...dice.some(["tag", "n", "price", "twice"], 2)] : undefined,
     where: dice.oneIn(2) ? dice.pick(FILTERS) : undefined,
+    tenantColumns: ["id", "code", "tag", "n", ...definition.includes("twice INTEGER") ? ["twice"] : []],
     isOrdinary,
     begin: () => "BEGIN IMMEDIATE",
     write: () => dice.pick(writes)(),
