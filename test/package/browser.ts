@@ -8,6 +8,7 @@ import { chromium } from "playwright-core"
 import { ROOT, runCli, serve, until } from "../support/processes.js"
 import { findChromium } from "../support/programs.js"
 import { checkCapturedPages, checkRootPage } from "./rootPage.js"
+import { checkTenantsExample } from "./tenantsExample.js"
 
 const executablePath = findChromium()
 if (executablePath === undefined) throw new Error("Chromium is missing: put it on the PATH, or name it in CHROMIUM")
@@ -69,7 +70,8 @@ try {
   deepStrictEqual(await collection, { sizes: [5, 1], last: { id: 6, name: "ü" } })
   await checkRootPage(browser)
   await checkCapturedPages(browser)
-  console.log("browser: 3 passed, 0 failed")
+  await checkTenantsExample(browser)
+  console.log("browser: 4 passed, 0 failed")
 } finally {
   await Promise.all([browser.close(), server.child.stop(), site.close()])
 }
