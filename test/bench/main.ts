@@ -19,6 +19,7 @@ import { benchCatchUp, benchStartUp } from "./release.js"
 import { benchReplicate } from "./replicate.js"
 import { comparisonTable, writeComparison, writeSection } from "./report.js"
 import { benchSealedPage, benchStreams } from "./serving.js"
+import { benchTenants, measuresAllTenantRows } from "./tenants.js"
 import { benchPostgresWrites, benchSqliteWrites } from "./writes.js"
 
 const PARTS: Record<string, () => Promise<Array<Row>>> = {
@@ -48,7 +49,8 @@ const SECTIONS: Record<string, () => Promise<string>> = {
   locks: benchLocks,
   updates: benchUpdates,
   idle: benchIdle,
-  tables: benchTables
+  tables: benchTables,
+  tenants: benchTenants
 }
 const ALL = [...Object.keys(PARTS), ...Object.keys(SECTIONS)]
 
@@ -63,7 +65,7 @@ for (const name of named.length > 0 ? named : ALL) {
   const section = await SECTIONS[name]?.()
   if (section !== undefined) {
     console.log(`${section}\n`)
-    writeSection(name, section)
+    if (name !== "tenants" || measuresAllTenantRows) writeSection(name, section)
     continue
   }
   const part = PARTS[name]
