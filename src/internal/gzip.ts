@@ -7,17 +7,27 @@ import { copyBytes, joinBytes } from "./bytes.js"
 const zlib: typeof Zlib | undefined = globalThis.process?.getBuiltinModule?.("node:zlib")
 
 /** Large enough that a page takes few trips to the thread pool. */
-const chunkSize = 256 * 1024
+const CHUNK_BYTES = 256 * 1024
+const SMALLEST_CHUNK_BYTES = 4096
+/** About how much a page grows when it is unpacked. */
+const USUAL_RATIO = 16
 /** Fewer bytes fit in a packet as they are. */
 export const PACKED_FROM_BYTES = 1024
 /** A large body is first tried in pieces of this size, so that what will not shrink costs little. */
 const SAMPLE_BYTES = 16 * 1024
 const SAMPLES = 4
 
+/** zlib allocates a whole chunk for each call, which would be most of the work for many small bodies. */
+const chunkSizeFor = (outputBytes: number) => Math.min(Math.max(outputBytes, SMALLEST_CHUNK_BYTES), CHUNK_BYTES)
+
 const deflate = (bytes: Uint8Array, level: number): Promise<Uint8Array> =>
   zlib
     ? new Promise((resolve, reject) =>
-      zlib.gzip(bytes, { level, chunkSize }, (error, packed) => error ? reject(error) : resolve(packed))
+      zlib.gzip(
+        bytes,
+        { level, chunkSize: chunkSizeFor(bytes.length) },
+        (error, packed) => error ? reject(error) : resolve(packed)
+      )
     )
     : new Response(new Blob([bytes]).stream().pipeThrough(new CompressionStream("gzip"))).arrayBuffer().then((buffer) =>
       new Uint8Array(buffer)
@@ -62,9 +72,9 @@ interface Inflater {
   readonly abort: () => unknown
 }
 
-const makeInflater = (): Inflater => {
+const makeInflater = (expectedBytes: number): Inflater => {
   if (zlib) {
-    const stream = zlib.createGunzip({ chunkSize }).on("error", () => {})
+    const stream = zlib.createGunzip({ chunkSize: chunkSizeFor(expectedBytes) }).on("error", () => {})
     return {
       write: (bytes) => new Promise((resolve) => stream.write(bytes, resolve)),
       end: () => stream.end(),
@@ -89,9 +99,10 @@ const makeInflater = (): Inflater => {
 export const unpacking = <E, E2, E3, R>(
   source: (take: Take<never>) => Effect.Effect<void, E, R>,
   take: Take<E2, R>,
-  onDamage: (cause: unknown) => E3
+  onDamage: (cause: unknown) => E3,
+  expectedBytes = Infinity
 ): Effect.Effect<void, E | E2 | E3, R> =>
-  Effect.acquireUseRelease(Effect.sync(makeInflater), ({ end, output, write }) => {
+  Effect.acquireUseRelease(Effect.sync(() => makeInflater(expectedBytes)), ({ end, output, write }) => {
     const next = Effect.tryPromise({ try: () => output.next(), catch: onDamage })
     const drain: Effect.Effect<void, E2 | E3, R> = Effect.flatMap(
       next,
@@ -113,5 +124,6 @@ export const unpack = <E>(packed: Uint8Array, onDamage: (cause: unknown) => E): 
       Effect.sync(() => {
         pieces.push(...chunks)
       })
-    return Effect.map(unpacking((take) => take([packed]), collect, onDamage), () => joinBytes(pieces))
+    const unpacked = unpacking((take) => take([packed]), collect, onDamage, packed.length * USUAL_RATIO)
+    return Effect.map(unpacked, () => joinBytes(pieces))
   })

@@ -12,8 +12,14 @@ it("captures a bucket, copies one tenant's tables, and checks and drops the capt
   )
   const capture = (...flags: Array<string>) => runCli(["capture", source, "--bucket", "app", ...flags])
   const all = ["--tables", "*", "--partition-by", "org"]
-  expect(await capture(...all)).toMatchObject({ code: 1, stderr: expect.stringContaining(`"plans" has no column "org"`) })
-  expect(JSON.parse((await capture(...all, "--except", "plans")).stdout)).toMatchObject({ stream: "app/*", seededRows: 2 })
+  expect(await capture(...all)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`"plans" has no column "org"`)
+  })
+  expect(JSON.parse((await capture(...all, "--except", "plans")).stdout)).toMatchObject({
+    stream: "app/*",
+    seededRows: 2
+  })
   expect(JSON.parse((await capture("--retain", "1h")).stdout)).toMatchObject({ retainSeconds: 3600 })
 
   const url = `${(await serveInTest("--store", source)).url}/app/7`
