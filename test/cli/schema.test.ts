@@ -171,13 +171,12 @@ it("what is printed from one tenant's stream serves every tenant", async () => {
     `CREATE TABLE documents (id INTEGER PRIMARY KEY, owner TEXT);
     INSERT INTO documents VALUES (1, 'north'), (2, 'south?')`
   )
-  for (const owner of ["north", "south?"]) {
-    await succeed("capture", store, "documents", "--where", `owner = '${owner}'`, "--stream", `docs/${owner}`)
-  }
+  await succeed("capture", store, "documents", "--partition-by", "owner", "--bucket", "docs")
   const { url } = await serveInTest("--store", store)
   const { exported, source } = await printed(`${url}/docs/south%3F`, "--per-tenant")
   expect(source).not.toContain("south")
   expect(await rowsOf(exported["DocumentsTable"], url, "north")).toEqual([{ id: 1, owner: "north" }])
+  expect(await rowsOf(exported["DocumentsTable"], url, "newcomer")).toEqual([])
 })
 
 it("all that was printed compiles", () => {
