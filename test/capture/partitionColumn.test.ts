@@ -1,5 +1,6 @@
 // What each database records and reads of a partitioned table, before anything is routed: keys that start with a tenant.
 import { expect } from "@effect/vitest"
+import { TableCapture } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
 import { settle } from "../../src/capture/carry/settle.js"
 import { type Capture, newId, type TableDefinition } from "../../src/capture/internal/Capture.js"
@@ -7,6 +8,9 @@ import type { RowChange } from "../../src/capture/internal/capturedRows.js"
 import { signed } from "../../src/capture/internal/fitTables.js"
 import { healthOf } from "../../src/capture/internal/tableHealth.js"
 import { capturesOf } from "../../src/capture/internal/TableSource.js"
+import { catchUp } from "../../src/capture/reconcile/mendCapture.js"
+import { readSnapshotAndFeed } from "../../src/log/snapshots/compact.js"
+import { requireStream } from "../../src/log/streams/streamRecords.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { tenantSegmentOf } from "../../src/wire/tenants.js"
 import { KINDS, type Run, testOn } from "./captured.js"
@@ -182,6 +186,28 @@ for (const kind of KINDS) {
       expect(yield* refusal(refit())).toContain('has no column "tenant"')
       const others = yield* Effect.forEach(["other", undefined], (partitionBy) => refit({ partitionBy }))
       expect(new Set([table, ...others].map(({ layout }) => layout)).size).toBe(3)
+    })
+  )
+
+  test(
+    "once another column has taken its name, no row goes to the tenant in the former one",
+    Effect.fnUntraced(function*(run) {
+      yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY, tenant TEXT, next TEXT)")
+      yield* TableCapture.install("t", { bucket: "b", partitionBy: "tenant", columns: ["id"] })
+      yield* run(`BEGIN; ALTER TABLE t RENAME COLUMN tenant TO former; ALTER TABLE t RENAME COLUMN next TO tenant;
+        INSERT INTO t (id, former, tenant) VALUES (1, 'old', 'new'); COMMIT`)
+      const store = yield* repositories
+      yield* catchUp(store, capturesOf(store)!, "b/*")
+      const history: Array<string> = []
+      for (const name of ["b/old", "b/new"]) {
+        yield* readSnapshotAndFeed(
+          store,
+          yield* requireStream(store, name),
+          Effect.die,
+          (items) => Effect.sync(() => history.push(...items.map(({ header }) => `${name} ${header.operation}`)))
+        )
+      }
+      expect(history).toEqual(["b/new PUT"])
     })
   )
 }

@@ -1,8 +1,8 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
-import type { Capture, TableName } from "../internal/Capture.js"
-import type { CaptureDialect, TableState, TableToFit } from "../internal/CaptureDialect.js"
+import type { Capture, FittedTable, TableName } from "../internal/Capture.js"
+import { type CaptureDialect, gapLayoutOf, type TableState, type TableToFit } from "../internal/CaptureDialect.js"
 import { aboutTable, recordedColumnsOf } from "../internal/capturedRows.js"
 import { badFilter, chooseKey, describeTable, enclosedFilter, fittedTable } from "../internal/chooseColumns.js"
 import { chooseTenantColumn } from "../internal/tenantColumn.js"
@@ -60,6 +60,19 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     yield* runAll(slots.filter((slot) => !present.has(slot)).map((slot) => `ALTER TABLE ${pending} ADD COLUMN ${slot}`))
   })
 
+  /**
+   * SQLite's triggers follow a column that is renamed. If another has taken its name since, their rows have the right
+   * layout and the wrong tenants. So unless rows were recorded just as they will be, they become gaps.
+   */
+  const distrustPending = Effect.fnUntraced(
+    function*(pending: string, table: FittedTable, statements: ReadonlyArray<string>) {
+      const name = `${triggerPrefix(table.id)}after_insert`
+      const [installed] = yield* texts("SELECT sql FROM sqlite_master WHERE type = 'trigger' AND name = ?", name)
+      if (installed !== undefined && statements.includes(installed)) return
+      yield* query(`UPDATE ${pending} SET layout = ${gapLayoutOf(table)} WHERE layout = ${table.layout}`)
+    }
+  )
+
   // The triggers are made anew even if their text is the same, because the newest fire first.
   const install = Effect.fnUntraced(function*(captureId: string, given: TableToFit) {
     yield* checkTable(given)
@@ -68,9 +81,13 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     const description = yield* describeTable("sqlite", given, found.columns, key)
     const tenantColumn = yield* chooseTenantColumn("sqlite", given, found.columns)
     const table = fittedTable(given, found.columns, description, key, yield* checkedFilter(given), tenantColumn)
+    const pending = pendingTableOf(captureId)
+    const statements = triggerStatements(table, found, pending)
+    const wasInstalled = given.description !== undefined
+    yield* widenPending(pending, slotsFor(recordedColumnsOf(table)))
+    if (tenantColumn && wasInstalled) yield* distrustPending(pending, table, statements)
     yield* dropTriggersOf(table.id)
-    yield* widenPending(pendingTableOf(captureId), slotsFor(recordedColumnsOf(table)))
-    yield* runAll(triggerStatements(table, found, pendingTableOf(captureId)))
+    yield* runAll(statements)
     return table
   })
 
