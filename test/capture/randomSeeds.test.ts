@@ -43,6 +43,11 @@ const REFUSALS = new RegExp([
   "already modified|a second time|moved to another partition|invalid ON UPDATE|transaction is aborted"
 ].join("|"))
 
+/** A session keeps its plans for a trigger of the user's, which fail once a column has another type. */
+const isUsersStalePlan = ({ message, where = "" }: Error & { readonly where?: string }) =>
+  message.includes("when preparing the plan") && /function (first|later)\d/.test(where)
+  && !where.includes("datareplication")
+
 interface Connection {
   readonly run: (statement: string) => Promise<unknown>
   readonly rows: (query: string) => Promise<Array<Row>>
@@ -175,7 +180,7 @@ const live = async (opened: Opened, seed: number, isPartitioned: boolean, log: A
     const line = log.push(`${statement}; -- ${index}`) - 1
     return connection.run(statement).then(() => true, (error: Error) => {
       log[line] += ` ${error.message}`
-      if (!REFUSALS.test(error.message)) throw error
+      if (!REFUSALS.test(error.message) && !isUsersStalePlan(error)) throw error
       return false
     })
   })
