@@ -155,6 +155,22 @@ for (const kind of KINDS) {
   )
 
   test(
+    "changes that are carried for one tenant's sake wake the followers of the others",
+    Effect.fnUntraced(function*(run) {
+      yield* run(DOCS)
+      yield* partition()
+      const { sink } = yield* follow("b")
+      const store = yield* repositories
+      for (const id of [5, 6, 7]) {
+        yield* run(`INSERT INTO doc VALUES (${id}, 'b')`)
+        yield* assignPages(store, {}, "docs/a")
+        yield* awaitKey(sink, String(id))
+      }
+      expect((yield* sink.records).size).toBe(4)
+    })
+  )
+
+  test(
     "a new column reloads every tenant of one table, also those that have lost their rows or never had any",
     Effect.fnUntraced(function*(run) {
       yield* run(DOCS)

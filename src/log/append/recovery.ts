@@ -3,6 +3,7 @@
 // a recovery may itself stop half way.
 
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import { PageId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
@@ -49,28 +50,30 @@ export interface StreamLockOptions {
   readonly isClosing?: boolean
 }
 
+/**
+ * The exclusive section of a stream whose record is at hand. A tenant is written under its head's lock. Both are taken
+ * in one call, because a nested section would announce its change before that is committed.
+ */
+export const sectionOf = ({ coordinator }: Repositories, { isTenant, name }: StreamRecord): Section =>
+  coordinator.exclusive(isTenant ? [headNameOf(name), name] : [name])
+
 /** Runs `use` in the stream's exclusive section, on its current and recovered record. */
-export const withStream = <A, E, R>(
+export const withStream = Effect.fnUntraced(function*<A, E, R>(
   store: Repositories,
   name: string,
   use: (stream: StreamRecord) => Effect.Effect<A, E, R>,
   { isClosing = false }: StreamLockOptions = {}
-): Effect.Effect<A, E | StreamError | RepositoryError, R> => {
+): Effect.fn.Return<A, E | StreamError | RepositoryError, R> {
+  const closing = isClosing ? [name] : []
   const recoverAndUse = (stream: StreamRecord) => Effect.flatMap(recover(store, stream), use)
-  return requireStream(store, name).pipe(
-    Effect.flatMap((stream) =>
-      // Only its record says that a stream is a tenant, which is written under its head's lock.
-      hasHead(stream)
-        ? store.coordinator.exclusive([stream.head.name])(Effect.flatMap(requireStream(store, name), recoverAndUse))
-        : recoverAndUse(stream)
-    ),
-    store.coordinator.exclusive([name], isClosing ? [name] : [])
+  // Only its record says that a stream is a tenant, which needs its head's lock too.
+  const unlessTenant = yield* requireStream(store, name).pipe(
+    Effect.flatMap((stream) => hasHead(stream) ? Effect.succeedNone : Effect.asSome(recoverAndUse(stream))),
+    store.coordinator.exclusive([name], closing)
   )
-}
-
-/** The exclusive section of a stream whose record is at hand, and may be that of a deleted one. */
-export const sectionOf = ({ coordinator }: Repositories, { isTenant, name }: StreamRecord): Section => {
-  const own = coordinator.exclusive([name])
-  // In the order of `withStream`.
-  return isTenant ? (effect) => own(coordinator.exclusive([headNameOf(name)])(effect)) : own
-}
+  if (Option.isSome(unlessTenant)) return unlessTenant.value
+  return yield* requireStream(store, name).pipe(
+    Effect.flatMap(recoverAndUse),
+    store.coordinator.exclusive([headNameOf(name), name], closing)
+  )
+})

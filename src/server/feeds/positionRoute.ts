@@ -5,6 +5,7 @@ import { assignPages } from "../../log/append/assignPages.js"
 import { whyBehind } from "../../log/read/summary.js"
 import { hasSource } from "../../log/streams/streamAccess.js"
 import { requireStream } from "../../log/streams/streamRecords.js"
+import { headOrSelf } from "../../log/streams/tenantStreams.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { Offset } from "../../model/Offset.js"
 import { type StreamRecord, tailOf } from "../../storage/storedRecords.js"
@@ -31,7 +32,7 @@ const requireCurrent = Effect.fnUntraced(function*(stream: StreamRecord) {
 
 /** The stream once its backlog has been placed. */
 const withBacklogPlaced = Effect.fnUntraced(function*({ backlogs, options, store }: Server, stream: StreamRecord) {
-  const assigned = yield* Effect.either(assignPages(store, options, stream.name))
+  const assigned = yield* Effect.either(assignPages(store, options, headOrSelf(stream).name))
   if (assigned._tag === "Right") return yield* requireStream(store, stream.name)
   const error = assigned.left
   if (!hasSource(stream) || error.reason !== "Failed") return yield* error
