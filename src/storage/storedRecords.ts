@@ -144,8 +144,6 @@ export interface StreamRecord {
   readonly tenants?: TenantProgress | undefined
   /** Whether it is, or was, one of those tenants. */
   readonly isTenant?: boolean | undefined
-  /** In one whose capture has been dropped, the column whose value it was named after. */
-  readonly wasPartitionedBy?: string | undefined
   /** In a tenant, the write that made its `stagedPage`. Readers see that page once the bucket has shown the write. */
   readonly stagedAt?: number | undefined
   readonly journal?: Journal | undefined
@@ -217,7 +215,6 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   behind: optional(Text),
   tenants: optional(Schema.Struct({ writes: Count, stagedFrom: optional(Count), recent: Text, writtenAt: Count })),
   isTenant: optional(Flag),
-  wasPartitionedBy: optional(Text),
   stagedAt: optional(Count),
   journal: optional(Schema.Struct({
     lastPage: Page,

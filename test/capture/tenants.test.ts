@@ -250,7 +250,7 @@ for (const kind of KINDS) {
   )
 
   test(
-    "a dropped capture leaves ordinary streams, which another takes up",
+    "a dropped capture leaves ordinary streams, which another replaces",
     Effect.fnUntraced(function*(run) {
       yield* run(DOCS)
       yield* partition()
@@ -264,10 +264,10 @@ for (const kind of KINDS) {
       expect(yield* health(urlOf("none"))).toContain("no such stream")
       expect((yield* HttpClient.del(urlOf("b"))).status).toBe(204)
 
-      expect(yield* messageOf(partition({ partitionBy: "id" }))).toContain(`a tenant by "owner"`)
       yield* partition()
       expect(Object.keys((yield* catchUp(follower, urlOf("a"))).records)).toEqual(["3"])
       expect([yield* keysOf("b"), yield* keysOf("c")]).toEqual(["2", ""])
+      expect(yield* watchFeed(run, urlOf("c"))("SELECT 1")).toBe("")
     })
   )
 
@@ -301,12 +301,15 @@ for (const kind of KINDS) {
     Effect.fnUntraced(function*(run) {
       yield* run(DOCS)
       yield* partition()
+      yield* Effect.zipRight(run("INSERT INTO doc VALUES (6, 'a'); DELETE FROM doc WHERE id = 6"), settled(urlOf("a")))
       yield* run("ALTER TABLE doc RENAME COLUMN owner TO org; INSERT INTO doc VALUES (5, 'b')")
       yield* eventually(Effect.map(health("http://test/docs/*"), (text) => text.includes(`no column "owner"`)))
       expect(yield* health(urlOf("a"))).toBe(yield* health(urlOf("none")))
       expect(yield* health(urlOf("a"))).not.toMatch(/^ok|owner/)
       yield* partition({ partitionBy: "org" })
       expect(yield* keysOf("b")).toBe("2,5")
+      // It might have been another column, whose tenant "a" is someone else.
+      expect(yield* watchFeed(run, urlOf("a"))("SELECT 1")).toBe("")
     })
   )
 }

@@ -156,8 +156,13 @@ export const defineCapture = Effect.fnUntraced(
     if (existing?.isCaptured) yield* assignPages(store, {}, name)
     yield* changingCaptures(store, name)(Effect.gen(function*() {
       const before = yield* source.get(name)
-      const { stream } = yield* createStream(store, name, { contentType: JSON_TYPE })
-      yield* checkPartitioning(store, source, stream, before, request.partitionBy, "selection" in request)
+      const open = Effect.map(createStream(store, name, { contentType: JSON_TYPE }), ({ stream }) => stream)
+      let stream = yield* open
+      yield* checkPartitioning(store, source, stream, before, request.partitionBy)
+      if (stream.tenants && before?.partitionBy !== request.partitionBy) {
+        yield* releaseTenants(store, source, stream, BEING_READ)
+        stream = yield* open
+      }
       if ("selection" in request) return yield* installTables(store, source, stream, before, request)
       yield* before ? installAgain(store, source, stream, before, request) : installNew(store, source, stream, request)
     }))
@@ -174,7 +179,7 @@ export const removeCapture = Effect.fnUntraced(function*(store: Repositories, so
     yield* source.remove(capture)
     const problem = stream.seeding
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
-    if (stream.tenants) yield* releaseTenants(store, source, stream, { problem, wasPartitionedBy: capture.partitionBy })
+    if (stream.tenants) yield* releaseTenants(store, source, stream, problem)
     else yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
     return capture
   }))

@@ -1,11 +1,10 @@
 // The streams in a partitioned capture's bucket. While it is captured they are all its tenants, since any name may be
-// a value of the column. A dropped capture leaves them as ordinary streams, which another capture may take up again.
+// a value of the column. A dropped capture leaves them as ordinary streams. The next capture deletes those, and so does
+// a change of the column, because a name may then stand for someone else, who must not read the history under it.
 
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import { quoted } from "../../internal/safeText.js"
-import { placeBacklog } from "../../log/append/backlog.js"
-import { findStream, findUnderHead, saveStream } from "../../log/streams/streamRecords.js"
+import { findUnderHead, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
 import { hasHead, ownRecordOf, type Tenant } from "../../log/streams/tenantStreams.js"
 import { RepositoryError, StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
@@ -56,79 +55,40 @@ export const eachTenant = <E>(
     (names) => Effect.flatMap(requireTenants(store, head, names), Effect.forEach(use, { discard: true }))
   )
 
-/** What a bucket's tenants are made from. */
-export interface Partitioning {
-  readonly column: string
-  readonly hasTables: boolean
-}
+const refuseStranger = ({ isTenant, name }: StreamRecord) =>
+  isTenant ? Effect.void : new StreamError({ stream: name, reason: "Conflict", detail: NOT_A_TENANT })
 
-const checkAdoptable = (stream: StreamRecord, { column, hasTables }: Partitioning) => {
-  const conflict = (detail: string) => new StreamError({ stream: stream.name, reason: "Conflict", detail })
-  const { wasPartitionedBy = column } = stream
-  if (!stream.isTenant || stream.closed) return conflict(NOT_A_TENANT)
-  // Its name would stand for someone else, who could read its history.
-  if (wasPartitionedBy.toLowerCase() !== column.toLowerCase()) {
-    return conflict(`it has the history of a tenant by ${quoted(wasPartitionedBy)}; name another bucket`)
-  }
-  return (stream.hasTables === true) === hasTables
-    ? Effect.void
-    : conflict(`it was captured from ${hasTables ? "one table" : "many tables"}; name another bucket`)
-}
-
-/** Fails unless a bucket has no streams but former tenants of the same kind. */
-export const checkBucket = (store: Repositories, source: CaptureSource, head: StreamRecord, wanted: Partitioning) =>
+/** Fails unless a bucket has no streams but former tenants. */
+export const checkBucket = (store: Repositories, source: CaptureSource, head: StreamRecord) =>
   eachName(
     source,
     head.name,
-    (names) =>
-      Effect.flatMap(
-        findUnderHead(store, head, names),
-        Effect.forEach((stream) => checkAdoptable(stream, wanted), { discard: true })
-      )
+    (names) => Effect.flatMap(findUnderHead(store, head, names), Effect.forEach(refuseStranger, { discard: true }))
   )
 
-/** Makes tenants again of the streams that a dropped capture has left. A seed has to follow. */
-export const adoptFormerTenants = (store: Repositories, source: CaptureSource, head: StreamRecord, column: string) => {
-  const adopt = Effect.fnUntraced(function*(name: string) {
-    const stream = yield* findStream(store, name)
-    if (!stream || hasHead(stream)) return
-    yield* checkAdoptable(stream, { column, hasTables: head.hasTables === true })
-    const placed = yield* placeBacklog(store, {}, stream)
-    yield* saveStream(store, {
-      ...placed,
-      isCaptured: true,
-      wasPartitionedBy: undefined,
-      seeding: undefined,
-      problem: undefined
-    })
-  })
+/** Deletes the streams that an earlier capture has left. Their names then stand for this capture's tenants. */
+export const removeFormerTenants = (store: Repositories, source: CaptureSource, head: StreamRecord) => {
+  const findFormer = (names: ReadonlyArray<string>) =>
+    Effect.map(findUnderHead(store, head, names), (streams) => streams.filter((stream) => !hasHead(stream)))
+  const remove = (stream: StreamRecord) =>
+    Effect.zipRight(refuseStranger(stream), Effect.suspend(() => saveStream(store, { ...stream, deleted: true })))
   return eachName(
     source,
     head.name,
     Effect.fnUntraced(function*(names) {
-      const streams = yield* findUnderHead(store, head, names)
-      const former = streams.filter((stream) => !hasHead(stream)).map(({ name }) => name)
-      if (former.length > 0) yield* store.coordinator.exclusive(former, former)(Effect.forEach(former, adopt))
+      const former = (yield* findFormer(names)).map(({ name }) => name)
+      if (former.length === 0) return
+      yield* store.coordinator.exclusive(former, former)(Effect.flatMap(findFormer(former), Effect.forEach(remove)))
     })
   )
 }
 
 /** Makes ordinary streams of the tenants, and removes their head. Call it in the head's exclusive section. */
 export const releaseTenants = Effect.fnUntraced(
-  function*(
-    store: Repositories,
-    source: CaptureSource,
-    head: StreamRecord,
-    left: Pick<StreamRecord, "problem" | "wasPartitionedBy">
-  ) {
+  function*(store: Repositories, source: CaptureSource, head: StreamRecord, problem: string | undefined) {
+    const seeding = problem === undefined ? undefined : UNSEEDED
     const release = (tenant: Tenant) =>
-      saveStream(store, {
-        ...ownRecordOf(tenant),
-        isCaptured: undefined,
-        stagedAt: undefined,
-        seeding: head.seeding,
-        ...left
-      })
+      saveStream(store, { ...ownRecordOf(tenant), isCaptured: undefined, stagedAt: undefined, seeding, problem })
     yield* eachName(
       source,
       head.name,

@@ -54,7 +54,7 @@ export const checkTablesHave = Effect.fnUntraced(
   }
 )
 
-/** Another column would give each tenant's name, and so its history, to someone else. A renamed one does not. */
+/** Another column would give each tenant's name to someone else, which is likely a mistake while the old one is there. */
 const checkSameColumn = Effect.fnUntraced(function*(dialect: CaptureDialect, before: Capture, column: string) {
   const installed = before.partitionBy!
   if (isSameName(installed, column)) return
@@ -73,15 +73,14 @@ export const checkPartitioning = (
   source: CaptureSource,
   stream: StreamRecord,
   before: Capture | undefined,
-  column: string | undefined,
-  hasTables: boolean
+  column: string | undefined
 ) => {
   const conflict = (detail: string) => new StreamError({ stream: stream.name, reason: "Conflict", detail })
   if (column === undefined) {
     const isTaken = hasHead(stream) || stream.tenants !== undefined
     return isTaken ? conflict(`${quoted(bucketOf(stream.name))} is the bucket of a partitioned capture`) : Effect.void
   }
-  if (!before) return checkBucket(store, source, stream, { column, hasTables })
+  if (!before) return checkBucket(store, source, stream)
   return before.partitionBy === undefined
     ? conflict("the bucket has a stream of this name that is captured; name another bucket")
     : checkSameColumn(source.dialect, before, column)

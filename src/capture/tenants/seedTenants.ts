@@ -20,7 +20,7 @@ import { splitTenantKey } from "../internal/tenantKeys.js"
 import type { DigestFile } from "../reconcile/DigestFile.js"
 import { type Mending, underLease } from "../reconcile/Mending.js"
 import { descriptionRecords } from "../tables/descriptions.js"
-import { adoptFormerTenants, eachTenant, requireTenants, TENANTS_AT_A_TIME } from "./bucketStreams.js"
+import { eachTenant, removeFormerTenants, requireTenants, TENANTS_AT_A_TIME } from "./bucketStreams.js"
 import {
   freshPosition,
   pageItemOf,
@@ -156,7 +156,7 @@ export const seedTenants = Effect.fnUntraced(function*(mending: Mending, capture
     )
   })
 
-  yield* adoptFormerTenants(store, source, head, capture.partitionBy!)
+  yield* removeFormerTenants(store, source, head)
   for (const partition of file.partitions) {
     const { large, small } = yield* readPartition(file, partition)
     for (const [tenant, held] of small) {
