@@ -352,3 +352,12 @@ testOn("SQLite")(
     expect(yield* keysOf("c")).toBe("5,6")
   })
 )
+
+testOn("SQLite")(
+  "a row whose key looks like a description's is a row",
+  Effect.fnUntraced(function*(run) {
+    yield* run("CREATE TABLE doc (id TEXT PRIMARY KEY, owner TEXT); INSERT INTO doc VALUES ('$table/x', 'a')")
+    yield* partition()
+    expect(yield* collect(TableCapture.check({ bucket: "docs" }))).toEqual([])
+  })
+)

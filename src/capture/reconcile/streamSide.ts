@@ -22,9 +22,12 @@ type Step = Effect.Effect<void, StreamError | RepositoryError>
 /** Takes records in the order of their stream, and the function that gives the capture's key for each one's. */
 export type NoteRecords = (items: ReadonlyArray<PageItem>, keyOf: (key: string) => string) => Step
 
+/** In a bucket of one table, a row's key may look like that of a description. */
+const isDescriptionIn = ({ hasTables }: StreamRecord, key: string) => hasTables === true && isDescriptionKey(key)
+
 const keyMakerFor = (stream: StreamRecord) => {
   const tenant = stream.name.slice(stream.name.indexOf("/") + 1)
-  return (key: string) => hasHead(stream) && !isDescriptionKey(key) ? keyInTenant(tenant, key) : key
+  return (key: string) => hasHead(stream) && !isDescriptionIn(stream, key) ? keyInTenant(tenant, key) : key
 }
 
 const seededAgain = (stream: string) =>
@@ -51,7 +54,7 @@ export const readStreamSide = Effect.fnUntraced(
       reached.set(stream.name, { tail: tailOf(stream), generation: stream.snapshot?.generation })
       const keyOf = keyMakerFor(stream)
       // A bucket's descriptions are compared once, in its head.
-      const isCompared = ({ header }: PageItem) => !hasHead(stream) || !isDescriptionKey(header.key)
+      const isCompared = ({ header }: PageItem) => !hasHead(stream) || !isDescriptionIn(stream, header.key!)
       return readSnapshotAndFeed(store, stream, () => Effect.void, (items) => note(items.filter(isCompared), keyOf))
     })
 
