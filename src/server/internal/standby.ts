@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { withReply } from "../../http/internal/Http.js"
-import { checkMark } from "../../log/read/history.js"
+import { checkMark, generationOf } from "../../log/read/history.js"
 import { whyBehind } from "../../log/read/summary.js"
 import { findStream } from "../../log/streams/streamRecords.js"
 import { Header } from "../../wire/protocol.js"
@@ -51,6 +51,8 @@ export const makeStandby = Effect.fnUntraced(function*(leader: string) {
     // A read renews a sliding expiry, which only the leader can write.
     if (local.ttlSeconds !== undefined) return false
     const isCaughtUp = headers[Header.feedId] === feedIdOf(local)
+      // A tenant without rows has no revision of its own, and gets a new generation with each new template.
+      && (local.revision > 0 || headers[Header.feedGeneration] === generationOf(local))
       && local.revision >= Number(headers[Header.feedRevision])
     if (!isCaughtUp) return false
     // The leader may know of a backlog that is not in the stream's record.
