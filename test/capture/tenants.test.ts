@@ -4,6 +4,7 @@ import { expect } from "@effect/vitest"
 import {
   Compaction,
   FeedProducer,
+  Metrics,
   Offset,
   ReplicaSink,
   Replicator,
@@ -13,6 +14,8 @@ import {
 import { TableCapture, type TableCaptureOptions } from "effect-datareplication/sql"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as Metric from "effect/Metric"
 import { capturesOf } from "../../src/capture/internal/TableSource.js"
 import { assignPages } from "../../src/log/append/assignPages.js"
 import { commitBatch, takeBatch } from "../../src/log/append/backlog.js"
@@ -159,14 +162,15 @@ for (const kind of KINDS) {
     Effect.fnUntraced(function*(run) {
       yield* run(DOCS)
       yield* partition()
-      const { sink } = yield* follow("b")
       const store = yield* repositories
-      for (const id of [5, 6, 7]) {
-        yield* run(`INSERT INTO doc VALUES (${id}, 'b')`)
+      for (const count of [0, 1, 2]) {
+        const query = `offset=${Offset.fromCount(count)}&live=long-poll&timeout=30`
+        const poll = yield* Effect.fork(HttpClient.get(`${urlOf("b")}/feed?${query}`))
+        yield* eventually(Effect.map(Metric.value(Metrics.liveReaders), ({ value }) => value > 0))
+        yield* run(`INSERT INTO doc VALUES (${10 + count}, 'b')`)
         yield* assignPages(store, {}, "docs/a")
-        yield* awaitKey(sink, String(id))
+        expect((yield* Fiber.join(poll)).status).toBe(200)
       }
-      expect((yield* sink.records).size).toBe(4)
     })
   )
 

@@ -1,6 +1,7 @@
+import * as Headers from "@effect/platform/Headers"
 import { expect, it } from "@effect/vitest"
 import { Compaction, FeedProducer, MemoryStore } from "effect-datareplication"
-import { jwtAuthorize, type ServerOptions } from "effect-datareplication/server"
+import { type Access, jwtAuthorize, type ServerOptions } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { type Answered, fetchClients, linkOf, request, startServer } from "../support/app.js"
@@ -84,6 +85,23 @@ it.scopedLive("a tenant's pages of the list are full, and lead only to its own s
     expect(yield* pages).toEqual(alone)
     expect(yield* request("GET", url, yield* tokenFor(["docs/1*"], { exp: 1 })))
       .toMatchObject({ status: 401, text: "the token has expired\n" })
+  }).pipe(Effect.provide(services)))
+
+it.scopedLive("a list ends with a token that is refused on the way, and is not cut short", () =>
+  Effect.gen(function*() {
+    for (const id of numbers(5)) yield* FeedProducer.make({ stream: `docs/${id}` })
+    const check = yield* jwtAuthorize({ secret: Redacted.make(JWT_SECRET) })
+    const expired = yield* tokenFor(["docs/*"], { exp: 1 })
+    let checks = 0
+    const authorize = (access: Access) =>
+      Effect.suspend(() =>
+        check(
+          ++checks < 3 ? access : { ...access, request: access.request.modify({ headers: Headers.fromInput(expired) }) }
+        )
+      )
+    const url = yield* startServer({ listing: true, authorize })
+    expect((yield* request("GET", `${url}/streams`, yield* tokenFor(["docs/*"]))).status).toBe(401)
+    expect(checks).toBe(3)
   }).pipe(Effect.provide(services)))
 
 it.scopedLive("no cache may keep what a token has read, and another's page is not found under one's own stream", () =>

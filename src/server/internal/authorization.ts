@@ -61,10 +61,11 @@ const FOREIGN_HOST = "this Host is not the server's own; name it in baseUrl (--b
 export const refuse = (status: 401 | 403, detail: string): Effect.Effect<never, Refusal> =>
   Effect.fail(new Refusal({ status, detail, headers: { "www-authenticate": status === 401 ? "Bearer" : undefined } }))
 
-const INVALID_TOKEN = { "www-authenticate": 'Bearer error="invalid_token"' }
+const INVALID_TOKEN = 'Bearer error="invalid_token"'
 
 /** The refusal of a token that a new one may mend. */
-export const invalidToken = (detail: string): Refusal => new Refusal({ status: 401, detail, headers: INVALID_TOKEN })
+export const invalidToken = (detail: string): Refusal =>
+  new Refusal({ status: 401, detail, headers: { "www-authenticate": INVALID_TOKEN } })
 
 /** The refusal of a token that is past its time. */
 export const expiredToken = (): Refusal => invalidToken("the token has expired")
@@ -151,14 +152,13 @@ export const listingAccess = <R>(
   guard: (access: Access) => Effect.Effect<unknown, Refusal, R>,
   request: HttpServerRequest
 ): ListingAccess<R> => {
-  const mayRead = (stream: string | undefined, isFatal: (refusal: Refusal) => boolean) =>
+  // Going on would give a list that is silently short, and check a bad token once for every stream.
+  const isFatal = ({ headers, status }: Refusal) => status === 503 || headers?.["www-authenticate"] === INVALID_TOKEN
+  const mayRead = (stream: string | undefined) =>
     Effect.matchEffect(guard({ request, stream, kind: "read" }), {
       onFailure: (refusal) => isFatal(refusal) ? Effect.fail(refusal) : Effect.succeed(false),
       onSuccess: () => Effect.succeed(true)
     })
-  return {
-    mayRead: (stream) => mayRead(stream, ({ status }) => status === 503),
-    // It asks about no stream, so that the answer is the same whether or not there are any.
-    checkCaller: mayRead(undefined, ({ headers, status }) => status === 503 || headers === INVALID_TOKEN)
-  }
+  // The caller is checked about no stream, so that the answer is the same whether or not there are any.
+  return { mayRead, checkCaller: mayRead(undefined) }
 }
