@@ -60,7 +60,7 @@ export const makeAwaitFresh = Effect.fnUntraced(function*(http: Http, url: strin
     while (true) {
       const { checkpoint, loads } = progress
       const position = awaitPosition(http, url, { checkpoint, follows: true })
-      const { continues, offset } = yield* awaitingRenewal(http.settings, position)
+      const { continues, offset } = yield* http.settings.canRenew ? awaitingRenewal(http.settings, position) : position
       yield* until(() => progress.loads !== loads || (continues && progress.count >= Number(offset)))
       // After a new snapshot the offset may belong to another history, so the source is asked again.
       if (progress.loads === loads) return

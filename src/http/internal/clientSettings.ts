@@ -1,4 +1,5 @@
 import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import { CLIENT_LIMITS } from "../../wire/entities/entityReader.js"
 import type { IndexOptions } from "../ClientOptions.js"
@@ -17,6 +18,7 @@ export const clientSettings = (options: IndexOptions) => ({
   retry: options.retry ?? Schedule.intersect(backoff, Schedule.recurs(6)),
   liveRetry: options.retry ?? backoff,
   refusalMillis: Duration.toMillis(options.refusalGrace ?? "1 minute"),
+  canRenew: Effect.isEffect(options.authorization),
   idleMillis: Duration.toMillis(options.idleTimeout ?? "30 seconds"),
   maxRedirects: options.maxRedirects ?? 10,
   maxEntityBytes: options.maxEntityBytes ?? CLIENT_LIMITS.maxEntityBytes,
