@@ -43,6 +43,7 @@ export { StartFrom } from "./model/StartFrom.js"
 export type { StreamSummary } from "./model/StreamSummary.js"
 export type { StreamTable, TableDescription } from "./model/TableDescription.js"
 export { tenantStream } from "./wire/tenants.js"
+export type { TenantValue } from "./wire/tenants.js"
 
 export { FeedConsumer } from "./consumer/FeedConsumer.js"
 export type { FeedConsumerOptions, FeedPage, FollowOptions } from "./consumer/FeedConsumer.js"
@@ -118,7 +119,5 @@ export type {
   CollectionReplica,
   CollectionReplicaOptions,
   RecordChange,
-  Tenant,
-  TenantCollectionOptions,
-  TenantOptions
+  TenantCollectionOptions
 } from "./collection/CollectionTypes.js"

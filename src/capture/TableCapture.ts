@@ -7,12 +7,12 @@ import type * as Stream from "effect/Stream"
 import { type Emit, fromBatches } from "../internal/batchStream.js"
 import { quoted } from "../internal/safeText.js"
 import { checkStreamName } from "../log/streams/streamName.js"
-import { bucketOf } from "../log/streams/tenantStreams.js"
 import { InvalidInput, RepositoryError } from "../model/errors.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import { type Repositories, repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
 import { DESCRIPTIONS, splitTableKey } from "../wire/tableKeys.js"
+import { bucketOf } from "../wire/tenants.js"
 import type {
   CaptureCheckOptions,
   CaptureDifference,

@@ -7,6 +7,7 @@ import type { BodyError, FoldError, InvalidInput, RecordError, RepositoryError }
 import type { JsonSchema } from "../model/JsonSchema.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import type { ReplicaStatus, ReplicationError, ReplicatorOptions } from "../replication/ReplicatorTypes.js"
+import type { TenantValue } from "../wire/tenants.js"
 
 /** The fields that can be part of a key: those that every value has. */
 export type KeyField<A> = { [F in keyof A]-?: undefined extends A[F] ? never : F }[keyof A] & string
@@ -31,13 +32,10 @@ export interface TenantCollectionOptions<Bucket extends string, A, K extends key
   readonly bucket: Bucket
 }
 
-/** A value of the column that a capture is partitioned by, or any other name for a tenant. 42 and "42" are the same. */
-export type Tenant = string | number | bigint | boolean
-
 /** Whose records to write or copy. */
 export interface TenantOptions {
   /** A collection from `Collection.perTenant` needs this, and any other refuses it. */
-  readonly tenant?: Tenant | undefined
+  readonly tenant?: TenantValue | undefined
 }
 
 /** The fields to change in a record. `undefined` removes an optional one. */

@@ -10,10 +10,21 @@
 
 import { sha256 } from "@noble/hashes/sha2"
 import { encodeUtf8, toHex, utf8Length } from "../internal/bytes.js"
+import { InvalidInput } from "../model/errors.js"
 
 const MOST_NAME_BYTES = 255
 const KEPT_CHARACTERS = 40
 const NEEDS_ESCAPE = /[~/*\p{Cc}\p{Cs}]|^(?:\.(?=\.?$)|_(?=_ds$)|\$(?=table$))/gu
+
+/** A value of the column that a capture is partitioned by, or any other name for a tenant. 42 and "42" are the same. */
+export type TenantValue = string | number | bigint | boolean
+
+/** What a `TenantValue` is, for a message. */
+export const TENANT_VALUES = "a string, a finite number, a bigint or a boolean"
+
+/** A tenant often comes from a token or a session, whose types promise little. `null` must not name the tenant "null". */
+export const isTenantValue = (value: unknown): value is TenantValue =>
+  ["string", "bigint", "boolean"].includes(typeof value) || Number.isFinite(value)
 
 const escaped = (character: string) => {
   const digits = character.charCodeAt(0).toString(16).toUpperCase()
@@ -31,7 +42,8 @@ export const tenantSegmentOf = (value: string): string => {
 
 /**
  * The name of the stream that has the rows with this value, in the bucket of a partitioned capture. Use it for a
- * token's `streams` claim, since a value such as `a*` would otherwise grant other tenants' streams.
+ * token's `streams` claim, since a value such as `a*` would otherwise grant other tenants' streams. It throws an
+ * `InvalidInput` for anything but a `TenantValue`.
  *
  * @example
  * ```ts
@@ -41,5 +53,10 @@ export const tenantSegmentOf = (value: string): string => {
  * export const escaped = tenantStream("docs", "a/b") // "docs/a~2Fb"
  * ```
  */
-export const tenantStream = (bucket: string, value: string | number | bigint | boolean): string =>
-  `${bucket}/${tenantSegmentOf(String(value))}`
+export const tenantStream = (bucket: string, value: TenantValue): string => {
+  if (!isTenantValue(value)) throw new InvalidInput({ detail: `a tenant must be ${TENANT_VALUES}` })
+  return `${bucket}/${tenantSegmentOf(String(value))}`
+}
+
+/** The bucket of a stream's name. */
+export const bucketOf = (name: string): string => name.slice(0, name.indexOf("/"))

@@ -3,7 +3,7 @@ import { expect, it } from "@effect/vitest"
 import { ReplicaSink } from "effect-datareplication"
 import { TableCapture } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
-import { DigestFile } from "../../src/capture/reconcile/DigestFile.js"
+import { SpillFile } from "../../src/capture/reconcile/SpillFile.js"
 import { commitBatch, takeBatch } from "../../src/log/append/backlog.js"
 import { withStream } from "../../src/log/append/recovery.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
@@ -118,7 +118,7 @@ it("the command prints the keys and exits with 1, also for a table whose trigger
 
 it.live("notes that do not fit in memory come back whole, each key's in order", () =>
   Effect.gen(function*() {
-    const digests = yield* DigestFile.make
+    const digests = yield* SpillFile.make
     for (const note of ["first", "second"]) {
       for (let index = 0; index < 100_000; index++) digests.add(`ключ ${index}`, note)
       yield* digests.writeIfFull

@@ -2,7 +2,7 @@ import * as HttpClient from "@effect/platform/HttpClient"
 import { RequestError } from "@effect/platform/HttpClientError"
 import { SqlClient } from "@effect/sql/SqlClient"
 import { describe, expect, it } from "@effect/vitest"
-import { Collection, MemoryStore, type Store, streamUrl, type Tenant, tenantStream } from "effect-datareplication"
+import { Collection, MemoryStore, type Store, streamUrl, tenantStream, type TenantValue } from "effect-datareplication"
 import { NodeTransport } from "effect-datareplication/node"
 import { SqlCollection } from "effect-datareplication/sql"
 import { layerCollection, layerInProcess } from "effect-datareplication/testing"
@@ -63,7 +63,9 @@ it.effect("a tenant is needed exactly where the collection has tenants", () =>
   Effect.gen(function*() {
     const open = (layer: Layer.Layer<never, Error>) => messageOf(Effect.scoped(Layer.build(layer)))
     for (const tenant of [undefined, null, NaN, {}]) {
-      expect(yield* open(layerCollection(Notes, { tenant: tenant as Tenant }))).toMatch(/needs the option `tenant`/)
+      expect(yield* open(layerCollection(Notes, { tenant: tenant as TenantValue }))).toMatch(
+        /needs the option `tenant`/
+      )
     }
     expect(yield* open(layerCollection(Shop))).toMatch(/needs the option `tenant`/)
     expect(yield* open(layerCollection(Prices, { tenant: 1 }))).toMatch(/has no tenants/)

@@ -28,3 +28,9 @@ it("gives every text a valid name of its own", () => {
   expect(names.size).toBe(values.size)
   expect([...names].filter((name) => streamNameOf("b", name.slice(2)) !== name || name.includes("*"))).toEqual([])
 })
+
+it("takes no missing value for a tenant", () => {
+  for (const value of JSON.parse("[null, {}]").concat(undefined, NaN)) {
+    expect(() => tenantStream("docs", value)).toThrow("a tenant must be")
+  }
+})

@@ -17,7 +17,7 @@ import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { descriptionRecords } from "../tables/descriptions.js"
-import { DigestFile } from "./DigestFile.js"
+import { SpillFile } from "./SpillFile.js"
 import { readStreamSide } from "./streamSide.js"
 
 /** A note is one of these letters, and then the digest of a body if there is one. */
@@ -49,7 +49,7 @@ const differencesIn = (keysAndNotes: ReadonlyArray<string>): Array<CaptureDiffer
     .map((key) => ({ key, problem: problemOf(stream.get(key), table.get(key)) }))
 }
 
-const noteChanged = (digests: DigestFile) => (keys: ReadonlyArray<string>) =>
+const noteChanged = (digests: SpillFile) => (keys: ReadonlyArray<string>) =>
   Effect.suspend(() => {
     for (const key of keys) digests.add(key, CHANGED)
     return digests.writeIfFull
@@ -57,7 +57,7 @@ const noteChanged = (digests: DigestFile) => (keys: ReadonlyArray<string>) =>
 
 /** The part of step 3 for the changes that are not in the stream yet. */
 const noteWaiting = Effect.fnUntraced(
-  function*(source: CaptureSource, capture: Capture, digests: DigestFile) {
+  function*(source: CaptureSource, capture: Capture, digests: SpillFile) {
     const note = noteChanged(digests)
     yield* source.dialect.pendingKeys(capture, note)
     let unsettled = yield* source.unsettled.list(capture, BATCH_ROWS)
@@ -85,7 +85,7 @@ export const compareTables = Effect.fnUntraced(function*(
   capture: Capture,
   { keepsChanged = false, only, pause = yieldToEventLoop }: CompareOptions = {}
 ) {
-  const digests = yield* DigestFile.make
+  const digests = yield* SpillFile.make
   const endBatch = Effect.zipRight(digests.writeIfFull, pause)
   const readChanged = yield* readStreamSide(store, source, capture, (items, keyOf) => {
     for (const { body, header } of items) {

@@ -12,12 +12,12 @@ import type { RowChange } from "../internal/capturedRows.js"
 import { healthOf } from "../internal/tableHealth.js"
 import { descriptionRecords } from "../tables/descriptions.js"
 import { seedTenants, spillRows } from "../tenants/seedTenants.js"
-import { DigestFile } from "./DigestFile.js"
 import { inSteps, type Mending } from "./Mending.js"
+import { SpillFile } from "./SpillFile.js"
 
 const readIntoTenants = Effect.fnUntraced(
   function*<E>(mending: Mending, capture: Capture, readRows: (emit: Emit<RowChange>) => Effect.Effect<void, E>) {
-    const file = yield* DigestFile.make
+    const file = yield* SpillFile.make
     yield* Stream.runForEachChunk(
       fromBatches(readRows, bodySize),
       (rows) => spillRows(file, Chunk.toReadonlyArray(rows))

@@ -5,7 +5,7 @@
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { findUnderHead, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
-import { hasHead, ownRecordOf, type Tenant } from "../../log/streams/tenantStreams.js"
+import { hasHead, ownRecordOf, type TenantRecord } from "../../log/streams/tenantStreams.js"
 import { RepositoryError, StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
@@ -47,7 +47,7 @@ export const eachTenant = <E>(
   store: Repositories,
   source: CaptureSource,
   head: StreamRecord,
-  use: (tenant: Tenant) => Effect.Effect<unknown, E>
+  use: (tenant: TenantRecord) => Effect.Effect<unknown, E>
 ) =>
   eachName(
     source,
@@ -87,7 +87,7 @@ export const removeFormerTenants = (store: Repositories, source: CaptureSource, 
 export const releaseTenants = Effect.fnUntraced(
   function*(store: Repositories, source: CaptureSource, head: StreamRecord, problem: string | undefined) {
     const seeding = problem === undefined ? undefined : UNSEEDED
-    const release = (tenant: Tenant) =>
+    const release = (tenant: TenantRecord) =>
       saveStream(store, { ...ownRecordOf(tenant), isCaptured: undefined, stagedAt: undefined, seeding, problem })
     yield* eachName(
       source,

@@ -7,11 +7,12 @@ import { millisOfMicros } from "../../internal/calendar.js"
 import { commitTenants } from "../../log/append/commitTenants.js"
 import type { PageLimitOptions } from "../../log/LogOptions.js"
 import { afterWrites } from "../../log/streams/tenantProgress.js"
-import { bucketOf, type Tenant } from "../../log/streams/tenantStreams.js"
+import { type TenantRecord } from "../../log/streams/tenantStreams.js"
 import type { ContentId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StoredEntity, type StreamRecord } from "../../storage/storedRecords.js"
 import { contentIdSource, normalHeaders } from "../../wire/entities/entityCheck.js"
+import { bucketOf } from "../../wire/tenants.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
@@ -64,7 +65,7 @@ const makeStamp = (now: number) => {
   }
 }
 
-const isPageOver = (tenant: Tenant, now: number, { retainMillis }: Capture) => {
+const isPageOver = (tenant: TenantRecord, now: number, { retainMillis }: Capture) => {
   const page = lastPageOf(tenant)
   if (!page || retainMillis === undefined) return false
   const span = retainMillis / PAGES_PER_LIMIT

@@ -8,17 +8,18 @@ import { newestMark } from "../../log/read/history.js"
 import { withDraft } from "../../log/snapshots/snapshotDraft.js"
 import { makePageCutter } from "../../log/snapshots/snapshotPages.js"
 import { requireStream, saveTenants } from "../../log/streams/streamRecords.js"
-import { bucketOf, type Tenant } from "../../log/streams/tenantStreams.js"
+import { type TenantRecord } from "../../log/streams/tenantStreams.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { ExtraHeaders } from "../../model/Entity.js"
 import { TextBody } from "../../model/internal/bodyMemory.js"
 import { type SnapshotRecord, tailOf, withStagedShown } from "../../storage/storedRecords.js"
 import type { PageItem } from "../../wire/entities/entityWriter.js"
+import { bucketOf } from "../../wire/tenants.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_BYTES, type RowChange } from "../internal/capturedRows.js"
 import { splitTenantKey } from "../internal/tenantKeys.js"
-import type { DigestFile } from "../reconcile/DigestFile.js"
 import { type Mending, underLease } from "../reconcile/Mending.js"
+import type { SpillFile } from "../reconcile/SpillFile.js"
 import { descriptionRecords } from "../tables/descriptions.js"
 import { eachTenant, removeFormerTenants, requireTenants, TENANTS_AT_A_TIME } from "./bucketStreams.js"
 import {
@@ -35,7 +36,7 @@ const MOST_HELD_CHARACTERS = 4 * 1024 * 1024
 const PREPARED_AT_A_TIME = 8
 
 /** Adds rows to the file, each as a line of JSON with its key and headers, and then its body. */
-export const spillRows = (file: DigestFile, rows: ReadonlyArray<RowChange>) => {
+export const spillRows = (file: SpillFile, rows: ReadonlyArray<RowChange>) => {
   for (const row of rows) {
     const { key, tenant } = splitTenantKey(row.key)
     file.add(tenant!, `${JSON.stringify([key, row.extraHeaders])}\n${row.body.source()}`)
@@ -51,7 +52,7 @@ const itemOf = (note: string, now: number): PageItem => {
 }
 
 /** The notes of each tenant in a partition of the file, but only the names of the large ones. */
-const readPartition = Effect.fnUntraced(function*(file: DigestFile, partition: number) {
+const readPartition = Effect.fnUntraced(function*(file: SpillFile, partition: number) {
   const small = new Map<string, { readonly notes: Array<string>; characters: number }>()
   const large = new Set<string>()
   yield* file.eachPiece(partition, (keysAndNotes) =>
@@ -82,7 +83,7 @@ const publish = (mending: Mending, seeds: ReadonlyArray<Seed>, origin: Partial<S
     mending,
     Effect.fnUntraced(function*(head) {
       const { store } = mending
-      const seeded: Array<Tenant> = []
+      const seeded: Array<TenantRecord> = []
       for (const [index, found] of (yield* requireTenants(store, head, seeds.map(({ name }) => name))).entries()) {
         const tenant = { ...found, ...withStagedShown(found) }
         const position = { offset: tailOf(tenant), history: newestMark(tenant) }
@@ -120,7 +121,7 @@ const makeGatherer = (mending: Mending, origin: Partial<SnapshotRecord>, itemsOf
 type ItemsOf = (notes: ReadonlyArray<string>) => ReadonlyArray<PageItem>
 
 /** Gives every tenant a snapshot of its rows in the file. */
-export const seedTenants = Effect.fnUntraced(function*(mending: Mending, capture: Capture, file: DigestFile) {
+export const seedTenants = Effect.fnUntraced(function*(mending: Mending, capture: Capture, file: SpillFile) {
   const { source, store } = mending
   const head = yield* requireStream(store, mending.name)
   const nameOf = (tenant: string) => `${bucketOf(head.name)}/${tenant}`
@@ -165,7 +166,7 @@ export const seedTenants = Effect.fnUntraced(function*(mending: Mending, capture
     for (const tenant of large) yield* seedLarge(partition, tenant)
   }
   yield* gatherer.flush
-  const emptyUnlessSeeded = ({ name, snapshot }: Tenant) =>
+  const emptyUnlessSeeded = ({ name, snapshot }: TenantRecord) =>
     snapshot?.generation === origin.generation ? Effect.void : gatherer.add(name, [], describedLength)
   yield* eachTenant(store, source, head, emptyUnlessSeeded)
   yield* gatherer.flush

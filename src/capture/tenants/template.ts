@@ -4,7 +4,7 @@
 import * as Effect from "effect/Effect"
 import { randomToken } from "../../internal/bytes.js"
 import { descriptionItems } from "../../log/snapshots/describedTables.js"
-import type { Tenant } from "../../log/streams/tenantStreams.js"
+import type { TenantRecord } from "../../log/streams/tenantStreams.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
@@ -35,11 +35,11 @@ export const withNewTemplate = Effect.fnUntraced(
 
 /** Gives each tenant that is about to be stored its own copy of the template, which it can then replace as it likes. */
 export const withOwnSnapshots = Effect.fnUntraced(
-  function*(store: Repositories, head: StreamRecord, tenants: ReadonlyArray<Tenant>) {
+  function*(store: Repositories, head: StreamRecord, tenants: ReadonlyArray<TenantRecord>) {
     if (tenants.every(({ isStored }) => isStored)) return tenants
     const items = yield* templateItems(store, head)
     const { createdAt, describesTables, generation, table } = head.snapshot!
-    const copy = Effect.fnUntraced(function*(tenant: Tenant) {
+    const copy = Effect.fnUntraced(function*(tenant: TenantRecord) {
       const prepared = yield* prepareSnapshot(store, items)
       const snapshot = yield* replaceSnapshot(store, tenant, prepared, {
         createdAt,

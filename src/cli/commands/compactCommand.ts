@@ -1,13 +1,13 @@
 import * as Command from "@effect/cli/Command"
 import * as Effect from "effect/Effect"
 import { StreamClient } from "../../consumer/StreamClient.js"
-import { clientFlags, streamUrl, toggle } from "../internal/flags.js"
+import { clientFlags, streamUrlArgument, toggle } from "../internal/flags.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { jsonLine, print } from "../internal/terminal.js"
 
 /** `compact`. */
 export const compactCommand = Command.make("compact", {
-  url: streamUrl,
+  url: streamUrlArgument,
   trim: toggle("trim", "Then drop the history that the snapshot covers."),
   skipUnfoldable: toggle("skip-unfoldable", "Leave out the entities that cannot be folded. Replicas then reload."),
   client: clientFlags

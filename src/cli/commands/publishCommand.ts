@@ -10,13 +10,13 @@ import { publishAll, publishDifferences } from "../input/publishing.js"
 import type { InputOptions } from "../input/publishInput.js"
 import { Upload } from "../input/Upload.js"
 import { keyFlag } from "../internal/commandLine.js"
-import { clientFlags, optional, streamUrl, toggle } from "../internal/flags.js"
+import { clientFlags, optional, streamUrlArgument, toggle } from "../internal/flags.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { jsonLine, PartlyDone, print } from "../internal/terminal.js"
 
 /** `publish`. */
 export const publishCommand = Command.make("publish", {
-  url: streamUrl,
+  url: streamUrlArgument,
   file: Args.text({ name: "FILE" }).pipe(
     Args.withDescription(
       "JSON Lines or a JSON array, in UTF-8 or UTF-16, or gzip of that. Optional; default: standard input."

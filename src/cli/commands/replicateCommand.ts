@@ -16,7 +16,7 @@ import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTy
 import type { ReplicateOptions } from "../../replication/run/replicate.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { keyFlag } from "../internal/commandLine.js"
-import { clientFlags, optional, parsed, parseNames, streamUrl, tableFlag, toggle } from "../internal/flags.js"
+import { clientFlags, optional, parsed, parseNames, streamUrlArgument, tableFlag, toggle } from "../internal/flags.js"
 import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
@@ -124,7 +124,7 @@ const checkFlags = ({ columns, key, lenient, strict, table, tables }: CopyFlags,
 export const replicateCommand = Command.make(
   "replicate",
   {
-    url: streamUrl,
+    url: streamUrlArgument,
     into: Options.text("into").pipe(
       Options.withDescription("Required: a SQLite file, which is created if need be, or a postgres:// URL.")
     ),

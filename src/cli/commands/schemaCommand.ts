@@ -3,14 +3,15 @@ import * as Effect from "effect/Effect"
 import { StreamClient } from "../../consumer/StreamClient.js"
 import type { StreamSummary } from "../../model/StreamSummary.js"
 import { Replicator } from "../../replication/Replicator.js"
-import { clientFlags, streamUrl, toggle } from "../internal/flags.js"
+import { bucketOf } from "../../wire/tenants.js"
+import { clientFlags, streamUrlArgument, toggle } from "../internal/flags.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { print, report } from "../internal/terminal.js"
 import { capturedTables } from "../schema/capturedTables.js"
-import { type Audience, schemaSource } from "../schema/schemaSource.js"
+import { schemaSource, type Target } from "../schema/schemaSource.js"
 
-const tenantsOf = ({ name, table }: StreamSummary): Audience => {
-  const bucket = name.slice(0, name.indexOf("/"))
+const tenantsOf = ({ name, table }: StreamSummary): Target => {
+  const bucket = bucketOf(name)
   return { _tag: "Tenants", bucket, table: table?.replace(/^(public|main)\./, "") ?? bucket }
 }
 
@@ -18,7 +19,7 @@ const tenantsOf = ({ name, table }: StreamSummary): Audience => {
 export const schemaCommand = Command.make(
   "schema",
   {
-    url: streamUrl,
+    url: streamUrlArgument,
     perTenant: toggle("per-tenant", "Declare the collections for every tenant of this stream's bucket."),
     client: clientFlags
   },
@@ -27,8 +28,8 @@ export const schemaCommand = Command.make(
       const url = yield* streamAt(given, client, { mustExist: true })
       const summary = yield* StreamClient.summary(url)
       const tables = yield* capturedTables(url)
-      const audience: Audience = perTenant ? tenantsOf(summary) : { _tag: "Stream", stream: summary.name }
-      const { source, warnings } = schemaSource(audience, tables)
+      const target: Target = perTenant ? tenantsOf(summary) : { _tag: "Stream", stream: summary.name }
+      const { source, warnings } = schemaSource(target, tables)
       yield* print(source)
       for (const warning of warnings) report(warning)
     }).pipe(Effect.provide([StreamClient.layer(client), Replicator.layer(client)]))

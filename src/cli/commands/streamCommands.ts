@@ -11,7 +11,7 @@ import { InvalidInput } from "../../model/errors.js"
 import type { Offset } from "../../model/Offset.js"
 import type { StreamSummary } from "../../model/StreamSummary.js"
 import { SummaryJson } from "../../wire/summaries.js"
-import { clientFlags, streamUrl, toggle, urlArgument } from "../internal/flags.js"
+import { clientFlags, streamUrlArgument, toggle, urlArgument } from "../internal/flags.js"
 import { ownStreamAt, streamAt } from "../internal/streamUrls.js"
 import { confirm, formatCount, jsonLine, print, report } from "../internal/terminal.js"
 import { formatBytes, textTable } from "../internal/textTable.js"
@@ -83,7 +83,7 @@ const describeStream = (summary: StreamSummary) => {
 /** `info`. */
 export const infoCommand = Command.make(
   "info",
-  { url: streamUrl, client: clientFlags },
+  { url: streamUrlArgument, client: clientFlags },
   ({ client, url }) =>
     Effect.flatMap(streamAt(url, client), StreamClient.summary).pipe(
       Effect.flatMap((summary) => print(process.stdout.isTTY ? describeStream(summary) : summaryLine(summary))),
@@ -93,7 +93,7 @@ export const infoCommand = Command.make(
 
 /** `delete`. */
 export const deleteCommand = Command.make("delete", {
-  url: streamUrl,
+  url: streamUrlArgument,
   yes: toggle("yes", "Do not ask first."),
   client: clientFlags
 }, ({ client, url: given, yes }) =>

@@ -119,7 +119,7 @@ export const urlArgument = (name: string, description: string): Args.Args<string
   )
 
 /** The argument that names a stream. */
-export const streamUrl = urlArgument(
+export const streamUrlArgument = urlArgument(
   "STREAM_URL",
   "Such as 127.0.0.1:4437/bucket/stream, or the URL of its feed or snapshot."
 )

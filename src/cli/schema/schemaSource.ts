@@ -32,32 +32,32 @@ const importsFor = (helpers: UsedHelpers, hasCollections: boolean): string => {
 }
 
 /** Whom the collections are for: one stream, or every tenant of its bucket, whose rows are those of `table`. */
-export type Audience =
+export type Target =
   | { readonly _tag: "Stream"; readonly stream: string }
   | { readonly _tag: "Tenants"; readonly bucket: string; readonly table: string }
 
 /** How the collections are declared. Nothing in a module for all tenants depends on whose stream was read. */
-const declarationFor = (audience: Audience) =>
-  audience._tag === "Stream"
+const declarationFor = (target: Target) =>
+  target._tag === "Stream"
     ? {
-      origin: `the stream ${literal(audience.stream)}`,
+      origin: `the stream ${literal(target.stream)}`,
       constructor: "Collection.make",
-      place: `stream: ${literal(audience.stream)}`,
-      onlyTable: audience.stream.slice(audience.stream.indexOf("/") + 1)
+      place: `stream: ${literal(target.stream)}`,
+      onlyTable: target.stream.slice(target.stream.indexOf("/") + 1)
     }
     : {
-      origin: `the bucket ${literal(audience.bucket)}`,
+      origin: `the bucket ${literal(target.bucket)}`,
       constructor: "Collection.perTenant",
-      place: `bucket: ${literal(audience.bucket)}`,
-      onlyTable: audience.table
+      place: `bucket: ${literal(target.bucket)}`,
+      onlyTable: target.table
     }
 
 /** A TypeScript module for a captured stream, and a line for each table that has no collection in it. */
 export const schemaSource = (
-  audience: Audience,
+  target: Target,
   captured: CapturedTables
 ): { readonly source: string; readonly warnings: ReadonlyArray<string> } => {
-  const { constructor, onlyTable, origin, place } = declarationFor(audience)
+  const { constructor, onlyTable, origin, place } = declarationFor(target)
   const isMany = captured._tag === "Many"
   const tables = isMany ? captured.tables : [{ ...captured.table, name: onlyTable }]
   const helpers = new UsedHelpers()

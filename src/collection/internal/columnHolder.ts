@@ -48,7 +48,7 @@ export const makeColumnHolder = Effect.fnUntraced(
     const first = all[0]!
     const { copies, isCurrent, sink: inner, state } = first.keyPrefix === ""
       ? yield* makeOwnSink(view, first, strict === true)
-      : yield* makeSharedSink(dialect, view, all, { isStrict: strict === true, isTenants: ofTenant !== undefined })
+      : yield* makeSharedSink(dialect, view, all, { isStrict: strict === true, isPerTenant: ofTenant !== undefined })
 
     const announce = Effect.suspend(() => {
       const written = all.map((records) => records.takeWritten())

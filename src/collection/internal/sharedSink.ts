@@ -76,7 +76,7 @@ export const makeSharedSink = Effect.fnUntraced(
     dialect: ColumnDialect,
     view: StreamView,
     tables: ReadonlyArray<CollectionTable>,
-    { isStrict, isTenants }: { readonly isStrict: boolean; readonly isTenants: boolean }
+    { isStrict, isPerTenant }: { readonly isStrict: boolean; readonly isPerTenant: boolean }
   ) {
     const tableNames = tables.map(({ name }) => name)
     const repeated = tableNames.find((name, place) => tableNames.indexOf(name) !== place)
@@ -194,7 +194,7 @@ export const makeSharedSink = Effect.fnUntraced(
     const apply = Effect.fnUntraced(function*(batches: Batches) {
       const touched = yield* survey(batches)
       // Another tenant's replica can take one of these tables without the one that has the checkpoint.
-      if (isTenants) yield* claims.hold(touched.map((place) => tableNames[place]!))
+      if (isPerTenant) yield* claims.hold(touched.map((place) => tableNames[place]!))
       const sessions = new Map<number, Session>()
       const openFrom = (index: number): Effect.Effect<void, Failure> => {
         const place = touched[index]

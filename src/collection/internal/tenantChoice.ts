@@ -1,22 +1,18 @@
 import * as Effect from "effect/Effect"
 import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
-import { tenantStream } from "../../wire/tenants.js"
-import type { CollectionOptions, Tenant } from "../CollectionTypes.js"
+import { isTenantValue, TENANT_VALUES, tenantStream, type TenantValue } from "../../wire/tenants.js"
+import type { CollectionOptions } from "../CollectionTypes.js"
 
 /** A collection as it was declared. */
 export interface Declared<A, K extends keyof A, R> extends CollectionOptions<string, A, K, R> {
   readonly bucket?: string | undefined
 }
 
-/** A tenant often comes from a token or a session, whose types promise little. `null` must not open the tenant "null". */
-const isTenant = (value: unknown): value is Tenant =>
-  ["string", "bigint", "boolean"].includes(typeof value) || Number.isFinite(value)
-
 /** The collections in this tenant's stream, or as they are if they have no tenants. */
 export const forTenant = <A, K extends keyof A, R>(
   collections: ReadonlyArray<Declared<A, K, R>>,
-  tenant: Tenant | undefined
+  tenant: TenantValue | undefined
 ): Effect.Effect<ReadonlyArray<Declared<A, K, R>>, InvalidInput> =>
   Effect.forEach(collections, (collection) => {
     const { bucket, stream } = collection
@@ -26,7 +22,7 @@ export const forTenant = <A, K extends keyof A, R>(
         ? Effect.succeed(collection)
         : refuse("has no tenants; declare it with Collection.perTenant, or leave out the option `tenant`")
     }
-    return isTenant(tenant)
+    return isTenantValue(tenant)
       ? Effect.succeed({ ...collection, stream: tenantStream(bucket, tenant) })
-      : refuse("needs the option `tenant`: a string, a finite number, a bigint or a boolean")
+      : refuse(`needs the option \`tenant\`: ${TENANT_VALUES}`)
   })

@@ -10,6 +10,7 @@ import { RepositoryError } from "../../model/errors.js"
 import type { ColumnDialect } from "../../replication/columns/dialects/ColumnDialect.js"
 import { type ReplicaState, replicaState } from "../../replication/sql/replicaState.js"
 import { openBookkeeping } from "../../replication/sql/sinkFormats.js"
+import { bucketOf } from "../../wire/tenants.js"
 
 /** Deletes in such a way that no foreign key between the tables is in the way. */
 const deleteRows = (dialect: ColumnDialect, tables: ReadonlyArray<string>) => {
@@ -42,7 +43,7 @@ const makeReadGuard = (table: string, state: ReplicaState, stream: string) => {
 export const takeTenantTables = Effect.fnUntraced(
   function*(dialect: ColumnDialect, stream: string, tables: ReadonlyArray<string>) {
     const { query, sql } = dialect
-    const bucketPrefix = stream.slice(0, stream.indexOf("/") + 1)
+    const bucketPrefix = `${bucketOf(stream)}/`
     const all = yield* Effect.forEach(
       tables,
       (table) =>

@@ -10,13 +10,13 @@ import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StoredEntity, StreamRecord } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
 import { saveTenants } from "../streams/streamRecords.js"
-import type { Tenant } from "../streams/tenantStreams.js"
+import type { TenantRecord } from "../streams/tenantStreams.js"
 import { assignmentOf, markToKeep, newEnd } from "./commit.js"
 import { planPages } from "./planPages.js"
 
 /** Entities, of which there is at least one, for one tenant. */
 export interface TenantCommit {
-  readonly tenant: Tenant
+  readonly tenant: TenantRecord
   readonly fresh: ReadonlyArray<StoredEntity>
   /** Seals the tenant's newest page first, however little it holds. */
   readonly startsPage: boolean

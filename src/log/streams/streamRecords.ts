@@ -8,7 +8,7 @@ import { PageId, StreamId } from "../../model/ids.js"
 import { streamShortCutsOf } from "../../storage/internal/shortCuts.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { hasHead, headNameOf, isFedTenant, ownRecordOf, streamUnder, type Tenant } from "./tenantStreams.js"
+import { hasHead, headNameOf, isFedTenant, ownRecordOf, streamUnder, type TenantRecord } from "./tenantStreams.js"
 
 /** What a stream is created with. */
 export type StreamConfig = Pick<StreamRecord, "contentType" | "ttlSeconds" | "expiresAt" | "seeding" | "hasTables">
@@ -105,7 +105,7 @@ export const saveStream = (store: Repositories, stream: StreamRecord): Effect.Ef
 /** Saves the next revision of each tenant, whether it was stored or not. Call it in their head's exclusive section. */
 export const saveTenants = (
   store: Repositories,
-  tenants: ReadonlyArray<Tenant>
+  tenants: ReadonlyArray<TenantRecord>
 ): Effect.Effect<void, RepositoryError> => {
   const records = tenants.map((tenant) => nextRevisionOf(ownRecordOf(tenant)))
   return streamShortCutsOf(store)?.saveCaptured(records)

@@ -1,7 +1,7 @@
 // A source can feed a whole bucket, with a stream for each tenant. There may be very many of those, so nothing that they
 // share is kept in each. It is kept in the bucket's *head*, a stream named `bucket/*` that has no entities of its own:
 //
-// - Its lock is the one under which any of the tenants is written.
+// - Any of the tenants is written under its lock. Whoever needs a tenant's lock too takes both in one call.
 // - Whether it is served, behind or being seeded holds for all of them.
 // - Its `tenants` says whose staged pages have been shown (tenantProgress.ts), so one save shows a transaction in all.
 // - Its snapshot, the *template*, has no rows. A tenant that has never had a row is stored nowhere, and is read as an
@@ -13,6 +13,7 @@ import { sha256 } from "@noble/hashes/sha2"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { PageId, StreamId } from "../../model/ids.js"
 import { type StreamRecord, withStagedShown } from "../../storage/storedRecords.js"
+import { bucketOf } from "../../wire/tenants.js"
 import { isShown } from "./tenantProgress.js"
 
 // The head's own reasons may quote another tenant's row.
@@ -20,14 +21,11 @@ const TENANT_PROBLEM = "the capture of its bucket is not ready or has stopped; t
 const TENANT_BEHIND = "the capture of its bucket is catching up with its tables"
 
 /** A tenant's stream as readers see it. */
-export interface Tenant extends StreamRecord {
+export interface TenantRecord extends StreamRecord {
   readonly head: StreamRecord
   /** False for a tenant that has never had a row. */
   readonly isStored: boolean
 }
-
-/** The bucket of a stream's name. */
-export const bucketOf = (name: string): string => name.slice(0, name.indexOf("/"))
 
 /** The name of a bucket's head. */
 export const headNameIn = (bucket: string): string => `${bucket}/*`
@@ -39,7 +37,7 @@ export const headNameOf = (name: string): string => headNameIn(bucketOf(name))
 export const isFedTenant = ({ isCaptured, isTenant }: StreamRecord): boolean => isTenant === true && isCaptured === true
 
 /** Whether a record has been put together with its head's. */
-export const hasHead = (stream: StreamRecord): stream is Tenant => "head" in stream
+export const hasHead = (stream: StreamRecord): stream is TenantRecord => "head" in stream
 
 /** The record that says how a stream's source is doing: its head's, or its own. */
 export const headOrSelf = (stream: StreamRecord): StreamRecord => hasHead(stream) ? stream.head : stream
@@ -71,7 +69,7 @@ const emptyTenant = (head: StreamRecord, name: string): StreamRecord => {
 }
 
 /** A tenant, from its head and its stored record. The head must not have been read later than that record. */
-export const tenantOf = (head: StreamRecord, name: string, stored: StreamRecord | undefined): Tenant => {
+export const tenantOf = (head: StreamRecord, name: string, stored: StreamRecord | undefined): TenantRecord => {
   const own = stored ?? emptyTenant(head, name)
   return {
     ...isShown(head, own) ? withStagedShown(own) : own,
@@ -91,5 +89,5 @@ export const streamUnder = (head: StreamRecord | undefined, name: string, stored
 
 /** What is stored of a tenant: all but what it has from its head. */
 export const ownRecordOf = (
-  { behind: _behind, head: _head, isStored: _isStored, problem: _problem, seeding: _seeding, ...own }: Tenant
+  { behind: _behind, head: _head, isStored: _isStored, problem: _problem, seeding: _seeding, ...own }: TenantRecord
 ): StreamRecord => own

@@ -36,10 +36,10 @@ const openUnnamed = async () => {
  * Notes about keys, more than fit in memory. They come back in partitions that do fit, where a key's notes are
  * together and in order. A file is made only when it is needed.
  */
-export class DigestFile {
+export class SpillFile {
   static readonly make = Effect.acquireRelease(
-    Effect.sync(() => new DigestFile()),
-    (digests) => Effect.promise(async () => digests.file?.close())
+    Effect.sync(() => new SpillFile()),
+    (spill) => Effect.promise(async () => spill.file?.close())
   )
 
   private readonly seed = randomInt(2 ** 31)
