@@ -38,7 +38,8 @@ export const commitTenants = Effect.fnUntraced(function*(
   stagedAt: StreamRecord["stagedAt"]
 ) {
   const isStaged = stagedAt !== undefined
-  const planned = commits.map(({ fresh, startsPage, tenant }) => (
+  // In the order of the tables' keys, which the store then passes through once.
+  const planned = commits.toSorted((a, b) => a.tenant.id - b.tenant.id).map(({ fresh, startsPage, tenant }) => (
     { tenant, fresh, plan: planPages(tenant, fresh.map(assignmentOf), limits, !isStaged, startsPage) }
   ))
 

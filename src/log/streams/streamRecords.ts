@@ -8,7 +8,15 @@ import { PageId, StreamId } from "../../model/ids.js"
 import { streamShortCutsOf } from "../../storage/internal/shortCuts.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
-import { hasHead, headNameOf, isFedTenant, ownRecordOf, streamUnder, type TenantRecord } from "./tenantStreams.js"
+import {
+  hasHead,
+  headNameOf,
+  isFedTenant,
+  ownRecordOf,
+  shortRecordOf,
+  streamUnder,
+  type TenantRecord
+} from "./tenantStreams.js"
 
 /** What a stream is created with. */
 export type StreamConfig = Pick<StreamRecord, "contentType" | "ttlSeconds" | "expiresAt" | "seeding" | "hasTables">
@@ -107,7 +115,7 @@ export const saveTenants = (
   store: Repositories,
   tenants: ReadonlyArray<TenantRecord>
 ): Effect.Effect<void, RepositoryError> => {
-  const records = tenants.map((tenant) => nextRevisionOf(ownRecordOf(tenant)))
+  const records = tenants.map((tenant) => nextRevisionOf(shortRecordOf(tenant)))
   return streamShortCutsOf(store)?.saveCaptured(records)
     ?? Effect.forEach(records, (record) => store.streams.save(record), { discard: true })
 }

@@ -73,6 +73,7 @@ export const tenantOf = (head: StreamRecord, name: string, stored: StreamRecord 
   const own = stored ?? emptyTenant(head, name)
   return {
     ...isShown(head, own) ? withStagedShown(own) : own,
+    snapshot: own.snapshot && { ...own.snapshot, table: own.snapshot.table ?? head.snapshot?.table },
     seeding: head.seeding,
     problem: head.problem && TENANT_PROBLEM,
     behind: head.behind && TENANT_BEHIND,
@@ -91,3 +92,12 @@ export const streamUnder = (head: StreamRecord | undefined, name: string, stored
 export const ownRecordOf = (
   { behind: _behind, head: _head, isStored: _isStored, problem: _problem, seeding: _seeding, ...own }: TenantRecord
 ): StreamRecord => own
+
+/**
+ * The same without the description of its table, which is most of a record. Every tenant has the template's, except
+ * while a seed gives them another one by one.
+ */
+export const shortRecordOf = (tenant: TenantRecord): StreamRecord => {
+  const own = ownRecordOf(tenant)
+  return own.snapshot && !tenant.seeding ? { ...own, snapshot: { ...own.snapshot, table: undefined } } : own
+}
