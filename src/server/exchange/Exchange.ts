@@ -7,7 +7,7 @@ import type { FoldOptions } from "../../log/LogOptions.js"
 import { whyBehind } from "../../log/read/summary.js"
 import { whyNotServed } from "../../log/streams/streamAccess.js"
 import { touchStream } from "../../log/streams/streamLifecycle.js"
-import { requireStream } from "../../log/streams/streamRecords.js"
+import { streamNotFound } from "../../log/streams/streamRecords.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
@@ -22,11 +22,13 @@ import type { RequestCompaction } from "./compactionJobs.js"
 import type { LiveReaders } from "./liveReaders.js"
 import type { RenderCache } from "./renderCache.js"
 import { RETRY_SOON } from "./responses.js"
+import type { FindStream } from "./streamFinder.js"
 import type { Hold } from "./uploadBudget.js"
 
 /** What all requests to one router share. */
 export interface Server {
   readonly store: Repositories
+  readonly find: FindStream
   readonly settings: ServerSettings
   readonly options: FoldOptions
   readonly append: (stream: string, append: Append) => Effect.Effect<Outcome, RepositoryError>
@@ -89,7 +91,10 @@ export const requireSound = (stream: StreamRecord): Effect.Effect<void, Refusal>
 
 /** The stream as a reader is told of it. A standby leaves the check of its backlog to the leader. */
 export const streamToDescribe = ({ name, server, webAccess }: Exchange): Effect.Effect<StreamRecord, Failure> => {
-  const found = Effect.tap(requireStream(server.store, name), (stream) => webAccess.see(stream))
+  const found = server.find(name).pipe(
+    Effect.filterOrFail((stream) => stream !== undefined, () => streamNotFound(name)),
+    Effect.tap((stream) => webAccess.see(stream))
+  )
   return server.isStandby ? found : Effect.flatMap(found, server.backlogs.checked)
 }
 

@@ -1,16 +1,13 @@
 // A write to a tenant is announced as a change of its bucket's head, and thousands of other tenants may be followed. So
 // each bucket with followers has its head read once for each announcement. That says which tenants may have changed
-// (log/streams/tenantProgress.ts), and only those are read, all in one statement.
+// (log/streams/tenantProgress.ts), and only those are read.
 
-import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import { makeWorkers } from "../../internal/workers.js"
 import { generationOf } from "../../log/read/history.js"
-import { findInBucket, findStream } from "../../log/streams/streamRecords.js"
+import { findStream } from "../../log/streams/streamRecords.js"
 import { shortHashOf, shownBetween } from "../../log/streams/tenantProgress.js"
 import { headNameOf } from "../../log/streams/tenantStreams.js"
-import type { RepositoryError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
 
@@ -27,32 +24,6 @@ const changedBetween = (before: StreamRecord, now: StreamRecord | undefined) => 
     && now.problem === before.problem && now.behind === before.behind
   return isInSameState && before.tenants && now.tenants ? shownBetween(before.tenants, now.tenants) : undefined
 }
-
-/** Gives a function that finds a tenant. The calls that come together, for one bucket, share a statement. */
-export const makeTenantFinder = Effect.fnUntraced(function*(store: Repositories) {
-  type Found = Deferred.Deferred<StreamRecord | undefined, RepositoryError>
-  const waiting = new Map<string, Map<string, Found>>()
-  const findAll = yield* makeWorkers(
-    "Reading tenants",
-    Effect.fnUntraced(function*(head: string) {
-      const asked = [...waiting.get(head) ?? []]
-      waiting.delete(head)
-      const exit = yield* Effect.exit(findInBucket(store, asked.map(([name]) => name)))
-      for (const [index, [, found]] of asked.entries()) {
-        Deferred.unsafeDone(found, Exit.map(exit, (streams) => streams[index]))
-      }
-    })
-  )
-  return (name: string) =>
-    Effect.fiberIdWith((fiberId) => {
-      const head = headNameOf(name)
-      const asked = waiting.get(head) ?? new Map<string, Found>()
-      const found: Found = asked.get(name) ?? Deferred.unsafeMake(fiberId)
-      waiting.set(head, asked.set(name, found))
-      findAll(head)
-      return Deferred.await(found)
-    })
-})
 
 /** Calls `onChange` with each followed tenant that may have changed. */
 export const makeFollowedBuckets = Effect.fnUntraced(function*(store: Repositories, onChange: (name: string) => void) {

@@ -11,6 +11,7 @@ import { makeCompactionJobs } from "../exchange/compactionJobs.js"
 import type { Server } from "../exchange/Exchange.js"
 import { makeLiveReaders } from "../exchange/liveReaders.js"
 import { makeRenderCache } from "../exchange/renderCache.js"
+import { makeStreamFinder } from "../exchange/streamFinder.js"
 import { makeUploadBudget } from "../exchange/uploadBudget.js"
 import type { ServerOptions } from "../ServerOptions.js"
 import { type AppOptions, isPrivate } from "./authorization.js"
@@ -29,6 +30,7 @@ export const makeServer = Effect.fnUntraced(function*<R>(options: AppOptions<R>)
   const settings = serverSettings(options)
   const auditEveryMillis = yield* auditMillisOf(options.auditEvery)
   const isStandby = options.leader !== undefined
+  const find = yield* makeStreamFinder(store)
   const backlogs = yield* makeBacklogChecks(store)
   if (options.assignPages && !isStandby) yield* assignPublished(store, options)
   // A captured stream has no producer that could assign it.
@@ -37,11 +39,12 @@ export const makeServer = Effect.fnUntraced(function*<R>(options: AppOptions<R>)
   if (source && !isStandby) yield* source.maintain(store, { ...options, auditEveryMillis })
   const server: Server = {
     store,
+    find,
     settings,
     options,
     append: yield* makeAppender(store, options),
     backlogs,
-    live: yield* makeLiveReaders(store, backlogs, settings.maxLiveReaders),
+    live: yield* makeLiveReaders(store, find, backlogs, settings.maxLiveReaders),
     cache: makeRenderCache(settings.cacheBytes),
     compact: yield* makeCompactionJobs(store, options),
     uploads: makeUploadBudget(settings.maxUploadBytes),
