@@ -13,7 +13,7 @@ import { readSnapshotAndFeed } from "../../src/log/snapshots/compact.js"
 import { requireStream } from "../../src/log/streams/streamRecords.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { tenantSegmentOf } from "../../src/wire/tenants.js"
-import { KINDS, type Run, testOn } from "./captured.js"
+import { KINDS, type Run, testOn, watchFeed } from "./captured.js"
 
 const TABLE = "CREATE TABLE t (id INTEGER PRIMARY KEY, tenant TEXT, n INTEGER UNIQUE)"
 
@@ -54,6 +54,12 @@ const partition = Effect.fnUntraced(function*(run: Run, definition: Partial<Tabl
       expect([gap, [...isKeyTrue].filter(([, isTrue]) => !isTrue)]).toEqual([undefined, []])
       expect(keys).toEqual(recorded.map(({ change }) => change.key))
       return changes.map(shown)
+    }),
+    /** Takes only so many pending rows. */
+    take: Effect.fnUntraced(function*(limit: number) {
+      const batch = yield* inTransaction(Effect.tap(dialect.readPending(capture, limit), ({ remove }) => remove))
+      const { changes, isKeyTrue } = settle(batch.recorded, !batch.hasMore)
+      return { changes: changes.map(shown), isKeyTrue: Object.fromEntries(isKeyTrue) }
     }),
     /** How many changes are read at once, with and without their rows. */
     batchSizes: Effect.gen(function*() {
@@ -101,6 +107,67 @@ for (const kind of KINDS) {
     })
   )
 
+  for (const where of [undefined, "n < 100"]) {
+    test(
+      `a tenant gets no image of a row that has left it, and all of any other${where ? ", with a condition" : ""}`,
+      Effect.fnUntraced(function*(run) {
+        yield* run(TABLE)
+        const { write } = yield* partition(run, { columns: ["n"], where })
+        const set = (values: string) => `UPDATE t SET ${values}`
+        const remove = "DELETE FROM t"
+        // Each starts with the row a/1 being given n = 2.
+        const cases: ReadonlyArray<readonly [statements: ReadonlyArray<string>, changes: string]> = [
+          [[set("n = 3")], "+a/1:2 +a/1:3"],
+          [[set("n = 3"), remove], "+a/1:2 +a/1:3 -a/1"],
+          [[set("id = 2")], "+a/1:2 -a/1 +a/2:2"],
+          [[set("n = 100")], where ? "+a/1:2 -a/1" : "+a/1:2 +a/1:100"],
+          [[set("tenant = 'b'")], "-a/1 +b/1:2"],
+          [[set("tenant = NULL")], "-a/1"],
+          [[set("tenant = 'b'"), set("tenant = 'c'")], "-a/1 -b/1 +c/1:2"],
+          [[set("tenant = 'b'"), remove], "-a/1 +b/1:2 -b/1"],
+          [[set("tenant = NULL"), remove], "-a/1"],
+          [[set("tenant = 'b', n = 100"), remove], where ? "-a/1" : "-a/1 +b/1:100 -b/1"],
+          [[set("tenant = 'b', id = 2")], "-a/1 +b/2:2"],
+          [[set("id = 2"), set("tenant = 'b'")], "-a/1 -a/2 +b/2:2"],
+          [[set("tenant = 'b'"), set("tenant = 'a', n = 3")], "-a/1 -b/1 +a/1:3"],
+          [[remove, "INSERT INTO t VALUES (1, 'a', 3)", set("tenant = NULL"), remove], "+a/1:2 -a/1 -a/1"]
+        ]
+        for (const [statements, expected] of cases) {
+          yield* write(`${remove}; INSERT INTO t VALUES (1, 'a', 1)`)
+          const changes = yield* write(`BEGIN; ${set("n = 2")}; ${statements.join("; ")}; COMMIT`)
+          expect(changes.join(" ").replaceAll(/ \{"id":\d(,"n")?(:\d+)?\}/g, "$2"), statements.join("; ")).toBe(
+            expected
+          )
+        }
+      })
+    )
+  }
+
+  test(
+    "an image is withheld although the move is in a later batch, and its key stays unsettled until then",
+    Effect.fnUntraced(function*(run) {
+      yield* run(TABLE)
+      const { take, write } = yield* partition(run, { columns: ["n"] })
+      yield* run(`BEGIN; INSERT INTO t VALUES (1, '', 1), (2, '', 2), (3, '', 3);
+        UPDATE t SET tenant = 'b' WHERE id = 1; UPDATE t SET tenant = NULL WHERE id = 2;
+        UPDATE t SET n = 4 WHERE id = 3; COMMIT`)
+      expect(yield* take(3))
+        .toEqual({ changes: ['+~/3 {"id":3,"n":3}'], isKeyTrue: { "~/1": false, "~/2": false, "~/3": false } })
+      expect(keysIn(yield* write("SELECT 1"))).toEqual(["-~/1", "+b/1", "-~/2", "+~/3"])
+    })
+  )
+
+  test(
+    "a tenant's feed has nothing of what was written for a row's next owner",
+    Effect.fnUntraced(function*(run) {
+      yield* run(`${TABLE}; INSERT INTO t VALUES (1, 'a', 1)`)
+      yield* TableCapture.install("t", { bucket: "docs", partitionBy: "tenant" })
+      const handOver = `BEGIN; UPDATE t SET n = 2; INSERT INTO t VALUES (2, 'a', 3); UPDATE t SET tenant = 'b'; COMMIT`
+      expect(yield* watchFeed(run, "http://test/docs/a")(handOver)).toBe("-1 -2")
+      expect(yield* watchFeed(run, "http://test/docs/b")("SELECT 1")).toBe("1:b:2 2:b:3")
+    })
+  )
+
   test(
     "a row says which key it had only within its tenant",
     Effect.fnUntraced(function*(run) {
@@ -122,14 +189,13 @@ for (const kind of KINDS) {
         CREATE TABLE g (id INTEGER PRIMARY KEY, n INTEGER, tenant INTEGER GENERATED ALWAYS AS (n / 10) STORED)`)
       const keyed = yield* partition(run)
       expect(yield* keyed.write("INSERT INTO t VALUES (1, 42); UPDATE t SET tenant = 43")).toEqual([
-        '+42/["42",1] {"id":1,"tenant":"42"}',
         '-42/["42",1] {"tenant":"42","id":1}',
         '+43/["43",1] {"id":1,"tenant":"43"}'
       ])
       expect(keysIn(yield* keyed.lookUp('42/["43",1]', '43/["43",1]'))).toEqual(['-42/["43",1]', '+43/["43",1]'])
       const generated = yield* partition(run, { table: "g", columns: ["id"] })
       expect(keysIn(yield* generated.write("INSERT INTO g VALUES (1, 10); UPDATE g SET n = 11; UPDATE g SET n = 20")))
-        .toEqual(["+1/1", "-1/1", "+2/1"])
+        .toEqual(["-1/1", "+2/1"])
     })
   )
 
@@ -144,7 +210,7 @@ for (const kind of KINDS) {
       expect(
         keysIn(yield* write(`INSERT INTO t VALUES ('${id}', '${values[0]}'); UPDATE t SET tenant = '${values[1]}'`))
       )
-        .toEqual([`+${first}`, `-${first}`, `+${second}`])
+        .toEqual([`-${first}`, `+${second}`])
       expect(keysIn(yield* lookUp(first!, second!))).toEqual([`-${first}`, `+${second}`])
     })
   )
@@ -274,8 +340,11 @@ testOn("PostgreSQL")(
       const table = `t${place}`
       yield* run(`CREATE TABLE ${table} (id integer PRIMARY KEY, tenant ${type})`)
       const { rows, write } = yield* partition(run, { table, columns: ["id"] })
-      const changes = yield* write(`SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'German'; SET bytea_output = 'escape';
-        INSERT INTO ${table} VALUES (1, '${first}'); UPDATE ${table} SET tenant = '${second}'`)
+      const settings = "SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'German'; SET bytea_output = 'escape'"
+      const changes = [
+        ...yield* write(`${settings}; INSERT INTO ${table} VALUES (1, '${first}')`),
+        ...yield* write(`${settings}; UPDATE ${table} SET tenant = '${second}'`)
+      ]
       expect(keysIn(changes)).toEqual([`+${firstName}/1`, `-${firstName}/1`, `+${secondName}/1`])
       expect(keysIn(yield* rows)).toEqual([`+${secondName}/1`])
     }
@@ -291,6 +360,7 @@ testOn("PostgreSQL")(
       INSERT INTO t VALUES (1, 'a'), (2, 'b')`)
     const { write } = yield* partition(run, { columns: ["id"] })
     expect(keysIn(yield* write("UPDATE t SET id = 3 - id"))).toEqual(["-a/1", "+a/2", "-b/2", "+b/1"])
+    expect(keysIn(yield* write("UPDATE t SET id = 3 - id, tenant = 'b'"))).toEqual(["-a/2", "+b/1", "+b/2"])
     expect(keysIn(yield* write("UPDATE t SET id = 9, tenant = 'c' WHERE id = 1"))).toEqual(["-b/1", "+c/9"])
     expect(keysIn(yield* write("TRUNCATE high"))).toEqual(["-c/9"])
   })

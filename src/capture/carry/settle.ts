@@ -4,6 +4,8 @@
 //
 // The rule is that the last entity of every key was true in the table when it was read. A key for which the batch has no
 // such entity is "unsettled": it is looked up later, and readers see nothing new until it has been.
+//
+// What a row held before it left a tenant may have been written for its next owner, so that tenant is not given it.
 
 import type { Recorded } from "../internal/CaptureDialect.js"
 import type { RowChange } from "../internal/capturedRows.js"
@@ -18,11 +20,29 @@ export interface Settled {
 const keysWithTrueChange = (recorded: ReadonlyArray<Recorded>) =>
   new Set(recorded.filter(({ isTrue }) => isTrue).map(({ change }) => change.key))
 
+/** The PUTs of rows that have since left their tenant. A true one is never among them, since its tenant has that row. */
+const putsToWithhold = (recorded: ReadonlyArray<Recorded>): ReadonlySet<Recorded> => {
+  const withheld = new Set<Recorded>()
+  if (!recorded.some(({ fate }) => fate === "Left")) return withheld
+  const leavingKeys = new Set<string>()
+  for (let place = recorded.length - 1; place >= 0; place--) {
+    const each = recorded[place]!
+    const { change: { key, operation }, fate, isDoubt, isTrue } = each
+    const leaves = fate === "Left" || (fate === "Rekeyed" && withheld.has(recorded[place + 1]!))
+    if (leaves) leavingKeys.add(key)
+    // What comes before a plain deletion is about an earlier row with that key.
+    else if (operation === "DELETE" && !isDoubt) leavingKeys.delete(key)
+    if (operation === "PUT" && !isTrue && leavingKeys.has(key)) withheld.add(each)
+  }
+  return withheld
+}
+
 /** `isFinal` says that no pending row follows, so that no later batch can explain a change that is not true. */
 export const settle = (recorded: ReadonlyArray<Recorded>, isFinal: boolean): Settled => {
   const isKeyTrue = new Map<string, boolean>()
   const mayBeStale = isFinal && recorded.some(({ isDoubt, isTrue }) => !isTrue && !isDoubt)
   const trueKeys = mayBeStale ? keysWithTrueChange(recorded) : undefined
+  const withheld = putsToWithhold(recorded)
   const changes: Array<RowChange> = []
   // Newest first, so that the first change that is kept for a key is its last.
   for (let place = recorded.length - 1; place >= 0; place--) {
@@ -33,7 +53,7 @@ export const settle = (recorded: ReadonlyArray<Recorded>, isFinal: boolean): Set
     const isStale = isLast && !isTrue && trueKeys?.has(change.key) === true
     if (isStale) continue
     if (isLast) isKeyTrue.set(change.key, isTrue)
-    changes.push(change)
+    if (!withheld.has(recorded[place]!)) changes.push(change)
   }
   return { changes: changes.toReversed(), isKeyTrue }
 }

@@ -52,6 +52,11 @@ export interface Recorded {
   readonly isDoubt: boolean
   /** The table has exactly this row now, or for a DELETE has none with its key. */
   readonly isTrue: boolean
+  /**
+   * `Left` says that the row has gone to another tenant or to none: by this DELETE, or at some time after this PUT.
+   * `Rekeyed` says that the next change is the row of this DELETE under another key, in the same tenant if it has one.
+   */
+  readonly fate?: "Left" | "Rekeyed" | undefined
 }
 
 /** A pending row that stands for changes which cannot be carried. */

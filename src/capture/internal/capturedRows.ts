@@ -141,14 +141,18 @@ export const changeMaker = (table: FittedTable, reader: ValueReader) => {
 
 type ChangeMaker = ReturnType<typeof changeMaker>
 
+/** Whether two changes to a table go to the same stream. */
+export const shareTenant = (table: FittedTable, one: RowChange, other: RowChange): boolean =>
+  splitKey(table, one.key).tenant === splitKey(table, other.key).tenant
+
 /**
  * A row that one UPDATE has given another key. In a stream of many tables it says so, so that a copy can do the same.
  * A tenant learns nothing of the key that a row had in another.
  */
 export const movedFrom = (table: FittedTable, row: RowChange, previous: RowChange | undefined): RowChange => {
   if (previous === undefined || table.name === undefined || previous.key === row.key) return row
-  const { key, tenant } = splitKey(table, previous.key)
-  if (tenant !== splitKey(table, row.key).tenant) return row
+  if (!shareTenant(table, previous, row)) return row
+  const { key } = splitKey(table, previous.key)
   return { ...row, extraHeaders: { ...row.extraHeaders, [PREVIOUS_KEY]: encodeURIComponent(key) } }
 }
 

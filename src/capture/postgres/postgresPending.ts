@@ -15,10 +15,22 @@ import {
   MOST_ROW_BYTES,
   movedFrom,
   type RowChange,
-  rowTooLarge
+  rowTooLarge,
+  shareTenant
 } from "../internal/capturedRows.js"
 import { explainRefusal } from "./postgresInstall.js"
-import { atKey, POSTGRES_VALUES, type PostgresNames, READ_SETTINGS, reading, rowText } from "./postgresSql.js"
+import {
+  atEqualKey,
+  atKey,
+  hasOtherTenant,
+  isCapturedAs,
+  POSTGRES_VALUES,
+  type PostgresNames,
+  READ_SETTINGS,
+  reading,
+  rowText
+} from "./postgresSql.js"
+import { LEFT_IMAGE } from "./postgresTriggers.js"
 
 /**
  * The planner cannot know how few pending rows there are. The wait for a table's lock ends before PostgreSQL looks for a
@@ -53,21 +65,30 @@ interface Checked {
 
 const forEachLayout = (tables: ReadonlyArray<FittedTable>, test: (table: FittedTable) => string) =>
   tables.length === 0
-    ? "NULL::boolean"
+    ? "NULL"
     : `CASE layout ${tables.map((table) => `WHEN ${table.layout} THEN ${test(table)}`).join(" ")} END`
+
+/** What the table says about a recorded row. It has `left` if the row with its key is in another tenant or in none. */
+type Verdict = "true" | "false" | "left"
+
+/** SQL for a `Verdict`, which takes one look at the key's index. */
+const verdictOf = (table: FittedTable) => {
+  const isSame = `${rowText("t", table)} COLLATE "C" = p.image`
+  const found = table.tenantColumn
+    ? `CASE WHEN ${hasOtherTenant("t", table, "p.new_key")} THEN 'left'
+        WHEN ${isCapturedAs(table, "p.new_key")} AND ${isSame} THEN 'true' END ${atEqualKey(table, "p.new_key")}`
+    : `(${isSame})::text ${atKey(table, "p.new_key")}`
+  return `coalesce((SELECT ${found} LIMIT 1), 'false')`
+}
 
 /** One statement, so that the rows, the truth about them and whether there are more are all of one moment. */
 const batchStatement = (pending: string, { puts, removals }: Checked, limit: number) => {
   // A scalar subquery, because EXISTS may be planned as a hash of the whole table.
   const isGone = forEachLayout(removals, (table) => `(SELECT true ${atKey(table, "p.old_key")} LIMIT 1) IS NULL`)
-  const isThere = forEachLayout(
-    puts,
-    (table) =>
-      `(SELECT ${rowText("t", table)} COLLATE "C" ${atKey(table, "p.new_key")} LIMIT 1) IS NOT DISTINCT FROM p.image`
-  )
+  const verdict = forEachLayout(puts, verdictOf)
   return `WITH oldest AS MATERIALIZED (${oldestOf(pending, limit, LENGTH_OF_CHANGE)})
     SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
-      CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${isThere} END,
+      CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${verdict} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
       CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END, new_key IS NOT NULL
     FROM oldest AS p WHERE fits ORDER BY place`
@@ -80,27 +101,37 @@ type BatchRow = readonly [
   oldKey: Array<string> | null,
   isGone: Flag,
   image: string | null,
-  isThere: Flag,
+  verdict: Verdict | null,
   hasMore: Flag,
   file: string | null,
   isPut: boolean
 ]
 
+/** What has become of the row whose old key a pending row deletes. `row` is what that pending row puts. */
+const fateOf = (table: FittedTable, removal: RowChange, row: RowChange | undefined, image: string | null) => {
+  if (row) return shareTenant(table, removal, row) ? "Rekeyed" : "Left"
+  return image === LEFT_IMAGE ? "Left" : undefined
+}
+
 /** Stops before a row that has arrived too late for its table to be checked. Throws `InvalidInput` for one that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
   const layouts = byLayout(capture, POSTGRES_VALUES)
   const recorded: Array<Recorded> = []
-  for (const [count, [, layout, oldKey, isGone, image, isThere, , , isPut]] of rows.entries()) {
+  for (const [count, [, layout, oldKey, isGone, image, verdict, , , isPut]] of rows.entries()) {
     const known = layouts(layout)
     if (!known) return { recorded, count, gap: gapAt(layout, image) }
-    if ((oldKey && isGone === null) || (isPut && isThere === null)) return { recorded, count, gap: undefined }
+    if ((oldKey && isGone === null) || (isPut && verdict === null)) return { recorded, count, gap: undefined }
     const { put, remove, table } = known
     const removal = oldKey ? remove(oldKey) : undefined
-    // Under a deferred key, another row may have taken this one's place already.
-    if (removal) recorded.push({ change: removal, isDoubt: table.isKeyDeferrable === true, isTrue: isGone === true })
-    if (isThere === null) continue
-    if (image === null) throw rowTooLarge(table)
-    recorded.push({ change: movedFrom(table, put(fieldsOfRow(image)), removal), isDoubt: false, isTrue: isThere })
+    if (isPut && image === null) throw rowTooLarge(table)
+    const row = isPut ? movedFrom(table, put(fieldsOfRow(image!)), removal) : undefined
+    if (removal) {
+      // Under a deferred key, another row may have taken this one's place already.
+      const isDoubt = table.isKeyDeferrable === true
+      recorded.push({ change: removal, isDoubt, isTrue: isGone === true, fate: fateOf(table, removal, row, image) })
+    }
+    const fate = verdict === "left" ? "Left" : undefined
+    if (row) recorded.push({ change: row, isDoubt: false, isTrue: verdict === "true", fate })
   }
   return { recorded, count: rows.length, gap: undefined }
 }

@@ -25,7 +25,7 @@ import { SHORT_READ_SETTINGS } from "./postgresPending.js"
 import {
   codeOf,
   compareKey,
-  isCaptured,
+  isRowCaptured,
   keyColumn,
   keyTexts,
   POSTGRES_VALUES,
@@ -66,7 +66,7 @@ const putOf = (table: FittedTable) => {
 export const nameBadRow = (database: Database, table: FittedTable) => (error: CaptureFailure): Call<never> => {
   if (codeOf(error) !== "22P05" && codeOf(error) !== "22021") return Effect.fail(explainRefusal(error))
   const rows = `SELECT ${rowText("t", table)}, array_to_string(${keyTexts("t", table)}, ', ')
-    FROM ${qualifiedName(table)} AS t WHERE ${isCaptured(table)}`
+    FROM ${qualifiedName(table)} AS t WHERE ${isRowCaptured(table)}`
   const search = `DECLARE image text; key text;
     BEGIN
       FOR image, key IN EXECUTE ${quoteAnyText(rows)} LOOP PERFORM convert_to(image, 'UTF8'); END LOOP;
@@ -87,7 +87,7 @@ const rowsAfterKey = (table: FittedTable, isFirst: boolean) => {
   const { keyTerms } = table
   const sorted = keyTerms.map((term, index) => `${keyColumn(term)} AS k${index}`).join(", ")
   const order = keyTerms.map((_, index) => `k${index}`).join(", ")
-  const image = `CASE WHEN ${isCaptured(table)} THEN ${rowText("t", table)} END`
+  const image = `CASE WHEN ${isRowCaptured(table)} THEN ${rowText("t", table)} END`
   const branch = (
     condition: string
   ) => `(SELECT ${sorted}, ${keyTexts("t", table)} AS key, ${image} AS image FROM ${qualifiedName(table)} AS t
@@ -119,7 +119,7 @@ export const postgresReads = (database: Database): Pick<CaptureDialect, "lookUp"
         SELECT ${rowText("t", table)} FROM json_array_elements(readings) AS reading,
           LATERAL (SELECT ARRAY(SELECT json_array_elements_text(reading)) AS texts) AS wanted, LATERAL (
           SELECT * FROM ${qualifiedName(table)} AS t WHERE ${terms.join(" AND ")} AND ${
-            isCaptured(table)
+            isRowCaptured(table)
           } OFFSET 0) AS t LIMIT 1) AS image
       FROM json_array_elements($1::json) WITH ORDINALITY AS keys(readings, place)`
     const changes: Array<RowChange> = []

@@ -14,7 +14,7 @@ import { changeMaker, converting, MOST_ROW_BYTES, type RowChange, rowTooLarge } 
 import { explainRefusal, LOCK_TIMEOUT } from "./postgresInstall.js"
 import { nameBadRow } from "./postgresReads.js"
 import {
-  isCaptured,
+  isRowCaptured,
   POSTGRES_VALUES,
   type PostgresNames,
   qualifiedName,
@@ -45,7 +45,7 @@ const readTable = Effect.fnUntraced(
     yield* query(
       `DECLARE seed NO SCROLL CURSOR FOR
        SELECT CASE WHEN octet_length(image) <= ${SMALL_ROW_BYTES} THEN image ELSE concat_ws(' ', octet_length(image), tableoid, ctid) END
-       FROM (SELECT tableoid, ctid, ${image} AS image ${from} WHERE ${isCaptured(table)} OFFSET 0) AS rows`
+       FROM (SELECT tableoid, ctid, ${image} AS image ${from} WHERE ${isRowCaptured(table)} OFFSET 0) AS rows`
     )
     const startFetch = Effect.fork(query<readonly [string]>(`FETCH ${FETCHED_ROWS} FROM seed`))
     for (let fetching = yield* startFetch, isLast = false; !isLast;) {

@@ -94,7 +94,7 @@ export const andHasTenant = (row: string, { tenantColumn }: FittedTable): string
   tenantColumn ? ` AND ${row}.${quoteName(tenantColumn.name)} IS NOT NULL` : ""
 
 /** The condition that the row `t` is captured. */
-export const isCaptured = (table: FittedTable): string => `${table.filter ?? "true"}${andHasTenant("t", table)}`
+export const isRowCaptured = (table: FittedTable): string => `${table.filter ?? "true"}${andHasTenant("t", table)}`
 
 /** A column of the key of the row `t`, as its index has it. */
 export const keyColumn = ({ collate, name, type }: KeyTerm): string => `t.${quoteName(name)}::${type} ${collate}`
@@ -103,10 +103,25 @@ export const keyColumn = ({ collate, name, type }: KeyTerm): string => `t.${quot
 export const compareKey = (term: KeyTerm, operator: "=" | ">", texts: string, index: number): string =>
   `${keyColumn(term)} OPERATOR(${term.operatorSchema}.${operator}) (${texts})[${index + 1}]::${term.type}`
 
-/** The end of a query for the captured row with a recorded key, which is called `t`. Equal keys may be spelt differently. */
-export const atKey = (table: FittedTable, texts: string): string => `FROM ${qualifiedName(table)} AS t
-   WHERE ${table.keyTerms.map((term, index) => compareKey(term, "=", texts, index)).join(" AND ")}
-     AND ${recordedKeyTexts("t", table)} = ${texts} AND ${isCaptured(table)}`
+/** The end of a query for the row `t` that the key's index finds for a recorded key, whether or not it is captured. */
+export const atEqualKey = (table: FittedTable, texts: string): string => `FROM ${qualifiedName(table)} AS t
+   WHERE ${table.keyTerms.map((term, index) => compareKey(term, "=", texts, index)).join(" AND ")}`
+
+/** The condition that this row is captured under that very key. Equal keys may be spelt differently. */
+export const isCapturedAs = (table: FittedTable, texts: string): string =>
+  `${recordedKeyTexts("t", table)} = ${texts} AND ${isRowCaptured(table)}`
+
+/** The condition that a row of a partitioned table has another tenant than a recorded key, or none. */
+export const hasOtherTenant = (row: string, table: FittedTable, texts: string): string => {
+  const { name } = table.tenantColumn!
+  const value = `${row}.${quoteName(name)}`
+  const place = recordedKeyOf(table).findIndex((column) => column.name === name)
+  return `(${value} IS NULL OR concat(${value}) COLLATE "C" <> (${texts})[${place + 1}])`
+}
+
+/** The end of a query for the captured row with a recorded key, which is called `t`. */
+export const atKey = (table: FittedTable, texts: string): string =>
+  `${atEqualKey(table, texts)} AND ${isCapturedAs(table, texts)}`
 
 /** PostgreSQL's code for an error, if it is one of the database's. */
 export const codeOf = (error: CaptureFailure): unknown =>

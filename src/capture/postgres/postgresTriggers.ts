@@ -11,10 +11,21 @@ import { quoteName, quoteText } from "../../database/names.js"
 import type { FittedTable } from "../internal/Capture.js"
 import { gapLayoutOf } from "../internal/CaptureDialect.js"
 import { mentionedIn } from "../internal/sqlText.js"
-import { andHasTenant, isCaptured, quoteAnyText, recordedKeyTexts, rowText, triggerSettings } from "./postgresSql.js"
+import {
+  andHasTenant,
+  hasOtherTenant,
+  isRowCaptured,
+  quoteAnyText,
+  recordedKeyTexts,
+  rowText,
+  triggerSettings
+} from "./postgresSql.js"
 
 /** TRUNCATE records a deletion for each of up to so many rows. Past that, comparing with the table is cheaper. */
 const MOST_TRUNCATED_ROWS = 100_000
+
+/** The image of a pending row whose row has left its tenant and is now in no stream. No row has this text. */
+export const LEFT_IMAGE = ""
 
 /** A trigger function, as the catalog has it. */
 export interface TriggerFunction {
@@ -49,6 +60,9 @@ export const rowFunction = (
     const columns = mentionedIn(filter, allColumns).map(({ name }) => `${row}.${quoteName(name)} AS ${quoteName(name)}`)
     return ` AND (SELECT ${filter} FROM (SELECT ${columns.join(", ")}) AS t)`
   }
+  const markIfLeft = table.tenantColumn === undefined ? "" : `
+    ELSIF TG_OP = 'UPDATE' AND old_row IS NOT NULL AND ${hasOtherTenant("NEW", table, "old_key")} THEN
+      new_row := ${quoteText(LEFT_IMAGE)};`
   const body = `${filter === undefined ? "" : "\n#variable_conflict use_column"}
 DECLARE old_row text; new_row text; old_key text[]; new_key text[];
 BEGIN
@@ -60,7 +74,7 @@ BEGIN
     END IF;
     IF TG_OP <> 'DELETE'${andHasTenant("NEW", table)}${andPasses("NEW")} THEN
       new_row := ${rowText("NEW", table)};
-      new_key := ${recordedKeyTexts("NEW", table)};
+      new_key := ${recordedKeyTexts("NEW", table)};${markIfLeft}
     END IF;
   EXCEPTION WHEN OTHERS THEN
     INSERT INTO ${pending} (layout, image) VALUES (${gapLayoutOf(table)}, left(SQLERRM, 500));
@@ -81,7 +95,7 @@ export const truncateFunction = (table: FittedTable, { name: pending, oid }: Pen
   const start = `INSERT INTO ${pending} (layout, old_key) SELECT ${table.layout}, ${
     recordedKeyTexts("t", table)
   } FROM ONLY `
-  const end = ` AS t WHERE ${isCaptured(table)} LIMIT ${MOST_TRUNCATED_ROWS + 1}`
+  const end = ` AS t WHERE ${isRowCaptured(table)} LIMIT ${MOST_TRUNCATED_ROWS + 1}`
   const body = `
 DECLARE listed bigint;
 BEGIN

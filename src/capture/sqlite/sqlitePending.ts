@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
+import type { ColumnDescription } from "../../model/TableDescription.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import { type CaptureDialect, type Gap, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
 import {
@@ -16,7 +17,7 @@ import {
 } from "../internal/capturedRows.js"
 import { olderTablesOf, pendingTableOf, slotsFor } from "./sqliteNames.js"
 import { hasTwin, parameterOf, readBatch, SQLITE_VALUES, twinKeys } from "./sqliteRows.js"
-import { areSame, hasKey, isCaptured, valuesOf } from "./sqliteTriggers.js"
+import { areSame, hasEqualKey, hasKey, isRowCaptured, valuesOf } from "./sqliteTriggers.js"
 
 /** The write lock is held while rows are carried, and a whole batch would take some hundreds of milliseconds. */
 const MOST_CARRIED_ROWS = 1000
@@ -27,25 +28,38 @@ const UNKNOWN_TABLE = { table: "", description: { database: "sqlite", columns: [
 /** The pending row. No table of the user's can have this name. */
 const ROW = "datareplication_row"
 
-/** SQL for what the table says about a pending row: 1 if it is true, 0 if not, and 2 if its key has a twin. */
+/**
+ * SQL for what the table says about a pending row: 1 if it is true, 0 if not, 2 if its key has a twin, and 3 if the row
+ * with its key is in another tenant or in none.
+ */
 const verdictOf = (table: FittedTable) => {
   const columns = recordedColumnsOf(table)
   const key = recordedKeyOf(table)
-  const filter = isCaptured(table)
+  const filter = isRowCaptured(table)
   const name = quoteName(table.table)
   const slots = slotsFor(columns).map((slot) => `${ROW}.${slot}`)
-  const keyOfRow = key.map((term) => slots[columns.findIndex((column) => column.name === term.name)]!)
+  const slotOf = (wanted: ColumnDescription) => slots[columns.findIndex((column) => column.name === wanted.name)]!
+  const keyOfRow = key.map(slotOf)
   const isThere = `EXISTS (SELECT 1 FROM ${name}
     WHERE ${hasKey(table, keyOfRow)} AND ${filter} AND ${areSame(valuesOf(name, columns), slots)})`
   const isGone = `NOT EXISTS (SELECT 1 FROM ${name} WHERE ${hasKey(table, slots.slice(0, key.length))} AND ${filter})`
+  const { tenantColumn } = table
+  const hasLeft = tenantColumn && `EXISTS (SELECT 1 FROM ${name}
+    WHERE ${hasEqualKey(table, keyOfRow)} AND NOT ${areSame(valuesOf(name, [tenantColumn]), [slotOf(tenantColumn)])})`
   // Where a twin is left after a deletion, the key is looked up.
-  return `CASE WHEN ${ROW}.kind = 'put' THEN ${isThere} * (1 + ${hasTwin(table, keyOfRow[0]!) ?? 0})
+  return `CASE WHEN ${ROW}.kind = 'put'
+    THEN CASE WHEN ${isThere} THEN 1 + ${hasTwin(table, keyOfRow[0]!) ?? 0} WHEN ${hasLeft ?? 0} THEN 3 ELSE 0 END
     ELSE ${isGone} AND NOT ${hasTwin(table, slots[0]!) ?? 0} END`
 }
 
 /** A row's cells are its slots, and then these. */
 const TRAILING = ["id", "layout", "kind"]
 const idOf = (cells: Cells, width: number) => Number(cells[width])
+
+const fateOf = (kind: string | undefined, verdict: string | undefined): Recorded["fate"] => {
+  if (kind === "left" || verdict === "3") return "Left"
+  return kind === "moved" ? "Rekeyed" : undefined
+}
 
 /** Throws `InvalidInput` for a row that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number) => {
@@ -61,7 +75,7 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number)
     const change = kind === "put" ? movedFrom(known.table, known.put(cells), moved) : known.remove(cells)
     moved = kind === "moved" ? change : undefined
     if (verdict === "2") throw twinKeys(known.table, change.key)
-    recorded.push({ change, isDoubt: kind === "doubt", isTrue: verdict === "1" })
+    recorded.push({ change, isDoubt: kind === "doubt", isTrue: verdict === "1", fate: fateOf(kind, verdict) })
   }
   return { recorded, gap }
 }

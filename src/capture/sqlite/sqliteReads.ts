@@ -24,7 +24,7 @@ import {
 import { rowIdOf } from "./sqliteCatalog.js"
 import { pendingTableOf } from "./sqliteNames.js"
 import { hasTwin, parameterOf, readBatch, SQLITE_VALUES, twinKeys } from "./sqliteRows.js"
-import { isCaptured, valuesOf } from "./sqliteTriggers.js"
+import { isRowCaptured, valuesOf } from "./sqliteTriggers.js"
 
 /** Another connection to the file, in a transaction, unless there is no file. */
 export type OpenReader = Effect.Effect<Query | undefined, RepositoryError, Scope.Scope>
@@ -56,7 +56,7 @@ const lookUpWith = (query: Query) => Effect.fnUntraced(function*(table: FittedTa
   const keyColumns = keyColumnsOf(table.description)
   const values = valuesOf(name, recordedColumnsOf(table))
   const terms = table.keyTerms.map((term) => `${name}.${quoteName(term.name)} = ? ${term.collate}`)
-  const from = `FROM ${name} WHERE ${terms.join(" AND ")} AND ${isCaptured(table)}`
+  const from = `FROM ${name} WHERE ${terms.join(" AND ")} AND ${isRowCaptured(table)}`
   const deadline = Date.now() + MOST_LOOK_UP_MILLIS
   const changes: Array<RowChange> = []
   let bytes = 0
@@ -101,7 +101,7 @@ const readAll = Effect.fnUntraced(function*<E>(
   }
   // It ends with an empty batch, since rows may be added between the two statements of one.
   for (let parameters: ReadonlyArray<unknown> = []; true; yield* yieldToEventLoop) {
-    const conditions = [parameters.length === 0 ? "1" : isLater, copy ? "1" : isCaptured(table)]
+    const conditions = [parameters.length === 0 ? "1" : isLater, copy ? "1" : isRowCaptured(table)]
     const from = `FROM ${name} WHERE ${conditions.join(" AND ")} ORDER BY ${sorted}`
     const { rows } = yield* readBatch(query, { table, values, flags: twin ? [twin] : [], from, parameters })
     if (rows.length === 0) return
@@ -128,7 +128,7 @@ export const sqliteReads = (
   /** A database in memory has only one connection, on which rows are written between our reads. So its tables are copied. */
   const copyOf = (table: FittedTable) => {
     const copy = `datareplication_${randomToken()}`
-    const select = `SELECT * FROM ${quoteName(table.table)} WHERE ${isCaptured(table)}`
+    const select = `SELECT * FROM ${quoteName(table.table)} WHERE ${isRowCaptured(table)}`
     return Effect.acquireRelease(
       Effect.as(query(`CREATE TEMPORARY TABLE ${copy} AS ${select}`), copy),
       () => Effect.ignore(query(`DROP TABLE ${copy}`))

@@ -18,10 +18,10 @@ import { newValueOf } from "./sqliteExpressions.js"
 import { slotsFor, triggerPrefix } from "./sqliteNames.js"
 
 /**
- * What a pending row says. `moved` deletes the old key of the row that comes next. `outside` is only for the next trigger:
- * the row was not inside the filter.
+ * What a pending row says. `moved` deletes the old key of the row that comes next, and `left` that of a row which has
+ * gone to another tenant or to none. `outside` is only for the next trigger: the row was not inside the filter.
  */
-export type PendingKind = "put" | "delete" | "moved" | "doubt" | "outside"
+export type PendingKind = "put" | "delete" | "moved" | "left" | "doubt" | "outside"
 
 type Named = ReadonlyArray<{ readonly name: string }>
 
@@ -47,14 +47,19 @@ const allOf = (tests: ReadonlyArray<string | undefined>) => tests.filter(Boolean
 const onlyIf = (...tests: ReadonlyArray<string | undefined>) => tests.some(Boolean) ? ` WHERE ${allOf(tests)}` : ""
 
 /** The condition that the table's row is captured. */
-export const isCaptured = (table: FittedTable): string =>
+export const isRowCaptured = (table: FittedTable): string =>
   allOf([table.filter, hasTenant(quoteName(table.table), table)]) || "1"
+
+/** The condition that the key's index finds the table's row for a recorded key, whatever its tenant. */
+export const hasEqualKey = ({ keyTerms, table }: FittedTable, values: ReadonlyArray<string>): string =>
+  valuesOf(quoteName(table), keyTerms)
+    .map((stored, index) => `${stored} IS ${values[index]} ${keyTerms[index]!.collate}`)
+    .join(" AND ")
 
 /** The condition that the table's row has a recorded key. The first part uses its index, and the second tells "a" from "A". */
 export const hasKey = (table: FittedTable, values: ReadonlyArray<string>): string => {
   const stored = valuesOf(quoteName(table.table), recordedKeyOf(table))
-  const indexed = table.keyTerms.map(({ collate }, index) => `${stored[index]} IS ${values[index]} ${collate}`)
-  return `${indexed.join(" AND ")} AND ${areSame(stored, values)}`
+  return `${hasEqualKey(table, values)} AND ${areSame(stored, values)}`
 }
 
 /** Where NULL is not allowed, REPLACE writes the default instead, after the BEFORE triggers. */
@@ -113,7 +118,7 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
   const record = (kind: PendingKind, values: ReadonlyArray<string>, rest: string) => insert(`'${kind}'`, values, rest)
   const isUnchanged = (some: Named) => areSame(valuesOf("OLD", some), valuesOf("NEW", some))
   const isInside = (key: ReadonlyArray<string>) =>
-    `EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(fitted, key)} AND ${isCaptured(fitted)})`
+    `EXISTS (SELECT 1 FROM ${table} WHERE ${hasKey(fitted, key)} AND ${isRowCaptured(fitted)})`
 
   // A row with the very key that is written needs no doubt, unless the new row may be outside the filter or in
   // another tenant.
@@ -158,8 +163,7 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
   if (filter === undefined) {
     const hadTenant = hasTenant("OLD", fitted)
     const getsTenant = hasTenant("NEW", fitted)
-    // No row comes next if it has lost its tenant.
-    const oldKeyKind = getsTenant ? `CASE WHEN ${getsTenant} THEN 'moved' ELSE 'delete' END` : "'moved'"
+    const oldKeyKind = tenantColumn ? `CASE WHEN ${isUnchanged(tenant)} THEN 'moved' ELSE 'left' END` : "'moved'"
     // A BEFORE trigger cannot be sure of a generated value.
     const keyToBe = tenant.some(({ isGenerated }) => isGenerated) ? undefined : newKey
     return [
@@ -178,6 +182,9 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
   const mayMove = `NOT ${isUnchanged([...keyTerms, ...filtered])}`
   const wasInside = `EXISTS (SELECT 1 FROM ${pending} WHERE id = (SELECT max(id) FROM ${pending})
     AND layout = ${layout} AND kind = 'doubt' AND ${areSame(slotsFor(keyColumns), oldKey)})`
+  const oldKeyKind = tenantColumn
+    ? `CASE WHEN NOT ${isUnchanged(tenant)} THEN 'left' WHEN ${isInside(newKey)} THEN 'moved' ELSE 'delete' END`
+    : "'delete'"
   return [
     trigger("before_insert", "BEFORE INSERT", [...prelude, ...doubts(undefined)]),
     trigger("before_update", beforeUpdate, [
@@ -189,7 +196,7 @@ export const triggerStatements = (fitted: FittedTable, found: SqliteTable, pendi
     trigger("before_delete", "BEFORE DELETE", [record("delete", oldKey, ` WHERE ${isInside(oldKey)}`)]),
     trigger("after_insert", "AFTER INSERT", [record("put", row, ` WHERE ${isInside(newKey)}`)]),
     trigger("after_update", "AFTER UPDATE", [
-      record("delete", oldKey, ` WHERE ${mayMove} AND ${wasInside} AND NOT ${isInside(oldKey)}`),
+      insert(oldKeyKind, oldKey, ` WHERE ${mayMove} AND ${wasInside} AND NOT ${isInside(oldKey)}`),
       record(
         "put",
         row,
