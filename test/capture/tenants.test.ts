@@ -25,6 +25,7 @@ import { pathOf } from "../../src/server/internal/requestTarget.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { tailOf } from "../../src/storage/storedRecords.js"
 import { messageOf } from "../replication/columns/copies.js"
+import { newTablesCopy } from "../replication/tables/tableCopies.js"
 import { collect, eventually } from "../support/data.js"
 import { awaitKey, catchUp, contentOf } from "../support/replicas.js"
 import { health, KINDS, recordsOf, settled, testOn, watchFeed } from "./captured.js"
@@ -363,5 +364,20 @@ testOn("SQLite")(
     yield* run("CREATE TABLE doc (id TEXT PRIMARY KEY, owner TEXT); INSERT INTO doc VALUES ('$table/x', 'a')")
     yield* partition()
     expect(yield* collect(TableCapture.check({ bucket: "docs" }))).toEqual([])
+  })
+)
+
+testOn("PostgreSQL")(
+  "an enum of tenants does not tell them each other's names",
+  Effect.fnUntraced(function*(run) {
+    yield* run(`CREATE TYPE customer AS ENUM ('a', 'secret'); CREATE TYPE mood AS ENUM ('calm');
+      CREATE TABLE doc (id int PRIMARY KEY, owner customer, shared customer[], mood mood); INSERT INTO doc VALUES (1, 'a')`)
+    yield* partitionAll()
+    const records = JSON.stringify(yield* recordsOf(urlOf("a")))
+    expect(records).toContain("calm")
+    expect(records).not.toContain("secret")
+    const copy = yield* newTablesCopy("PostgreSQL")
+    yield* copy.catchUp({ url: urlOf("a") })
+    expect(yield* copy.rows("SELECT owner FROM doc")).toBe("a")
   })
 )

@@ -28,6 +28,8 @@ export const describeForStream = Effect.fnUntraced(
   function*(dialect: CaptureDialect, table: FittedTable, before: StreamTable | undefined) {
     const { columns, database, key } = table.description
     const details = yield* dialect.detailsOf(table)
+    // The labels of an enum that names tenants would tell each of them who the others are.
+    const tenantLabels = JSON.stringify(details.columns.get(table.tenantColumn?.name ?? "")?.labels)
     const captured = new Set(columns.map(({ name }) => name))
     const isKeyIndex = ({ columns: indexed, isUnique }: StreamTable["indexes"][number]) =>
       isUnique && JSON.stringify(indexed.map(({ name }) => name)) === JSON.stringify(key)
@@ -43,7 +45,7 @@ export const describeForStream = Effect.fnUntraced(
           fullType,
           isRequired: isRequired || key.includes(column.name),
           ...collation && { collation },
-          ...labels && { labels }
+          ...labels && JSON.stringify(labels) !== tenantLabels && { labels }
         }
       }),
       key,
