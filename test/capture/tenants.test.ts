@@ -3,11 +3,13 @@ import { SqlClient } from "@effect/sql/SqlClient"
 import { expect } from "@effect/vitest"
 import {
   Compaction,
+  FeedConsumer,
   FeedProducer,
   Metrics,
   Offset,
   ReplicaSink,
   Replicator,
+  StartFrom,
   StreamClient,
   tenantStream
 } from "effect-datareplication"
@@ -251,6 +253,31 @@ for (const kind of KINDS) {
         return (yield* streamOf("docs/a")).firstStoredPage > 0
       }))
       expect(Object.keys((yield* catchUp(follower, urlOf("a"))).records)).toHaveLength(id - 8)
+    })
+  )
+
+  test(
+    "a tenant that has gone quiet loses all of its history, and its replica goes on afterwards",
+    Effect.fnUntraced(function*(run) {
+      yield* run(DOCS)
+      yield* partition()
+      yield* run("INSERT INTO doc VALUES (5, 'a'); DELETE FROM doc WHERE owner = 'a'")
+      yield* settled(urlOf("a"))
+      const follower = yield* ReplicaSink.memory()
+      yield* catchUp(follower, urlOf("a"))
+      const read = (start: StartFrom) => collect(FeedConsumer.streamEntities(`${urlOf("a")}/feed`, start))
+      expect(yield* read(StartFrom.beginning)).toHaveLength(4)
+
+      yield* partition({ retain: "100 millis" })
+      yield* eventually(Effect.map(streamOf("docs/a"), ({ firstStoredPage }) => firstStoredPage === 1))
+      expect(yield* streamOf("docs/a")).toMatchObject({ retainedOffset: 4, snapshot: { offset: 4, parts: 0 } })
+      expect(yield* Effect.flatMap(HttpClient.get(`${urlOf("a")}/feed`), ({ text }) => text)).not.toContain("owner")
+      expect(yield* read(StartFrom.beginning)).toEqual([])
+      expect(yield* Effect.flip(read(StartFrom.timestamp(new Date(0))))).toMatchObject({ _tag: "FeedNotOldEnough" })
+
+      yield* partition({ retain: "1 day" })
+      yield* Effect.zipRight(run("INSERT INTO doc VALUES (6, 'a')"), settled(urlOf("a")))
+      expect(yield* catchUp(follower, urlOf("a"))).toEqual({ loads: 0, records: { 6: '{"id":6,"owner":"a"}' } })
     })
   )
 

@@ -134,7 +134,7 @@ const journalOf = ({ fresh, writers = [] }: Commit, plan: Plan | undefined): Jou
  */
 export const markToKeep = ({ id, newestPage: shown, stagedPage }: StreamRecord, plan: Plan): KeptMark | undefined =>
   // If batches are staged, the first of them has kept it.
-  shown && !stagedPage && plan.assignments[0]?.pageId === shown.id
+  shown && shown.count > 0 && !stagedPage && plan.assignments[0]?.pageId === shown.id
     ? { stream: id, offset: endOf(shown), mark: markOf(shown) }
     : undefined
 

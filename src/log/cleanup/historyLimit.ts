@@ -7,12 +7,14 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { millisOfMicros } from "../../internal/calendar.js"
+import { PageId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { endOf, type StreamRecord } from "../../storage/storedRecords.js"
+import { withStream } from "../append/recovery.js"
 import type { FoldOptions } from "../LogOptions.js"
 import { pageAtOffset, pageAtTime, pageById } from "../read/logReads.js"
 import { compact } from "../snapshots/compact.js"
-import { requireStream } from "../streams/streamRecords.js"
+import { requireStream, saveStream } from "../streams/streamRecords.js"
 import { oldestReadableOffset, trimTo } from "./retention.js"
 
 /** A snapshot up to this size is cheap to write again. A larger one has to free a share of its size. */
@@ -25,6 +27,29 @@ const SLOW_DOWNLOAD_BYTES_PER_MILLISECOND = 100
 
 /** Whether a stream has a page that could ever be trimmed. It reads nothing. */
 export const hasSealedPage = ({ firstPage, newestPage }: StreamRecord): boolean => (newestPage?.id ?? 0) > firstPage
+
+/** Whether a stream's newest page has entities that are all older than the limit. It reads nothing. */
+export const hasOldNewestPage = (
+  { newestPage, stagedPage }: StreamRecord,
+  retainMillis: number,
+  now: number
+): boolean =>
+  newestPage !== undefined && newestPage.count > 0 && !stagedPage
+  && millisOfMicros(newestPage.lastModified) + retainMillis < now
+
+/** Seals such a page, so that it can be trimmed, by starting an empty one. That has the same mark, since it ends there too. */
+export const sealOldNewestPage = (store: Repositories, name: string, retainMillis: number) =>
+  withStream(
+    store,
+    name,
+    Effect.fnUntraced(function*(stream) {
+      if (!hasOldNewestPage(stream, retainMillis, yield* Clock.currentTimeMillis)) return stream
+      const sealed = stream.newestPage!
+      yield* store.pages.save(stream.id, [sealed])
+      const newestPage = { ...sealed, id: PageId(sealed.id + 1), firstOffset: endOf(sealed), count: 0, bytes: 0 }
+      return yield* saveStream(store, { ...stream, newestPage })
+    })
+  )
 
 /** When the oldest page that is served will be older than the limit. The stream must not be empty. */
 export const oldestPageExpiresAt = (store: Repositories, stream: StreamRecord, retainMillis: number) =>
