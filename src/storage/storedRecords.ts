@@ -96,6 +96,8 @@ export interface TenantProgress {
   readonly recent: string
   /** When the last was made, in epoch milliseconds. */
   readonly writtenAt: number
+  /** Set while the tenants whose names come after this one have yet to get the descriptions with these keys. */
+  readonly describing?: { readonly keys: ReadonlyArray<string>; readonly after?: string | undefined } | undefined
 }
 
 /** A stream. Saving this one record is what makes any change to the stream visible. */
@@ -213,7 +215,15 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   hasTables: optional(Flag),
   problem: optional(Text),
   behind: optional(Text),
-  tenants: optional(Schema.Struct({ writes: Count, stagedFrom: optional(Count), recent: Text, writtenAt: Count })),
+  tenants: optional(
+    Schema.Struct({
+      writes: Count,
+      stagedFrom: optional(Count),
+      recent: Text,
+      writtenAt: Count,
+      describing: optional(Schema.Struct({ keys: Schema.Array(Text), after: optional(Text) }))
+    })
+  ),
   isTenant: optional(Flag),
   stagedAt: optional(Count),
   journal: optional(Schema.Struct({

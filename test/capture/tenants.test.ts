@@ -408,3 +408,19 @@ testOn("PostgreSQL")(
     expect(yield* copy.rows("SELECT owner FROM doc")).toBe("a")
   })
 )
+
+testOn("SQLite")(
+  "a new index is described to more tenants than one transaction takes",
+  Effect.fnUntraced(function*(run) {
+    yield* run(`${DOCS}; ${numbers(700)} INSERT INTO doc SELECT i + 10, 't' || (1000 + i) FROM n`)
+    yield* partitionAll()
+    yield* run("CREATE INDEX by_owner ON doc (owner)")
+    yield* eventually(Effect.map(recordsOf(urlOf("a")), (records) => records["$table/doc"]!.includes("by_owner")))
+    for (const value of ["t1498", "t1499", "t1700", "none"]) {
+      expect((yield* recordsOf(urlOf(value)))["$table/doc"]).toContain("by_owner")
+    }
+    expect(tailOf(yield* streamOf("docs/t1700"))).toBe(1)
+    yield* TableCapture.drop({ bucket: "docs" })
+    expect(yield* streamOf("docs/t1700")).not.toHaveProperty("isCaptured")
+  })
+)

@@ -23,7 +23,7 @@ import { BATCH_ROWS, MOST_SKIPPED_ROWS, type RowChange } from "../internal/captu
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { healthOf } from "../internal/tableHealth.js"
 import { describeForStream } from "../tables/descriptions.js"
-import { routeChanges, type Routing } from "../tenants/routeChanges.js"
+import { describeToSome, routeChanges, type Routing } from "../tenants/routeChanges.js"
 import { lookUpKeys } from "./lookUpKeys.js"
 import { settle } from "./settle.js"
 
@@ -40,10 +40,7 @@ const entityBatch = (stream: StreamRecord, changes: ReadonlyArray<RowChange>, ha
 const deliver = (routing: Routing, stream: StreamRecord, changes: ReadonlyArray<RowChange>, hasMore: boolean) =>
   routing.capture.partitionBy === undefined || changes.length === 0
     ? entityBatch(stream, changes, hasMore)
-    : Effect.map(
-      routeChanges(routing, stream, changes, hasMore),
-      (update): SourceBatch => ({ _tag: "Routed", count: changes.length, update, hasMore })
-    )
+    : routeChanges(routing, stream, changes, hasMore)
 
 /** Gives the cause of a failure that trying again would not mend. */
 const orCause = <A>(read: Call<A>) =>
@@ -155,6 +152,25 @@ const saveDrift = Effect.fnUntraced(function*(source: CaptureSource, before: Cap
   return keys.length > 0
 })
 
+const takePending = Effect.fnUntraced(function*(routing: Routing, stream: StreamRecord) {
+  const { capture, source } = routing
+  const known = yield* orCause(lookUpUnsettled(source, capture))
+  const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
+  const health = yield* healthOf(source, capture)
+  if (health._tag !== "Sound") return held(health.reason)
+  if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
+  const holdAll = (reason: string) => Effect.as(source.save(suspecting(capture)), held(reason))
+  if (read._tag !== "Read") return yield* holdAll(read.cause)
+  if (Either.isLeft(known)) return yield* holdAll(known.left)
+  const pending = read.batch
+  if (pending.gap) return yield* holdForGap(source, capture, pending.gap)
+  if (capture.skippedRows && !pending.hasMore) return yield* holdAll("a change to its table could not be carried")
+  const isRedescribed = health.capture !== capture && (yield* saveDrift(source, capture, health.capture))
+  if (isRedescribed) return yield* entityBatch(stream, [], true)
+  const { changes, hasMore } = yield* consume(source, capture, { ...known.right, pending })
+  return yield* deliver(routing, stream, changes, hasMore)
+})
+
 /** Takes a batch of a capture's changes, or finds that the stream has to be mended first. */
 export const takeCaptured = Effect.fnUntraced(
   function*(store: Repositories, source: CaptureSource, limits: PageLimits, stream: StreamRecord) {
@@ -162,21 +178,7 @@ export const takeCaptured = Effect.fnUntraced(
     if (!capture) return yield* entityBatch(stream, [], false)
     if (capture.older === "Triggers") return held("its triggers are being upgraded")
     if (capture.older === "Backlog") return yield* takeOlder(source, stream, capture)
-
-    const known = yield* orCause(lookUpUnsettled(source, capture))
-    const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
-    const health = yield* healthOf(source, capture)
-    if (health._tag !== "Sound") return held(health.reason)
-    if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
-    const holdAll = (reason: string) => Effect.as(source.save(suspecting(capture)), held(reason))
-    if (read._tag !== "Read") return yield* holdAll(read.cause)
-    if (Either.isLeft(known)) return yield* holdAll(known.left)
-    const pending = read.batch
-    if (pending.gap) return yield* holdForGap(source, capture, pending.gap)
-    if (capture.skippedRows && !pending.hasMore) return yield* holdAll("a change to its table could not be carried")
-    const isRedescribed = health.capture !== capture && (yield* saveDrift(source, capture, health.capture))
-    if (isRedescribed) return yield* entityBatch(stream, [], true)
-    const { changes, hasMore } = yield* consume(source, capture, { ...known.right, pending })
-    return yield* deliver({ store, source, limits, capture }, stream, changes, hasMore)
+    const routing = { store, source, limits, capture }
+    return yield* stream.tenants?.describing ? describeToSome(routing, stream) : takePending(routing, stream)
   }
 )

@@ -5,28 +5,43 @@
 import * as Effect from "effect/Effect"
 import { commit } from "../../log/append/commit.js"
 import { stamp } from "../../log/append/stampChanges.js"
+import { requireStream } from "../../log/streams/streamRecords.js"
 import { descriptionKeyOf, isRowOf } from "../../wire/tableKeys.js"
 import type { Capture, CapturedTable } from "../internal/Capture.js"
 import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
 import { keyInStream } from "../internal/tenantKeys.js"
 import { compareTables } from "../reconcile/compareTables.js"
-import { currentCapture, type Mending, underLease } from "../reconcile/Mending.js"
-import { routeChanges } from "../tenants/routeChanges.js"
+import { currentCapture, inSteps, type Mending, underLease } from "../reconcile/Mending.js"
+import { describeToSome, routeChanges } from "../tenants/routeChanges.js"
 import { descriptionRecords, removalOf } from "./descriptions.js"
 
 const stage = Effect.fnUntraced(function*(mending: Mending, capture: Capture, changes: ReadonlyArray<RowChange>) {
   const { source, store } = mending
+  const routing = { store, source, limits: {}, capture }
   if (changes.length === 0) return
   yield* underLease(
     mending,
     Effect.fnUntraced(function*(stream) {
       const content = stream.tenants
-        ? { fresh: [], update: yield* routeChanges({ store, source, limits: {}, capture }, stream, changes, true) }
+        ? { fresh: [], update: (yield* routeChanges(routing, stream, changes, true)).update }
         : { fresh: stamp(changes, Date.now(), stream.timeFloor, new Set()) }
       yield* commit(store, {}, stream, { pending: [], hasMore: true, ...content })
     })
   )
 })
+
+const describeToAll = (mending: Mending, capture: Capture) =>
+  inSteps(
+    mending,
+    Effect.gen(function*() {
+      const { name, source, store } = mending
+      const head = yield* requireStream(store, name)
+      if (!head.tenants?.describing) return false
+      const { update } = yield* describeToSome({ store, source, limits: {}, capture }, head)
+      yield* commit(store, {}, head, { pending: [], fresh: [], hasMore: true, update })
+      return true
+    })
+  )
 
 const isRowOfAny = (capture: Capture, tables: ReadonlySet<string>) => (key: string) =>
   isRowOf(tables, keyInStream(capture, key))
@@ -84,6 +99,8 @@ export const reconcileMembers = Effect.fnUntraced(function*(mending: Mending, ca
     ...departed.map((name) => removalOf(descriptionKeyOf(name))),
     ...descriptionRecords({ tables: copied })
   ])
+  // Readers get a table's description before its rows, as in a stream of their own.
+  if (capture.partitionBy !== undefined) yield* describeToAll(mending, capture)
   if (replaced.size > 0 || needing("Compare").length > 0) {
     yield* settleDifferences(mending, capture, needing("Compare", "Copy"), replaced)
   }

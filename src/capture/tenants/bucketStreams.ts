@@ -28,17 +28,16 @@ export const requireTenants = Effect.fnUntraced(
 )
 
 /** Gives `use` the names of the streams that are stored in a head's bucket, some at a time. */
-export const eachName = Effect.fnUntraced(function*<E>(
+const eachName = Effect.fnUntraced(function*<E>(
   source: CaptureSource,
   head: string,
-  use: (names: ReadonlyArray<string>) => Effect.Effect<unknown, E>,
-  atATime = TENANTS_AT_A_TIME
+  use: (names: ReadonlyArray<string>) => Effect.Effect<unknown, E>
 ) {
-  let names = yield* source.namesBeside(head, atATime)
+  let names = yield* source.namesBeside(head, TENANTS_AT_A_TIME)
   while (names.length > 0) {
     yield* use(names)
     yield* yieldToEventLoop
-    names = names.length < atATime ? [] : yield* source.namesBeside(head, atATime, names.at(-1))
+    names = names.length < TENANTS_AT_A_TIME ? [] : yield* source.namesBeside(head, TENANTS_AT_A_TIME, names.at(-1))
   }
 })
 

@@ -1,24 +1,30 @@
 // Writes a batch of a partitioned capture's changes to its tenants' streams, in the exclusive section of their head. A
-// row goes to the tenant that its key starts with (internal/tenantKeys.ts), and a table's description goes to all.
+// row goes to the tenant that its key starts with (internal/tenantKeys.ts), and a table's description goes to the
+// template at once, and then to all tenants, some with each batch.
 
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
+import { decodeRange } from "../../internal/bytes.js"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { commitTenants } from "../../log/append/commitTenants.js"
 import type { PageLimitOptions } from "../../log/LogOptions.js"
 import { afterWrites } from "../../log/streams/tenantProgress.js"
 import { type TenantRecord } from "../../log/streams/tenantStreams.js"
+import { JSON_TYPE } from "../../model/Body.js"
 import type { ContentId } from "../../model/ids.js"
+import { TextBody } from "../../model/internal/bodyMemory.js"
+import type { RoutedBatch } from "../../storage/internal/Source.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { lastPageOf, type StoredEntity, type StreamRecord } from "../../storage/storedRecords.js"
+import { lastPageOf, type StoredEntity, type StreamRecord, type TenantProgress } from "../../storage/storedRecords.js"
 import { contentIdSource, normalHeaders } from "../../wire/entities/entityCheck.js"
 import { bucketOf } from "../../wire/tenants.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 import { splitTenantKey } from "../internal/tenantKeys.js"
-import { eachName, requireTenants, TENANTS_AT_A_TIME } from "./bucketStreams.js"
-import { withNewTemplate, withOwnSnapshots } from "./template.js"
+import { removalOf } from "../tables/descriptions.js"
+import { requireTenants, TENANTS_AT_A_TIME } from "./bucketStreams.js"
+import { templateItems, withNewTemplate, withOwnSnapshots } from "./template.js"
 
 /**
  * Only whole pages are trimmed, and a small tenant would take years to fill one. So a page also ends when the time moves
@@ -91,25 +97,43 @@ const write = Effect.fnUntraced(function*(
   return { ...head, tenants: progress } satisfies StreamRecord
 })
 
-/**
- * Routes changes, and gives what has to be saved in the head's record in the same transaction. `hasMore` says that they
- * may end in the middle of a user's transaction.
- */
+/** The same head, with these tenants still to be given descriptions. Nothing is shown until they have been. */
+const withDescribing = (head: StreamRecord, describing: TenantProgress["describing"]): StreamRecord => (
+  { ...head, tenants: { ...afterWrites(head.tenants!, [], Date.now()), describing } }
+)
+
+const batchOf = ({ snapshot, tenants }: StreamRecord, count: number, hasMore: boolean): RoutedBatch => (
+  { _tag: "Routed", count, hasMore, update: { tenants, snapshot } }
+)
+
+/** Routes changes. `hasMore` says that they may end in the middle of a user's transaction. */
 export const routeChanges = Effect.fnUntraced(
   function*(routing: Routing, from: StreamRecord, changes: ReadonlyArray<RowChange>, hasMore: boolean) {
     const { descriptions, rows } = sortByTenant(bucketOf(from.name), changes)
     let head = from
     if (descriptions.length > 0) {
-      head = yield* withNewTemplate(routing.store, head, descriptions)
-      const describe = Effect.fnUntraced(function*(names: ReadonlyArray<string>) {
-        head = yield* write(routing, head, names, () => descriptions, true)
-      })
-      const atATime = Math.min(TENANTS_AT_A_TIME, Math.ceil(BATCH_ROWS / descriptions.length))
-      yield* eachName(routing.source, head.name, describe, atATime)
+      const keys = Arr.union(from.tenants!.describing?.keys ?? [], descriptions.map(({ key }) => key))
+      head = withDescribing(yield* withNewTemplate(routing.store, head, descriptions), { keys })
     }
+    const isStaged = hasMore || head.tenants!.describing !== undefined
     for (const names of Arr.chunksOf(rows.keys(), BATCH_ROWS)) {
-      head = yield* write(routing, head, names, (name) => rows.get(name)!, hasMore)
+      head = yield* write(routing, head, names, (name) => rows.get(name)!, isStaged)
     }
-    return { tenants: head.tenants, snapshot: head.snapshot }
+    return batchOf(head, changes.length, isStaged)
   }
 )
+
+/** Gives the next tenants the descriptions that they lack. All at once would hold SQLite's write lock for seconds. */
+export const describeToSome = Effect.fnUntraced(function*(routing: Routing, head: StreamRecord) {
+  const { after, keys } = head.tenants!.describing!
+  const described = new Map((yield* templateItems(routing.store, head)).map(({ body, header }) => [header.key, body]))
+  const changes = keys.map((key): RowChange => {
+    const body = described.get(key)
+    return body ? { operation: "PUT", key, body: new TextBody(decodeRange(body.bytes()), JSON_TYPE) } : removalOf(key)
+  })
+  const limit = Math.min(TENANTS_AT_A_TIME, Math.ceil(BATCH_ROWS / keys.length))
+  const names = yield* routing.source.namesBeside(head.name, limit, after)
+  const written = yield* write(routing, head, names, () => changes, true)
+  const rest = names.length < limit ? undefined : { keys, after: names.at(-1) }
+  return batchOf(withDescribing(written, rest), names.length * keys.length, true)
+})

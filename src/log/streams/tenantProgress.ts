@@ -30,6 +30,7 @@ export const isShown = ({ tenants = NO_WRITES }: StreamRecord, { stagedAt = 0 }:
 export const afterWrites = (before: TenantProgress, names: ReadonlyArray<string>, now: number): TenantProgress => {
   const hashes = names.slice(-REMEMBERED_WRITES).map(shortHashOf).join("")
   return {
+    ...before,
     writes: before.writes + names.length,
     stagedFrom: shownWrites(before),
     recent: (before.recent + hashes).slice(-REMEMBERED_WRITES * HASH_LENGTH),

@@ -4,17 +4,20 @@ import type * as Scope from "effect/Scope"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import type { StoredEntity, StreamRecord } from "../storedRecords.js"
 
+/** What a source has done for a bucket's head: it has written so many entities to the tenants. */
+export interface RoutedBatch {
+  readonly _tag: "Routed"
+  readonly count: number
+  readonly hasMore: boolean
+  /** Has to be saved in the head's record in the same transaction. */
+  readonly update: Pick<StreamRecord, "tenants" | "snapshot">
+}
+
 /** What a source has for a stream. */
 export type SourceBatch =
   /** The next entities, of which there may be none. `hasMore` says that their last transaction may go on. */
   | { readonly _tag: "Entities"; readonly entities: ReadonlyArray<StoredEntity>; readonly hasMore: boolean }
-  /** The stream is a bucket's head. The source has written so many entities to its tenants, and changed its record so. */
-  | {
-    readonly _tag: "Routed"
-    readonly count: number
-    readonly update: Pick<StreamRecord, "tenants" | "snapshot">
-    readonly hasMore: boolean
-  }
+  | RoutedBatch
   /** The source may have missed changes. The stream stands still, and is behind, until the source has mended it. */
   | { readonly _tag: "Held"; readonly reason: string }
 
