@@ -7,6 +7,8 @@ import type * as Stream from "effect/Stream"
 import { type Emit, fromBatches } from "../internal/batchStream.js"
 import { quoted } from "../internal/safeText.js"
 import { checkStreamName } from "../log/streams/streamName.js"
+import { findStream } from "../log/streams/streamRecords.js"
+import { hasHead } from "../log/streams/tenantStreams.js"
 import { InvalidInput, RepositoryError } from "../model/errors.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import { type Repositories, repositories } from "../storage/internal/storeServices.js"
@@ -29,6 +31,7 @@ import { splitTenantKey } from "./internal/tenantKeys.js"
 import { auditCapture } from "./reconcile/auditCapture.js"
 import { catchUp } from "./reconcile/mendCapture.js"
 import { selectionOf, skippedOf } from "./tables/installTables.js"
+import { releaseTenants } from "./tenants/bucketStreams.js"
 import { captureNameOf, checkTablesHave, partitionColumnOf } from "./tenants/partitioning.js"
 
 const open = Effect.gen(function*() {
@@ -147,14 +150,28 @@ const findCapture = Effect.fnUntraced(function*(source: CaptureSource, name: Tar
   return found ? undefined : yield* aboutTable({ table: name }, "does not exist")
 })
 
+/** Does what a crash has left of dropping a bucket's capture, and says whether there was anything. */
+const finishDrop = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
+  const stream = yield* findStream(store, name)
+  if (!stream || !hasHead(stream)) return yield* releaseTenants(store, source, name)
+  return yield* new InvalidInput({ detail: `${quoted(name)} is one tenant of a capture; name its bucket (--bucket)` })
+})
+
 const drop = Effect.fnUntraced(function*(name: Target, options: Place = {}) {
   const { source, store } = yield* open
   const hadStrays = yield* removeStrays(store, source)
   const stream = yield* findCapture(source, name, options)
-  if (stream === undefined) return hadStrays
+  if (stream === undefined) {
+    const given = yield* captureNameOf(typeof name === "string" ? options : name)
+    return (given !== undefined && (yield* finishDrop(store, source, given))) || hadStrays
+  }
+  // Whoever drops a bucket before its first seed has ended does not want the rest published.
+  const found = yield* findStream(store, stream)
+  const isAbandoned = found?.tenants !== undefined && found.snapshot === undefined
   // A stream that cannot be mended must not keep the user from ending its capture. It then stays stopped.
-  yield* Effect.ignore(catchUp(store, source, stream))
+  if (!isAbandoned) yield* Effect.ignore(catchUp(store, source, stream))
   yield* onceMore(removeCapture(store, source, stream))
+  yield* releaseTenants(store, source, stream)
   return true
 }, inRealTime)
 

@@ -18,6 +18,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Metric from "effect/Metric"
+import { defineCapture, removeCapture } from "../../src/capture/internal/installCapture.js"
 import { capturesOf } from "../../src/capture/internal/TableSource.js"
 import { assignPages } from "../../src/log/append/assignPages.js"
 import { commitBatch, takeBatch } from "../../src/log/append/backlog.js"
@@ -300,6 +301,26 @@ for (const kind of KINDS) {
       expect(Object.keys((yield* catchUp(follower, urlOf("a"))).records)).toEqual(["3"])
       expect([yield* keysOf("b"), yield* keysOf("c")]).toEqual(["2", ""])
       expect(yield* watchFeed(run, urlOf("c"))("SELECT 1")).toBe("")
+    })
+  )
+
+  test(
+    "a drop that was cut short can be repeated, and one before the first seed publishes nothing",
+    Effect.fnUntraced(function*(run) {
+      yield* run(DOCS)
+      yield* partition()
+      const store = yield* repositories
+      const source = capturesOf(store)!
+      expect(yield* messageOf(TableCapture.drop({ stream: "docs/a" }))).toContain("name its bucket")
+      yield* removeCapture(store, source, "docs/*")
+      expect(yield* keysOf("a")).toBe("1,3")
+      expect(yield* TableCapture.drop({ bucket: "docs" })).toBe(true)
+      expect(yield* storedNames).toEqual(["docs/a", "docs/b"])
+
+      const table = (yield* source.dialect.find("doc"))!
+      yield* defineCapture(store, source, { stream: "new/*", partitionBy: "owner", table })
+      expect(yield* TableCapture.drop({ bucket: "new" })).toBe(true)
+      expect(yield* storedNames).toEqual(["docs/a", "docs/b"])
     })
   )
 

@@ -11,7 +11,6 @@ import { StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StreamRecord } from "../../storage/storedRecords.js"
 import { DEFAULT_RETAIN_MILLIS } from "../tables/installTables.js"
-import { releaseTenants } from "../tenants/bucketStreams.js"
 import { checkPartitioning } from "../tenants/partitioning.js"
 import { type Capture, newId, type Selection, type TableDefinition } from "./Capture.js"
 import { CAPTURES, type CaptureSource } from "./captureRegistry.js"
@@ -160,7 +159,8 @@ export const defineCapture = Effect.fnUntraced(
       let stream = yield* open
       yield* checkPartitioning(store, source, stream, before, request.partitionBy)
       if (stream.tenants && before?.partitionBy !== request.partitionBy) {
-        yield* releaseTenants(store, source, stream, BEING_READ)
+        // The seed deletes the tenants that were stored under the old head. Until then none is served.
+        yield* saveStream(store, { ...stream, deleted: true })
         stream = yield* open
       }
       if ("selection" in request) return yield* installTables(store, source, stream, before, request)
@@ -169,7 +169,7 @@ export const defineCapture = Effect.fnUntraced(
   }
 )
 
-/** Carries the last changes, and removes the triggers. Its streams stay, as ordinary ones. */
+/** Carries the last changes, and removes the triggers. The stream stays, as an ordinary one. */
 export const removeCapture = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
   const removed = yield* changingCaptures(store, name)(Effect.gen(function*() {
     const capture = yield* source.get(name)
@@ -179,8 +179,7 @@ export const removeCapture = Effect.fnUntraced(function*(store: Repositories, so
     yield* source.remove(capture)
     const problem = stream.seeding
       && "its capture was dropped while it was not equal to its table; capture it again, or delete it"
-    if (stream.tenants) yield* releaseTenants(store, source, stream, problem)
-    else yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
+    yield* saveStream(store, { ...stream, isCaptured: undefined, problem, behind: undefined })
     return capture
   }))
   if (!removed?.selection) return

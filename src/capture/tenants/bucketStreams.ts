@@ -4,8 +4,9 @@
 
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
-import { findUnderHead, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
-import { hasHead, ownRecordOf, type TenantRecord } from "../../log/streams/tenantStreams.js"
+import { withStream } from "../../log/append/recovery.js"
+import { findInBucket, findStream, findUnderHead, saveStream } from "../../log/streams/streamRecords.js"
+import { hasHead, ownRecordOf, tenantIdOf, type TenantRecord } from "../../log/streams/tenantStreams.js"
 import { RepositoryError, StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
@@ -65,35 +66,56 @@ export const checkBucket = (store: Repositories, source: CaptureSource, head: St
     (names) => Effect.flatMap(findUnderHead(store, head, names), Effect.forEach(refuseStranger, { discard: true }))
   )
 
-/** Deletes the streams that an earlier capture has left. Their names then stand for this capture's tenants. */
-export const removeFormerTenants = (store: Repositories, source: CaptureSource, head: StreamRecord) => {
-  const findFormer = (names: ReadonlyArray<string>) =>
-    Effect.map(findUnderHead(store, head, names), (streams) => streams.filter((stream) => !hasHead(stream)))
-  const remove = (stream: StreamRecord) =>
-    Effect.zipRight(refuseStranger(stream), Effect.suspend(() => saveStream(store, { ...stream, deleted: true })))
+/** Changes the streams of a bucket that `isPicked`, some in each transaction. */
+const changeEach = <E>(
+  store: Repositories,
+  source: CaptureSource,
+  head: string,
+  isPicked: (stream: StreamRecord) => boolean,
+  change: (stream: StreamRecord) => Effect.Effect<unknown, E>
+) => {
+  const pick = (names: ReadonlyArray<string>) =>
+    Effect.map(findInBucket(store, names), (found) => found.filter((stream) => stream !== undefined).filter(isPicked))
   return eachName(
     source,
-    head.name,
+    head,
     Effect.fnUntraced(function*(names) {
-      const former = (yield* findFormer(names)).map(({ name }) => name)
-      if (former.length === 0) return
-      yield* store.coordinator.exclusive(former, former)(Effect.flatMap(findFormer(former), Effect.forEach(remove)))
+      const picked = (yield* pick(names)).map(({ name }) => name)
+      const section = store.coordinator.exclusive([head, ...picked], picked)
+      if (picked.length > 0) yield* section(Effect.flatMap(pick(picked), Effect.forEach(change)))
     })
   )
 }
 
-/** Makes ordinary streams of the tenants, and removes their head. Call it in the head's exclusive section. */
-export const releaseTenants = Effect.fnUntraced(
-  function*(store: Repositories, source: CaptureSource, head: StreamRecord, problem: string | undefined) {
-    const seeding = problem === undefined ? undefined : UNSEEDED
-    const release = (tenant: TenantRecord) =>
-      saveStream(store, { ...ownRecordOf(tenant), isCaptured: undefined, stagedAt: undefined, seeding, problem })
-    yield* eachName(
-      source,
-      head.name,
-      (names) =>
-        Effect.flatMap(findUnderHead(store, head, names), (found) => Effect.forEach(found.filter(hasHead), release))
-    )
-    yield* saveStream(store, { ...head, deleted: true })
+/** Deletes the streams that an earlier capture has left. Their names then stand for this capture's tenants. */
+export const removeFormerTenants = (store: Repositories, source: CaptureSource, head: StreamRecord) =>
+  changeEach(
+    store,
+    source,
+    head.name,
+    (stream) => !hasHead(stream) || stream.id !== tenantIdOf(stream.head, stream.name),
+    (stream) =>
+      Effect.zipRight(refuseStranger(stream), Effect.suspend(() => saveStream(store, { ...stream, deleted: true })))
+  )
+
+/**
+ * Makes ordinary streams of the tenants of a head whose capture has been dropped, and removes the head. If they have never
+ * been served, they are deleted. It can be repeated after a crash, and says whether there was such a head.
+ */
+export const releaseTenants = Effect.fnUntraced(function*(store: Repositories, source: CaptureSource, name: string) {
+  const isDropped = (head: StreamRecord | undefined) => head?.tenants !== undefined && !head.isCaptured
+  if (!isDropped(yield* findStream(store, name))) return false
+  const release = (tenant: StreamRecord) => {
+    if (!hasHead(tenant)) return Effect.void
+    const { problem, seeding, snapshot } = tenant.head
+    const ordinary = { ...ownRecordOf(tenant), isCaptured: undefined, stagedAt: undefined, problem, seeding }
+    return saveStream(store, { ...ordinary, deleted: snapshot === undefined })
   }
-)
+  yield* changeEach(store, source, name, (stream) => hasHead(stream) && isDropped(stream.head), release)
+  yield* withStream(
+    store,
+    name,
+    (head) => isDropped(head) ? saveStream(store, { ...head, deleted: true }) : Effect.void
+  )
+  return true
+})

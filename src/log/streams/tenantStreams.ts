@@ -42,7 +42,8 @@ export const hasHead = (stream: StreamRecord): stream is TenantRecord => "head" 
 /** The record that says how a stream's source is doing: its head's, or its own. */
 export const headOrSelf = (stream: StreamRecord): StreamRecord => hasHead(stream) ? stream.head : stream
 
-const tenantIdOf = (head: StreamRecord, name: string) => {
+/** The ID that a tenant has under this head, whether it is stored or not. */
+export const tenantIdOf = (head: StreamRecord, name: string): StreamId => {
   const digest = sha256(encodeUtf8(`${head.id} ${name}`))
   return StreamId(Number(new DataView(digest.buffer, digest.byteOffset).getBigUint64(0) >> 11n))
 }

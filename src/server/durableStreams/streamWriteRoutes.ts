@@ -1,7 +1,9 @@
 import * as Effect from "effect/Effect"
 import { parseDateTime } from "../../internal/calendar.js"
+import { HAS_SOURCE } from "../../log/streams/streamAccess.js"
 import { createStream, deleteStream } from "../../log/streams/streamLifecycle.js"
 import type { StreamConfig } from "../../log/streams/streamRecords.js"
+import { hasHead } from "../../log/streams/tenantStreams.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change } from "../../model/Entity.js"
 import { wrapBytes } from "../../model/internal/bodyMemory.js"
@@ -83,7 +85,7 @@ export const putStream: Handler = Effect.fnUntraced(function*(exchange) {
   if (!created && !(hasConfig(stream, config) && stream.closed === closed)) {
     return yield* new Refusal({
       status: 409,
-      detail: "the stream exists with another content type, expiry or closed state"
+      detail: hasHead(stream) ? HAS_SOURCE : "the stream exists with another content type, expiry or closed state"
     })
   }
   return {
