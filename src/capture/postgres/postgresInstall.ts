@@ -191,7 +191,9 @@ export const postgresInstaller = (
       (error) =>
         aboutTable(
           given,
-          `cannot be read whole by this role, which has to own it or have SELECT on it: ${describe(error.cause)}`
+          `cannot be read whole by this role, which has to own it or have SELECT on it, and needs BYPASSRLS if row security applies to it: ${
+            describe(error.cause)
+          }`
         )
     )
     const { isOwned, isPartitioned, leaves, owner } = yield* inspectPostgresTable(database, given)
