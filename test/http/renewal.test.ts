@@ -134,7 +134,7 @@ for (const live of ["long-poll", "sse"] as const) {
       yield* eventually(() => messages === 1 && door.requests.some((url) => url.includes(live)))
       door.expireAt(/live/)
       // An event stream makes no further request by itself.
-      if (live === "sse") door.cutConnections()
+      door.cutConnections()
       yield* door.prices.put(price("tea", 4))
       yield* eventually(() => messages >= 2 && door.refused.length === 3)
       expect(messages).toBe(2)

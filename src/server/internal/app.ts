@@ -2,6 +2,7 @@ import { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import * as Metric from "effect/Metric"
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { InvalidInput } from "../../model/errors.js"
@@ -64,6 +65,13 @@ const makeStatusCounter = () => {
     return counters.get(status)!
   }
 }
+
+/** Node never reports a body as sent once its socket is destroyed, so the request would hold its resources for good. */
+const hasClientGone = ({ source }: HttpServerRequest) =>
+  Predicate.hasProperty(source, "socket") && Predicate.hasProperty(source.socket, "destroyed")
+  && source.socket.destroyed === true
+
+const GONE: Answer = { status: 204 }
 
 const queryOf = ({ url }: HttpServerRequest, path: string) => new URLSearchParams(url.slice(path.length))
 
@@ -162,7 +170,10 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: AppOptions<R>, is
     const headers = { ...headersFor(request.headers["origin"]), ...request.method !== "GET" && TAKES_GZIP }
     const counted = countStatus(answer.status)
     const recorded = answer.status < 400 ? counted : Effect.zipRight(counted, logRefusal(request, answer))
-    return Effect.as(recorded, toResponse(answer, headers, request.method === "HEAD"))
+    return Effect.map(
+      recorded,
+      () => toResponse(hasClientGone(request) ? GONE : answer, headers, request.method === "HEAD")
+    )
   }
 
   const respondClosed = (request: HttpServerRequest, answer: Answer, stream: string | undefined) => {
