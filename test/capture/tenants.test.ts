@@ -274,11 +274,11 @@ for (const kind of KINDS) {
       expect(yield* streamOf("docs/a")).toMatchObject({ retainedOffset: 4, snapshot: { offset: 4, parts: 0 } })
       expect(yield* Effect.flatMap(HttpClient.get(`${urlOf("a")}/feed`), ({ text }) => text)).not.toContain("owner")
       expect(yield* read(StartFrom.beginning)).toEqual([])
-      expect(yield* Effect.flip(read(StartFrom.timestamp(new Date(0))))).toMatchObject({ _tag: "FeedNotOldEnough" })
 
       yield* partition({ retain: "1 day" })
       yield* Effect.zipRight(run("INSERT INTO doc VALUES (6, 'a')"), settled(urlOf("a")))
       expect(yield* catchUp(follower, urlOf("a"))).toEqual({ loads: 0, records: { 6: '{"id":6,"owner":"a"}' } })
+      expect(yield* Effect.flip(read(StartFrom.timestamp(new Date(0))))).toMatchObject({ _tag: "FeedNotOldEnough" })
     })
   )
 

@@ -1,11 +1,10 @@
 import * as Effect from "effect/Effect"
 import {
-  hasOldNewestPage,
+  hasExpiredWhole,
   hasSealedPage,
   limitHistory,
   oldestPageExpiresAt,
-  planTrim,
-  sealOldNewestPage
+  planTrim
 } from "../../log/cleanup/historyLimit.js"
 import type { FoldOptions } from "../../log/LogOptions.js"
 import { requireStream } from "../../log/streams/streamRecords.js"
@@ -23,10 +22,6 @@ const LONGEST_PERIOD_MILLIS = 10 * 60_000
 
 const periodOf = (retainMillis: number) => Math.min(retainMillis / LOOKS_PER_LIMIT, LONGEST_PERIOD_MILLIS)
 
-/** A tenant may never be written to again, so even its newest page must not keep what has been deleted. */
-const hasOldTail = (stream: StreamRecord, retainMillis: number) =>
-  isFedTenant(stream) && hasOldNewestPage(stream, retainMillis, Date.now())
-
 /** A stream that is being mended is read from its snapshot on, and cannot be compacted. */
 const canBeTrimmed = (stream: StreamRecord) => !stream.deleted && !stream.seeding && stream.behind === undefined
 
@@ -38,10 +33,8 @@ export const makeTrims = (store: Repositories, source: CaptureSource, options: F
 
   const trimIfDue = Effect.fnUntraced(function*(owner: string, listed: StreamRecord, retainMillis: number) {
     // A tenant's stored record does not say whether it is behind, or which of its pages are shown.
-    const found = yield* requireStream(store, listed.name)
-    if (!canBeTrimmed(found)) return
-    const stream = hasOldTail(found, retainMillis) ? yield* sealOldNewestPage(store, found.name, retainMillis) : found
-    if (!hasSealedPage(stream)) return
+    const stream = yield* requireStream(store, listed.name)
+    if (!canBeTrimmed(stream) || !stream.newestPage) return
     const expiresAt = yield* oldestPageExpiresAt(store, stream, retainMillis)
     if (expiresAt > Date.now()) return postponed.postpone(stream.name, expiresAt)
     const { compacts, trims } = yield* planTrim(store, stream, retainMillis)
@@ -53,7 +46,7 @@ export const makeTrims = (store: Repositories, source: CaptureSource, options: F
 
   /** Compacts and trims one stream of a capture, if that is due. */
   const trim = Effect.fnUntraced(function*({ retainMillis, stream: owner }: Capture, stream: StreamRecord) {
-    if (retainMillis === undefined || !(hasSealedPage(stream) || hasOldTail(stream, retainMillis))) {
+    if (retainMillis === undefined || !(hasSealedPage(stream) || hasExpiredWhole(stream, retainMillis, Date.now()))) {
       // There may be very many tenants, so nothing is kept about one that has no history to trim.
       limits.delete(stream.name)
       return postponed.forget(stream.name)

@@ -1,21 +1,19 @@
 // Keeps a stream's history to a length of time. A page goes once all of these hold:
 //
-// - its last entity is older than that, and it is not the newest page;
+// - its last entity is older than that, and it is not the newest page, unless the stream is a tenant's;
 // - the latest snapshot covers it. A new one covers the whole feed, so one is needed about once in that time;
 // - no superseded snapshot that can still be read needs it.
 
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { millisOfMicros } from "../../internal/calendar.js"
-import { PageId } from "../../model/ids.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
-import { endOf, type StreamRecord } from "../../storage/storedRecords.js"
-import { withStream } from "../append/recovery.js"
+import { endOf, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
 import type { FoldOptions } from "../LogOptions.js"
 import { pageAtOffset, pageAtTime, pageById } from "../read/logReads.js"
 import { compact } from "../snapshots/compact.js"
-import { requireStream, saveStream } from "../streams/streamRecords.js"
-import { oldestReadableOffset, trimTo } from "./retention.js"
+import { requireStream } from "../streams/streamRecords.js"
+import { canLoseNewestPage, oldestReadableOffset, trimTo } from "./retention.js"
 
 /** A snapshot up to this size is cheap to write again. A larger one has to free a share of its size. */
 const SMALL_SNAPSHOT_BYTES = 16 * 1024 * 1024
@@ -28,28 +26,9 @@ const SLOW_DOWNLOAD_BYTES_PER_MILLISECOND = 100
 /** Whether a stream has a page that could ever be trimmed. It reads nothing. */
 export const hasSealedPage = ({ firstPage, newestPage }: StreamRecord): boolean => (newestPage?.id ?? 0) > firstPage
 
-/** Whether a stream's newest page has entities that are all older than the limit. It reads nothing. */
-export const hasOldNewestPage = (
-  { newestPage, stagedPage }: StreamRecord,
-  retainMillis: number,
-  now: number
-): boolean =>
-  newestPage !== undefined && newestPage.count > 0 && !stagedPage
-  && millisOfMicros(newestPage.lastModified) + retainMillis < now
-
-/** Seals such a page, so that it can be trimmed, by starting an empty one. That has the same mark, since it ends there too. */
-export const sealOldNewestPage = (store: Repositories, name: string, retainMillis: number) =>
-  withStream(
-    store,
-    name,
-    Effect.fnUntraced(function*(stream) {
-      if (!hasOldNewestPage(stream, retainMillis, yield* Clock.currentTimeMillis)) return stream
-      const sealed = stream.newestPage!
-      yield* store.pages.save(stream.id, [sealed])
-      const newestPage = { ...sealed, id: PageId(sealed.id + 1), firstOffset: endOf(sealed), count: 0, bytes: 0 }
-      return yield* saveStream(store, { ...stream, newestPage })
-    })
-  )
+/** Whether all of a stream's history can go, because even its newest page is older than the limit. It reads nothing. */
+export const hasExpiredWhole = (stream: StreamRecord, retainMillis: number, now: number): boolean =>
+  canLoseNewestPage(stream) && millisOfMicros(stream.newestPage!.lastModified) + retainMillis < now
 
 /** When the oldest page that is served will be older than the limit. The stream must not be empty. */
 export const oldestPageExpiresAt = (store: Repositories, stream: StreamRecord, retainMillis: number) =>
@@ -61,8 +40,9 @@ export const oldestPageExpiresAt = (store: Repositories, stream: StreamRecord, r
 /** The start of the oldest page that the limit keeps. */
 export const firstOffsetToKeep = Effect.fnUntraced(
   function*(store: Repositories, stream: StreamRecord, retainMillis: number) {
-    if (!hasSealedPage(stream)) return stream.retainedOffset
     const now = yield* Clock.currentTimeMillis
+    if (hasExpiredWhole(stream, retainMillis, now)) return tailOf(stream)
+    if (!hasSealedPage(stream)) return stream.retainedOffset
     const page = yield* pageAtTime(store, stream, Math.max(0, Math.floor(now - retainMillis)) * 1000)
     return page.firstOffset
   }

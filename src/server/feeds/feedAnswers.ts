@@ -78,6 +78,8 @@ export const pageAnswer = Effect.fnUntraced(function*(
   { checkedHeaders, from = page.firstOffset, mark }: PageRequest = {}
 ) {
   const { server: { caching, store }, url } = exchange
+  // All of the feed has been trimmed. With an offset, a reader who starts from a time would take that for its place.
+  if (page.count === 0) return { status: 204, headers: { "cache-control": caching.revalidate } } satisfies Answer
   const { isImmutable, ...names } = yield* namesAround(store, stream, page, mark)
   const links = (["self", "prev", "next"] as const).flatMap((relation) =>
     names[relation] === undefined ? [] : formatLink(`${url}/feed/${names[relation]}`, relation)
