@@ -122,6 +122,8 @@ export interface StreamRecord {
   readonly newestPage?: PageRecord | undefined
   /** The newest page of a backlog that is being placed. Readers see none of it until all of it has been. */
   readonly stagedPage?: PageRecord | undefined
+  /** In a tenant, the mark of its end before the latest change. Its followers ask about that, and are spared a look-up. */
+  readonly priorMark?: string | undefined
   /** The mark at the end of the last page that has been trimmed. */
   readonly trimmedMark?: string | undefined
   /** The oldest page that is served. */
@@ -204,6 +206,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   timeFloor: Count,
   newestPage: optional(PageFields),
   stagedPage: optional(PageFields),
+  priorMark: optional(Text),
   trimmedMark: optional(Text),
   firstPage: Page,
   firstStoredPage: Page,

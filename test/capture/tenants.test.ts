@@ -437,7 +437,7 @@ testOn("SQLite")(
     yield* partitionAll()
     yield* run("CREATE INDEX by_owner ON doc (owner)")
     yield* eventually(Effect.map(recordsOf(urlOf("a")), (records) => records["$table/doc"]!.includes("by_owner")))
-    for (const value of ["t1498", "t1499", "t1700", "none"]) {
+    for (const value of ["t1510", "t1511", "t1700", "none"]) {
       expect((yield* recordsOf(urlOf(value)))["$table/doc"]).toContain("by_owner")
     }
     expect(tailOf(yield* streamOf("docs/t1700"))).toBe(1)

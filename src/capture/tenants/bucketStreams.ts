@@ -13,7 +13,7 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
 
 /** How many tenants are read or written at a time. PostgreSQL has room for the locks of as many. */
-export const TENANTS_AT_A_TIME = 500
+export const TENANTS_AT_A_TIME = 512
 
 const NOT_A_TENANT = "it is in the bucket of a partitioned capture and is none of its tenants; "
   + "delete it, or name another bucket"

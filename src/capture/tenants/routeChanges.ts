@@ -116,7 +116,7 @@ export const routeChanges = Effect.fnUntraced(
       head = withDescribing(yield* withNewTemplate(routing.store, head, descriptions), { keys })
     }
     const isStaged = hasMore || head.tenants!.describing !== undefined
-    for (const names of Arr.chunksOf(rows.keys(), BATCH_ROWS)) {
+    for (const names of Arr.chunksOf(rows.keys(), TENANTS_AT_A_TIME)) {
       head = yield* write(routing, head, names, (name) => rows.get(name)!, isStaged)
     }
     return batchOf(head, changes.length, isStaged)

@@ -9,6 +9,7 @@ import { markShortCutsOf, type PlacedEntities, shortCutsOf } from "../../storage
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import type { StoredEntity, StreamRecord } from "../../storage/storedRecords.js"
 import type { PageLimitOptions } from "../LogOptions.js"
+import { newestMark } from "../read/history.js"
 import { saveTenants } from "../streams/streamRecords.js"
 import type { TenantRecord } from "../streams/tenantStreams.js"
 import { assignmentOf, markToKeep, newEnd } from "./commit.js"
@@ -53,7 +54,12 @@ export const commitTenants = Effect.fnUntraced(function*(
   for (const { plan, tenant } of planned) if (plan.sealed.length > 0) yield* store.pages.save(tenant.id, plan.sealed)
   yield* saveTenants(
     store,
-    planned.map(({ plan, tenant }) => ({ ...tenant, ...newEnd(tenant, plan, isStaged), stagedAt }))
+    planned.map(({ plan, tenant }) => ({
+      ...tenant,
+      ...newEnd(tenant, plan, isStaged),
+      stagedAt,
+      priorMark: newestMark(tenant)
+    }))
   )
 
   yield* Metric.incrementBy(Metrics.entitiesAssigned, planned.reduce((sum, { fresh }) => sum + fresh.length, 0))

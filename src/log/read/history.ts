@@ -29,6 +29,7 @@ export const checkMark = (
 ): Effect.Effect<MarkVerdict, RepositoryError> => {
   const end = parseMark(mark)?.end
   if (!end || end > tailOf(stream)) return Effect.succeed("Other")
+  if (mark === stream.priorMark) return Effect.succeed("Same")
   if (end === parseMark(stream.trimmedMark)?.end) return Effect.succeed(compare(stream.trimmedMark, mark))
   const { getMark } = store.pages
   return pageAtOffset(store, stream, end - 1).pipe(

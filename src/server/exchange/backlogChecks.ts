@@ -16,12 +16,13 @@ import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import { millisOfMicros } from "../../internal/calendar.js"
 import { hasSource } from "../../log/streams/streamAccess.js"
-import { findStream, requireStream } from "../../log/streams/streamRecords.js"
+import { findStream, requireStream, streamNotFound } from "../../log/streams/streamRecords.js"
 import { shownWrites } from "../../log/streams/tenantProgress.js"
 import { headOrSelf } from "../../log/streams/tenantStreams.js"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import { hasStaged, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
+import type { FindStream } from "./streamFinder.js"
 
 /** Why a stuck stream is behind. */
 export const NOT_CARRIED = "changes of its table have not been carried yet; if that lasts, see the server's log"
@@ -59,7 +60,7 @@ const hasMovedRecently = ({ newestPage, tenants }: StreamRecord) => {
 }
 
 /** Makes the checks of one server. They use real time, because a test's clock does not move a carrier. */
-export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories) {
+export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories, find: FindStream) {
   const fork = yield* FiberSet.makeRuntime<never>()
   const source = sourceOf(store)
   /** The place at which each stuck stream stands. */
@@ -124,8 +125,8 @@ export const makeBacklogChecks = Effect.fnUntraced(function*(store: Repositories
       const fed = headOrSelf(stream)
       if (!isRunningCapture(fed) || (hasMovedRecently(fed) && !isStuck(fed))) return stream
       yield* Fiber.join(sharedCheck(fed.name))
-      const latest = yield* requireStream(store, stream.name)
-      return asKnown(latest)
+      const latest = yield* find(stream.name)
+      return latest ? asKnown(latest) : yield* streamNotFound(stream.name)
     }),
     asKnown,
     startCheck: sharedCheck,

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import { decodeRange, encodeUtf8 } from "../../internal/bytes.js"
 import { parseIsoDate, wholeSecond } from "../../internal/calendar.js"
-import { checkMark, generationOf, markOf } from "../../log/read/history.js"
+import { checkMark, generationOf, markOf, newestMark } from "../../log/read/history.js"
 import { pageAtOffset, pageAtTime, pageById, readPage } from "../../log/read/logReads.js"
 import { requireCount } from "../../model/internal/offsetCounts.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
@@ -55,7 +55,9 @@ const checkPosition = Effect.fnUntraced(function*(exchange: Exchange, stream: St
   if (offset > tailOf(stream)) return yield* notInHistory(stream)
   const hasSameHistory = yield* isInHistory(store, stream, query)
   if (!hasSameHistory) return yield* notInHistory(stream)
-  if (after === null || offset === 0) return
+  // The newest mark stands for every entity, so a follower at the end needs no look at the last one.
+  const isAtMarkedEnd = offset === tailOf(stream) && query.get("history") === newestMark(stream)
+  if (after === null || offset === 0 || isAtMarkedEnd) return
   const hasSameEntity = yield* isPrecededBy(exchange, stream, offset, after)
   if (!hasSameEntity) return yield* notInHistory(stream)
 })

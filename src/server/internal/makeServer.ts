@@ -31,7 +31,7 @@ export const makeServer = Effect.fnUntraced(function*<R>(options: AppOptions<R>)
   const auditEveryMillis = yield* auditMillisOf(options.auditEvery)
   const isStandby = options.leader !== undefined
   const find = yield* makeStreamFinder(store)
-  const backlogs = yield* makeBacklogChecks(store)
+  const backlogs = yield* makeBacklogChecks(store, find)
   if (options.assignPages && !isStandby) yield* assignPublished(store, options)
   // A captured stream has no producer that could assign it.
   if (!isStandby) yield* watchSource(store, options, backlogs.startCheck)
