@@ -202,7 +202,11 @@ const check = Effect.fnUntraced(function*(name: Target, options: CaptureCheckOpt
       })
   }
   const onDifferences: Emit<CaptureDifference> = (batch) => emit(batch.map(asReported(capture)))
-  yield* auditCapture(store, source, capture.stream, { repair: options.repair === true, onDifferences })
+  yield* auditCapture(store, source, capture.stream, {
+    repair: options.repair === true,
+    failsIfStopped: true,
+    onDifferences
+  })
 }, inRealTime)
 
 /**

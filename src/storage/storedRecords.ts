@@ -150,6 +150,8 @@ export interface StreamRecord {
   readonly isTenant?: boolean | undefined
   /** In a tenant, the write that made its `stagedPage`. Readers see that page once the bucket has shown the write. */
   readonly stagedAt?: number | undefined
+  /** In a tenant, why one of its rows cannot be copied. It is not served until the bucket has shown the write `endsAt`. */
+  readonly stop?: { readonly cause: string; readonly endsAt?: number | undefined } | undefined
   readonly journal?: Journal | undefined
 }
 
@@ -229,6 +231,7 @@ export const StreamRecord: Schema.Schema<StreamRecord, string> = Schema.parseJso
   ),
   isTenant: optional(Flag),
   stagedAt: optional(Count),
+  stop: optional(Schema.Struct({ cause: Text, endsAt: optional(Count) })),
   journal: optional(Schema.Struct({
     lastPage: Page,
     appended: Schema.Array(Text.pipe(Schema.fromBrand(ContentId))),

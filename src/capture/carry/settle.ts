@@ -53,7 +53,9 @@ export const settle = (recorded: ReadonlyArray<Recorded>, isFinal: boolean): Set
     const isStale = isLast && !isTrue && trueKeys?.has(change.key) === true
     if (isStale) continue
     if (isLast) isKeyTrue.set(change.key, isTrue)
-    if (!withheld.has(recorded[place]!)) changes.push(change)
+    // A row that could not be copied only for a moment stops nothing.
+    const isPastFlaw = change.flaw !== undefined && !isTrue
+    if (!isPastFlaw && !withheld.has(recorded[place]!)) changes.push(change)
   }
   return { changes: changes.toReversed(), isKeyTrue }
 }

@@ -9,6 +9,7 @@ import { bucketOf } from "../../wire/tenants.js"
 import { type Capture, StoredCapture, upgraded } from "./Capture.js"
 import type { CaptureDialect } from "./CaptureDialect.js"
 import { makePendingRows, type PendingRows } from "./pendingRows.js"
+import { makeUncopiedKeys, type UncopiedKeys } from "./uncopiedKeys.js"
 import { makeUnsettledKeys, type UnsettledKeys } from "./unsettledKeys.js"
 
 type Stored<A = void> = Effect.Effect<A, RepositoryError>
@@ -18,6 +19,7 @@ export interface CaptureSource {
   readonly dialect: CaptureDialect
   readonly pending: PendingRows
   readonly unsettled: UnsettledKeys
+  readonly uncopied: UncopiedKeys
   readonly list: Stored<ReadonlyArray<Capture>>
   readonly get: (stream: string) => Stored<Capture | undefined>
   /** Call these three in the stream's exclusive section. */
@@ -46,6 +48,7 @@ export const makeCaptureSource = (database: Database, store: Dialect, dialect: C
   const table = store.table("capture")
   const decode = recordDecoder(table, StoredCapture)
   const unsettled = makeUnsettledKeys(database, store.table("unsettled"))
+  const uncopied = makeUncopiedKeys(database, store.table("unsettled"))
   // A record is needed for every batch and seldom changes, and one of many tables is large. So its text starts with a
   // random revision, and the rest is fetched only if that is new.
   const decoded = new Map<string, { readonly start: string; readonly capture: Capture }>()
@@ -80,6 +83,7 @@ export const makeCaptureSource = (database: Database, store: Dialect, dialect: C
     dialect,
     pending: makePendingRows(database, dialect),
     unsettled,
+    uncopied,
     list: select("true ORDER BY stream"),
     get,
     save,
@@ -87,7 +91,7 @@ export const makeCaptureSource = (database: Database, store: Dialect, dialect: C
       Effect.flatMap(get(stream), (capture) => capture ? save({ ...capture, ...fields }) : Effect.void),
     remove: (capture) =>
       Effect.zipRight(
-        unsettled.clear(capture),
+        Effect.zipRight(unsettled.clear(capture), uncopied.clear(capture)),
         database.run(`DELETE FROM ${table} WHERE stream = ?`, [capture.stream])
       ),
     unfinished: streamsWhere(

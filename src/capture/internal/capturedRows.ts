@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import { createHash } from "node:crypto"
 import { rowWriter } from "../../database/rowJson.js"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
@@ -13,7 +14,7 @@ import { isJson } from "../../wire/jsonScanner.js"
 import { keyPrefixOf, OMITS_MEMBER, PREVIOUS_KEY } from "../../wire/tableKeys.js"
 import { tenantSegmentOf } from "../../wire/tenants.js"
 import type { Capture, FittedTable, TableName } from "./Capture.js"
-import { keyInTenant, splitTenantKey } from "./tenantKeys.js"
+import { isStandIn, keyInTenant, splitTenantKey, standInKey } from "./tenantKeys.js"
 
 /** The largest row. It is no option, since every node that carries a capture has to agree on it. */
 export const MOST_ROW_BYTES = entityLimits({}).maxEntityBytes
@@ -43,12 +44,20 @@ export const gapAt = (layout: number, cause: string | null) => ({
     : "a change was recorded while its table was being altered"
 })
 
+/** What can keep a row from being copied: its key, its size, or text that is not UTF-8. */
+export const FLAWS = ["Key", "Size", "Text"] as const
+
+/** One of `FLAWS`. */
+export type Flaw = typeof FLAWS[number]
+
 /** A row, or the deletion of one. */
 export interface RowChange {
   readonly operation: "PUT" | "DELETE"
   readonly key: string
   readonly body: TextBody
   readonly extraHeaders?: ExtraHeaders
+  /** Set on a PUT of a partitioned table's row that cannot be copied (tenants/stoppedTenants.ts). It has no real body. */
+  readonly flaw?: Flaw
 }
 
 /** A database's text for each value of a row or a key. Undefined stands for NULL. */
@@ -74,7 +83,24 @@ export interface ValueReader {
   readonly jsonOf: (column: ColumnDescription, text: string) => string
   /** What kind of value it is, if it could have the name of another value's tenant. */
   readonly whyNoTenant?: (column: ColumnDescription, text: string) => string | undefined
+  /** What is wrong with a partitioned table's value that could not be read. Its text then only stands for it. */
+  readonly flawOf?: (text: string) => Flaw | undefined
 }
+
+const NO_BODY = new TextBody("{}", JSON_TYPE)
+const SHOWN_KEY_LENGTH = 40
+
+/** The start of a key, by which a person can find its row, and a digest of its values. */
+const standInFor = (values: Cells) => {
+  const start = keyOfValues(values.map((value) => value ?? "null")).slice(0, SHOWN_KEY_LENGTH)
+  const digest = createHash("sha256").update(JSON.stringify(values)).digest("hex").slice(0, 32)
+  return `${start.replace(/[\0\p{Cs}]/gu, "\uFFFD")}… ${digest}`
+}
+
+/** Says that a partitioned table has a row at the key of a change, which cannot be copied. */
+export const flawed = ({ key }: RowChange, flaw: Flaw): RowChange => (
+  { operation: "PUT", key, body: NO_BODY, flaw: isStandIn(key) ? "Key" : flaw }
+)
 
 const OMITTING: ExtraHeaders = { [OMITS_MEMBER]: "true" }
 
@@ -97,11 +123,16 @@ const tenantFinder = (table: FittedTable, recorded: ReadonlyArray<ColumnDescript
   }
 }
 
-/** Turns a recorded row or key into a change. The functions throw `InvalidInput` past a limit. */
+/** Turns a recorded row or key into a change. Past a limit, that has a `flaw` if it has a tenant, and otherwise the functions throw `InvalidInput`. */
 export const changeMaker = (table: FittedTable, reader: ValueReader) => {
   const { jsonOf } = reader
+  const flawOf = table.tenantColumn && reader.flawOf
   const keyColumns = keyColumnsOf(table.description)
   const prefix = prefixOf(table)
+  const atStandIn = (operation: RowChange["operation"], keyValues: Cells, tenant: string): RowChange => {
+    const key = standInKey(tenant, prefix + standInFor(keyValues))
+    return { operation, key, body: NO_BODY, ...operation === "PUT" && { flaw: "Key" } }
+  }
   const ofJson = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
     const write = rowWriter(given)
     // Released kinds of stream get no new header.
@@ -110,26 +141,53 @@ export const changeMaker = (table: FittedTable, reader: ValueReader) => {
       : given.flatMap(({ isArray, kind }, place) => kind === "json" && !isArray ? place : [])
     const places = keyColumns.map((column) => given.indexOf(column))
     return (values: Cells, tenant: string | undefined): RowChange => {
-      if (places.some((place) => values[place] === undefined)) throw aboutTable(table, "has a row with NULL in its key")
-      const recordKey = prefix + keyOfValues(places.map((place) => values[place]!))
+      const keyValues = places.map((place) => values[place])
+      if (!keyValues.every((value) => value !== undefined)) {
+        if (tenant !== undefined) return atStandIn(operation, keyValues, tenant)
+        throw aboutTable(table, "has a row with NULL in its key")
+      }
+      const recordKey = prefix + keyOfValues(keyValues)
       const problem = keyProblem(recordKey)
-      const body = new TextBody(write(values), JSON_TYPE)
-      if (problem !== undefined) throw aboutTable(table, `has a row that cannot be copied: ${problem}`)
-      if (body.contentLength > MOST_ROW_BYTES) throw rowTooLarge(table)
+      if (problem !== undefined) {
+        if (tenant !== undefined) return atStandIn(operation, keyValues, tenant)
+        throw aboutTable(table, `has a row that cannot be copied: ${problem}`)
+      }
       const key = tenant === undefined ? recordKey : keyInTenant(tenant, recordKey)
+      const body = new TextBody(write(values), JSON_TYPE)
+      if (body.contentLength > MOST_ROW_BYTES) {
+        if (tenant !== undefined) return flawed({ operation, key, body }, "Size")
+        throw rowTooLarge(table)
+      }
       const omitsMember = omissible.some((place) => values[place] === undefined)
       return omitsMember ? { operation, key, body, extraHeaders: OMITTING } : { operation, key, body }
     }
   }
+  const removeValues = ofJson(keyColumns, "DELETE")
   const ofCells = (given: ReadonlyArray<ColumnDescription>, operation: RowChange["operation"]) => {
     const make = ofJson(given, operation)
     const tenantOf = tenantFinder(table, withTenant(given, table), reader)
+    const keyPlaces = keyColumns.map((column) => given.indexOf(column))
+    const checkedCells = flawOf ? given.length : 0
+    const flawAt = (cells: Cells, place: number) => cells[place] === undefined ? undefined : flawOf?.(cells[place])
+    const ofFlawed = (cells: Cells, flaw: Flaw, tenant: string) => {
+      const keyFlaws = keyPlaces.map((place) => flawAt(cells, place))
+      // Its deletion could not be told to be of the same row.
+      if (keyFlaws.includes("Size")) throw rowTooLarge(table)
+      const keyValues = keyPlaces.map((place, index) =>
+        cells[place] === undefined || keyFlaws[index] ? cells[place] : jsonOf(given[place]!, cells[place])
+      )
+      if (keyFlaws.includes("Text")) return atStandIn(operation, keyValues, tenant)
+      return flawed(removeValues(keyValues, tenant), flaw)
+    }
     return (cells: Cells) => {
+      for (let place = 0; place < checkedCells; place++) {
+        const flaw = flawAt(cells, place)
+        if (flaw) return ofFlawed(cells, flaw, tenantOf(cells)!)
+      }
       const values = given.map((column, index) => cells[index] === undefined ? undefined : jsonOf(column, cells[index]))
       return make(values, tenantOf(cells))
     }
   }
-  const removeValues = ofJson(keyColumns, "DELETE")
   return {
     put: ofCells(table.description.columns, "PUT"),
     remove: ofCells(keyColumns, "DELETE"),
@@ -151,7 +209,7 @@ export const shareTenant = (table: FittedTable, one: RowChange, other: RowChange
  */
 export const movedFrom = (table: FittedTable, row: RowChange, previous: RowChange | undefined): RowChange => {
   if (previous === undefined || table.name === undefined || previous.key === row.key) return row
-  if (!shareTenant(table, previous, row)) return row
+  if (!shareTenant(table, previous, row) || (table.tenantColumn && isStandIn(previous.key))) return row
   const { key } = splitKey(table, previous.key)
   return { ...row, extraHeaders: { ...row.extraHeaders, [PREVIOUS_KEY]: encodeURIComponent(key) } }
 }

@@ -11,6 +11,7 @@ import {
   byLayout,
   changeMaker,
   converting,
+  flawed,
   gapAt,
   MOST_ROW_BYTES,
   movedFrom,
@@ -90,7 +91,8 @@ const batchStatement = (pending: string, { puts, removals }: Checked, limit: num
     SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
       CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${verdict} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
-      CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END, new_key IS NOT NULL
+      CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END, new_key IS NOT NULL,
+      CASE WHEN octet_length(image) > ${MOST_ROW_BYTES} THEN new_key END
     FROM oldest AS p WHERE fits ORDER BY place`
 }
 
@@ -104,7 +106,8 @@ type BatchRow = readonly [
   verdict: Verdict | null,
   hasMore: Flag,
   file: string | null,
-  isPut: boolean
+  isPut: boolean,
+  keyIfTooLarge: Array<string> | null
 ]
 
 /** What has become of the row whose old key a pending row deletes. `row` is what that pending row puts. */
@@ -113,18 +116,26 @@ const fateOf = (table: FittedTable, removal: RowChange, row: RowChange | undefin
   return image === LEFT_IMAGE ? "Left" : undefined
 }
 
+type Layout = NonNullable<ReturnType<ReturnType<typeof byLayout>>>
+
+/** What a pending row puts. Of a row that is too large, only the key has been read. */
+const rowOf = ({ put, remove, table }: Layout, image: string | null, key: Array<string> | null) => {
+  if (image !== null) return put(fieldsOfRow(image))
+  if (!table.tenantColumn) throw rowTooLarge(table)
+  return flawed(remove(key!), "Size")
+}
+
 /** Stops before a row that has arrived too late for its table to be checked. Throws `InvalidInput` for one that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
   const layouts = byLayout(capture, POSTGRES_VALUES)
   const recorded: Array<Recorded> = []
-  for (const [count, [, layout, oldKey, isGone, image, verdict, , , isPut]] of rows.entries()) {
+  for (const [count, [, layout, oldKey, isGone, image, verdict, , , isPut, keyIfTooLarge]] of rows.entries()) {
     const known = layouts(layout)
     if (!known) return { recorded, count, gap: gapAt(layout, image) }
     if ((oldKey && isGone === null) || (isPut && verdict === null)) return { recorded, count, gap: undefined }
-    const { put, remove, table } = known
+    const { remove, table } = known
     const removal = oldKey ? remove(oldKey) : undefined
-    if (isPut && image === null) throw rowTooLarge(table)
-    const row = isPut ? movedFrom(table, put(fieldsOfRow(image!)), removal) : undefined
+    const row = isPut ? movedFrom(table, rowOf(known, image, keyIfTooLarge), removal) : undefined
     if (removal) {
       // Under a deferred key, another row may have taken this one's place already.
       const isDoubt = table.isKeyDeferrable === true

@@ -12,6 +12,7 @@ import {
   BATCH_BYTES,
   changeMaker,
   converting,
+  flawed,
   keyColumnsOf,
   MOST_ROW_BYTES,
   readingsOf,
@@ -33,7 +34,9 @@ import {
   quoteAnyText,
   READ_SETTINGS,
   reading,
-  rowText
+  rowText,
+  TOO_LARGE,
+  tooLargeText
 } from "./postgresSql.js"
 
 const FIRST_ROWS = 64
@@ -54,11 +57,21 @@ const spellingOf = ({ isArray, kind }: ColumnDescription): Spelling => {
   return isArray || kind === "integer" || kind === "float" || kind === "boolean" ? "Bare" : "Quoted"
 }
 
-const putOf = (table: FittedTable) => {
-  const { put } = changeMaker(table, POSTGRES_VALUES)
+/** The text of the row `t`, or in a partitioned table what stands for it if it is too large. */
+const imageOf = (table: FittedTable) =>
+  table.tenantColumn
+    ? `(SELECT CASE WHEN octet_length(whole.image) > ${MOST_ROW_BYTES} THEN ${
+      tooLargeText("t", table)
+    } ELSE whole.image END
+        FROM (SELECT ${rowText("t", table)} AS image OFFSET 0) AS whole)`
+    : rowText("t", table)
+
+/** Gives the function that turns a row's text, or what stands for it, into a change. */
+export const putOf = (table: FittedTable) => {
+  const { put, remove } = changeMaker(table, POSTGRES_VALUES)
   return (image: string) => {
     if (image === "") throw rowTooLarge(table)
-    return put(fieldsOfRow(image))
+    return image[0] === TOO_LARGE ? flawed(remove(fieldsOfRow(image.slice(1))), "Size") : put(fieldsOfRow(image))
   }
 }
 
@@ -87,7 +100,7 @@ const rowsAfterKey = (table: FittedTable, isFirst: boolean) => {
   const { keyTerms } = table
   const sorted = keyTerms.map((term, index) => `${keyColumn(term)} AS k${index}`).join(", ")
   const order = keyTerms.map((_, index) => `k${index}`).join(", ")
-  const image = `CASE WHEN ${isRowCaptured(table)} THEN ${rowText("t", table)} END`
+  const image = `CASE WHEN ${isRowCaptured(table)} THEN ${imageOf(table)} END`
   const branch = (
     condition: string
   ) => `(SELECT ${sorted}, ${keyTexts("t", table)} AS key, ${image} AS image FROM ${qualifiedName(table)} AS t
@@ -116,7 +129,7 @@ export const postgresReads = (database: Database): Pick<CaptureDialect, "lookUp"
     // The key's text here may differ from the database's, as for a time, so its record's key is compared instead.
     const terms = table.keyTerms.map((term, index) => compareKey(term, "=", "wanted.texts", index))
     const select = `SELECT place, place::text AS key, (
-        SELECT ${rowText("t", table)} FROM json_array_elements(readings) AS reading,
+        SELECT ${imageOf(table)} FROM json_array_elements(readings) AS reading,
           LATERAL (SELECT ARRAY(SELECT json_array_elements_text(reading)) AS texts) AS wanted, LATERAL (
           SELECT * FROM ${qualifiedName(table)} AS t WHERE ${terms.join(" AND ")} AND ${
             isRowCaptured(table)

@@ -4,23 +4,22 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import type { Database } from "../../database/Database.js"
-import { fieldsOfRow } from "../../database/postgres/postgresValues.js"
 import type { Emit } from "../../internal/batchStream.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { FittedTable } from "../internal/Capture.js"
 import type { Call, CaptureDialect } from "../internal/CaptureDialect.js"
-import { changeMaker, converting, MOST_ROW_BYTES, type RowChange, rowTooLarge } from "../internal/capturedRows.js"
+import { converting, MOST_ROW_BYTES, type RowChange, rowTooLarge } from "../internal/capturedRows.js"
 import { explainRefusal, LOCK_TIMEOUT } from "./postgresInstall.js"
-import { nameBadRow } from "./postgresReads.js"
+import { nameBadRow, putOf } from "./postgresReads.js"
 import {
   isRowCaptured,
-  POSTGRES_VALUES,
   type PostgresNames,
   qualifiedName,
   READ_SETTINGS,
   rowText,
-  setLocal
+  setLocal,
+  tooLargeText
 } from "./postgresSql.js"
 
 /** Larger rows are fetched one at a time, so that a batch has a bounded size. */
@@ -39,9 +38,8 @@ const readTable = Effect.fnUntraced(
   function*({ query }: Database, table: FittedTable, betweenFetches: Call, emit: Emit<RowChange>) {
     const image = rowText("t", table)
     const from = `FROM ${qualifiedName(table)} AS t`
-    const { put } = changeMaker(table, POSTGRES_VALUES)
-    const emitRows = (images: ReadonlyArray<string>) =>
-      Effect.flatMap(converting(() => images.map((text) => put(fieldsOfRow(text)))), emit)
+    const put = putOf(table)
+    const emitRows = (images: ReadonlyArray<string>) => Effect.flatMap(converting(() => images.map(put)), emit)
     yield* query(
       `DECLARE seed NO SCROLL CURSOR FOR
        SELECT CASE WHEN octet_length(image) <= ${SMALL_ROW_BYTES} THEN image ELSE concat_ws(' ', octet_length(image), tableoid, ctid) END
@@ -52,8 +50,10 @@ const readTable = Effect.fnUntraced(
       const texts = (yield* Fiber.join(fetching)).flat()
       const large = texts.filter((text) => !text.startsWith("("))
       for (const [length, partition, place] of large.map((text) => text.split(" "))) {
-        if (Number(length) > MOST_ROW_BYTES) return yield* rowTooLarge(table)
-        const row = query<readonly [string]>(`SELECT ${image} ${from} WHERE tableoid = $1 AND ctid = $2`, [
+        const isTooLarge = Number(length) > MOST_ROW_BYTES
+        if (isTooLarge && !table.tenantColumn) return yield* rowTooLarge(table)
+        const selected = isTooLarge ? tooLargeText("t", table) : image
+        const row = query<readonly [string]>(`SELECT ${selected} ${from} WHERE tableoid = $1 AND ctid = $2`, [
           partition,
           place
         ])

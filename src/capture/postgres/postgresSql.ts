@@ -79,6 +79,13 @@ export const quoteAnyText = (text: string): string => `E${quoteText(text).replac
 export const rowText = (row: string, table: FittedTable): string =>
   `ROW(${recordedColumnsOf(table).map(({ name }) => `${row}.${quoteName(name)}`).join(", ")})::text`
 
+/** Starts the text that stands for a partitioned table's row that is too large. A row's own starts with a bracket. */
+export const TOO_LARGE = "!"
+
+/** That text, which has the row's recorded key. */
+export const tooLargeText = (row: string, table: FittedTable): string =>
+  `'${TOO_LARGE}' || ROW(${recordedKeyOf(table).map(({ name }) => `${row}.${quoteName(name)}`).join(", ")})::text`
+
 /** Unlike a cast, `concat` gives what `rowText` does. */
 const textsOf = (row: string, columns: ReadonlyArray<{ readonly name: string }>) =>
   `ARRAY[${columns.map(({ name }) => `concat(${row}.${quoteName(name)}) COLLATE "C"`).join(", ")}]`

@@ -12,6 +12,8 @@ import type { StreamRecord } from "../../storage/storedRecords.js"
 import type { CaptureDifference } from "../CaptureTypes.js"
 import type { Capture } from "../internal/Capture.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
+import type { UncopiedRow } from "../internal/uncopiedKeys.js"
+import { causeOf, streamOfRow } from "../tenants/stoppedTenants.js"
 import { takeLease } from "../upkeep/upkeepLease.js"
 import { compareTables } from "./compareTables.js"
 import { catchUp } from "./mendCapture.js"
@@ -19,6 +21,8 @@ import { catchUp } from "./mendCapture.js"
 /** How an audit is made. */
 export interface AuditOptions {
   readonly repair: boolean
+  /** Whether it ends with an error if a row stops a tenant. */
+  readonly failsIfStopped?: boolean
   /** Runs between two batches. */
   readonly pause?: Effect.Effect<void>
   readonly onDifferences?: (differences: ReadonlyArray<CaptureDifference>) => Effect.Effect<void>
@@ -72,6 +76,27 @@ const compareAndMark = Effect.fnUntraced(
   Effect.scoped
 )
 
+/** Reports the rows that stop tenants, which no repair can mend, and gives their number and the first. */
+const findUncopied = Effect.fnUntraced(function*(source: CaptureSource, capture: Capture, options: AuditOptions) {
+  const found: { count: number; first?: UncopiedRow | undefined } = { count: 0 }
+  yield* source.uncopied.eachBatch(capture, (rows) => {
+    found.count += rows.length
+    found.first ??= rows[0]
+    return options.onDifferences?.(rows.map(({ key }) => ({ key, problem: "missing" }))) ?? Effect.void
+  })
+  return found
+})
+
+const failIfStopped = (capture: Capture, row: UncopiedRow | undefined) => {
+  if (!row) return Effect.void
+  const stream = streamOfRow(capture, row)
+  const detail = `it has stopped: ${causeOf(capture, row)}`
+  return new StreamError({ stream, reason: "Conflict", detail })
+}
+
+const noteCompared = (store: Repositories, source: CaptureSource, name: string, at: number, isClean: boolean) =>
+  withStream(store, name, () => source.update(name, { comparedAt: at, ...isClean && { cleanAt: at } }))
+
 /**
  * Compares a stream with its tables, and gives the number of keys that differ. It fails afterwards if the stream is not
  * following its tables, because it is then not equal to them for long.
@@ -94,12 +119,11 @@ export const auditUnderLease = Effect.fnUntraced(
     const stream = yield* requireStream(store, name)
     if (stream.seeding) return yield* notCurrent(stream)
     if (options.repair && differences > 0) yield* report(name, differences, firstKey)
-    const isClean = differences === 0 && !wasHeld && !capture.needsSeed
-    if (isClean || options.repair) {
-      const update = { comparedAt: startedAt, ...isClean && { cleanAt: startedAt } }
-      yield* withStream(store, name, () => source.update(name, update))
-    }
-    return differences
+    const uncopied = yield* findUncopied(source, capture, options)
+    const isClean = differences + uncopied.count === 0 && !wasHeld && !capture.needsSeed
+    if (isClean || options.repair) yield* noteCompared(store, source, name, startedAt, isClean)
+    if (options.failsIfStopped) yield* failIfStopped(capture, uncopied.first)
+    return differences + uncopied.count
   }
 )
 

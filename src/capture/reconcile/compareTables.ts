@@ -6,6 +6,8 @@
 //    carrier checks each of them against the table anyway.
 //
 // Any other key had the same row all along, unless a change was missed, so a difference there is no false alarm.
+//
+// A row that cannot be copied has its flaw for a digest, so it differs only if its tenant is not stopped by it.
 
 import * as Effect from "effect/Effect"
 import { createHash } from "node:crypto"
@@ -16,6 +18,7 @@ import type { CaptureDifference } from "../CaptureTypes.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
+import { keyInStream } from "../internal/tenantKeys.js"
 import { descriptionRecords } from "../tables/descriptions.js"
 import { SpillFile } from "./SpillFile.js"
 import { readStreamSide } from "./streamSide.js"
@@ -100,11 +103,17 @@ export const compareTables = Effect.fnUntraced(function*(
   let rows = 0
   for (const table of capture.tables) {
     yield* source.dialect.scan(table, (batch) => {
-      for (const { body, key } of batch) digests.add(key, IN_TABLE + digestOf(body.source()))
+      for (const { body, flaw, key } of batch) digests.add(key, IN_TABLE + (flaw ?? digestOf(body.source())))
       rows += batch.length
       return endBatch
     })
   }
+  yield* source.uncopied.eachBatch(capture, (uncopied) => {
+    for (const { flaw, key } of uncopied) {
+      if (!only || isRowOf(only, keyInStream(capture, key))) digests.add(key, IN_STREAM + flaw)
+    }
+    return endBatch
+  })
   if (!keepsChanged) {
     // A change moves from the pending table towards the feed, so reading in that order misses none.
     yield* noteWaiting(source, capture, digests)

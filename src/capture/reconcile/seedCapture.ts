@@ -17,12 +17,12 @@ import { SpillFile } from "./SpillFile.js"
 
 const readIntoTenants = Effect.fnUntraced(
   function*<E>(mending: Mending, capture: Capture, readRows: (emit: Emit<RowChange>) => Effect.Effect<void, E>) {
-    const file = yield* SpillFile.make
+    const files = { file: yield* SpillFile.make, flaws: yield* SpillFile.make }
     yield* Stream.runForEachChunk(
       fromBatches(readRows, bodySize),
-      (rows) => spillRows(file, Chunk.toReadonlyArray(rows))
+      (rows) => spillRows(files, Chunk.toReadonlyArray(rows))
     )
-    yield* seedTenants(mending, capture, file)
+    yield* seedTenants(mending, capture, files)
   },
   Effect.scoped
 )

@@ -23,7 +23,7 @@ import {
 } from "../internal/capturedRows.js"
 import { rowIdOf } from "./sqliteCatalog.js"
 import { pendingTableOf } from "./sqliteNames.js"
-import { hasTwin, parameterOf, readBatch, SQLITE_VALUES, twinKeys } from "./sqliteRows.js"
+import { hasTwin, isRawText, parameterOf, readBatch, SQLITE_VALUES, twinKeys } from "./sqliteRows.js"
 import { isRowCaptured, valuesOf } from "./sqliteTriggers.js"
 
 /** Another connection to the file, in a transaction, unless there is no file. */
@@ -90,7 +90,10 @@ const readAll = Effect.fnUntraced(function*<E>(
   const rowId = copy ? "_rowid_" : yield* rowIdOf(query, table.table)
   const order = rowId ? [rowId] : valuesOf(name, keyTerms)
   const collations = rowId ? [""] : keyTerms.map(({ collate }) => collate)
-  const isLater = `(${order.join(", ")}) > (${collations.map((collate) => `? ${collate}`).join(", ")})`
+  const isLater = (last: Cells) => {
+    const holes = last.map((cell, index) => `${isRawText(cell) ? "CAST(? AS TEXT)" : "?"} ${collations[index]}`)
+    return `(${order.join(", ")}) > (${holes.join(", ")})`
+  }
   const sorted = order.map((column, index) => `${column} ${collations[index]}`).join(", ")
   const twin = hasTwin(table, valuesOf(name, keyTerms)[0]!)
   const values = [...valuesOf(name, columns), ...order]
@@ -100,13 +103,14 @@ const readAll = Effect.fnUntraced(function*<E>(
     return change
   }
   // It ends with an empty batch, since rows may be added between the two statements of one.
-  for (let parameters: ReadonlyArray<unknown> = []; true; yield* yieldToEventLoop) {
-    const conditions = [parameters.length === 0 ? "1" : isLater, copy ? "1" : isRowCaptured(table)]
+  for (let last: Cells = []; true; yield* yieldToEventLoop) {
+    const conditions = [last.length === 0 ? "1" : isLater(last), copy ? "1" : isRowCaptured(table)]
     const from = `FROM ${name} WHERE ${conditions.join(" AND ")} ORDER BY ${sorted}`
+    const parameters = last.map(parameterOf)
     const { rows } = yield* readBatch(query, { table, values, flags: twin ? [twin] : [], from, parameters })
     if (rows.length === 0) return
     yield* emit(yield* converting(() => rows.map(changeOf)))
-    parameters = rows.at(-1)!.slice(columns.length, values.length).map(parameterOf)
+    last = rows.at(-1)!.slice(columns.length, values.length)
   }
 })
 

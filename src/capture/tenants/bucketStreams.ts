@@ -5,7 +5,7 @@
 import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { withStream } from "../../log/append/recovery.js"
-import { findInBucket, findStream, findUnderHead, saveStream } from "../../log/streams/streamRecords.js"
+import { findInBucket, findStream, findUnderHead, saveStream, UNSEEDED } from "../../log/streams/streamRecords.js"
 import { hasHead, ownRecordOf, tenantIdOf, type TenantRecord } from "../../log/streams/tenantStreams.js"
 import { RepositoryError, StreamError } from "../../model/errors.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
@@ -17,6 +17,9 @@ export const TENANTS_AT_A_TIME = 512
 
 const NOT_A_TENANT = "it is in the bucket of a partitioned capture and is none of its tenants; "
   + "delete it, or name another bucket"
+
+const DROPPED_WHILE_STOPPED = "its capture was dropped while one of its rows could not be copied; "
+  + "capture the bucket again, or delete it"
 
 /** The tenants of these names. */
 export const requireTenants = Effect.fnUntraced(
@@ -107,9 +110,9 @@ export const releaseTenants = Effect.fnUntraced(function*(store: Repositories, s
   if (!isDropped(yield* findStream(store, name))) return false
   const release = (tenant: StreamRecord) => {
     if (!hasHead(tenant)) return Effect.void
-    const { problem, seeding, snapshot } = tenant.head
-    const ordinary = { ...ownRecordOf(tenant), isCaptured: undefined, stagedAt: undefined, problem, seeding }
-    return saveStream(store, { ...ordinary, deleted: snapshot === undefined })
+    const { problem, seeding } = tenant.stop ? { problem: DROPPED_WHILE_STOPPED, seeding: UNSEEDED } : tenant.head
+    const ordinary = { ...ownRecordOf(tenant), isCaptured: undefined, stagedAt: undefined, stop: undefined }
+    return saveStream(store, { ...ordinary, problem, seeding, deleted: tenant.head.snapshot === undefined })
   }
   yield* changeEach(store, source, name, (stream) => hasHead(stream) && isDropped(stream.head), release)
   yield* withStream(

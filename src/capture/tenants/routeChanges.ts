@@ -6,8 +6,9 @@ import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import { decodeRange } from "../../internal/bytes.js"
 import { millisOfMicros } from "../../internal/calendar.js"
-import { commitTenants } from "../../log/append/commitTenants.js"
+import { commitTenants, type TenantCommit } from "../../log/append/commitTenants.js"
 import type { PageLimitOptions } from "../../log/LogOptions.js"
+import { saveTenants } from "../../log/streams/streamRecords.js"
 import { afterWrites } from "../../log/streams/tenantProgress.js"
 import { type TenantRecord } from "../../log/streams/tenantStreams.js"
 import { JSON_TYPE } from "../../model/Body.js"
@@ -21,9 +22,10 @@ import { bucketOf } from "../../wire/tenants.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
 import type { CaptureSource } from "../internal/captureRegistry.js"
-import { splitTenantKey } from "../internal/tenantKeys.js"
+import { isStandIn, splitTenantKey } from "../internal/tenantKeys.js"
 import { removalOf } from "../tables/descriptions.js"
 import { requireTenants, TENANTS_AT_A_TIME } from "./bucketStreams.js"
+import { hasUncopied, noteUncopied } from "./stoppedTenants.js"
 import { templateItems, withNewTemplate, withOwnSnapshots } from "./template.js"
 
 /**
@@ -40,8 +42,16 @@ export interface Routing {
   readonly capture: Capture
 }
 
+/** A change, and its key in a tenant's stream. */
+interface Routed {
+  readonly change: RowChange
+  readonly key: string
+}
+
+const givesEntity = ({ change }: Routed) => change.flaw === undefined && !isStandIn(change.key)
+
 const sortByTenant = (bucket: string, changes: ReadonlyArray<RowChange>) => {
-  const rows = new Map<string, Array<RowChange>>()
+  const rows = new Map<string, Array<Routed>>()
   const descriptions: Array<RowChange> = []
   for (const change of changes) {
     const { key, tenant } = splitTenantKey(change.key)
@@ -52,7 +62,7 @@ const sortByTenant = (bucket: string, changes: ReadonlyArray<RowChange>) => {
     const name = `${bucket}/${tenant}`
     const ofTenant = rows.get(name) ?? []
     if (ofTenant.length === 0) rows.set(name, ofTenant)
-    ofTenant.push({ ...change, key })
+    ofTenant.push({ change, key })
   }
   return { rows, descriptions }
 }
@@ -61,7 +71,7 @@ const sortByTenant = (bucket: string, changes: ReadonlyArray<RowChange>) => {
 const makeStamp = (now: number) => {
   const nextId = contentIdSource(now)
   const ids: Array<ContentId> = []
-  return ({ body, extraHeaders, key, operation }: RowChange, index: number): StoredEntity => {
+  return ({ change: { body, extraHeaders, operation }, key }: Routed, index: number): StoredEntity => {
     ids[index] ??= nextId()
     const contentId = ids[index]
     return {
@@ -80,19 +90,29 @@ const isPageOver = (tenant: TenantRecord, now: number, { retainMillis }: Capture
 
 /** Writes changes to the tenants of these names, and gives their head afterwards. */
 const write = Effect.fnUntraced(function*(
-  { capture, limits, store }: Routing,
+  { capture, limits, source, store }: Routing,
   head: StreamRecord,
   names: ReadonlyArray<string>,
-  changesOf: (name: string) => ReadonlyArray<RowChange>,
+  changesOf: (name: string) => ReadonlyArray<Routed>,
   isStaged: boolean
 ) {
   const now = Date.now()
   const stamp = makeStamp(now)
   const tenants = yield* withOwnSnapshots(store, head, yield* requireTenants(store, head, names))
   const progress = afterWrites(head.tenants!, names, now)
-  const commits = tenants.map((tenant) => (
-    { tenant, fresh: changesOf(tenant.name).map(stamp), startsPage: isPageOver(tenant, now, capture) }
-  ))
+  const commits: Array<TenantCommit> = []
+  const withoutEntities: Array<TenantRecord> = []
+  for (let tenant of tenants) {
+    let changes = changesOf(tenant.name)
+    if (hasUncopied(tenant) || !changes.every(givesEntity)) {
+      const lastFlaws = new Map(changes.map(({ change }) => [change.key, change.flaw]))
+      tenant = yield* noteUncopied(source, capture, tenant, lastFlaws, progress.writes)
+      changes = changes.filter(givesEntity)
+    }
+    if (changes.length === 0) withoutEntities.push(tenant)
+    else commits.push({ tenant, fresh: changes.map(stamp), startsPage: isPageOver(tenant, now, capture) })
+  }
+  if (withoutEntities.length > 0) yield* saveTenants(store, withoutEntities)
   yield* commitTenants(store, limits, commits, isStaged ? progress.writes : undefined)
   return { ...head, tenants: progress } satisfies StreamRecord
 })
@@ -130,7 +150,7 @@ export const describeToSome = Effect.fnUntraced(function*(routing: Routing, head
   const changes = keys.map((key): RowChange => {
     const body = described.get(key)
     return body ? { operation: "PUT", key, body: new TextBody(decodeRange(body.bytes()), JSON_TYPE) } : removalOf(key)
-  })
+  }).map((change) => ({ change, key: change.key }))
   const limit = Math.min(TENANTS_AT_A_TIME, Math.ceil(BATCH_ROWS / keys.length))
   const names = yield* routing.source.namesBeside(head.name, limit, after)
   const written = yield* write(routing, head, names, () => changes, true)

@@ -34,7 +34,7 @@ export const makeTrims = (store: Repositories, source: CaptureSource, options: F
   const trimIfDue = Effect.fnUntraced(function*(owner: string, listed: StreamRecord, retainMillis: number) {
     // A tenant's stored record does not say whether it is behind, or which of its pages are shown.
     const stream = yield* requireStream(store, listed.name)
-    if (!canBeTrimmed(stream) || !stream.newestPage) return
+    if (!canBeTrimmed(stream) || stream.stop || !stream.newestPage) return
     const expiresAt = yield* oldestPageExpiresAt(store, stream, retainMillis)
     if (expiresAt > Date.now()) return postponed.postpone(stream.name, expiresAt)
     const { compacts, trims } = yield* planTrim(store, stream, retainMillis)

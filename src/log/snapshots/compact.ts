@@ -124,7 +124,11 @@ const compactOnce = Effect.fnUntraced(
       })
     }
     if (whyNotServed(stream) !== undefined) {
-      return yield* new StreamError({ stream: stream.name, reason: "Conflict", detail: NOT_SEEDED })
+      return yield* new StreamError({
+        stream: stream.name,
+        reason: "Conflict",
+        detail: stream.stop?.cause ?? NOT_SEEDED
+      })
     }
     if (stream.behind !== undefined) {
       return yield* new StreamError({

@@ -11,8 +11,8 @@ export const NOT_SEEDED = "the stream has not been seeded yet"
 export const HAS_SOURCE = "the stream is captured from a table; write to the table, or end that with capture --drop"
 
 /** Says why a stream is not served until it has been seeded or mended, if that is so. */
-export const whyNotServed = ({ behind, problem, seeding }: StreamRecord): string | undefined => {
-  if (!seeding) return undefined
+export const whyNotServed = ({ behind, problem, seeding, stop }: StreamRecord): string | undefined => {
+  if (!seeding) return stop && problem
   return problem ?? (behind === undefined ? NOT_SEEDED : undefined)
 }
 

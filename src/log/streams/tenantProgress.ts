@@ -26,6 +26,10 @@ export const shownWrites = ({ stagedFrom, writes }: TenantProgress): number => s
 export const isShown = ({ tenants = NO_WRITES }: StreamRecord, { stagedAt = 0 }: StreamRecord): boolean =>
   stagedAt <= shownWrites(tenants)
 
+/** A tenant's stop, unless readers see the write that has ended it. */
+export const stopOf = ({ tenants = NO_WRITES }: StreamRecord, { stop }: StreamRecord): StreamRecord["stop"] =>
+  stop?.endsAt !== undefined && stop.endsAt <= shownWrites(tenants) ? undefined : stop
+
 /** The progress after one write to each of these tenants. It is staged until the head's commit shows it. */
 export const afterWrites = (before: TenantProgress, names: ReadonlyArray<string>, now: number): TenantProgress => {
   const hashes = names.slice(-REMEMBERED_WRITES).map(shortHashOf).join("")

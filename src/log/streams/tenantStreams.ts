@@ -2,7 +2,7 @@
 // share is kept in each. It is kept in the bucket's *head*, a stream named `bucket/*` that has no entities of its own:
 //
 // - Any of the tenants is written under its lock. Whoever needs a tenant's lock too takes both in one call.
-// - Whether it is served, behind or being seeded holds for all of them.
+// - Whether it is served, behind or being seeded holds for all of them. Only a `stop` is one tenant's own.
 // - Its `tenants` says whose staged pages have been shown (tenantProgress.ts), so one save shows a transaction in all.
 // - Its snapshot, the *template*, has no rows. A tenant that has never had a row is stored nowhere, and is read as an
 //   empty stream with that snapshot. It keeps its ID and generation when it is stored, so its followers just go on.
@@ -14,7 +14,7 @@ import { encodeUtf8 } from "../../internal/bytes.js"
 import { PageId, StreamId } from "../../model/ids.js"
 import { type StreamRecord, withStagedShown } from "../../storage/storedRecords.js"
 import { bucketOf } from "../../wire/tenants.js"
-import { isShown } from "./tenantProgress.js"
+import { isShown, stopOf } from "./tenantProgress.js"
 
 // The head's own reasons may quote another tenant's row.
 const TENANT_PROBLEM = "the capture of its bucket is not ready or has stopped; the server's log says why"
@@ -72,11 +72,13 @@ const emptyTenant = (head: StreamRecord, name: string): StreamRecord => {
 /** A tenant, from its head and its stored record. The head must not have been read later than that record. */
 export const tenantOf = (head: StreamRecord, name: string, stored: StreamRecord | undefined): TenantRecord => {
   const own = stored ?? emptyTenant(head, name)
+  const stop = stopOf(head, own)
   return {
     ...isShown(head, own) ? withStagedShown(own) : own,
     snapshot: own.snapshot && { ...own.snapshot, table: own.snapshot.table ?? head.snapshot?.table },
     seeding: head.seeding,
-    problem: head.problem && TENANT_PROBLEM,
+    stop,
+    problem: head.problem ? TENANT_PROBLEM : stop?.cause,
     behind: head.behind && TENANT_BEHIND,
     head,
     isStored: stored !== undefined
