@@ -77,7 +77,7 @@ export const tenantOf = (head: StreamRecord, name: string, stored: StreamRecord 
     ...isShown(head, own) ? withStagedShown(own) : own,
     snapshot: own.snapshot && { ...own.snapshot, table: own.snapshot.table ?? head.snapshot?.table },
     seeding: head.seeding,
-    stop,
+    ...own.stop && { stop },
     problem: head.problem ? TENANT_PROBLEM : stop?.cause,
     behind: head.behind && TENANT_BEHIND,
     head,
