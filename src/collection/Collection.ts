@@ -2,6 +2,7 @@ import type { HttpClient } from "@effect/platform/HttpClient"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import { effect3Only, refuseEffect4 } from "../model/internal/effect4.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import type { Store } from "../storage/Store.js"
 import type {
@@ -73,6 +74,7 @@ const replicasInMemory = <A, K extends keyof A, R, R2>(
 const declare = <Name extends string, A, K extends keyof A, R>(
   options: CollectionOptions<Name, A, K, R> & Pick<Collection<Name, A, K, R>, "bucket">
 ): Collection<Name, A, K, R> => {
+  refuseEffect4(options.schema)
   declared++
   const id = `effect-datareplication/Collection/${options.stream}/${declared}`
   const Publisher: Collection<Name, A, K, R>["Publisher"] = Context.GenericTag(`${id}/Publisher`)
@@ -81,9 +83,13 @@ const declare = <Name extends string, A, K extends keyof A, R>(
     ...options,
     Publisher,
     Replica,
-    layerPublisher: (publishing = {}) => Layer.scoped(Publisher, makeCollectionPublisher(options, publishing)),
+    layerPublisher: (publishing = {}) =>
+      effect3Only(Layer.scoped(Publisher, makeCollectionPublisher(options, publishing)), publishing),
     layerReplica: (serverUrl, copying = {}) =>
-      Layer.scoped(Replica, Effect.map(replicasInMemory([options], serverUrl, copying), ({ each }) => each[0]!))
+      effect3Only(
+        Layer.scoped(Replica, Effect.map(replicasInMemory([options], serverUrl, copying), ({ each }) => each[0]!)),
+        copying
+      )
   }
 }
 

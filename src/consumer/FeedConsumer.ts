@@ -9,6 +9,7 @@ import { makeHttp } from "../http/internal/Http.js"
 import { bodySize, fromBatches } from "../internal/batchStream.js"
 import type { FeedEntity, FeedEntityHeader } from "../model/Entity.js"
 import type { FeedError } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { FeedPageHeader, StreamingPage } from "../model/Page.js"
 import type { StartFrom } from "../model/StartFrom.js"
 import { feedPages } from "./feed/feedPages.js"
@@ -84,5 +85,6 @@ export class FeedConsumer extends Context.Tag("effect-datareplication/FeedConsum
   /** A consumer on the `HttpClient` that you provide. */
   static readonly layer = (
     options: FeedConsumerOptions = {}
-  ): Layer.Layer<FeedConsumer, never, HttpClient.HttpClient> => Layer.effect(FeedConsumer, make(options))
+  ): Layer.Layer<FeedConsumer, never, HttpClient.HttpClient> =>
+    effect3Only(Layer.effect(FeedConsumer, make(options)), options)
 }

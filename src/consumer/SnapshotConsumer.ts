@@ -16,6 +16,7 @@ import {
   type SnapshotError,
   type SnapshotIndexError
 } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { SnapshotPageHeader, StreamingPage } from "../model/Page.js"
 import type { SnapshotIndex } from "../model/SnapshotIndex.js"
 import { snapshotHeaderDecoder } from "../wire/entities/entityHeaders.js"
@@ -146,5 +147,6 @@ export class SnapshotConsumer extends Context.Tag("effect-datareplication/Snapsh
   /** A consumer on the `HttpClient` that you provide. */
   static readonly layer = (
     options: SnapshotConsumerOptions = {}
-  ): Layer.Layer<SnapshotConsumer, never, HttpClient.HttpClient> => Layer.effect(SnapshotConsumer, make(options))
+  ): Layer.Layer<SnapshotConsumer, never, HttpClient.HttpClient> =>
+    effect3Only(Layer.effect(SnapshotConsumer, make(options)), options)
 }

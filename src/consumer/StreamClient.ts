@@ -12,6 +12,7 @@ import { fromBatches } from "../internal/batchStream.js"
 import type { Body } from "../model/Body.js"
 import type { Change } from "../model/Entity.js"
 import type { HistoryGone, PageError } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { Offset } from "../model/Offset.js"
 import type { StreamSummary } from "../model/StreamSummary.js"
 import { Header, under, withQuery } from "../wire/protocol.js"
@@ -211,5 +212,5 @@ export class StreamClient extends Context.Tag("effect-datareplication/StreamClie
 
   /** A client on the `HttpClient` that you provide. */
   static readonly layer = (options: ClientOptions = {}): Layer.Layer<StreamClient, never, HttpClient.HttpClient> =>
-    Layer.effect(StreamClient, make(options))
+    effect3Only(Layer.effect(StreamClient, make(options)), options)
 }

@@ -7,6 +7,7 @@ import * as Layer from "effect/Layer"
 import * as Http from "node:http"
 import type * as Https from "node:https"
 import { pipeline, Readable } from "node:stream"
+import { effect3Only } from "../model/internal/effect4.js"
 import { ConnectionLost, withDirectSend } from "./internal/directTransport.js"
 import { webBodyOf } from "./internal/webBody.js"
 import { afterSilence } from "./node/nodeBody.js"
@@ -92,5 +93,5 @@ const traced = (request: HttpClientRequest): Effect.Effect<HttpClientRequest> =>
 export const NodeTransport = {
   /** An `HttpClient` on node:http, with its agent's options, that hands this library many network reads at a time. */
   layer: (options: Https.AgentOptions = {}): Layer.Layer<HttpClient.HttpClient> =>
-    Layer.scoped(HttpClient.HttpClient, make(options))
+    effect3Only(Layer.scoped(HttpClient.HttpClient, make(options)))
 }

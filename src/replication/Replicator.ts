@@ -5,6 +5,7 @@ import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
 import { makeHttp } from "../http/internal/Http.js"
 import { fromBatches } from "../internal/batchStream.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { ReplicaSink } from "./ReplicaSink.js"
 import type {
   EventOptions,
@@ -70,5 +71,5 @@ export class Replicator extends Context.Tag("effect-datareplication/Replicator")
 
   /** A replicator on the `HttpClient` that you provide. */
   static readonly layer = (options: ReplicatorOptions = {}): Layer.Layer<Replicator, never, HttpClient.HttpClient> =>
-    Layer.effect(Replicator, make(options))
+    effect3Only(Layer.effect(Replicator, make(options)), options)
 }

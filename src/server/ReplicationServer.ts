@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { InvalidInput } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { Store } from "../storage/Store.js"
 import { makeApp } from "./internal/app.js"
 import type { ServerOptions } from "./ServerOptions.js"
@@ -41,5 +42,8 @@ export const ReplicationServer = {
   layer: <R = never>(
     options: ServerOptions<R> = {}
   ): Layer.Layer<never, InvalidInput, Store | HttpServer.HttpServer | Exclude<R, HttpRouter.HttpRouter.Provided>> =>
-    Layer.unwrapScoped(Effect.map(ReplicationServer.router(options), (router) => HttpServer.serve(router)))
+    effect3Only(
+      Layer.unwrapScoped(Effect.map(ReplicationServer.router(options), (router) => HttpServer.serve(router))),
+      options
+    )
 }

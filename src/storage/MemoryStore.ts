@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import type { PageId, SnapshotId, StreamId } from "../model/ids.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import { makeMemoryEntities } from "./internal/memoryEntities.js"
 import { type Repositories, storeContext } from "./internal/storeServices.js"
 import type { Store } from "./Store.js"
@@ -115,7 +116,7 @@ const layer: Layer.Layer<Store> = Layer.effectContext(Effect.map(StoreCoordinato
     streams: makeStreams(),
     snapshots: makeSnapshots(),
     coordinator
-  }))).pipe(Layer.provide(Layer.fresh(StoreCoordinator.layerLocal)))
+  }))).pipe(Layer.provide(Layer.fresh(StoreCoordinator.layerLocal)), effect3Only)
 
 /** A store that lasts as long as its layer. */
 export const MemoryStore = {

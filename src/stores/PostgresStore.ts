@@ -9,6 +9,7 @@ import { postgresClientLayer } from "../database/postgres/postgresClient.js"
 import { makeSockets, type Sockets } from "../database/postgres/postgresSockets.js"
 import { quoted } from "../internal/safeText.js"
 import { RepositoryError } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import { withSource } from "../storage/internal/storeServices.js"
 import { makePostgresCoordinator } from "../storage/postgres/postgresCoordinator.js"
 import { numberedPlaceholders, postgresDialect } from "../storage/postgres/postgresDialect.js"
@@ -75,11 +76,14 @@ export const PostgresStore = {
   layer: (
     options: PgClient.PgClientConfig & PostgresStoreOptions
   ): Layer.Layer<Store | SqlClient.SqlClient | PgClient.PgClient, RepositoryError> =>
-    Layer.suspend(() => {
-      const sockets = makeSockets()
-      const config = { ...options, stream: options.stream ?? sockets.open }
-      return Layer.provideMerge(Layer.scopedContext(make(options, { config, sockets })), postgresClientLayer(config))
-    }),
+    effect3Only(
+      Layer.suspend(() => {
+        const sockets = makeSockets()
+        const config = { ...options, stream: options.stream ?? sockets.open }
+        return Layer.provideMerge(Layer.scopedContext(make(options, { config, sockets })), postgresClientLayer(config))
+      }),
+      options
+    ),
 
   /** Uses your own client. Noticing a database that has gone silent is then up to that client. */
   layerFromClient

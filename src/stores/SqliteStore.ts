@@ -12,6 +12,7 @@ import { sqliteClientLayer, whileBusy, writerQueueOf } from "../database/sqlite/
 import { beginAsWriter } from "../database/sqlite/sqliteLocks.js"
 import { paced } from "../database/sqlite/sqlitePacer.js"
 import type { RepositoryError } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import { makeBroadcast } from "../storage/internal/broadcast.js"
 import { type Coordinator, withSource } from "../storage/internal/storeServices.js"
 import { openSqlStore } from "../storage/sql/sqlStore.js"
@@ -147,7 +148,7 @@ export const SqliteStore = {
   layer: (options: {
     readonly filename: string
   }): Layer.Layer<Store | SqlClient.SqlClient | SqliteClient.SqliteClient, RepositoryError> =>
-    Layer.provideMerge(Layer.fresh(layerFromClient), sqliteClientLayer(options.filename)),
+    effect3Only(Layer.provideMerge(Layer.fresh(layerFromClient), sqliteClientLayer(options.filename))),
 
   /** Uses your own client, and sets it to WAL mode with full syncing. */
   layerFromClient

@@ -7,10 +7,13 @@ import { describe } from "../../internal/safeText.js"
 import { BodyError } from "../errors.js"
 import type { JsonSchema } from "../JsonSchema.js"
 import type { MemoryBody } from "./bodyMemory.js"
+import { refuseEffect4 } from "./effect4.js"
 
 /** Takes a schema of `effect` or of `@effect/schema`. Their ASTs differ only in type brands, hence the cast. */
-export const adoptSchema = <A, R>(schema: JsonSchema<A, R>): Schema.Schema<A, unknown, R> =>
-  Schema.make(schema.ast as SchemaAST.AST)
+export const adoptSchema = <A, R>(schema: JsonSchema<A, R>): Schema.Schema<A, unknown, R> => {
+  refuseEffect4(schema)
+  return Schema.make(schema.ast as SchemaAST.AST)
+}
 
 const describeProblem = ({ message, path }: ParseResult.ArrayFormatterIssue) =>
   path.length > 0 ? `${path.map(String).join(".")}: ${message}` : message
