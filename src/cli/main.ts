@@ -25,6 +25,7 @@ import { schemaCommand } from "./commands/schemaCommand.js"
 import { serveCommand } from "./commands/serveCommand.js"
 import { deleteCommand, infoCommand, lsCommand } from "./commands/streamCommands.js"
 import { verifyCommand } from "./commands/verifyCommand.js"
+import { watchCommand } from "./commands/watchCommand.js"
 import { checkedArguments } from "./internal/commandLine.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
 import { reportingOutages, textLogger } from "./internal/logging.js"
@@ -47,6 +48,7 @@ const commands = [
   snapshotCommand,
   compactCommand,
   replicateCommand,
+  watchCommand,
   verifyCommand,
   schemaCommand,
   deleteCommand

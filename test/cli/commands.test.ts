@@ -117,6 +117,7 @@ it("has help for every command", async () => {
     "snapshot",
     "compact",
     "replicate",
+    "watch",
     "verify"
   ]
   const [overview, ...helps] = await Promise.all(

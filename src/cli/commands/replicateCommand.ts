@@ -6,10 +6,10 @@ import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
 import * as Stream from "effect/Stream"
 import { setFlagsFromString } from "node:v8"
-import { awaitPosition, requestPosition } from "../../consumer/stream/positionRequest.js"
+import { awaitPosition, lacksRoute, requestPosition } from "../../consumer/stream/positionRequest.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import { makeHttp } from "../../http/internal/Http.js"
-import { InvalidInput, type PageError } from "../../model/errors.js"
+import { InvalidInput } from "../../model/errors.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTypes.js"
@@ -69,9 +69,6 @@ const makeProgress = Effect.gen(function*() {
     })
   }
 })
-
-/** The first release's server has no `position`. If it is the stream that is missing, the run says so. */
-const lacksRoute = (error: PageError) => error._tag === "HttpError" && error.status === 404
 
 /** Runs once the server has placed all that is committed, so that the copy ends with all of that, or fails. */
 const withAllCommitted = Effect.fnUntraced(

@@ -26,6 +26,9 @@ const readAnswer = (reply: Reply): Effect.Effect<Answer, PageError> => {
   return Effect.zipRight(reply.expectOk, readJson(reply, PositionJson, "a position"))
 }
 
+/** The first release's server has no `position`. If it is the stream that is missing, reading it says so. */
+export const lacksRoute = (error: PageError): boolean => error._tag === "HttpError" && error.status === 404
+
 /** Asks for a stream's position, or why it is behind. */
 export const requestPosition = (http: Http, url: string, checkpoint?: Checkpoint): Effect.Effect<Answer, PageError> => {
   const from = checkpoint?._tag === "Offset" ? checkpoint : undefined
