@@ -14,7 +14,7 @@ type Batch<A> = ReadonlyArray<RecordChange<A>>
  * The changes that one subscriber has not taken yet. Once it is far behind, only one change for each key is kept, so
  * the backlog is bounded by the records that it last saw and those that exist now.
  */
-class Backlog<A> {
+export class Backlog<A> {
   readonly hasNews = Effect.unsafeMakeLatch()
   private batches: Array<Batch<A>> = []
   private waiting = 0

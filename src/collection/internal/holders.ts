@@ -1,10 +1,11 @@
 import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type { Checkpoint } from "../../model/Checkpoint.js"
-import type { RecordError } from "../../model/errors.js"
+import type { InvalidInput, RecordError } from "../../model/errors.js"
+import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import type { ReplicaSink } from "../../replication/ReplicaSink.js"
 import type { CollectionError } from "../CollectionTypes.js"
-import type { ChangeHubs } from "./ChangeHubs.js"
+import type { ChangeHubs, ChangesOfEach } from "./ChangeHubs.js"
 import type { RecordCodec } from "./recordCodec.js"
 import type { StreamView } from "./sharedStream.js"
 import type { Freshness } from "./storedAge.js"
@@ -41,6 +42,23 @@ export interface Member<A, K extends keyof A> {
   readonly codec: RecordCodec<A, K>
   /** Fails, unless the user has a handler. */
   readonly onInvalid: (error: RecordError) => Effect.Effect<unknown, RecordError>
+}
+
+/** The part of a member that a holder in memory needs. */
+export interface MemoryMember<A> extends Pick<Member<A, never>, "onInvalid"> {
+  readonly codec: Pick<RecordCodec<A, never>, "decodeBody" | "storedKeyOf"> & {
+    /** Gives the JSON that a patch applies to. */
+    readonly encode: (value: A) => Effect.Effect<{ readonly body: MemoryBody }, InvalidInput>
+  }
+}
+
+/** What a holder in memory is made from. */
+export interface MemoryParts<A> {
+  readonly members: ReadonlyArray<MemoryMember<A>>
+  readonly view: StreamView
+  readonly hubs: Pick<ChangeHubs<A>, "alone" | "isWatched"> & {
+    readonly publish: (changes: ChangesOfEach<A>, isReload: boolean) => void
+  }
 }
 
 /** What a holder is made from. */

@@ -5,8 +5,8 @@ import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import { keyedBodies } from "../../records/internal/resolveRecords.js"
 import { withInternals } from "../../replication/run/sinkInternals.js"
-import type { HolderParts, RecordHolder } from "./holders.js"
-import { makeMemoryTable } from "./memoryTable.js"
+import type { HeldRecords, MemoryParts, RecordHolder } from "./holders.js"
+import { makeMemoryTable, type ShownRecords } from "./memoryTable.js"
 import type { Descriptions } from "./sharedStream.js"
 
 const ALL_READERS = 2 ** 30
@@ -22,8 +22,13 @@ const makeReadLock = () => {
   }
 }
 
+/** A holder whose records can also be read without running an effect. */
+export interface MemoryHolder<A> extends RecordHolder<A> {
+  readonly records: ReadonlyArray<HeldRecords<A> & { readonly shown: () => ShownRecords<A> }>
+}
+
 /** Keeps a replica's collections in memory. */
-export const makeMemoryHolder = <A, K extends keyof A>({ hubs, members, view }: HolderParts<A, K>): RecordHolder<A> => {
+export const makeMemoryHolder = <A>({ hubs, members, view }: MemoryParts<A>): MemoryHolder<A> => {
   const tables = members.map((member, place) => makeMemoryTable(member, () => hubs.isWatched(place)))
   const lock = makeReadLock()
   const alone = <B, E>(commit: Effect.Effect<B, E>) => lock.committing(hubs.alone(commit))
@@ -43,14 +48,14 @@ export const makeMemoryHolder = <A, K extends keyof A>({ hubs, members, view }: 
     if (checkpoint.midTransaction) return
     yield* checkTables
     if (hasCaughtUp) yield* inEach((table) => table.reportUnfinished)
-    hubs.publish(commits.map((commit) => commit()))
+    hubs.publish(commits.map((commit) => commit()), false)
   }, (effect) => alone(effect))
 
   const commitSnapshot = Effect.fnUntraced(function*(checkpoint: Checkpoint) {
     yield* checkTables
     const prepared = yield* inEach((table) => table.prepareSnapshot(checkpoint))
     if (hasCaughtUp) yield* Effect.forEach(prepared, ({ report }) => report)
-    hubs.publish(prepared.map(({ commit }) => commit()))
+    hubs.publish(prepared.map(({ commit }) => commit()), true)
   }, (effect) => alone(effect))
 
   const sink: RecordHolder<A>["sink"] = {

@@ -10,7 +10,7 @@ import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 import { distinctRuns, resolveChanges } from "../../records/internal/resolveRecords.js"
 import { MemoryReplica, type Write } from "../../replication/run/MemoryReplica.js"
 import type { RecordChange } from "../CollectionTypes.js"
-import type { Member } from "./holders.js"
+import type { MemoryMember } from "./holders.js"
 import { changeOf, differences } from "./sameValue.js"
 
 /** A record that does not decode, or that has the wrong key. Its bytes are kept, since a later patch may complete it. */
@@ -20,6 +20,12 @@ class Undecodable {
 
 /** A record as it is kept: decoded, if it can be. */
 type Held<A> = A | Undecodable
+
+/** What readers see of one collection, until the next commit. */
+export interface ShownRecords<A> {
+  readonly values: ReadonlyMap<string, A>
+  readonly find: (spelling: string) => A | undefined
+}
 
 /** Records by key. Only decoded values are kept, so that a replica costs little more than a `Map` of them. */
 class Records<A> {
@@ -84,7 +90,7 @@ const heldOf = <A>(body: MemoryBody, decoded: Either.Either<A, RecordError | Inv
     : new Undecodable(wrapBytes(copyBytes(body.pieces()), body.contentType), decoded.left)
 
 /** One collection's records in memory. Each `prepare…` gives a function that shows its work, and says what has changed. */
-export const makeMemoryTable = <A, K extends keyof A>({ codec, onInvalid }: Member<A, K>, isWatched: () => boolean) => {
+export const makeMemoryTable = <A>({ codec, onInvalid }: MemoryMember<A>, isWatched: () => boolean) => {
   const replica = new MemoryReplica<Held<A>, Records<A>>(() => new Records(codec.storedKeyOf))
   const { unfinished } = replica
 
@@ -192,6 +198,7 @@ export const makeMemoryTable = <A, K extends keyof A>({ codec, onInvalid }: Memb
     /** Only a record's last value in a transaction counts, since the earlier ones may be in its table's old form. */
     reportUnfinished: Effect.suspend(() => reportInvalid(unfinished.values())),
     reportShown: Effect.suspend(() => reportInvalid(replica.records.invalid.values())),
+    shown: (): ShownRecords<A> => replica.records,
     get: (key: string) => Effect.sync(() => Option.fromNullable(replica.records.find(key))),
     entries: Effect.sync(() => [...replica.records.values])
   }
