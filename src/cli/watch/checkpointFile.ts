@@ -14,6 +14,17 @@ export interface CheckpointFile {
   readonly save: (checkpoint: string) => Effect.Effect<void, IoError>
 }
 
+/** `writeFileSync` can flush only from Node 20.10 on. */
+const writeDurably = (path: string, text: string) => {
+  const descriptor = Fs.openSync(path, "w")
+  try {
+    Fs.writeFileSync(descriptor, text)
+    Fs.fsyncSync(descriptor)
+  } finally {
+    Fs.closeSync(descriptor)
+  }
+}
+
 /** Reads the file, and fails now, before anything is printed, if it could not be replaced later. */
 export const openCheckpointFile = (given: string): Effect.Effect<CheckpointFile, IoError> => {
   const attempt = <A>(action: () => A) =>
@@ -35,7 +46,7 @@ export const openCheckpointFile = (given: string): Effect.Effect<CheckpointFile,
       attempt(() => {
         // After a power cut, the checkpoint must not be ahead of the lines.
         if (printsToFile) Fs.fsyncSync(process.stdout.fd)
-        Fs.writeFileSync(draft, `${checkpoint}\n`, { flush: true })
+        writeDurably(draft, `${checkpoint}\n`)
         Fs.renameSync(draft, path)
       })
     return { text: found ? Fs.readFileSync(path, "utf8") : "", save }
