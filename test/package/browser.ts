@@ -7,6 +7,7 @@ import type { AddressInfo } from "node:net"
 import { chromium } from "playwright-core"
 import { ROOT, runCli, serve, until } from "../support/processes.js"
 import { findChromium } from "../support/programs.js"
+import { checkManyReplicas } from "./manyReplicas.js"
 import { checkCapturedPages, checkRootPage } from "./rootPage.js"
 import { checkTenantsExample } from "./tenantsExample.js"
 
@@ -71,7 +72,8 @@ try {
   await checkRootPage(browser)
   await checkCapturedPages(browser)
   await checkTenantsExample(browser)
-  console.log("browser: 4 passed, 0 failed")
+  await checkManyReplicas(browser)
+  console.log("browser: 5 passed, 0 failed")
 } finally {
   await Promise.all([browser.close(), server.child.stop(), site.close()])
 }

@@ -64,6 +64,8 @@ type Event =
   | { readonly _tag: "PagesListed"; readonly urls: ReadonlyArray<string> }
   /** Nothing follows, and the reader wants to wait. There is an offer if the wait may be shared. */
   | { readonly _tag: "ReachedHead"; readonly offer: SharedPollOffer | undefined }
+  /** No connection can be spared for a poll that the server would hold. */
+  | { readonly _tag: "CannotWait" }
   /** The request, or the reading of its body, has failed. */
   | { readonly _tag: "RequestFailed" }
 
@@ -76,6 +78,7 @@ const nextState = (state: State, event: Event): State => {
     case "SetAside":
     case "QueryLost":
     case "Rejected":
+    case "CannotWait":
       return QUERY
     case "OtherStream":
       return { _tag: "UncachedQuery" }
@@ -143,6 +146,11 @@ export class OffsetCursor {
   /** The kind of request that comes next. */
   get requestKind(): State["_tag"] {
     return this.state._tag
+  }
+
+  /** Whether the server may hold the next request. */
+  get isWaiting(): boolean {
+    return this.state._tag === "LongPoll" || this.state._tag === "SharedPoll"
   }
 
   /** The request for what lies after the cursor. */
@@ -216,6 +224,11 @@ export class OffsetCursor {
     this.isBehind = isBehind
     const mayShare = nowMillis >= this.sharingPausedUntil
     this.apply({ _tag: "ReachedHead", offer: mayShare ? this.offer : undefined })
+  }
+
+  /** Makes the next request one that the server answers at once. */
+  stopWaiting(): void {
+    this.apply({ _tag: "CannotWait" })
   }
 
   /** Notes that the request, or the reading of its body, has failed. */

@@ -17,6 +17,7 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
+import { withHeldConnection } from "../../http/internal/heldConnections.js"
 import type { Http } from "../../http/internal/Http.js"
 import { awaitingRenewal, type Contact, makeRetrier } from "../../http/internal/retry.js"
 import type { Emit } from "../../internal/batchStream.js"
@@ -29,6 +30,7 @@ import { concurrencyOf } from "../snapshot/snapshotReader.js"
 import { Skipper } from "./feedSkipping.js"
 import { type Cursor, findStart } from "./feedStart.js"
 import { type Arrival, visitOffset, type Visitor, visitPage } from "./feedVisits.js"
+import type { OffsetCursor } from "./OffsetCursor.js"
 import { makePrefetcher } from "./pagePrefetch.js"
 import { makePollPacer } from "./pollPacing.js"
 
@@ -130,10 +132,20 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
     return startAt(found.cursor)
   })
 
+  const askOnce = (cursor: OffsetCursor) =>
+    Effect.suspend(() => {
+      const visit = pacer.watch(cursor, visitOffset(visitor, cursor))
+      if (!cursor.isWaiting) return visit
+      return withHeldConnection(url, (mayHold) => {
+        if (!mayHold) cursor.stopWaiting()
+        return visit
+      })
+    })
+
   const readOnce = Effect.fnUntraced(function*(cursor: Cursor): Step {
     const visit = cursor._tag === "Page"
       ? retry(visitPage(visitor, cursor), () => cursor.contentId)
-      : retry(pacer.watch(cursor, visitOffset(visitor, cursor)), () => cursor.count)
+      : retry(askOnce(cursor), () => cursor.count)
     const arrival = yield* visit.pipe(pageSpan("FeedConsumer.page", cursor.page ?? url))
     return arrival === "More" ? { _tag: "Reading", cursor } : { _tag: "AtHead", cursor, arrival }
   })

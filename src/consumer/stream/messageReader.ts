@@ -7,11 +7,12 @@ import * as Either from "effect/Either"
 import * as Encoding from "effect/Encoding"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import { withHeldConnection } from "../../http/internal/heldConnections.js"
 import { type Http, withReply } from "../../http/internal/Http.js"
 import { formatError, historyGone, networkError, type Reply } from "../../http/internal/Reply.js"
 import { makeRetrier } from "../../http/internal/retry.js"
 import type { Emit } from "../../internal/batchStream.js"
-import { EMPTY, encodeUtf8, totalLength } from "../../internal/bytes.js"
+import { EMPTY, encodeUtf8, randomToken, totalLength } from "../../internal/bytes.js"
 import { OCTET_STREAM } from "../../model/Body.js"
 import type { HistoryGone, PageError } from "../../model/errors.js"
 import { Offset } from "../../model/Offset.js"
@@ -205,10 +206,9 @@ export const readMessages = Effect.fnUntraced(
       return Effect.zipRight(reply.expectOk, isEventStream ? readEvents(reply) : readBody(reply, mode !== undefined))
     }
 
-    const readOnce = Effect.suspend(() => {
-      const mode = state.upToDate && !needsPlainRead ? live : undefined
+    const request = (mode: ReadOptions["live"], nonce?: string) => {
       const call = {
-        url: withQuery(url, { cursor: mode && cursor, live: mode, offset: state.offset }),
+        url: withQuery(url, { cursor: mode && cursor, live: mode, nonce, offset: state.offset }),
         headers: {
           "accept-encoding": mode === "sse" || refusesGzip ? "identity" : "gzip",
           "cache-control": bypassCache ? "no-cache" : undefined
@@ -216,6 +216,12 @@ export const readMessages = Effect.fnUntraced(
         waitMillis: mode && LIVE_WAIT_MILLIS
       }
       return withReply(http.open(call), (reply) => readReply(reply, mode))
+    }
+    /** Stands in for a live read. Other servers let a cache keep a plain read, which would hide what has come since. */
+    const askForNews = () => request(undefined, feedId === undefined ? randomToken() : undefined)
+    const readOnce = Effect.suspend(() => {
+      if (live === undefined || !state.upToDate || needsPlainRead) return request(undefined)
+      return withHeldConnection(url, (mayHold) => mayHold ? request(live) : askForNews())
     })
     const isDone = () => state.closed || (state.upToDate && live === undefined)
     const retry = makeRetrier(http.settings, live !== undefined)

@@ -8,6 +8,9 @@ import type { Answer, AnswerHeaders, Failure } from "./Answer.js"
 // A browser hides from scripts every response header that is not listed.
 const EXPOSED = ["link", "etag", "location", "retry-after", "accept-encoding", ...Object.values(Header)].join(", ")
 
+/** Lets a page read an answer, and see by which protocol it came, which tells it how many long polls it can afford. */
+const allowing = (origin: string) => ({ "access-control-allow-origin": origin, "timing-allow-origin": origin })
+
 /** The headers of every response, given its request's `Origin`. `credentials` names the headers that access goes by. */
 export const sharedHeaders = (corsOrigins: ReadonlyArray<string> | undefined, credentials: ReadonlyArray<string>) => {
   const vary = corsOrigins === undefined ? credentials : ["origin", ...credentials]
@@ -20,11 +23,11 @@ export const sharedHeaders = (corsOrigins: ReadonlyArray<string> | undefined, cr
     "access-control-expose-headers": EXPOSED,
     "cache-control": "no-store"
   }
-  const toAll = { ...always, "access-control-allow-origin": "*" }
+  const toAll = { ...always, ...allowing("*") }
   return (origin: string | undefined): Record<string, string> =>
     corsOrigins === undefined ? toAll : {
       ...always,
-      ...origin !== undefined && corsOrigins.includes(origin) && { "access-control-allow-origin": origin }
+      ...origin !== undefined && corsOrigins.includes(origin) && allowing(origin)
     }
 }
 
