@@ -3,11 +3,13 @@ import * as Deferred from "effect/Deferred"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import type * as Stream from "effect/Stream"
+import * as PubSub from "effect/PubSub"
+import * as Stream from "effect/Stream"
 import { networkError } from "../../http/internal/Reply.js"
 import { streamUrl } from "../../http/streamUrl.js"
 import { randomToken } from "../../internal/bytes.js"
 import { InvalidInput, type RecordError } from "../../model/errors.js"
+import type { ReplicaStatus } from "../../replication/ReplicatorTypes.js"
 import type { CollectionError, CollectionReplica, CollectionReplicaOptions } from "../CollectionTypes.js"
 import { ChangeHubs, type ChangesOfEach } from "./ChangeHubs.js"
 import { startFollower } from "./follower.js"
@@ -74,8 +76,10 @@ export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R,
   const view = streamViewOf(members.map(({ codec, table }) => ({ stream, table, checkSource: codec.checkSource })))
   const hubs = new ChangeHubs<A>(members.length)
   const holder = yield* Effect.mapError(makeHolder({ members, view, hubs }), translate)
+  const status = yield* PubSub.sliding<ReplicaStatus>(16)
+  const onStatus = (next: ReplicaStatus) => PubSub.publish(status, next)
   const follower = yield* startFollower(
-    { url, stream, holder, translate, allowStale, betweenCommits: hubs.alone },
+    { url, stream, holder, translate, allowStale, onStatus, betweenCommits: hubs.alone },
     options
   )
   const { ended, progress } = follower
@@ -95,7 +99,15 @@ export const makeReplicas = Effect.fnUntraced(function*<A, K extends keyof A, R,
     })
   const { atOneInstant, refuseInside } = guardInstants(holder.atOneInstant)
 
-  const shared = { status: follower.status, awaitFresh: Effect.zipRight(refuseInside, follower.awaitFresh) }
+  const shared = {
+    status: Stream.unwrapScoped(
+      Effect.map(
+        PubSub.subscribe(status),
+        (later) => Stream.concat(Stream.make(progress.status), Stream.fromQueue(later))
+      )
+    ).pipe(Stream.interruptWhenDeferred(ended)),
+    awaitFresh: Effect.zipRight(refuseInside, follower.awaitFresh)
+  }
   const each = holder.records.map(({ entries, get }, place): CollectionReplica<A, K> => ({
     get: (key) => checkedRead(Effect.flatMap(Effect.suspend(() => members[place]!.codec.keyOf(key)), get)),
     values: checkedRead(Effect.map(entries, (all) => Array.from(all, ([, value]) => value))),

@@ -5,9 +5,7 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
-import * as PubSub from "effect/PubSub"
 import * as Schedule from "effect/Schedule"
-import * as Stream from "effect/Stream"
 import { backoff } from "../../http/internal/clientSettings.js"
 import { makeHttp } from "../../http/internal/Http.js"
 import { printable, quoted } from "../../internal/safeText.js"
@@ -40,7 +38,7 @@ export interface FollowerParts<A, E> {
   /** Whether the start waits for a stream that is missing or cannot be reached. Defaults to true. */
   readonly waitsForSource?: boolean
   /** Is told of each status, also before the follower has started. */
-  readonly onStatus?: (status: ReplicaStatus) => void
+  readonly onStatus: (status: ReplicaStatus) => Effect.Effect<unknown>
 }
 
 /** Returns once the holder has caught up, or may serve what it has stored. */
@@ -48,7 +46,6 @@ export const startFollower = Effect.fnUntraced(function*<A, E>(parts: FollowerPa
   const { allowStale = false, holder, stream, translate, url, waitsForSource = true } = parts
   const progress = new Progress()
   progress.checkpoint = holder.stored
-  const status = yield* PubSub.sliding<ReplicaStatus>(16)
   /** Completes once reads may be served. */
   const ready = yield* Deferred.make<void, CollectionError>()
   /** Completes once the replica has stopped following, with the failure if there was one. */
@@ -64,8 +61,7 @@ export const startFollower = Effect.fnUntraced(function*<A, E>(parts: FollowerPa
     const age = isServingStored ? storedAge(holder.freshness, yield* Clock.currentTimeMillis) : undefined
     const next = { ...ofRun, lagSeconds: age ?? ofRun.lagSeconds }
     progress.reported(next)
-    parts.onStatus?.(next)
-    yield* PubSub.publish(status, next)
+    yield* parts.onStatus(next)
     const problem = next.problem ?? next.behind
     if (problem === undefined || hasCaughtUp) return
     if (allowStale && holder.mayServeStored) {
@@ -152,12 +148,6 @@ export const startFollower = Effect.fnUntraced(function*<A, E>(parts: FollowerPa
     progress,
     ended,
     hasCaughtUp: () => hasCaughtUp,
-    status: Stream.unwrapScoped(
-      Effect.map(
-        PubSub.subscribe(status),
-        (later) => Stream.concat(Stream.make(progress.status), Stream.fromQueue(later))
-      )
-    ).pipe(Stream.interruptWhenDeferred(ended)),
     awaitFresh: Effect.flatMap(
       Deferred.poll(ended),
       Option.match({

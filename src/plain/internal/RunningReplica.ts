@@ -61,9 +61,9 @@ export class RunningReplica {
       // A holder in memory is never damaged, so its follower is never restarted.
       betweenCommits: (effect) => effect,
       waitsForSource: waitForSource,
-      onStatus: (status) => {
+      onStatus: (status) => Effect.sync(() => {
         if (this.state._tag === "Opening" || this.state._tag === "Following") this.report(status)
-      }
+      })
     }, clientOptions)
 
     let resolveOpened: () => void
