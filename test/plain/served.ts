@@ -1,11 +1,11 @@
-import { MemoryStore } from "effect-datareplication"
+import { Body, MemoryStore, StreamClient } from "effect-datareplication"
 import type { ServerOptions } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import { onTestFinished } from "vitest"
-import { startServer } from "../support/app.js"
+import { fetchClients, startServer } from "../support/app.js"
 
 /** Runs an effect whose scope lasts as long as the test. */
 export const forTest = <A, E>(effect: Effect.Effect<A, E, Scope.Scope>): Promise<A> => {
@@ -23,4 +23,16 @@ export const closing = async <R extends { readonly close: () => Promise<void> }>
   const replica = await opening
   onTestFinished(replica.close)
   return replica
+}
+
+/** Publishes JSON as it is spelt, as a producer in another language might. A PATCH is a merge patch. */
+export const putJson = (
+  url: string,
+  key: string,
+  json: string,
+  operation: "PUT" | "PATCH" = "PUT"
+): Promise<unknown> => {
+  const body = Body.fromUtf8(json, operation === "PUT" ? "application/json" : "application/merge-patch+json")
+  const publish = Effect.flatMap(StreamClient, (client) => client.publish(url, [{ key, operation, body }]))
+  return Effect.runPromise(Effect.provide(publish, fetchClients()))
 }

@@ -1,4 +1,3 @@
-import * as Predicate from "effect/Predicate"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change } from "../../model/Entity.js"
@@ -27,12 +26,15 @@ function exactly(this: Readonly<Record<string, unknown>>, name: string, value: u
   return value
 }
 
-const bodyOf = (key: string, value: object, contentType: string) => {
+/** The JSON of a record or of a patch's fields. A value with `toJSON`, such as a date, may turn out to be no object. */
+const objectJson = (key: string, value: unknown): string => {
   try {
-    return new TextBody(JSON.stringify(value, exactly), contentType)
+    const json: string | undefined = JSON.stringify(value, exactly)
+    if (json?.startsWith("{")) return json
   } catch (cause) {
     throw invalidInput(`the record ${quoted(key)}: ${describe(cause)}`)
   }
+  throw invalidInput(`the record ${quoted(key)}: its value must be an object of fields`)
 }
 
 /** A write as the feed takes it. It throws for one that would stop the stream's replicas. */
@@ -47,10 +49,12 @@ export const changeOfWrite = (write: GivenWrite, hasTables: boolean): Change => 
   if (!hasTables && table !== undefined) throw invalidInput("the stream is a single table; leave out `table`")
   const key = (table === undefined ? "" : keyPrefixOf(table)) + keyText(write.key)
   if (type === "delete") return { key, operation: "DELETE", body: new TextBody("", JSON_TYPE) }
-  if (!Predicate.isRecord(value) || Predicate.isIterable(value)) {
-    throw invalidInput(`the record ${quoted(key)}: a ${type} needs an object of fields`)
+  const json = objectJson(key, value)
+  if (type === "put") return { key, operation: "PUT", body: new TextBody(json, JSON_TYPE) }
+  const unset = Object.entries(value ?? {}).filter(([, field]) => field === undefined).map(([name]) => name)
+  return {
+    key,
+    operation: "PATCH",
+    body: new TextBody(`{"set":${json},"unset":${JSON.stringify(unset)}}`, FIELD_UPDATE)
   }
-  if (type === "put") return { key, operation: "PUT", body: bodyOf(key, value, JSON_TYPE) }
-  const unset = Object.keys(value).filter((name) => value[name] === undefined)
-  return { key, operation: "PATCH", body: bodyOf(key, { set: value, unset }, FIELD_UPDATE) }
 }
