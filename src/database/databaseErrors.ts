@@ -18,14 +18,18 @@ export const repositoryError = (error: unknown): RepositoryError => {
   return new RepositoryError({ reason, detail: `the database failed: ${detail}`, cause })
 }
 
+/** What to do if the failure is that of a SQLite driver without its native part. Such a failure names the driver's files. */
+const adviceOnDriver = (detail: string): string | undefined => {
+  const isMissing = detail.includes("bindings file")
+  if (!isMissing && !detail.includes("NODE_MODULE_VERSION")) return undefined
+  const manager = /[\\/]\.pnpm[\\/]/.test(detail) ? "pnpm" : "npm"
+  return isMissing && manager === "pnpm"
+    ? "pnpm has not built the SQLite driver; run: pnpm approve-builds, and choose better-sqlite3"
+    : `the SQLite driver has not been built for this Node; run: ${manager} rebuild better-sqlite3`
+}
+
 /** The error for a database that cannot be opened. It has no cause, which might hold the connection string. */
 export const openError = (what: string) => (error: unknown): RepositoryError => {
   const { detail, reason } = repositoryError(error)
-  const isUnbuilt = /bindings file|NODE_MODULE_VERSION/.test(detail)
-  return new RepositoryError({
-    reason,
-    detail: `cannot open ${what}: ${
-      isUnbuilt ? "the SQLite driver has not been built for this Node; run: npm rebuild better-sqlite3" : detail
-    }`
-  })
+  return new RepositoryError({ reason, detail: `cannot open ${what}: ${adviceOnDriver(detail) ?? detail}` })
 }
