@@ -1,151 +1,96 @@
-// npm run test:package. It installs the committed package outside the checkout, both ways, and uses it there.
-import { deepStrictEqual, match, ok } from "node:assert/strict"
-import { execFileSync } from "node:child_process"
-import { copyFileSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
-import { tmpdir } from "node:os"
+// npm run test:package. It installs the package outside the checkout, from a tarball and from its last commit, in
+// projects on Effect 3, on Effect 4 and on neither, and uses it there.
+import { doesNotMatch, match } from "node:assert/strict"
+import { rmSync } from "node:fs"
 import { join } from "node:path"
 import { pathToFileURL } from "node:url"
-import { examplesIn } from "../docs/examples.js"
-import { Child, listening, ROOT } from "../support/processes.js"
+import { ROOT } from "../support/processes.js"
+import { installWithoutCompiler, useLean } from "./lean.js"
+import { EFFECT_3, EFFECT_4, useWithEffect3, useWithEffect4, useWithoutEffect, walkThroughManual } from "./mainJobs.js"
+import { attempt, binOf, cliOf, newProject, npm, offerPrebuiltDriver, run, scratch } from "./projects.js"
 
-const scratch = mkdtempSync(join(tmpdir(), "datareplication-package-"))
-const tool = (name: string) => join(ROOT, "node_modules/.bin", name)
-const run = (cwd: string, program: string, ...args: Array<string>) =>
-  execFileSync(program, args, {
-    cwd,
-    encoding: "utf8",
-    env: {
-      ...process.env,
-      npm_config_loglevel: "error",
-      DENO_NO_UPDATE_CHECK: "1",
-      DO_NOT_TRACK: "1",
-      npm_config_better_sqlite3_local_prebuilds: scratch
-    }
+const KINDS = [
+  { name: "effect-3", packages: EFFECT_3, use: useWithEffect3 },
+  { name: "effect-4", packages: EFFECT_4, use: useWithEffect4 },
+  { name: "no-effect", packages: [], use: useWithoutEffect }
+]
+
+let passed = 0
+let failed = 0
+
+/** Reports a failure and goes on, so that nothing is still running when the scratch folder is removed. */
+const check = async (name: string, job: () => Promise<unknown>) => {
+  try {
+    await job()
+    passed++
+    console.log(`ok ${name}`)
+  } catch (error) {
+    failed++
+    console.error(`FAILED ${name}`, error)
+  }
+}
+
+/** Every install from git builds the package anew, for a minute or more. So one project changes its Effect twice. */
+const fromGit = async () => {
+  const project = newProject("git")
+  await check("git, npm, effect-3", async () => {
+    await npm(project, "install", `git+${pathToFileURL(ROOT).href}`, ...EFFECT_3)
+    await useWithEffect3(project)
   })
-
-// Compiling the SQLite driver takes minutes, so its installer is offered the checkout's build as a prebuilt one.
-const driver = join(ROOT, "node_modules/better-sqlite3")
-const { version }: { version: string } = JSON.parse(readFileSync(join(driver, "package.json"), "utf8"))
-const prebuilt =
-  `better-sqlite3-v${version}-node-v${process.versions.modules}-${process.platform}-${process.arch}.tar.gz`
-run(driver, "tar", "-czf", join(scratch, prebuilt), "build/Release/better_sqlite3.node")
-
-const newProject = (name: string) => {
-  const project = join(scratch, name)
-  mkdirSync(project)
-  writeFileSync(
-    join(project, "package.json"),
-    JSON.stringify({ name, private: true, type: "module", overrides: { "better-sqlite3": version } })
-  )
-  return project
-}
-const install = (project: string, ...args: Array<string>) =>
-  run(project, "npm", "install", "--prefer-offline", ...args, "effect@3", "@effect/platform@0.97")
-const cliOf = (project: string) => join(project, "node_modules/.bin/datareplication")
-
-/** Runs the commands of the CLI's page, but for `serve`, and checks what the page says that they print. */
-const walkThroughManual = (project: string, url: string) => {
-  const blocks = readFileSync(join(ROOT, "docs/cli.md"), "utf8").matchAll(/^```sh\n([^]*?)^```$/gm)
-  const script = Array.from(blocks, ([, text]) => text).slice(1).join("").replaceAll(
-    "127.0.0.1:4437",
-    new URL(url).host
-  )
-  let printed = run(project, "bash", "-euo", "pipefail", "-c", `PATH="$PWD/node_modules/.bin:$PATH"\n${script}`)
-  for (const [, expected = ""] of script.matchAll(/^# => (.*)/gm)) {
-    ok(printed.includes(expected), `${expected} is not in ${printed}`)
-    printed = printed.slice(printed.indexOf(expected))
-  }
+  await check("git, npm, no-effect", async () => {
+    await npm(project, "uninstall", "effect", "@effect/platform")
+    await useWithoutEffect(project)
+  })
+  await check("git, npm, effect-4", async () => {
+    // As docs/effect-4.md says, npm moves our Effect 3 aside only if it is asked for Effect 4 alone.
+    await npm(project, "install", "effect@4")
+    await npm(project, "install", ...EFFECT_4)
+    await useWithEffect4(project)
+  })
 }
 
-const useInstalled = async (name: string, specifier: string) => {
-  const project = newProject(name)
-  install(project, specifier)
-  const { child, url } = await listening(new Child(cliOf(project), ["serve", "--port", "0"], { cwd: project }))
-  try {
-    walkThroughManual(project, url)
-    const files = examplesIn("README.md").map(({ code }, index) => {
-      writeFileSync(join(project, `example${index}.ts`), code.replaceAll("http://127.0.0.1:4437", url))
-      return `example${index}.ts`
+/** pnpm installs the package, fails for the build scripts that nobody has approved, and leaves the driver unbuilt. */
+const installWithPnpm = async (pnpm: string, project: string, packages: Array<string>) => {
+  const { stderr, stdout } = await attempt(project, pnpm, "add", ...packages)
+  match(stdout + stderr, /ERR_PNPM_IGNORED_BUILDS/)
+  doesNotMatch(stdout + stderr, /peer/i)
+  match((await attempt(project, cliOf(project), "serve", "--port", "0")).stderr, /run: pnpm approve-builds/)
+  await run(project, pnpm, "approve-builds", "better-sqlite3", "!@parcel/watcher", "!msgpackr-extract")
+}
+
+const fromTarball = async () => {
+  const packed = await run(ROOT, "npm", "pack", "--ignore-scripts", "--pack-destination", scratch)
+  const tarball = join(scratch, /\S+\.tgz/.exec(packed)![0])
+  const tools = newProject("tools")
+  await npm(tools, "install", "node@24", "bun@1", "deno@2", "pnpm@12")
+
+  await check("publint and attw", async () => {
+    await run(ROOT, binOf(ROOT, "publint"), "run", "--strict", tarball)
+    await run(ROOT, binOf(ROOT, "attw"), "--profile", "esm-only", tarball)
+  })
+  await check("lean, on Node 24, Bun and Deno", () => useLean(tarball, tools))
+  await check("where the SQLite driver cannot be built", () => installWithoutCompiler(tarball))
+  for (const { name, packages, use } of KINDS) {
+    await check(`tarball, npm, ${name}`, async () => {
+      const project = newProject(`npm-${name}`)
+      await npm(project, "install", tarball, ...packages)
+      await use(project)
     })
-    const types = ["--typeRoots", join(ROOT, "node_modules/@types"), "--types", "node", "--skipLibCheck"]
-    run(project, tool("tsc"), "--strict", "--module", "nodenext", "--target", "es2022", ...types, ...files)
-    const printed = files.map((file) => run(project, process.execPath, file.replace(/ts$/, "js")))
-    deepStrictEqual(printed, examplesIn("README.md").map(({ prints }) => prints))
-    run(
-      project,
-      process.execPath,
-      "--input-type=module",
-      "--eval",
-      ["sql", "postgres", "server", "testing"].map((entry) => `import "effect-datareplication/${entry}"`).join(";")
-    )
-  } finally {
-    await child.stop()
+    await check(`tarball, pnpm, ${name}`, async () => {
+      const project = newProject(`pnpm-${name}`)
+      await installWithPnpm(binOf(tools, "pnpm"), project, [tarball, ...packages])
+      await use(project)
+    })
   }
-  console.log(`ok installed from ${name}`)
-}
-
-const failureOf = async (project: string, program: string, ...args: Array<string>) =>
-  (await new Child(program, args, { cwd: project }).finished).stderr
-
-const installWithoutCompiler = async (tarball: string) => {
-  const project = newProject("no-compiler")
-  install(project, tarball, "--build-from-source", `--nodedir=${join(scratch, "nowhere")}`)
-  match(await failureOf(project, cliOf(project), "serve", "--port", "0"), /npm install better-sqlite3/)
-  console.log("ok installed where the SQLite driver cannot be built")
-}
-
-const useLean = async (tarball: string) => {
-  const project = newProject("lean")
-  const runtimes = newProject("runtimes")
-  install(project, tarball, "--omit=optional")
-  deepStrictEqual(
-    [readdirSync(join(project, "node_modules/@effect")), readdirSync(join(project, "node_modules")).length < 15],
-    [["platform"], true]
-  )
-  match(await failureOf(project, cliOf(project), "serve", "--store", "postgres://127.0.0.1/none"), /npm install pg/)
-  match(
-    await failureOf(
-      project,
-      process.execPath,
-      "--input-type=module",
-      "--eval",
-      `import "effect-datareplication/sqlite"`
-    ),
-    /Cannot find package '@effect\/sql-sqlite-node'/
-  )
-
-  run(runtimes, "npm", "install", "--prefer-offline", "node@24", "bun@1", "deno@2")
-  copyFileSync(join(ROOT, "test/package/leanProgram.mjs"), join(project, "program.mjs"))
-  writeFileSync(join(project, "records.jsonl"), Array.from({ length: 3000 }, (_, id) => `{"id":${id}}`).join("\n"))
-  const { child, url } = await listening(
-    new Child(cliOf(project), ["serve", "--port", "0", "--store", "memory", "--max-page-entities", "500"])
-  )
-  try {
-    run(project, cliOf(project), "publish", `${url}/a/b`, "records.jsonl", "--key", "id")
-    run(project, cliOf(project), "compact", `${url}/a/b`)
-    for (const [runtime = "", ...args] of [["node"], ["bun"], ["deno", "run", "--allow-all"]]) {
-      deepStrictEqual(
-        run(project, join(runtimes, "node_modules/.bin", runtime), ...args, "program.mjs", url),
-        `${"3000,3000,3000,3000\n".repeat(2)}1\n`
-      )
-      console.log(`ok lean on ${runtime}`)
-    }
-  } finally {
-    await child.stop()
-  }
+  await check("the CLI's page", () => walkThroughManual(join(scratch, "npm-no-effect")))
 }
 
 try {
-  run(ROOT, "npm", "pack", "--ignore-scripts", "--pack-destination", scratch)
-  const tarball = join(scratch, readdirSync(scratch).find((file) => file.endsWith(".tgz"))!)
-  run(ROOT, tool("publint"), "run", "--strict", tarball)
-  run(ROOT, tool("attw"), "--profile", "esm-only", tarball)
-  console.log("ok publint and attw")
-  await useLean(tarball)
-  await installWithoutCompiler(tarball)
-  await useInstalled("tarball", tarball)
-  await useInstalled("git", `git+${pathToFileURL(ROOT).href}`)
-  console.log("package: 7 passed, 0 failed")
+  await offerPrebuiltDriver()
+  const gitChecks = fromGit()
+  await fromTarball().finally(() => gitChecks)
+  console.log(`package: ${passed} passed, ${failed} failed`)
+  if (failed > 0) process.exitCode = 1
 } finally {
   rmSync(scratch, { recursive: true, force: true })
 }
