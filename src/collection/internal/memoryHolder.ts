@@ -41,9 +41,19 @@ export const makeMemoryHolder = <A>({ hubs, members, view }: MemoryParts<A>): Me
   // Until the first catch-up ends, a later change may still bring a table or correct a record, so nothing is said of those.
   const checkTables = Effect.suspend(() => hasCaughtUp ? view.check(descriptions) : Effect.void)
 
-  const applyChanges = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) {
+  const sortAndNoteDescriptions = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>) {
     const sorted = yield* view.sortChanges(changes)
     for (const [place, description] of yield* view.descriptionsIn(changes)) descriptions.set(place, description)
+    return sorted
+  })
+
+  const foldIntoSnapshot = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>) {
+    const sorted = yield* sortAndNoteDescriptions(changes)
+    yield* inEach((table, place) => table.foldIntoSnapshot(sorted[place]!))
+  })
+
+  const applyChanges = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) {
+    const sorted = yield* sortAndNoteDescriptions(changes)
     const commits = yield* inEach((table, place) => table.prepareChanges(sorted[place]!, checkpoint))
     if (checkpoint.midTransaction) return
     yield* checkTables
@@ -75,6 +85,8 @@ export const makeMemoryHolder = <A>({ hubs, members, view }: MemoryParts<A>): Me
       peek: tables[0]!.replica.internals.peek,
       restate: (checkpoint) => Effect.asVoid(inEach(({ replica }) => replica.internals.restate(checkpoint))),
       takesRecordsAtOnce: true,
+      // A snapshot may be old or empty, and readers would see records go that the source still has.
+      gather: { isWanted: () => hasCaughtUp, fold: foldIntoSnapshot },
       describe: (snapshot) =>
         Effect.map(view.describe(snapshot), (described) => {
           descriptions = described

@@ -122,10 +122,13 @@ export const makeMemoryTable = <A>({ codec, onInvalid }: MemoryMember<A>, isWatc
   }
 
   /** A patch needs the record as JSON again. Only fields that the schema ignores are missing from that. */
-  const bodiesToPatch = Effect.fnUntraced(function*(keys: ReadonlyArray<string>) {
+  const bodiesToPatch = Effect.fnUntraced(function*(
+    keys: ReadonlyArray<string>,
+    heldUnder: (key: string) => Held<A> | undefined
+  ) {
     const bodies = new Map<string, MemoryBody>()
     for (const key of new Set(keys)) {
-      const held = replica.latest(key)
+      const held = heldUnder(key)
       if (held === undefined) continue
       const { body } = held instanceof Undecodable ? held : yield* codec.encode(held)
       bodies.set(key, body)
@@ -163,7 +166,7 @@ export const makeMemoryTable = <A>({ codec, onInvalid }: MemoryMember<A>, isWatc
     const writes: Array<Write<Held<A>>> = wantsEveryValue ? [...unfinished] : []
     const runs = wantsEveryValue ? distinctRuns(changes) : [changes]
     for (const run of runs) {
-      const bodies = yield* resolveChanges({}, run, bodiesToPatch)
+      const bodies = yield* resolveChanges({}, run, (keys) => bodiesToPatch(keys, (key) => replica.latest(key)))
       yield* decodeEach(bodies, (key, held) => {
         unfinished.set(key, held)
         if (wantsEveryValue) writes.push([key, held])
@@ -174,6 +177,12 @@ export const makeMemoryTable = <A>({ codec, onInvalid }: MemoryMember<A>, isWatc
       replica.commitTransaction(unfinished, checkpoint)
       return []
     }
+  })
+
+  const foldIntoSnapshot = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>) {
+    const staged = yield* replica.collectStaged
+    const bodies = yield* resolveChanges({}, changes, (keys) => bodiesToPatch(keys, (key) => staged.get(key)))
+    yield* decodeEach(bodies, (key, held) => held === undefined ? staged.delete(key) : staged.set(key, held))
   })
 
   const prepareSnapshot = (checkpoint: Checkpoint) =>
@@ -193,6 +202,7 @@ export const makeMemoryTable = <A>({ codec, onInvalid }: MemoryMember<A>, isWatc
   return {
     replica,
     stage: (bodies: Iterable<readonly [string, MemoryBody]>) => decodeEach(bodies, stageOne),
+    foldIntoSnapshot,
     prepareSnapshot,
     prepareChanges,
     /** Only a record's last value in a transaction counts, since the earlier ones may be in its table's old form. */

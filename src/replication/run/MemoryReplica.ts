@@ -35,6 +35,7 @@ export class MemoryReplica<V, M extends RecordMap<V>> {
   // Arrays, because filling a large map in one go is much faster than doing so between other work.
   private stagedKeys: Array<string> = []
   private stagedValues: Array<V> = []
+  private collected: M | undefined
 
   constructor(private readonly makeRecords: () => M) {
     this.records = this.makeRecords()
@@ -67,13 +68,16 @@ export class MemoryReplica<V, M extends RecordMap<V>> {
     this.stagedValues.push(value)
   }
 
-  /** The staged records by key, for `commitSnapshot`. Readers do not see them yet. */
+  /** The staged records by key, once all have arrived. Readers do not see them yet, and later changes may be made to them. */
   readonly collectStaged: Effect.Effect<M> = Effect.gen(this, function*() {
+    if (this.collected) return this.collected
     const collected = this.makeRecords()
     for (let index = 0; index < this.stagedKeys.length; index++) {
       collected.set(this.stagedKeys[index]!, this.stagedValues[index]!)
       if ((index + 1) % RECORDS_BETWEEN_PAUSES === 0) yield* yieldToEventLoop
     }
+    this.clearStaged()
+    this.collected = collected
     return collected
   })
 
@@ -107,5 +111,6 @@ export class MemoryReplica<V, M extends RecordMap<V>> {
   private clearStaged(): void {
     this.stagedKeys = []
     this.stagedValues = []
+    this.collected = undefined
   }
 }

@@ -30,7 +30,7 @@ export interface SinkInternals<E, R> {
     readonly describe: (snapshot: SnapshotStarted) => Effect.Effect<void, E, R>
   } | undefined
   /**
-   * For a sink that must not go back in time, because a row that it removed meanwhile would lose what its user has added.
+   * For a sink that must not go back in time, because its readers would see that, or a removed row would lose what they added.
    * While `isWanted`, the changes after a snapshot are folded into it, and it is committed once the feed's head is reached.
    */
   readonly gather?: {
