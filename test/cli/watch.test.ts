@@ -4,9 +4,12 @@ import * as Effect from "effect/Effect"
 import { spawn } from "node:child_process"
 import { once } from "node:events"
 import { existsSync, readFileSync, writeFileSync } from "node:fs"
+import { request } from "node:http"
 import { createInterface } from "node:readline"
 import { onTestFinished } from "vitest"
-import { fetchClients } from "../support/app.js"
+import { behindHeader } from "../../src/wire/behind.js"
+import { forTest } from "../plain/served.js"
+import { fetchClients, scriptedServer } from "../support/app.js"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
 import { patch, put, remove } from "../support/data.js"
 import { CLI, runCli, startCli, until } from "../support/processes.js"
@@ -49,7 +52,6 @@ it("prints each kind of change and body, and patches after a resume", async () =
   const file = scratchFile("place")
   expect(await watchOnce(url, "--checkpoint", file)).toEqual([
     RELOAD,
-    COMMIT,
     String.raw`{"op":"put","key":"orders/1","value":{"big":12345678901234567890,"price":1.50,"odd":"a b\u2028\u009b"}}`,
     `{"op":"put","key":"geo","contentType":"application/geo+json","value":[1e3]}`,
     `{"op":"put","key":"text","contentType":"text/plain","text":"12"}`,
@@ -98,14 +100,37 @@ it("follows, resumes after any commit line, reloads if the history is gone, and 
   // Nothing more is published, so only the repeated line can show that the pipe is closed.
   child.process.stdout.destroy()
 
-  const [, afterFirst = ""] = checkpointsIn(child.stdout)
+  const [afterFirst = ""] = checkpointsIn(child.stdout)
   const second = `{"op":"put","key":"b","value":"b"}`
   expect(await watchOnce(url, "--after", afterFirst)).toEqual([second, `{"op":"delete","key":"a"}`, COMMIT, UP_TO_DATE])
   expect(await child.finished).toMatchObject({ code: 0, stderr: "" })
 
   await run(StreamClient.delete(url))
   await publish(url, [put("b")])
-  expect(await watchOnce(url, "--after", afterFirst)).toEqual([RELOAD, COMMIT, second, COMMIT, UP_TO_DATE])
+  expect(await watchOnce(url, "--after", afterFirst)).toEqual([RELOAD, second, COMMIT, UP_TO_DATE])
+})
+
+it.each(["is behind", "grows faster than it is read"])("commits a reload of a stream that %s", async (kind) => {
+  const server = (await serveInTest("--store", "memory", "--max-page-entities", "1")).url
+  const url = `${server}/a/b`
+  await publish(url, [put("a"), put("b")])
+  const isBehind = kind === "is behind"
+  const grow = () => publish(url, [..."cd"].map((key) => put(key, `"${"x".repeat(300_000)}"`)))
+  const proxy = await forTest(scriptedServer(async (incoming, response) => {
+    const { headers, method, url: path } = incoming
+    // The server may be gone by the time that the last requests arrive.
+    if (!isBehind) await grow().catch(() => {})
+    request(server + path, { method, headers }, (answer) => {
+      const added = behindHeader(isBehind ? "it is being compared" : undefined)
+      answer.pipe(response.writeHead(answer.statusCode!, { ...answer.headers, ...added }))
+    }).on("error", () => response.destroy()).end()
+  }))
+  const child = owned(startCli(["watch", `${proxy.url}/a/b`]))
+  await until(() => child.stdout.includes(`"commit"`))
+  await child.stop()
+  const lines = linesIn(child.stdout).map((line) => line.slice(0, 40))
+  expect(lines.slice(0, 3)).toEqual([RELOAD, ...[..."ab"].map((key) => `{"op":"put","key":"${key}","value":"${key}"}`)])
+  expect(lines).not.toContain(UP_TO_DATE)
 })
 
 it.each(["snapshot", "transaction"])("keeps no checkpoint inside a %s, so a kill loses nothing", async (kind) => {
@@ -127,7 +152,7 @@ it.each(["snapshot", "transaction"])("keeps no checkpoint inside a %s, so a kill
   await once(child, "exit")
   child.stdout.destroy()
 
-  expect(existsSync(file)).toBe(kind === "transaction")
+  expect(existsSync(file)).toBe(false)
   const lines = (await watchOnce(url, "--checkpoint", file)).filter((line) => line !== RELOAD)
   expect(lines.slice(0, -2).map((line) => /"key":"(\w+)"/.exec(line)?.[1]).toSorted()).toEqual(keys.toSorted())
   expect(lines.slice(-2)).toEqual([COMMIT, UP_TO_DATE])
