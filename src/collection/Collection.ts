@@ -112,12 +112,15 @@ const group = <M extends Members>(collections: M): CollectionGroup<M> => {
   return {
     ...parts,
     layerPublisher: <S extends Seeds<M>>(publishing: GroupPublisherOptions<S> = {}) =>
-      Layer.scopedContext(groupPublishers<M, SeedError<S>, SeedContext<S>>(parts, publishing)),
+      effect3Only(Layer.scopedContext(groupPublishers<M, SeedError<S>, SeedContext<S>>(parts, publishing)), publishing),
     layerReplica: (serverUrl, copying = {}) =>
-      checkedList(collections).pipe(
-        Effect.flatMap((list) => replicasInMemory(list, serverUrl, copying)),
-        Effect.map((replicas) => groupReplicas(parts, replicas)),
-        Layer.scopedContext
+      effect3Only(
+        checkedList(collections).pipe(
+          Effect.flatMap((list) => replicasInMemory(list, serverUrl, copying)),
+          Effect.map((replicas) => groupReplicas(parts, replicas)),
+          Layer.scopedContext
+        ),
+        copying
       )
   }
 }

@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import { repositoryError } from "../database/databaseErrors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { Collection, CollectionService } from "./Collection.js"
 import type { CollectionGroup, GroupServices, Members, SchemaContext } from "./CollectionGroupTypes.js"
 import type { CollectionError, CollectionReplicaOptions } from "./CollectionTypes.js"
@@ -73,10 +74,13 @@ export const SqlCollection = {
     serverUrl: string,
     options: SqlCollectionOptions<R2>
   ): Layer.Layer<CollectionService<"Replica", Name, A>, CollectionError, SqlClient | HttpClient | NoInfer<R | R2>> =>
-    Layer.scoped(
-      collection.Replica,
-      Effect.map(replicasInTables([collection], [options.table], serverUrl, options), ({ each }) => each[0]!)
-    ).pipe(Layer.provide(layerReactivity())),
+    effect3Only(
+      Layer.scoped(
+        collection.Replica,
+        Effect.map(replicasInTables([collection], [options.table], serverUrl, options), ({ each }) => each[0]!)
+      ).pipe(Layer.provide(layerReactivity())),
+      options
+    ),
 
   /** A group's `Replica` and each collection's, in your own tables. They have one checkpoint, and change in one transaction. */
   layerGroup: <M extends Members, R = never>(
@@ -88,10 +92,13 @@ export const SqlCollection = {
     CollectionError,
     SqlClient | HttpClient | SchemaContext<M> | NoInfer<R>
   > =>
-    Layer.scopedContext(Effect.gen(function*() {
-      const collections = yield* checkedList(group.collections)
-      const chosen = yield* inOrderOf<string>(group.collections, options.tables ?? {})
-      const tables = collections.map(({ table }, place) => chosen[place] ?? table!)
-      return groupReplicas(group, yield* replicasInTables(collections, tables, serverUrl, options))
-    })).pipe(Layer.provide(layerReactivity()))
+    effect3Only(
+      Layer.scopedContext(Effect.gen(function*() {
+        const collections = yield* checkedList(group.collections)
+        const chosen = yield* inOrderOf<string>(group.collections, options.tables ?? {})
+        const tables = collections.map(({ table }, place) => chosen[place] ?? table!)
+        return groupReplicas(group, yield* replicasInTables(collections, tables, serverUrl, options))
+      })).pipe(Layer.provide(layerReactivity())),
+      options
+    )
 }

@@ -15,6 +15,7 @@ import { readFrom } from "../log/read/logReads.js"
 import { compact } from "../log/snapshots/compact.js"
 import { findStream, requireStream } from "../log/streams/streamRecords.js"
 import type { FoldError, RepositoryError, StreamError } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import { type Repositories, repositories, sourceOf } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
 import { type StreamRecord, tailOf, withStagedShown } from "../storage/storedRecords.js"
@@ -143,5 +144,5 @@ export const Compaction = {
 
   /** Compacts on a schedule, whose first run counts from each stream's latest snapshot. A failure is logged, and the next run tries again. */
   layer: (options: ScheduledCompactionOptions): Layer.Layer<never, never, Store> =>
-    Layer.scopedDiscard(runOnSchedule(options))
+    effect3Only(Layer.scopedDiscard(runOnSchedule(options)), options)
 }

@@ -10,6 +10,7 @@ import { requireStream } from "../log/streams/streamRecords.js"
 import type { Change } from "../model/Entity.js"
 import type { BodyError, InvalidInput, LimitExceeded, RepositoryError, StreamError } from "../model/errors.js"
 import type { ContentId } from "../model/ids.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import { Offset } from "../model/Offset.js"
 import { repositories } from "../storage/internal/storeServices.js"
 import type { Store } from "../storage/Store.js"
@@ -97,17 +98,21 @@ export class FeedProducer extends Context.Tag("effect-datareplication/FeedProduc
   /** A producer that leaves `assignPages` to you or to another process. */
   static readonly layer = (
     options: FeedProducerOptions
-  ): Layer.Layer<FeedProducer, InvalidInput | RepositoryError, Store> => Layer.effect(FeedProducer, make(options))
+  ): Layer.Layer<FeedProducer, InvalidInput | RepositoryError, Store> =>
+    effect3Only(Layer.effect(FeedProducer, make(options)), options)
 
   /** A producer that assigns pages in the background, as soon as something is published. */
   static readonly layerAssigning = (
     options: FeedProducerOptions
   ): Layer.Layer<FeedProducer, InvalidInput | RepositoryError, Store> =>
-    Layer.scoped(
-      FeedProducer,
-      Effect.zipLeft(
-        make(options),
-        Effect.flatMap(repositories, (store) => assignInBackground(store, options, options.stream))
-      )
+    effect3Only(
+      Layer.scoped(
+        FeedProducer,
+        Effect.zipLeft(
+          make(options),
+          Effect.flatMap(repositories, (store) => assignInBackground(store, options, options.stream))
+        )
+      ),
+      options
     )
 }

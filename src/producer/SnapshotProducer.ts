@@ -8,6 +8,7 @@ import { produceSnapshot } from "../log/snapshots/produceSnapshot.js"
 import { ensureStream } from "../log/streams/streamLifecycle.js"
 import type { NewRecord } from "../model/Entity.js"
 import type { InvalidInput, RepositoryError } from "../model/errors.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import { requireCount } from "../model/internal/offsetCounts.js"
 import type { Offset } from "../model/Offset.js"
 import { repositories } from "../storage/internal/storeServices.js"
@@ -78,5 +79,5 @@ export class SnapshotProducer extends Context.Tag("effect-datareplication/Snapsh
   static readonly layer = (
     options: SnapshotProducerOptions
   ): Layer.Layer<SnapshotProducer, InvalidInput | RepositoryError, Store> =>
-    Layer.effect(SnapshotProducer, make(options))
+    effect3Only(Layer.effect(SnapshotProducer, make(options)), options)
 }

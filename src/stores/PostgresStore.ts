@@ -56,7 +56,7 @@ const make = Effect.fnUntraced(function*(
 })
 
 const layerFromClient = (options: PostgresStoreOptions = {}): Layer.Layer<Store, RepositoryError, PgClient.PgClient> =>
-  Layer.scopedContext(make(options))
+  effect3Only(Layer.scopedContext(make(options)), options)
 
 /**
  * A store in PostgreSQL, which any number of processes can share.

@@ -126,7 +126,9 @@ const make = Effect.gen(function*() {
   return context
 })
 
-const layerFromClient: Layer.Layer<Store, RepositoryError, SqliteClient.SqliteClient> = Layer.scopedContext(make)
+const layerFromClient: Layer.Layer<Store, RepositoryError, SqliteClient.SqliteClient> = effect3Only(
+  Layer.scopedContext(make)
+)
 
 /**
  * A store in a SQLite file, in WAL mode and synced before a write is acknowledged.

@@ -19,6 +19,7 @@ import type {
   CollectionPublisherOptions,
   CollectionReplicaOptions
 } from "../collection/CollectionTypes.js"
+import { effect3Only } from "../model/internal/effect4.js"
 import type { PublishError } from "../producer/FeedProducer.js"
 import { MemoryStore } from "../storage/MemoryStore.js"
 import type { Store } from "../storage/Store.js"
@@ -37,7 +38,8 @@ const wire = <P, E, R, C, E2, R2>(
     // Real time, or moving a test's clock by a day would run a day's long polls.
     Layer.locallyWith(DefaultServices.currentServices, Context.add(Clock.Clock, Clock.make())),
     Layer.provideMerge(publisher),
-    Layer.provide(Layer.fresh(MemoryStore.layer))
+    Layer.provide(Layer.fresh(MemoryStore.layer)),
+    effect3Only
   )
 
 /** A group's publishers, wired to its replicas through a memory store and the real server, with no socket. */
