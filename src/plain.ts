@@ -2,13 +2,13 @@
 
 export { streamUrl } from "./http/streamUrl.js"
 export type { ConnectionOptions, RecordKey } from "./plain/ConnectionTypes.js"
+export { DataReplicationError } from "./plain/DataReplicationError.js"
 export { openPublisher } from "./plain/Publisher.js"
 export type { Publisher, Write } from "./plain/Publisher.js"
 export { openReplica } from "./plain/Replica.js"
-export { ReplicationError } from "./plain/ReplicationError.js"
 export type {
-  Change,
   Changes,
+  RecordChange,
   Replica,
   ReplicaOptions,
   ReplicaStatus,

@@ -25,6 +25,8 @@ export interface ConnectionOptions {
   readonly maxHeaderBytes?: number | undefined
   /** The largest page or other response. Defaults to 1 GiB. */
   readonly maxPageBytes?: number | undefined
+  /** The most that one compressed response may unpack to. Defaults to 256 MiB. */
+  readonly maxDecompressedBytes?: number | undefined
   /** The largest snapshot index. Defaults to 64 MiB. */
   readonly maxIndexBytes?: number | undefined
 }

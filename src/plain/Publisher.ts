@@ -12,7 +12,7 @@ export type Write<A = object> =
   & { readonly key: RecordKey; readonly table?: string | undefined }
   & (
     | { readonly type: "put"; readonly value: A }
-    | { readonly type: "patch"; readonly value: Fields<A> }
+    | { readonly type: "update"; readonly value: Fields<A> }
     | { readonly type: "delete" }
   )
 
@@ -23,7 +23,7 @@ export interface Publisher<A = object> {
   /** Adds a record, or replaces the one with this key. */
   readonly put: (key: RecordKey, value: A, options?: Abortable) => Promise<void>
   /** Replaces some fields of a record, and removes those that are `undefined`. Nothing happens if there is no such record. */
-  readonly patch: (key: RecordKey, fields: Fields<A>, options?: Abortable) => Promise<void>
+  readonly update: (key: RecordKey, fields: Fields<A>, options?: Abortable) => Promise<void>
   readonly delete: (key: RecordKey, options?: Abortable) => Promise<void>
   /** Writes all or none, and replicas show it at once. */
   readonly batch: (writes: Iterable<Write<A>>, options?: Abortable) => Promise<void>
@@ -70,7 +70,7 @@ export const openPublisher = async <A extends object = object>(
   }
   return {
     put: (key, value, waiting) => batch([{ type: "put", key, value }], waiting),
-    patch: (key, value, waiting) => batch([{ type: "patch", key, value }], waiting),
+    update: (key, value, waiting) => batch([{ type: "update", key, value }], waiting),
     delete: (key, waiting) => batch([{ type: "delete", key }], waiting),
     batch
   }

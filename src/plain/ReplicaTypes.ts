@@ -24,7 +24,7 @@ export interface ReplicaOptions extends ConnectionOptions {
 }
 
 /** What has happened to one record. A new one has no `before`, and a deleted one no `after`. */
-export interface Change<A> {
+export interface RecordChange<A> {
   /** The record's key as text, which `get` takes too. */
   readonly key: string
   readonly before: A | undefined
@@ -56,23 +56,24 @@ type Disposal = SymbolConstructor extends { readonly asyncDispose: infer Key ext
 export type Following<C> = Disposal & {
   readonly status: ReplicaStatus
   /**
-   * Every change after this call, up to `close` or the signal. It throws if the replica fails. A reader that is more than
-   * 10,000 changes behind gets only each record's net change.
+   * Every change after this call, without the present records. After `close` it gives those that are waiting and ends;
+   * at the signal it ends at once, without an error. It throws if the replica fails. A reader that is more than 10,000
+   * changes behind gets only each record's net change.
    */
   readonly changes: (options?: Abortable) => AsyncIterableIterator<Changes<C>>
   /** Resolves once the replica holds all that the source had committed before the call. */
   readonly awaitFresh: (options?: Abortable) => Promise<void>
-  /** Stops following, and ends every `changes()`. It never rejects, and may be called again. */
+  /** Stops following, and ends every `changes()` after what is waiting for it. It never rejects, and may be called again. */
   readonly close: () => Promise<void>
 }
 
 /** A live copy of one table. */
-export type Replica<A = Record<string, unknown>> = Table<A> & Following<Change<A>>
+export type Replica<A = Record<string, unknown>> = Table<A> & Following<RecordChange<A>>
 
 /** A live copy of several tables of one stream. `T` has each table's type of record under its name. */
 export type TablesReplica<T> =
   & { readonly tables: { readonly [N in keyof T]: Table<T[N]> } }
-  & Following<{ [N in keyof T]: Change<T[N]> & { readonly table: N } }[keyof T]>
+  & Following<{ [N in keyof T]: RecordChange<T[N]> & { readonly table: N } }[keyof T]>
 
 /** What a schema gives, or a record as it is if there is none. */
 export type OutputOf<S> = S extends StandardSchemaV1 ? StandardSchemaV1.InferOutput<S> : Record<string, unknown>

@@ -28,8 +28,8 @@ it("goes on after a write that was refused or aborted, and stores nothing of a b
     { type: "put", key: 1, value: { n: NaN } },
     { type: "put", key: 1, value: { tags: new Set() } },
     { type: "put", key: 1, value: { at: new Date(NaN) } },
-    { type: "patch", key: 1, value: new Date() },
-    { type: "patch", key: 1, value: [] },
+    { type: "update", key: 1, value: new Date() },
+    { type: "update", key: 1, value: [] },
     { type: "delete", key: [] },
     { type: "delete", key: 1, table: "orders" },
     JSON.parse(`{ "type": "upsert", "key": 1, "value": {} }`)

@@ -1,4 +1,4 @@
-import { openPublisher, openReplica, ReplicationError, streamUrl, tenantStream } from "effect-datareplication/plain"
+import { DataReplicationError, openPublisher, openReplica, streamUrl, tenantStream } from "effect-datareplication/plain"
 import { jwtAuthorize } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
@@ -66,12 +66,12 @@ it("patches the JSON, and not what a schema has made of it", async () => {
     .transform(({ cents, note }) => ({ euros: cents / 100, note }))
   const prices = await closing(openReplica(url, { schema }))
   for (const note of ["green", null, undefined]) {
-    await publisher.patch("tea", { note })
+    await publisher.update("tea", { note })
     await prices.awaitFresh()
     expect(prices.get("tea")).toStrictEqual({ euros: 4, note })
   }
   await putJson(url, "tea", `{"note":"merged"}`, "PATCH")
-  await publisher.patch("coffee", { cents: 1 })
+  await publisher.update("coffee", { cents: 1 })
   await prices.awaitFresh()
   expect(prices.values()).toEqual([{ euros: 4, note: "merged" }])
 })
@@ -99,7 +99,7 @@ it("gives a reader the commit that an asynchronous schema was decoding when it b
 it("never rounds an integer", async () => {
   const { publisher, url } = await withTea()
   await putJson(url, "big", `{"cents":9007199254740993,"text":"a 9007199254740993\\"","small":[9007199254740991,0.5]}`)
-  await publisher.patch("big", { other: 2n ** 64n })
+  await publisher.update("big", { other: 2n ** 64n })
   const [bare, exact] = await Promise.all([
     closing(openReplica(url)),
     closing(openReplica(url, { schema: z.object({ cents: z.coerce.bigint() }) }))
@@ -118,7 +118,7 @@ it("never rounds an integer", async () => {
   expect((await closing(openReplica(url, { schema: Price }))).get("big")).toEqual({ cents: 1.2345e20 })
 })
 
-it("fails at a record that its schema refuses, after the changes before it", async () => {
+it("fails at a record that its schema refuses, after the changes that it has shown", async () => {
   const calls = consoleCalls()
   const { publisher, url } = await withTea()
   const prices = await closing(openReplica(url, { schema: Price }))
@@ -127,7 +127,7 @@ it("fails at a record that its schema refuses, after the changes before it", asy
   await prices.awaitFresh()
   await publisher.put("coffee", { cents: "many" })
   const error = await prices.awaitFresh().catch((thrown: unknown) => thrown)
-  expect(Object.getPrototypeOf(error)).toBe(ReplicationError.prototype)
+  expect(Object.getPrototypeOf(error)).toBe(DataReplicationError.prototype)
   expect(error).toMatchObject({
     _tag: "RecordError",
     key: "coffee",
@@ -198,6 +198,26 @@ it.for(["close", "signal"])("ends its readers and refuses reads after its %s", a
   expect(() => prices.values()).toThrow(/is closed/)
   await prices.close()
   expect(states.slice(-2)).toEqual(["live", "closed"])
+})
+
+it("delivers what is waiting for a reader at `close`, but not after the reader's own signal", async () => {
+  const { publisher, url } = await withTea()
+  const prices = await openReplica(url)
+  const controller = new AbortController()
+  const [slow, aborted] = [prices.changes(), prices.changes(controller)]
+  await publisher.delete("tea")
+  await prices.awaitFresh()
+  controller.abort()
+  await prices.close()
+  expect([await slow.next(), await slow.next(), await aborted.next()])
+    .toEqual([{ done: false, value: [{ key: "tea", before: { cents: 400 } }] }, { done: true }, { done: true }])
+})
+
+it("limits what a response may unpack to", async () => {
+  const { publisher, url } = await withTea()
+  await publisher.put("long", { text: "a".repeat(100_000) })
+  await expect(openReplica(url, { maxDecompressedBytes: 10_000 }))
+    .rejects.toMatchObject({ _tag: "LimitExceeded", message: expect.stringContaining("maxDecompressedBytes") })
 })
 
 it("stops one reader or one wait, and goes on", async () => {
@@ -286,5 +306,5 @@ it("refuses bad input, and names the cause", async () => {
   const prices = await closing(open({}))
   expect(() => prices.get({ product: "tea" })).toThrow(/does not name its key's fields/)
   expect(() => prices.get(2 ** 53)).toThrow(/may have been rounded/)
-  expect(() => tenantStream("docs", NaN)).toThrow(ReplicationError)
+  expect(() => tenantStream("docs", NaN)).toThrow(DataReplicationError)
 })

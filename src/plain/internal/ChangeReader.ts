@@ -1,10 +1,10 @@
 import * as Option from "effect/Option"
-import type { RecordChange } from "../../collection/CollectionTypes.js"
 import { Backlog } from "../../collection/internal/ChangeHub.js"
-import type { Change, Changes } from "../ReplicaTypes.js"
+import type { ChangesOfEach } from "../../collection/internal/ChangeHubs.js"
+import type { Changes, RecordChange } from "../ReplicaTypes.js"
 import type { Row } from "./rowCodec.js"
 
-type Item = Changes<Change<unknown>>
+type Item = Changes<RecordChange<unknown>>
 
 /** How a reader ends once it has delivered what it has. */
 export type Ending = { readonly _tag: "Done" } | { readonly _tag: "Failed"; readonly error: unknown }
@@ -26,8 +26,9 @@ export class ChangeReader implements AsyncIterableIterator<Item> {
   }
 
   /** Takes one commit. */
-  add(changes: ReadonlyArray<RecordChange<Row>>, isReload: boolean): void {
-    if (changes.length > 0) this.#backlog.add(changes)
+  add(changes: ChangesOfEach<Row>, isReload: boolean): void {
+    const placed = changes.flatMap((batch, place) => batch.map((each) => ({ ...each, key: `${place}/${each.key}` })))
+    if (placed.length > 0) this.#backlog.add(placed)
     this.#hasReload ||= isReload
     this.#wake()
   }

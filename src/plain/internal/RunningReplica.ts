@@ -10,7 +10,6 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type { CollectionError } from "../../collection/CollectionTypes.js"
-import type { ChangesOfEach } from "../../collection/internal/ChangeHubs.js"
 import { startFollower } from "../../collection/internal/follower.js"
 import { makeMemoryHolder, type MemoryHolder } from "../../collection/internal/memoryHolder.js"
 import { streamViewOf } from "../../collection/internal/sharedStream.js"
@@ -122,7 +121,7 @@ export class RunningReplica {
     if (this.state._tag !== "Closed") {
       this.state = { _tag: "Closed", error: invalidInput(`the replica of ${quoted(this.stream)} is closed`) }
       this.options.signal?.removeEventListener("abort", this.onAbort)
-      for (const reader of this.readers) reader.stop()
+      for (const reader of this.readers) reader.end({ _tag: "Done" })
       this.report({ state: "closed", lagSeconds: this.status.lagSeconds })
     }
     await Effect.runPromise(Fiber.interrupt(this.fiber))
@@ -150,19 +149,13 @@ export class RunningReplica {
       hubs: {
         alone: (commit) => commit,
         isWatched: () => hasCaughtUp,
-        publish: (changes, isReload) => this.publish(changes, isReload)
+        publish: (changes, isReload) => this.readers.forEach((reader) => reader.add(changes, isReload))
       }
     })
     const noteCaughtUp = Effect.sync(() => {
       hasCaughtUp = true
     })
     return { ...holder, onUpToDate: Effect.zipRight(holder.onUpToDate ?? Effect.void, noteCaughtUp) }
-  }
-
-  private publish(changes: ChangesOfEach<Row>, isReload: boolean): void {
-    if (this.readers.size === 0) return
-    const placed = changes.flatMap((batch, place) => batch.map((each) => ({ ...each, key: `${place}/${each.key}` })))
-    for (const reader of this.readers) reader.add(placed, isReload)
   }
 
   private finish(exit: Exit.Exit<void, CollectionError>): void {

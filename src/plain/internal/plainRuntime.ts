@@ -59,5 +59,6 @@ export const clientOptionsOf = (options: ConnectionOptions): IndexOptions => ({
   maxEntityBytes: options.maxEntityBytes,
   maxHeaderBytes: options.maxHeaderBytes,
   maxPageBytes: options.maxPageBytes,
+  maxDecompressedBytes: options.maxDecompressedBytes,
   maxIndexBytes: options.maxIndexBytes
 })

@@ -39,8 +39,8 @@ const objectJson = (key: string, value: unknown): string => {
 
 /** A write as the feed takes it. It throws for one that would stop the stream's replicas. */
 export const changeOfWrite = (write: GivenWrite, hasTables: boolean): Change => {
-  if (!["put", "patch", "delete"].includes(write?.type)) {
-    throw invalidInput(`a write's \`type\` must be "put", "patch" or "delete"`)
+  if (!["put", "update", "delete"].includes(write?.type)) {
+    throw invalidInput(`a write's \`type\` must be "put", "update" or "delete"`)
   }
   const { table, type, value } = write
   if (hasTables && typeof table !== "string") {

@@ -9,11 +9,9 @@ type Tag =
   | "ContentIdNotFound"
   | "HistoryGone"
   | "FoldError"
-  | "BodyError"
-  | "RepositoryError"
 
 /** What replicas and publishers fail with. `_tag` says which of the library's errors it is. */
-export class ReplicationError extends Error {
+export class DataReplicationError extends Error {
   readonly _tag: Tag
   /** The kind of cause, for the tags that have several, such as an `HttpError`'s `"Network"`. */
   declare readonly reason?: string
@@ -22,7 +20,7 @@ export class ReplicationError extends Error {
   /** The key of a `RecordError`'s record, after its table and a slash in a stream of many tables. */
   declare readonly key?: string
 
-  constructor(tag: Tag, message: string) {
+  private constructor(tag: Tag, message: string) {
     super(message)
     this._tag = tag
     this.name = tag
