@@ -1,4 +1,7 @@
-/** The value of one field of a key, as the stream has it. 42, 42n and "42" find the same record. */
+/**
+ * The value of one field of a key, as the stream has it. 42, 42n and "42" name the same record, except in a published
+ * key of several fields, where 42 and "42" differ and a bigint is refused.
+ */
 export type KeyValue = string | number | bigint | boolean
 
 /** Names a record: its key's value, or the values of a key of several fields, in their order. */

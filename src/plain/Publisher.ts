@@ -1,10 +1,11 @@
 import * as Effect from "effect/Effect"
-import { exchange, preparePublish, requestCreate } from "../consumer/stream/writeRequests.js"
+import { exchange, requestCreate } from "../consumer/stream/writeRequests.js"
 import { makeHttp } from "../http/internal/Http.js"
 import { JSON_TYPE } from "../model/Body.js"
 import { Header, isSet, under } from "../wire/protocol.js"
 import type { Abortable, ConnectionOptions, RecordKey } from "./ConnectionTypes.js"
 import { clientOptionsOf, runToPromise, withRuntime } from "./internal/plainRuntime.js"
+import { WriteQueue } from "./internal/WriteQueue.js"
 import { changeOfWrite } from "./internal/writes.js"
 
 /** One write of a batch. It has a `table` if, and only if, the stream has many. */
@@ -18,7 +19,10 @@ export type Write<A = object> =
 
 type Fields<A> = { readonly [F in keyof A]?: A[F] | undefined }
 
-/** Writes records over HTTP, in the order of the calls. Each call resolves once its write is durable. */
+/**
+ * Writes records over HTTP, in the order of the calls. Each call resolves once its write is durable. A signal withdraws
+ * a write that has not been sent, and after that only ends the wait for it.
+ */
 export interface Publisher<A = object> {
   /** Adds a record, or replaces the one with this key. */
   readonly put: (key: RecordKey, value: A, options?: Abortable) => Promise<void>
@@ -58,16 +62,9 @@ export const openPublisher = async <A extends object = object>(
     options.signal
   )
 
-  /** Settles when all earlier writes have. Without this wait, a write that is retried could land after a later one. */
-  let earlier: Promise<unknown> = Promise.resolve()
-  const batch: Publisher<A>["batch"] = async (writes, { signal } = {}) => {
-    const changes = Array.from(writes, (write) => changeOfWrite(write, hasTables))
-    const turn = earlier
-    const publish = Effect.zipRight(Effect.promise(() => turn), Effect.flatten(preparePublish(http, stream, changes)))
-    const published = runToPromise(withRuntime(publish), signal)
-    earlier = published.then(() => undefined, () => turn)
-    await published
-  }
+  const queue = new WriteQueue(http, stream)
+  const batch: Publisher<A>["batch"] = async (writes, { signal } = {}) =>
+    queue.write(Array.from(writes, (write) => changeOfWrite(write, hasTables)), signal)
   return {
     put: (key, value, waiting) => batch([{ type: "put", key, value }], waiting),
     update: (key, value, waiting) => batch([{ type: "update", key, value }], waiting),

@@ -17,7 +17,7 @@ export interface ReplicaStatus {
 export interface ReplicaOptions extends ConnectionOptions {
   /** Closes the replica. If it is still opening, `openReplica` rejects with the signal's reason. */
   readonly signal?: AbortSignal | undefined
-  /** Makes `openReplica` wait for a server that is down or a stream that is missing. Defaults to false, which rejects. */
+  /** Makes `openReplica` wait for a server that is down or a stream that is missing or stays behind. Defaults to false, which rejects. */
   readonly waitForSource?: boolean | undefined
   /** Is told of each change of state, also while the replica opens, and of the lag every second while it is not live. */
   readonly onStatus?: ((status: ReplicaStatus) => void) | undefined

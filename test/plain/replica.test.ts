@@ -1,14 +1,23 @@
-import { DataReplicationError, openPublisher, openReplica, streamUrl, tenantStream } from "effect-datareplication/plain"
+import {
+  DataReplicationError,
+  openPublisher,
+  openReplica,
+  type ReplicaStatus,
+  streamUrl,
+  tenantStream
+} from "effect-datareplication/plain"
 import { jwtAuthorize } from "effect-datareplication/server"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
+import { request } from "node:http"
 import * as v from "valibot"
 import { expect, expectTypeOf, it, onTestFinished, vi } from "vitest"
 import { z } from "zod"
+import { scriptedServer } from "../support/app.js"
 import { freePort, until } from "../support/processes.js"
 import { JWT_SECRET, signToken } from "../support/tokens.js"
-import { closing, putJson, served } from "./served.js"
+import { closing, forTest, putJson, served } from "./served.js"
 
 const Price = z.object({ cents: z.number() })
 
@@ -114,8 +123,28 @@ it("never rounds an integer", async () => {
     { cents: 9007199254740993n }
   ])
   await expect(openReplica(url, { schema: Price })).rejects.toMatchObject({ _tag: "RecordError", key: "big" })
-  await publisher.put("big", { cents: 1.2345e20 })
-  expect((await closing(openReplica(url, { schema: Price }))).get("big")).toEqual({ cents: 1.2345e20 })
+})
+
+it("reads each number in one way, whatever the schema and the rest of the record", async () => {
+  const { publisher, url } = await withTea()
+  const floats = { cents: 1e18, others: [-(2 ** 53), 2 ** 63, 1.2345e20, 1e21], text: "1000000000000000000" }
+  await publisher.put("tea", floats)
+  await publisher.update("tea", { more: 2e16 })
+  const teaBy = async (schema: z.ZodType) => {
+    const prices = await openReplica(url, { schema })
+    const tea = prices.get("tea")
+    await prices.close()
+    return tea
+  }
+  const lenient = z.object({ cents: z.number().catch(0) })
+  expect((await closing(openReplica(url))).get("tea")).toEqual({ ...floats, more: 2e16 })
+  expect(await teaBy(lenient)).toEqual({ cents: 1e18 })
+
+  await putJson(url, "tea", `{"id":1234567890123456800,"cents":1e18}`)
+  const schema = Price.extend({ id: z.coerce.bigint() })
+  expect(await teaBy(schema)).toEqual({ id: 1234567890123456800n, cents: 1e18 })
+  await putJson(url, "tea", `{"id":1,"cents":1000000000000000000}`)
+  await expect(openReplica(url, { schema })).rejects.toMatchObject({ _tag: "RecordError" })
 })
 
 it("fails at a record that its schema refuses, after the changes that it has shown", async () => {
@@ -264,6 +293,28 @@ it("rejects if the server is down or the stream is missing, unless it is to wait
   expect([(await opening).values(), calls]).toEqual([[], []])
 })
 
+it("gives up opening a stream that stays behind its table, unless it is to wait", async () => {
+  const upstream = new URL((await withTea()).url)
+  const proxy = await forTest(scriptedServer((incoming, response) => {
+    request(`${upstream.origin}${incoming.url}`, { headers: incoming.headers }, (answer) => {
+      const { "stream-up-to-date": isAtTail, ...headers } = answer.headers
+      answer.pipe(response.writeHead(answer.statusCode!, { ...headers, ...isAtTail && { "feed-behind": "mending" } }))
+    }).on("error", () => response.destroy()).end()
+  }))
+  const url = proxy.url + upstream.pathname
+  vi.useFakeTimers({ toFake: ["Date"] })
+  onTestFinished(() => {
+    vi.useRealTimers()
+  })
+  const onStatus = ({ behind }: ReplicaStatus) => behind && vi.setSystemTime(Date.now() + 30_000)
+  const controller = new AbortController()
+  const patient = openReplica(url, { waitForSource: true, signal: controller.signal }).catch((error: unknown) => error)
+  await expect(openReplica(url, { onStatus }))
+    .rejects.toMatchObject({ _tag: "HttpError", reason: "Stalled", message: expect.stringMatching(/behind.*mending/) })
+  controller.abort("still waiting")
+  expect(await patient).toBe("still waiting")
+})
+
 it("renews a tenant's token without a reload", async () => {
   const byToken = Effect.runSync(jwtAuthorize({ secret: Redacted.make(JWT_SECRET) }))
   const base = await served({
@@ -306,5 +357,5 @@ it("refuses bad input, and names the cause", async () => {
   const prices = await closing(open({}))
   expect(() => prices.get({ product: "tea" })).toThrow(/does not name its key's fields/)
   expect(() => prices.get(2 ** 53)).toThrow(/may have been rounded/)
-  expect(() => tenantStream("docs", NaN)).toThrow(DataReplicationError)
+  expect(() => tenantStream("docs", NaN)).toThrow(/a tenant must be/)
 })

@@ -24,6 +24,8 @@ const captured = async (
     `
     CREATE TABLE orders (id BIGINT PRIMARY KEY, owner TEXT NOT NULL);
     CREATE TABLE lines (order_id BIGINT, place INTEGER, PRIMARY KEY (order_id, place));
+    CREATE TABLE masses (id INTEGER PRIMARY KEY, grams REAL, atoms INTEGER);
+    INSERT INTO masses VALUES (1, 2e16, 20000000000000000);
     INSERT INTO orders VALUES (1, 'R&D'), (9007199254740993, 'north');
     INSERT INTO lines VALUES (1, 2), (9007199254740993, 1)`
   )
@@ -70,7 +72,7 @@ it("copies the chosen tables of many, by whole transactions", async () => {
   }
   expect(shop.tables.lines.values()).toHaveLength(3)
 
-  await expect(openReplica(url)).rejects.toThrow(/has many tables.*"lines", "orders"/)
+  await expect(openReplica(url)).rejects.toThrow(/has many tables.*"lines", "masses", "orders"/)
   await expect(openReplica(url, { table: "order" })).rejects.toThrow(/has no table "order"/)
   await expect(openReplica(url, { tables: { lines: Order } })).rejects.toMatchObject({
     key: expect.stringMatching(/^lines\//)
@@ -103,4 +105,17 @@ it("writes and copies the tables of a published group", async () => {
   await publisher.batch([{ type: "put", table: "a/b", key: 1, value: { id: 1 } }])
   const { tables } = await closing(openReplica(url, { tables: { "a/b": undefined, unwritten: Order } }))
   expect([tables["a/b"].get(1), tables.unwritten.values()]).toEqual([{ id: 1 }, []])
+})
+
+it.for(["one table", "many tables"])("reads a large float as a number, in a stream of %s", async (kind) => {
+  const table = kind === "many tables" ? "masses" : undefined
+  const stream = "shop/masses"
+  const { base, write } = await captured(
+    table ? TableCapture.install({ stream, tables: ["*"] }) : TableCapture.install("masses", { stream })
+  )
+  const masses = await closing(openReplica(`${base}/${stream}`, { table }))
+  expect(masses.get(1)).toEqual({ id: 1, grams: 2e16, atoms: "20000000000000000" })
+  await write("UPDATE masses SET grams = 12345678901234568.0")
+  await masses.awaitFresh()
+  expect(masses.get(1)?.grams).toBe(12345678901234568)
 })

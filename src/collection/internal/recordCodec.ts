@@ -11,6 +11,7 @@ import { JSON_TYPE } from "../../model/Body.js"
 import { InvalidInput, RecordError } from "../../model/errors.js"
 import { adoptSchema, describeIssue, jsonOf } from "../../model/internal/bodyJson.js"
 import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
+import { refuseInexact } from "../../model/internal/exactJson.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
 import { FIELD_UPDATE } from "../../wire/fieldUpdate.js"
@@ -71,13 +72,6 @@ const fieldsOf = (ast: SchemaAST.AST): ReadonlyArray<JsonField> => {
     isOptional,
     hasDefault: isOptional && !decoded.some((field) => field.name === name && field.isOptional)
   }))
-}
-
-/** A replacer for `JSON.stringify`, which would otherwise silently write these values as `null` or `{}`. */
-const refuseInexact = (_: string, value: unknown) => {
-  if (typeof value === "number" && !Number.isFinite(value)) throw new Error(`JSON has no ${value}`)
-  if (value instanceof Map || value instanceof Set) throw new Error("JSON has no Map or Set")
-  return value
 }
 
 /** Like `Effect.flatMap`, but an `Either` stays one. */

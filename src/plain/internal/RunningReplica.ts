@@ -12,11 +12,12 @@ import * as Fiber from "effect/Fiber"
 import type { CollectionError } from "../../collection/CollectionTypes.js"
 import { startFollower } from "../../collection/internal/follower.js"
 import { makeMemoryHolder, type MemoryHolder } from "../../collection/internal/memoryHolder.js"
-import { streamViewOf } from "../../collection/internal/sharedStream.js"
+import { BEHIND_POLL_MILLIS, makeBehindWait } from "../../consumer/behindWait.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { streamNameOf } from "../../replication/run/replicaSource.js"
 import type { Abortable } from "../ConnectionTypes.js"
 import type { ReplicaOptions, ReplicaStatus, Table, TableChoice } from "../ReplicaTypes.js"
+import { CapturedColumns, viewNotingColumns } from "./CapturedColumns.js"
 import { ChangeReader } from "./ChangeReader.js"
 import { type ChosenTable, withKindCheck } from "./chosenTables.js"
 import { findRecord } from "./keys.js"
@@ -38,8 +39,7 @@ export class RunningReplica {
   private readonly holder: MemoryHolder<Row>
   private readonly fiber: Fiber.RuntimeFiber<void, CollectionError>
   private readonly readers = new Set<ChangeReader>()
-  /** The columns of each captured table's key. */
-  private readonly keyColumns: Array<ReadonlyArray<string> | undefined> = []
+  private readonly columns: ReadonlyArray<CapturedColumns>
   private readonly onAbort = () => this.close()
 
   constructor(
@@ -51,8 +51,9 @@ export class RunningReplica {
     signal?.throwIfAborted()
     const clientOptions = clientOptionsOf(options)
     this.stream = streamNameOf(url)
+    this.columns = tables.map(() => new CapturedColumns())
     this.holder = this.makeHolder()
-    const following = startFollower({
+    const starting = startFollower({
       url,
       stream: this.stream,
       holder: this.holder,
@@ -64,6 +65,7 @@ export class RunningReplica {
         if (this.state._tag === "Opening" || this.state._tag === "Following") this.report(status)
       })
     }, clientOptions)
+    const following = waitForSource ? starting : Effect.raceFirst(starting, this.failIfStaysBehind(url))
 
     let resolveOpened: () => void
     this.fiber = Effect.runFork(withRuntime(Effect.scoped(Effect.flatMap(following, ({ awaitFresh, ended }) => {
@@ -89,7 +91,7 @@ export class RunningReplica {
       return this.holder.records[place]!.shown()
     }
     return {
-      get: (key) => findRecord(shown(), key, this.keyColumns[place])?.value,
+      get: (key) => findRecord(shown(), key, this.columns[place]!.key)?.value,
       values: () => Array.from(shown().values.values(), ({ value }) => value),
       entries: () => Array.from(shown().values, ([key, { value }]) => [key, value])
     }
@@ -131,20 +133,25 @@ export class RunningReplica {
     if ("error" in this.state) throw this.state.error
   }
 
+  /** A follower waits without end for a stream that is behind its table. */
+  private failIfStaysBehind(url: string): Effect.Effect<never, CollectionError> {
+    const waitWhileBehind = makeBehindWait(url, { follows: false })
+    return Effect.forever(Effect.suspend(() => {
+      const { behind } = this.status
+      return behind === undefined ? Effect.sleep(BEHIND_POLL_MILLIS) : waitWhileBehind(behind)
+    }))
+  }
+
   private makeHolder(): MemoryHolder<Row> {
-    const { stream, tables } = this
-    const view = streamViewOf(tables.map(({ name }, place) => ({
-      stream,
-      table: name,
-      checkSource: (description) =>
-        Effect.sync(() => {
-          this.keyColumns[place] = description?.key
-        })
-    })))
+    const { columns, stream, tables } = this
+    const view = viewNotingColumns(stream, tables, columns)
     // `changes()` may be called while a commit is being decoded, so from the catch-up on each one works out its changes.
     let hasCaughtUp = false
     const holder = makeMemoryHolder({
-      members: tables.map((table) => ({ codec: rowCodec(stream, table), onInvalid: Effect.fail })),
+      members: tables.map((table, place) => ({
+        codec: rowCodec(stream, table, columns[place]!),
+        onInvalid: Effect.fail
+      })),
       view: withKindCheck(view, tables[0]!.name !== undefined),
       hubs: {
         alone: (commit) => commit,

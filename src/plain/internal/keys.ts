@@ -15,14 +15,24 @@ const jsonOfValue = (value: unknown): string => {
   throw invalidInput("each value of a key must be a string, a finite number, a bigint or a boolean")
 }
 
-/** A `RecordKey` as the stream has it. */
-export const keyText = (key: unknown): string => {
-  const values: ReadonlyArray<unknown> = Array.isArray(key) ? key : [key]
+const keyText = (values: ReadonlyArray<unknown>): string => {
   if (values.length === 0) throw invalidInput("a key needs at least one value")
   return keyOfValues(Array.from(values, jsonOfValue))
 }
 
-/** A key of several values with each as a string, since a reader cannot be expected to know which are quoted. */
+/**
+ * A `RecordKey` as a published stream has it, for writes and reads alike. In a key of several values, 17 and "17"
+ * differ, and 17n could mean either.
+ */
+export const publishedKeyText = (key: unknown): string => {
+  const values: ReadonlyArray<unknown> = Array.isArray(key) ? key : [key]
+  if (values.length > 1 && values.some((value) => typeof value === "bigint")) {
+    throw invalidInput("a published key of several values takes no bigint; give the string or number that the key has")
+  }
+  return keyText(values)
+}
+
+/** A captured key of several values with each as a string, since a reader may not know which ones the capture quotes. */
 export const withQuotedValues = (key: string): string => {
   const values = key.startsWith("[") ? splitMessages(encodeUtf8(key)) : undefined
   return values ? JSON.stringify(values.map((value) => keyOfValues([decodeRange(value)]))) : key
@@ -42,8 +52,9 @@ export const findRecord = <A>(
   columns: ReadonlyArray<string> | undefined
 ): A | undefined => {
   const values = typeof key === "object" && key !== null ? valuesOf(key, columns) : [key]
+  if (!columns) return records.values.get(publishedKeyText(values))
   const isKeyAsText = typeof key === "string" && key.startsWith("[")
-  if (columns && !isKeyAsText && (values.length !== columns.length || values.includes(undefined))) {
+  if (!isKeyAsText && (values.length !== columns.length || values.includes(undefined))) {
     throw invalidInput(`the key needs a value for each of ${columns.map((column) => quoted(column)).join(", ")}`)
   }
   const text = keyText(values)

@@ -10,8 +10,10 @@ import { JSON_TYPE } from "../../model/Body.js"
 import { RecordError } from "../../model/errors.js"
 import { TextBody } from "../../model/internal/bodyMemory.js"
 import { keyPrefixOf } from "../../wire/tableKeys.js"
+import type { CapturedColumns } from "./CapturedColumns.js"
 import type { ChosenTable } from "./chosenTables.js"
 import { withQuotedValues } from "./keys.js"
+import { parseRecord } from "./longIntegers.js"
 
 /** A record. Its value is private, so that rows are compared by their JSON, whatever a schema has made of that. */
 export class Row {
@@ -26,37 +28,7 @@ export class Row {
   }
 }
 
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
-const LONG_INTEGER = /^-?\d{16,}$/
-
-/**
- * The values that JSON may stand for. `JSON.parse` would round an integer beyond 2^53, so that is a string, as in a
- * captured row. If all such are spelt as JavaScript spells a large float, a schema may also take them as numbers.
- */
-const readingsOf = (json: string): ReadonlyArray<unknown> => {
-  const rounded: unknown = JSON.parse(json)
-  if (!/(?<![\d".])\d{16}/.test(json)) return [rounded]
-  let mayBeFloats = true
-  const exact = json.replace(STRING_OR_NUMBER, (token) => {
-    if (!LONG_INTEGER.test(token) || Number.isSafeInteger(Number(token))) return token
-    mayBeFloats &&= String(Number(token)) === token
-    return `"${token}"`
-  })
-  if (exact === json) return [rounded]
-  return mayBeFloats ? [JSON.parse(exact), rounded] : [JSON.parse(exact)]
-}
-
 type Result = StandardSchemaV1.Result<unknown>
-
-/** The result for the first reading that the schema takes, or else for the last. */
-const validate = (
-  schema: StandardSchemaV1,
-  [first, ...others]: ReadonlyArray<unknown>
-): Result | PromiseLike<Result> => {
-  const orNext = (result: Result) => result.issues && others.length > 0 ? validate(schema, others) : result
-  const result = schema["~standard"].validate(first)
-  return Predicate.isPromiseLike(result) ? result.then(orNext) : orNext(result)
-}
 
 const describeIssue = ({ message, path = [] }: StandardSchemaV1.Issue) => {
   const names = Array.from(path, (segment) => String(typeof segment === "object" ? segment.key : segment))
@@ -64,7 +36,11 @@ const describeIssue = ({ message, path = [] }: StandardSchemaV1.Issue) => {
 }
 
 /** Decodes one table's records. Results are plain `Either`s unless the schema is asynchronous. */
-export const rowCodec = (stream: string, { name, schema }: ChosenTable): MemoryMember<Row>["codec"] => {
+export const rowCodec = (
+  stream: string,
+  { name, schema }: ChosenTable,
+  columns: CapturedColumns
+): MemoryMember<Row>["codec"] => {
   const keyPrefix = name === undefined ? "" : keyPrefixOf(name)
   const refuse = (key: string, detail: string, cause?: unknown) =>
     new RecordError({ stream, key: keyPrefix + key, detail, cause })
@@ -81,8 +57,8 @@ export const rowCodec = (stream: string, { name, schema }: ChosenTable): MemoryM
       if (json === undefined) return Either.left(refuse(key, "the body is not valid UTF-8"))
       const refuseThrown = (cause: unknown) => refuse(key, describe(cause), cause)
       try {
-        const readings = readingsOf(json)
-        const result = schema ? validate(schema, readings) : { value: readings[0] }
+        const value = parseRecord(json, columns.floats)
+        const result = schema ? schema["~standard"].validate(value) : { value }
         if (!Predicate.isPromiseLike(result)) return rowOf(key, json, result)
         // Caught here, since nothing else would handle the rejection if the replica were closed first.
         const decoded = Promise.resolve(result).then((later) => rowOf(key, json, later))
