@@ -1,5 +1,6 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec"
 import { chosenTables } from "./internal/chosenTables.js"
+import { invalidInput } from "./internal/plainErrors.js"
 import { RunningReplica } from "./internal/RunningReplica.js"
 import type {
   OneTable,
@@ -46,6 +47,7 @@ export function openReplica<T extends TableSchemas>(
   options: ReplicaOptions & SeveralTables<T>
 ): Promise<TablesReplica<{ [N in keyof T]: OutputOf<T[N]> }>>
 export async function openReplica(url: string | URL, options: ReplicaOptions & TableChoice = {}): Promise<unknown> {
+  if ("~standard" in options) throw invalidInput("a schema goes into the options, as in openReplica(url, { schema })")
   const chosen = chosenTables(options)
   const running = new RunningReplica(String(url), chosen, options)
   await running.opened

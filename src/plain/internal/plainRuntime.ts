@@ -38,6 +38,8 @@ export const runToPromise = async <A>(effect: Effect.Effect<A, CollectionError>,
   throw thrownFor(exit.cause)
 }
 
+const TOKEN_TIMEOUT = "30 seconds"
+
 const bearer = (token: string) => Redacted.make(`Bearer ${token}`)
 
 const authorizationOf = (token: ConnectionOptions["token"]): IndexOptions["authorization"] => {
@@ -45,6 +47,12 @@ const authorizationOf = (token: ConnectionOptions["token"]): IndexOptions["autho
   if (typeof token === "string") return bearer(token)
   if (typeof token !== "function") throw invalidInput("`token` must be a string, or a function that gives one")
   return Effect.tryPromise({ try: async () => token(), catch: (cause) => cause }).pipe(
+    // One call that never settles would otherwise stop every later request.
+    Effect.interruptible,
+    Effect.timeoutFail({
+      duration: TOKEN_TIMEOUT,
+      onTimeout: () => `the function \`token\` took over ${TOKEN_TIMEOUT}`
+    }),
     Effect.filterOrFail(Predicate.isString, () => "the function `token` did not give a string"),
     Effect.map(bearer)
   )
@@ -53,7 +61,8 @@ const authorizationOf = (token: ConnectionOptions["token"]): IndexOptions["autho
 /** The options of the clients underneath. */
 export const clientOptionsOf = (options: ConnectionOptions): IndexOptions => ({
   authorization: authorizationOf(options.token),
-  headers: options.headers,
+  // Its entries are no properties, so they would silently not be sent.
+  headers: options.headers instanceof Headers ? Object.fromEntries(options.headers) : options.headers,
   trustedOrigins: options.trustedOrigins,
   maxRedirects: options.maxRedirects,
   maxEntityBytes: options.maxEntityBytes,
