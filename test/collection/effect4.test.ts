@@ -3,6 +3,7 @@ import { PostgresStore } from "effect-datareplication/postgres"
 import { SqlCollection } from "effect-datareplication/sql"
 import { SqliteStore } from "effect-datareplication/sqlite"
 import { layerCollection, layerInProcess } from "effect-datareplication/testing"
+import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
 import { expect, it } from "vitest"
 
@@ -21,7 +22,7 @@ const layers: Record<string, (options: object) => object> = {
   "a feed's producer": (options) => FeedProducer.layer({ stream, ...options }),
   "a producer that assigns": (options) => FeedProducer.layerAssigning({ stream, ...options }),
   "a snapshot's producer": (options) => SnapshotProducer.layer({ stream, ...options }),
-  "compaction": (options) => Compaction.layer({ streams: [stream], ...options }),
+  "compaction": (options) => Compaction.layer({ schedule: Schedule.once, ...options }),
   "a store on a PostgreSQL client": (options) => PostgresStore.layerFromClient(options),
   "a server in the process": (options) => layerInProcess(options),
   "a collection for tests": (options) => layerCollection(Items, options)
