@@ -158,6 +158,15 @@ it.each(["snapshot", "transaction"])("keeps no checkpoint inside a %s, so a kill
   expect(lines.slice(-2)).toEqual([COMMIT, UP_TO_DATE])
 })
 
+it("leaves the files beside its checkpoint alone, but for the draft of a run that was killed", async () => {
+  const url = await newStream([put("a")])
+  const file = scratchFile("place")
+  const [users, draft] = [`${file}.tmp`, `${file}.datareplication-draft`]
+  for (const path of [users, draft]) writeFileSync(path, "text")
+  await watchOnce(url, "--checkpoint", file)
+  expect([readFileSync(users, "utf8"), existsSync(draft), existsSync(file)]).toEqual(["text", false, true])
+})
+
 it("refuses a checkpoint that it cannot use before it prints anything, and leaves the file alone", async () => {
   const url = await newStream([put("a")])
   await publish(`${url}2`, [put("a")])

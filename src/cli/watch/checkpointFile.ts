@@ -38,7 +38,8 @@ export const openCheckpointFile = (given: string): Effect.Effect<CheckpointFile,
     if (found && found.size > MAX_FILE_BYTES) throw new Error("it is over 1 MiB, so it holds something else")
     // A rename would replace a symbolic link, and not the file behind it.
     const path = found ? Fs.realpathSync(given) : given
-    const draft = `${path}.tmp`
+    // Nobody else has a file of this name, and it is the same in each run, so what a kill leaves is removed here.
+    const draft = `${path}.datareplication-draft`
     Fs.writeFileSync(draft, "")
     Fs.rmSync(draft)
     const printsToFile = Fs.fstatSync(process.stdout.fd).isFile()
