@@ -69,10 +69,9 @@ export const checkManyReplicas = async (browser: Browser) => {
     platform: "browser",
     write: false
   })
-  const site = await listen(
-    createServer((_, response) => response.setHeader("content-type", "text/html").end()),
-    "http"
-  )
+  const newSite = () =>
+    listen(createServer((_, response) => response.setHeader("content-type", "text/html").end()), "http")
+  const site = await newSite()
   const server = await serve("--store", "memory")
   const context = await browser.newContext({ ignoreHTTPSErrors: true })
   const tls = selfSigned()
@@ -82,14 +81,18 @@ export const checkManyReplicas = async (browser: Browser) => {
     round++
     await Promise.all(PATHS.map((path) => publish(server.url + path, `{"round":${round}}`)))
   }
-  const openTab = async ({ hasLocks = true } = {}) => {
+  const openTab = async ({ at = site, hasLocks = true } = {}) => {
     const page = await context.newPage()
     const warnings: Array<string> = []
-    page.on("console", (message) => message.text().includes("HTTP/2") && warnings.push(message.text()))
-    await page.goto(site)
+    const stalls: Array<string> = []
+    page.on("console", (message) => {
+      const text = message.text()
+      if (text.includes("HTTP/2")) (text.includes("has had no answer") ? stalls : warnings).push(text)
+    })
+    await page.goto(at)
     if (!hasLocks) await page.evaluate("delete Navigator.prototype.locks")
     await page.addScriptTag({ content: outputFiles[0]!.text })
-    return { page, warnings }
+    return { page, stalls, warnings }
   }
   const follow = (page: Page, how: "openReplicas" | "readEvents", origin: string, paths = PATHS) =>
     page.evaluate(`${how}(${JSON.stringify(paths.map((path) => origin + path))})`)
@@ -102,7 +105,7 @@ export const checkManyReplicas = async (browser: Browser) => {
   try {
     await publishToAll()
 
-    // Two tabs share the three slots, and event streams take them as long polls do.
+    // Two tabs share the two slots, and event streams take them as long polls do.
     const plain = countingProxy(server.url)
     const origin = await listen(createServer(plain.handle), "http")
     const [first, second] = [await openTab(), await openTab()]
@@ -114,18 +117,33 @@ export const checkManyReplicas = async (browser: Browser) => {
     deepStrictEqual(await first.page.evaluate("states()"), PATHS.map(() => "live"))
     equal(await first.page.evaluate(`fetch("${origin}${PATHS[0]}").then(({ status }) => status)`), 200)
     await until(() => first.warnings.length > 0, WAIT_SECONDS)
-    deepStrictEqual([plain.held.most, first.warnings.length], [3, 1])
+    deepStrictEqual([plain.held.most, first.warnings.length], [2, 1])
 
     // Closed replicas and tabs give their slots back.
     await Promise.all([first.page.evaluate("closeReplicas()"), second.page.close()])
     await until(() => plain.held.now === 0, WAIT_SECONDS)
-    await follow(first.page, "openReplicas", origin, PATHS.slice(0, 3))
-    await until(() => plain.held.now === 3, WAIT_SECONDS)
+    await follow(first.page, "openReplicas", origin, PATHS.slice(0, 2))
+    await until(() => plain.held.now === 2, WAIT_SECONDS)
     await first.page.close()
 
+    // The origins of a site share connections but no locks. Two leave some free, and after a third, a page says so.
+    const shared = countingProxy(server.url)
+    const busy = await listen(createServer(shared.handle), "http")
+    const tabs = [await openTab({ at: await newSite() }), await openTab({ at: await newSite() })]
+    for (const [place, { page }] of tabs.entries()) {
+      await follow(page, "openReplicas", busy, PATHS.slice(3 * place, 3 * place + 3))
+    }
+    await until(() => shared.held.now === 4, WAIT_SECONDS)
+    equal(await tabs[0]!.page.evaluate(`fetch("${busy}${PATHS[0]}").then(({ status }) => status)`), 200)
+    equal(shared.held.most, 4)
+    const third = await openTab({ at: await newSite() })
+    await follow(third.page, "readEvents", busy, PATHS.slice(6, 9))
+    await until(() => shared.held.now === 6 && third.stalls.length === 1, WAIT_SECONDS)
+    await Promise.all([...tabs, third].map(({ page }) => page.close()))
+
     const cases = [
-      { name: "no Web Locks", scheme: "http", hasLocks: false, allowed: 0 },
-      { name: "HTTP/1.1 with TLS", scheme: "https", hasLocks: true, allowed: 3 },
+      { name: "no Web Locks", scheme: "http", hasLocks: false, allowed: 1 },
+      { name: "HTTP/1.1 with TLS", scheme: "https", hasLocks: true, allowed: 2 },
       { name: "HTTP/2", scheme: "https", hasLocks: true, allowed: 12 }
     ]
     for (const { allowed, hasLocks, name, scheme } of cases) {

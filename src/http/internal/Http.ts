@@ -11,6 +11,8 @@ import { HEADER_NAME } from "../../wire/multipart/HeaderBlock.js"
 import type { IndexOptions } from "../ClientOptions.js"
 import { type ClientSettings, clientSettings } from "./clientSettings.js"
 import { directSendOf } from "./directTransport.js"
+import { warnIfQueued } from "./heldConnections.js"
+import { originOf } from "./originOf.js"
 import { IN_BROWSER, lostError, networkError, Reply, stalledError } from "./Reply.js"
 import { setTransportOptions } from "./transportOptions.js"
 
@@ -55,9 +57,6 @@ export const withReply = <A, E, E2, R>(
     Effect.flatMap(restore(open), (reply) => Effect.ensuring(restore(Effect.suspend(() => use(reply))), reply.release))
   )
 
-/** A URL's origin, or undefined if it is not a URL. */
-export const originOf = (url: string): string | undefined => URL.canParse(url) ? new URL(url).origin : undefined
-
 /** The error for a request that cannot be sent. */
 export const invalidRequest = (url: string, detail: string) =>
   new HttpError({ reason: "InvalidRequest", url: printableUrl(url), detail })
@@ -76,6 +75,10 @@ const parseUrl = (url: string, base?: string): Effect.Effect<URL, HttpError> => 
   parsed.hash = ""
   return Effect.succeed(parsed)
 }
+
+/** Only a browser queues requests, and only a read that the server does not hold shows that by being slow. */
+const watchedForQueue = <A, E>({ method = "GET", waitMillis }: Call, url: URL, sending: Effect.Effect<A, E>) =>
+  IN_BROWSER && !waitMillis && (method === "GET" || method === "HEAD") ? warnIfQueued(url.origin, sending) : sending
 
 const isRedirect = ({ headers, status }: Reply, method: string) =>
   headers["location"] !== undefined
@@ -139,9 +142,10 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       // An upload shows no progress, so it gets time for its size, at 100 kB a second.
       const timeoutMillis = settings.idleMillis + (call.waitMillis ?? 0)
         + Math.floor((call.body?.bytes.length ?? 0) / 100)
-      const response = yield* direct
+      const sending = direct
         ? Effect.mapError(direct(request, url, timeoutMillis), (lost) => lostError(url.href, lost, timeoutMillis))
         : execute(request, url.href, timeoutMillis)
+      const response = yield* watchedForQueue(call, url, sending)
       const wereWithheld = secrets === undefined && (authorization !== undefined || secretNames.length > 0)
       return new Reply(url.href, response, settings, wereWithheld)
     })
