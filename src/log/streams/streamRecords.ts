@@ -4,10 +4,10 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { randomBytes } from "../../internal/bytes.js"
 import { type RepositoryError, StreamError } from "../../model/errors.js"
-import { PageId, StreamId } from "../../model/ids.js"
 import { streamShortCutsOf } from "../../storage/internal/shortCuts.js"
 import { type Repositories, sourceOf } from "../../storage/internal/storeServices.js"
 import type { StreamRecord } from "../../storage/storedRecords.js"
+import { blankStream, streamIdFrom } from "./blankStream.js"
 import {
   hasHead,
   headNameOf,
@@ -127,26 +127,14 @@ export const touched = (stream: StreamRecord, now: number): StreamRecord => {
   return { ...stream, expiresAt: now + ttlSeconds * 1050 }
 }
 
-/** 53 random bits, which is as many as a number holds exactly. */
-const freshStreamId = () => StreamId(Number(new DataView(randomBytes(8).buffer).getBigUint64(0) >> 11n))
-
 /** An empty stream that has not been saved. */
 export const newStream = (name: string, config: StreamConfig, now: number): StreamRecord =>
   touched({
-    id: freshStreamId(),
-    name,
-    deleted: false,
-    revision: 0,
-    contentType: config.contentType,
+    ...blankStream(streamIdFrom(randomBytes(8)), name, config.contentType),
     ttlSeconds: config.ttlSeconds,
     expiresAt: config.expiresAt,
     seeding: config.seeding,
-    ...config.hasTables && { hasTables: true },
-    closed: false,
-    timeFloor: -1,
-    firstPage: PageId(0),
-    firstStoredPage: PageId(0),
-    retainedOffset: 0
+    ...config.hasTables && { hasTables: true }
   }, now)
 
 /** Says that a seed is due, and that nobody is making it. */

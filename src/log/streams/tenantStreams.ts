@@ -11,9 +11,10 @@
 
 import { sha256 } from "@noble/hashes/sha2"
 import { encodeUtf8 } from "../../internal/bytes.js"
-import { PageId, StreamId } from "../../model/ids.js"
+import type { StreamId } from "../../model/ids.js"
 import { type StreamRecord, withStagedShown } from "../../storage/storedRecords.js"
 import { bucketOf } from "../../wire/tenants.js"
+import { blankStream, streamIdFrom } from "./blankStream.js"
 import { isShown, stopOf } from "./tenantProgress.js"
 
 // The head's own reasons may quote another tenant's row.
@@ -43,25 +44,15 @@ export const hasHead = (stream: StreamRecord): stream is TenantRecord => "head" 
 export const headOrSelf = (stream: StreamRecord): StreamRecord => hasHead(stream) ? stream.head : stream
 
 /** The ID that a tenant has under this head, whether it is stored or not. */
-export const tenantIdOf = (head: StreamRecord, name: string): StreamId => {
-  const digest = sha256(encodeUtf8(`${head.id} ${name}`))
-  return StreamId(Number(new DataView(digest.buffer, digest.byteOffset).getBigUint64(0) >> 11n))
-}
+export const tenantIdOf = (head: StreamRecord, name: string): StreamId =>
+  streamIdFrom(sha256(encodeUtf8(`${head.id} ${name}`)))
 
 const emptyTenant = (head: StreamRecord, name: string): StreamRecord => {
   const id = tenantIdOf(head, name)
   const template = head.snapshot
   return {
-    id,
-    name,
-    deleted: false,
-    revision: 0,
-    contentType: head.contentType,
-    closed: false,
+    ...blankStream(id, name, head.contentType),
     timeFloor: template ? template.createdAt * 1000 - 1 : -1,
-    firstPage: PageId(0),
-    firstStoredPage: PageId(0),
-    retainedOffset: 0,
     snapshot: template && { ...template, stream: id },
     isCaptured: true,
     isTenant: true,
