@@ -46,7 +46,8 @@ export const tableIn = (schema: string, name: string): string => `"${schema}".da
 
 /**
  * An INSERT of a batch, whose parameters come from `insertParameters`. `target` selects the `id` of the stream of
- * the batch's `v.n`th entity, or nothing. The bodies travel as one binary parameter; an array of them would be sent as hexadecimal text.
+ * the batch's `v.n`th entity, or nothing. The bodies travel as one binary parameter; an array of them would be
+ * sent as hexadecimal text.
  */
 export const insertStatement = (
   schema: string,

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { repositoryError } from "../../database/databaseErrors.js"
 import { loadBodies } from "../../model/internal/bodyMemory.js"
-import { type AppendWithoutLock, type ShortCuts, withShortCuts } from "../internal/shortCuts.js"
+import { type AppendWithoutLock, type PlacedEntities, type ShortCuts, withShortCuts } from "../internal/shortCuts.js"
 import { type Coordinator, storeContext } from "../internal/storeServices.js"
 import { type Dialect, UNASSIGNED } from "./Dialect.js"
 import { migrate } from "./migrations.js"
@@ -12,6 +12,12 @@ import { makeSqlSnapshots } from "./sqlSnapshots.js"
 
 /** A summary counts no more of a backlog than this. */
 const MOST_COUNTED = 1_000_000
+
+const joined = (batches: ReadonlyArray<PlacedEntities>) => ({
+  stream: batches.flatMap(({ places, stream }) => places.map(() => stream)),
+  entities: batches.flatMap(({ entities }) => entities),
+  places: batches.flatMap(({ places }) => places)
+})
 
 const entityShortCuts = (database: Database, dialect: Dialect): ShortCuts => {
   const pages = dialect.table("page")
@@ -24,11 +30,9 @@ const entityShortCuts = (database: Database, dialect: Dialect): ShortCuts => {
         Effect.map(([row]) => ({ bytes: Number(row![0]), backlog: Number(row![1]) }))
       ),
     appendPlaced: Effect.fnUntraced(function*(batches) {
-      const loaded = yield* Effect.mapError(loadBodies(batches.flatMap((batch) => batch.entities)), repositoryError)
-      const streams = batches.length === 1
-        ? batches[0]!.stream
-        : batches.flatMap(({ places, stream }) => places.map(() => stream))
-      yield* dialect.insertEntities(streams, loaded, batches.flatMap(({ places }) => places))
+      // An ordinary commit has one stream, and is spared the copies.
+      const { entities: appended, places, stream } = batches.length === 1 ? batches[0]! : joined(batches)
+      yield* dialect.insertEntities(stream, yield* Effect.mapError(loadBodies(appended), repositoryError), places)
     })
   }
 }
