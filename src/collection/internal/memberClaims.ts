@@ -9,17 +9,19 @@ import type { ColumnDialect } from "../../replication/columns/dialects/ColumnDia
 import { replicaState } from "../../replication/sql/replicaState.js"
 import { openBookkeeping } from "../../replication/sql/sinkFormats.js"
 
+/** Opens each table's bookkeeping, and gives its names and its replica's state. */
+export const openStates = (dialect: ColumnDialect, tables: ReadonlyArray<string>) =>
+  Effect.forEach(tables, (table) =>
+    Effect.map(openBookkeeping(dialect, table, "columns"), (names) => ({
+      table,
+      names,
+      state: replicaState(dialect, names)
+    })))
+
 /** A group's claims on the tables that do not have its checkpoint. */
 export const openMemberClaims = Effect.fnUntraced(
   function*(dialect: ColumnDialect, stream: string, tables: ReadonlyArray<string>) {
-    const members = yield* Effect.forEach(
-      tables,
-      (table) =>
-        Effect.map(openBookkeeping(dialect, table, "columns"), (names) => ({
-          table,
-          state: replicaState(dialect, names)
-        }))
-    )
+    const members = yield* openStates(dialect, tables)
     const refuseOtherStream = Effect.fnUntraced(function*({ state, table }: (typeof members)[number]) {
       const other = Option.getOrUndefined(yield* state.peek)?.stream ?? stream
       if (other !== stream) {

@@ -8,9 +8,9 @@ import { quoteTable } from "../../database/names.js"
 import { quoted } from "../../internal/safeText.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { ColumnDialect } from "../../replication/columns/dialects/ColumnDialect.js"
-import { type ReplicaState, replicaState } from "../../replication/sql/replicaState.js"
-import { openBookkeeping } from "../../replication/sql/sinkFormats.js"
+import type { ReplicaState } from "../../replication/sql/replicaState.js"
 import { bucketOf } from "../../wire/tenants.js"
+import { openStates } from "./memberClaims.js"
 
 /** Deletes in such a way that no foreign key between the tables is in the way. */
 const deleteRows = (dialect: ColumnDialect, tables: ReadonlyArray<string>) => {
@@ -44,15 +44,7 @@ export const takeTenantTables = Effect.fnUntraced(
   function*(dialect: ColumnDialect, stream: string, tables: ReadonlyArray<string>) {
     const { query, sql } = dialect
     const bucketPrefix = `${bucketOf(stream)}/`
-    const all = yield* Effect.forEach(
-      tables,
-      (table) =>
-        Effect.map(openBookkeeping(dialect, table, "columns"), (names) => ({
-          table,
-          names,
-          state: replicaState(dialect, names)
-        }))
-    )
+    const all = yield* openStates(dialect, tables)
     const isOtherTenants = ({ state }: (typeof all)[number]) =>
       Effect.map(state.peek, Option.exists(({ stream: held = "" }) => held !== stream && held.startsWith(bucketPrefix)))
 
