@@ -77,13 +77,11 @@ export const startFollower = Effect.fnUntraced(function*<A, E>(parts: FollowerPa
   /** Where a load has got to, which counts as progress only once the replica has caught up. */
   const afterLoad: Array<ReplicaEvent> = []
   const onEvent = Effect.fnUntraced(function*(event: ReplicaEvent) {
+    if (event._tag === "SnapshotStarted") isLoading = true
     if (event._tag === "UpToDate") {
       yield* holder.onUpToDate ?? Effect.void
       hasCaughtUp = true
       yield* Deferred.succeed(ready, undefined)
-    }
-    if (event._tag === "SnapshotStarted") isLoading = true
-    if (event._tag === "UpToDate") {
       isLoading = false
       for (const waiting of afterLoad.splice(0)) progress.took(waiting)
       yield* restarts.noteCaughtUp
