@@ -8,7 +8,8 @@
 // 2. Otherwise it gets a moment to move on, whoever carries it.
 // 3. If it does not, it is stuck. Readers get its record with `behind` set, until its tail moves or nothing waits.
 //
-// The tenants of a bucket share one source, so it is their head that is checked. A check only reads, and its verdict stays in this process.
+// The tenants of a bucket share one source, so it is their head that is checked. A check only reads, and its verdict
+// stays in this process.
 
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
