@@ -25,11 +25,14 @@ export const changesOf = (first: number, count: number): Array<Change> =>
 
 export const ITEMS = 300_000
 
+export const ITEMS_TABLE =
+  "CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT, price NUMERIC(10, 2), stock INTEGER, changed TIMESTAMPTZ)"
+
 /** Makes the PostgreSQL table `items`, of five columns, and leaves the database no work to do later. */
 export const createItems = async (database: string, rows = ITEMS): Promise<void> => {
   await query(
     database,
-    `CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT, price NUMERIC(10, 2), stock INTEGER, changed TIMESTAMPTZ);
+    `${ITEMS_TABLE};
     INSERT INTO items SELECT n, 'item ' || md5(n::text), n % 10000 / 100.0, n % 500, now() FROM generate_series(1, ${rows}) AS n`
   )
   await query(database, "VACUUM ANALYZE items")

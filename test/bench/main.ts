@@ -11,6 +11,7 @@ import { benchFollowers } from "./followers.js"
 import { benchIdle } from "./guestIdle.js"
 import { benchLocks } from "./guestLocks.js"
 import { benchUpdates } from "./guestUpdates.js"
+import { benchLogical, logicalStages, wantsLogicalStages } from "./logical.js"
 import { benchTables } from "./manyTables.js"
 import type { Row } from "./measure.js"
 import { benchOutbox } from "./outbox.js"
@@ -35,6 +36,7 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   page: benchSealedPage,
   replicate: benchReplicate,
   collection: benchCollection,
+  logical: benchLogical,
   capture: benchCapture,
   columns: benchColumns,
   cities: benchCities,
@@ -62,6 +64,10 @@ const rows: Record<string, Array<Row>> = named.length > 0 && existsSync(KEPT)
   : {}
 mkdirSync(dirname(KEPT), { recursive: true })
 for (const name of named.length > 0 ? named : ALL) {
+  if (name === "logical" && wantsLogicalStages) {
+    console.log(`${await logicalStages()}\n`)
+    continue
+  }
   const section = await SECTIONS[name]?.()
   if (section !== undefined) {
     console.log(`${section}\n`)
@@ -74,4 +80,6 @@ for (const name of named.length > 0 ? named : ALL) {
   console.log(`${comparisonTable(rows[name], true)}\n`)
   writeFileSync(KEPT, JSON.stringify(rows))
 }
-if (Object.keys(PARTS).every((name) => rows[name])) writeComparison(Object.keys(PARTS).flatMap((name) => rows[name]!))
+if (!wantsLogicalStages && Object.keys(PARTS).every((name) => rows[name])) {
+  writeComparison(Object.keys(PARTS).flatMap((name) => rows[name]!))
+}
