@@ -35,6 +35,7 @@ export class Cluster {
     const locale = ["--locale-provider=icu", "--icu-locale=en-US", "--locale=C", "--encoding=UTF8"]
     cluster.run("initdb", "-D", cluster.data, "-U", "postgres", "--auth=trust", "--no-sync", ...locale)
     cluster.configure("listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "max_connections = 200")
+    cluster.configure("max_prepared_transactions = 4")
     return cluster.start()
   }
 

@@ -75,6 +75,13 @@ export interface PendingBatch {
   readonly remove: Effect.Effect<void, RepositoryError>
 }
 
+/** Where a pending table's rows start. */
+export interface PendingStart {
+  /** No row has a lower `id`, or will have. */
+  readonly floor: bigint
+  readonly hasRows: boolean
+}
+
 /** A table to install triggers on. Without a `filter`, its `where` is read as the present session would. */
 export type TableToFit =
   & TableDefinition
@@ -126,6 +133,8 @@ export interface CaptureDialect {
   readonly catalogVersion: (capture: Capture) => Effect.Effect<string | undefined, RepositoryError>
 
   readonly pendingTable: (captureId: string) => string
+  /** Where the rows of each of up to 200 pending tables start. */
+  readonly pendingStarts: (tables: ReadonlyArray<string>) => Effect.Effect<ReadonlyArray<PendingStart>, RepositoryError>
   /** Reads up to `limit` of the oldest pending rows. If it fails, the transaction can go on. */
   readonly readPending: (capture: Capture, limit: number) => Call<PendingBatch>
   /** Emits the keys of all pending rows, in no transaction. */

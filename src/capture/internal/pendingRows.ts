@@ -7,6 +7,7 @@ import { BATCH_ROWS } from "./capturedRows.js"
 
 /** SQLite takes 500 terms in a compound SELECT. */
 const TABLES_PER_LOOK = 200
+const HIGHEST_ID = 2n ** 63n - 1n
 /** A backlog is counted up to here, and that of a stopped capture is discarded from here on. */
 export const MOST_COUNTED = 1_000_000
 
@@ -16,15 +17,11 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
   const tableOf = (capture: Capture) =>
     capture.older ? dialect.older.tableOf(capture) : dialect.pendingTable(capture.id)
 
-  const look = (captures: ReadonlyArray<Capture>) => {
-    const looks = captures.map((capture, index) =>
-      `SELECT ${index} WHERE (SELECT min(id) FROM ${tableOf(capture)}) IS NOT NULL`
+  const look = (captures: ReadonlyArray<Capture>) =>
+    Effect.map(
+      dialect.pendingStarts(captures.map(tableOf)),
+      (starts) => captures.filter((_, index) => starts[index]!.hasRows)
     )
-    return Effect.map(
-      database.rows(looks.join(" UNION ALL ")),
-      (rows) => rows.map(([index]) => captures[Number(index)]!)
-    )
-  }
 
   /** One pending table that someone has dropped must not keep the others from being carried. */
   const lookAtEach = (captures: ReadonlyArray<Capture>) =>
@@ -33,11 +30,18 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
   const lookAtAll = (captures: ReadonlyArray<Capture>) =>
     Effect.catchIf(look(captures), ({ reason }) => reason === "Failed", () => lookAtEach(captures))
 
-  const count = (capture: Capture, most: number) =>
-    Effect.map(
-      database.rows(`SELECT count(*) FROM (SELECT 1 FROM ${tableOf(capture)} LIMIT ${most}) AS counted`),
-      (rows) => Number(rows[0]![0])
+  const count = Effect.fnUntraced(function*(capture: Capture, most: number) {
+    const table = tableOf(capture)
+    const [start] = yield* dialect.pendingStarts([table])
+    if (!start!.hasRows) return 0
+    // With both ends, a planner that has no statistics expects few rows, and uses the index.
+    const rows = yield* database.rows(
+      `SELECT count(*) FROM (SELECT 1 FROM ${table} WHERE id BETWEEN ${
+        start!.floor
+      } AND ${HIGHEST_ID} LIMIT ${most}) AS counted`
     )
+    return Number(rows[0]![0])
+  })
 
   /** Removes a batch of the rows that meet a condition, and says whether there may be more. */
   const removeSome = Effect.fnUntraced(function*(capture: Capture, condition: string) {

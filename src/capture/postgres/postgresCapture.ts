@@ -1,9 +1,11 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
+import { stillOpen } from "../../database/postgres/queueFloors.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { Capture } from "../internal/Capture.js"
 import type { CaptureDialect } from "../internal/CaptureDialect.js"
 import { findPostgresTable } from "./postgresCatalog.js"
+import { postgresFloors } from "./postgresFloors.js"
 import { postgresInstaller } from "./postgresInstall.js"
 import { postgresListing } from "./postgresListing.js"
 import { postgresPending } from "./postgresPending.js"
@@ -35,18 +37,18 @@ const awaitWriters = Effect.fnUntraced(function*(database: Database, { tables }:
       const detail = "gave up waiting for a long transaction that has written to the table; try again when it has ended"
       return yield* new RepositoryError({ reason: "Unavailable", detail })
     }
-    const present = new Set(yield* Effect.delay(writers, LOOK_FOR_WRITERS_MILLIS))
-    // A transaction gets a number of this form when it is prepared, so it may be one of the earlier ones.
-    earlier = [...present].filter((writer) => earlier.includes(writer) || writer.startsWith("-1/"))
+    const present = yield* Effect.delay(writers, LOOK_FOR_WRITERS_MILLIS)
+    earlier = stillOpen(earlier, present)
   }
 })
 
 /** Capture on PostgreSQL. `stable` starts transactions that see one moment. */
 export const postgresCapture = (database: Database, stable: Database, schema: string): CaptureDialect => {
   const names = postgresNames(schema)
+  const pendingStarts = postgresFloors(database)
   return {
     ...postgresInstaller(database, names),
-    ...postgresPending(database, names),
+    ...postgresPending(database, names, pendingStarts),
     ...postgresReads(database),
     ...postgresListing(database),
     find: (name) => findPostgresTable(database, name),
@@ -58,6 +60,7 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
     ),
     awaitWriters: (capture) => awaitWriters(database, capture),
     pendingTable: names.pending,
+    pendingStarts,
     readRows: postgresSeed(database, stable, names)
   }
 }

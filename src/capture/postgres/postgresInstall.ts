@@ -170,6 +170,8 @@ export const postgresInstaller = (
     const grants = `SELECT format('GRANT %s ON %s TO %s', privilege_type, $1::regclass, ${GRANTEE})
       FROM pg_class, aclexplode(relacl) WHERE oid = $2::regclass AND privilege_type IN ('SELECT', 'DELETE')`
     yield* runAll(yield* texts(grants, name, names.captures))
+    // Any carrier needs it for its floor. It tells no more than the statistics, which are open to all.
+    yield* runAll(yield* texts("SELECT format('GRANT SELECT ON %s TO PUBLIC', pg_get_serial_sequence($1, 'id'))", name))
     return { name, oid: (yield* oidOf)[0]! }
   })
 

@@ -40,6 +40,7 @@ import { LEFT_IMAGE } from "./postgresTriggers.js"
 export const SHORT_READ_SETTINGS = [
   ...READ_SETTINGS,
   "enable_seqscan = off",
+  "enable_bitmapscan = off",
   "lock_timeout = '500ms'",
   "transaction_read_only = on"
 ]
@@ -83,11 +84,11 @@ const verdictOf = (table: FittedTable) => {
 }
 
 /** One statement, so that the rows, the truth about them and whether there are more are all of one moment. */
-const batchStatement = (pending: string, { puts, removals }: Checked, limit: number) => {
+const batchStatement = (pending: string, floor: bigint, { puts, removals }: Checked, limit: number) => {
   // A scalar subquery, because EXISTS may be planned as a hash of the whole table.
   const isGone = forEachLayout(removals, (table) => `(SELECT true ${atKey(table, "p.old_key")} LIMIT 1) IS NULL`)
   const verdict = forEachLayout(puts, verdictOf)
-  return `WITH oldest AS MATERIALIZED (${oldestOf(pending, limit, LENGTH_OF_CHANGE)})
+  return `WITH oldest AS MATERIALIZED (${oldestOf(`${pending} WHERE id >= ${floor}`, limit, LENGTH_OF_CHANGE)})
     SELECT ctid::text, layout, old_key, CASE WHEN old_key IS NOT NULL THEN ${isGone} END,
       CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${verdict} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
@@ -150,9 +151,12 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
 /** The operations of `CaptureDialect` that read pending rows. */
 export const postgresPending = (
   database: Database,
-  names: PostgresNames
+  names: PostgresNames,
+  pendingStarts: CaptureDialect["pendingStarts"]
 ): Pick<CaptureDialect, "readPending" | "pendingKeys" | "older"> => {
   const { query } = database
+
+  const floorOf = (pending: string) => Effect.map(pendingStarts([pending]), ([start]) => start!.floor)
 
   /** Rows are removed by their place in the table's file, which holds unless VACUUM FULL has made another file. */
   const removeRows = Effect.fnUntraced(function*(pending: string, rows: ReadonlyArray<BatchRow>) {
@@ -166,10 +170,11 @@ export const postgresPending = (
     return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })
   })
 
-  const tablesWithRows = Effect.fnUntraced(function*({ id, tables }: Capture, limit: number) {
+  const tablesWithRows = Effect.fnUntraced(function*({ id, tables }: Capture, floor: bigint, limit: number) {
     const present = yield* query<readonly [number, boolean]>(
       `SELECT layout, bool_or(old_key IS NOT NULL)
-       FROM (SELECT layout, old_key FROM ${names.pending(id)} ORDER BY id LIMIT ${limit}) AS oldest GROUP BY layout`
+       FROM (SELECT layout, old_key FROM ${names.pending(id)} WHERE id >= ${floor} ORDER BY id LIMIT ${limit}) AS oldest
+       GROUP BY layout`
     )
     const hasRemovals = new Map(present)
     return {
@@ -180,8 +185,11 @@ export const postgresPending = (
 
   const readChecking = Effect.fnUntraced(function*(capture: Capture, limit: number, checksAll: boolean) {
     const { id, tables } = capture
-    const choose = checksAll ? Effect.succeed({ removals: tables, puts: tables }) : tablesWithRows(capture, limit)
-    const read = Effect.flatMap(choose, (checked) => query<BatchRow>(batchStatement(names.pending(id), checked, limit)))
+    const read = Effect.gen(function*() {
+      const floor = yield* floorOf(names.pending(id))
+      const checked = checksAll ? { removals: tables, puts: tables } : yield* tablesWithRows(capture, floor, limit)
+      return yield* query<BatchRow>(batchStatement(names.pending(id), floor, checked, limit))
+    })
     const rows = yield* reading(database, SHORT_READ_SETTINGS, read)
     return { rows, ...yield* converting(() => recordedIn(capture, rows)) }
   })
@@ -200,10 +208,11 @@ export const postgresPending = (
   const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
     const pending = names.pending(capture.id)
     const layouts = byLayout(capture, POSTGRES_VALUES)
-    const [newest] = yield* query(`SELECT max(id) FROM ${pending}`)
+    const floor = yield* floorOf(pending)
+    const [newest] = yield* query(`SELECT max(id) FROM ${pending} WHERE id >= ${floor}`)
     const later = `(SELECT ctid, id, layout, old_key, new_key FROM ${pending} WHERE id > $1 AND id <= $2) AS later`
     const batch = oldestOf(later, BATCH_ROWS, `${lengthOfKey("old_key")} + ${lengthOfKey("new_key")}`)
-    for (let after = "0"; true;) {
+    for (let after = String(floor - 1n); true;) {
       const rows = yield* query<readonly [string, number, Array<string> | null, Array<string> | null]>(
         `SELECT id::text, layout, old_key, new_key FROM (${batch}) AS oldest WHERE fits ORDER BY place`,
         [after, newest![0]]

@@ -145,6 +145,12 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     ),
     // There is one writer at a time, and the triggers were replaced by it.
     awaitWriters: () => Effect.void,
-    pendingTable: pendingTableOf
+    pendingTable: pendingTableOf,
+    // A row that is deleted is gone at once, so no floor is needed.
+    pendingStarts: (tables) =>
+      Effect.map(
+        database.rows(`VALUES ${tables.map((table) => `((SELECT min(id) FROM ${table}))`).join(", ")}`),
+        (rows) => rows.map(([oldest]) => ({ floor: 0n, hasRows: oldest !== null }))
+      )
   }
 }

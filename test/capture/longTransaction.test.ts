@@ -1,0 +1,57 @@
+import { SqlClient } from "@effect/sql/SqlClient"
+import { expect } from "@effect/vitest"
+import * as Effect from "effect/Effect"
+import { capturesOf } from "../../src/capture/internal/TableSource.js"
+import { repositories } from "../../src/storage/internal/storeServices.js"
+import { capture, expectEqual, session, settled, testOn, watchFeed } from "./captured.js"
+
+const test = testOn("PostgreSQL")
+
+const TABLE = "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t SELECT generate_series(1, 1000), 0"
+
+/** The rows and index entries of pending tables that this session has read and not yet reported. */
+const READ = `SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int AS read FROM pg_class
+  WHERE starts_with(relname, 'datareplication_changes_')`
+
+/** How many a poll, a count, a batch and a listing of the keys read together. */
+const costOfLooking = Effect.gen(function*() {
+  const store = yield* repositories
+  const sql = yield* SqlClient
+  const { dialect, list, pending } = capturesOf(store)!
+  const captures = yield* list
+  const read = Effect.map(sql.unsafe<{ read: number }>(READ), ([row]) => row!.read)
+  return yield* store.coordinator.exclusive(["a/b"])(Effect.gen(function*() {
+    const before = yield* read
+    yield* pending.withRows(captures)
+    yield* pending.count(captures[0]!)
+    yield* dialect.readPending(captures[0]!, 100)
+    yield* dialect.pendingKeys(captures[0]!, () => Effect.void)
+    return (yield* read) - before
+  }))
+})
+
+test(
+  "a look at the pending table costs the same however much a long transaction keeps",
+  (run, place) =>
+    Effect.gen(function*() {
+      yield* Effect.zipRight(run(TABLE), capture("t"))
+      const long = yield* session(place)
+      yield* long("BEGIN ISOLATION LEVEL REPEATABLE READ; CREATE TABLE unrelated AS SELECT * FROM t")
+      for (let round = 0; round < 5; round++) yield* Effect.zipRight(run("UPDATE t SET n = n + 1"), settled())
+      yield* costOfLooking
+      expect(yield* costOfLooking).toBeLessThan(500)
+      yield* expectEqual(run)
+    })
+)
+
+test("a change that is committed long after later ones is carried", (run, place) =>
+  Effect.gen(function*() {
+    yield* Effect.zipRight(run(TABLE), capture("t"))
+    const added = watchFeed(run)
+    const late = yield* session(place)
+    yield* added("UPDATE t SET n = 1")
+    yield* late("BEGIN; INSERT INTO t VALUES (0, 1)")
+    for (let round = 0; round < 3; round++) yield* added("UPDATE t SET n = n + 1")
+    yield* late("UPDATE t SET n = 2 WHERE id = 0; COMMIT")
+    expect(yield* added("SELECT 1")).toBe("0:1 0:2")
+  }))
