@@ -23,14 +23,17 @@ export const unescapedValue = (json: string): { readonly isBlob: boolean; readon
 export const embeddedJson = (text: string): string =>
   isJson(encodeUtf8(text)) && !MAY_BE_ESCAPED.test(text) && text === text.trim() ? text : escapedValue("text", text)
 
+/** Whether a row has no member for this column when it is NULL. */
+export const omitsNull = ({ isArray, kind }: ColumnDescription): boolean => kind === "json" && !isArray
+
 /** Makes the function that writes a row, from each column's JSON. Undefined stands for NULL. */
 export const rowWriter = (columns: ReadonlyArray<ColumnDescription>) => {
   const names = columns.map(({ name }) => `${JSON.stringify(name)}:`)
-  const omitsNull = columns.map(({ isArray, kind }) => kind === "json" && !isArray)
+  const isOmissible = columns.map(omitsNull)
   return (values: ReadonlyArray<string | undefined>): string => {
     let members = ""
     for (let index = 0; index < names.length; index++) {
-      const value = values[index] ?? (omitsNull[index] ? undefined : "null")
+      const value = values[index] ?? (isOmissible[index] ? undefined : "null")
       if (value !== undefined) members += `${members && ","}${names[index]}${value}`
     }
     return `{${members}}`

@@ -6,7 +6,7 @@ import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { ExtraHeaders } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
-import { TextBody } from "../../model/internal/bodyMemory.js"
+import { type MemoryBody, TextBody } from "../../model/internal/bodyMemory.js"
 import type { ColumnDescription, TableDescription } from "../../model/TableDescription.js"
 import { keyOfValues, valuesOfKey } from "../../records/internal/recordKeys.js"
 import { entityLimits, keyProblem } from "../../wire/entities/entityCheck.js"
@@ -54,7 +54,8 @@ export type Flaw = typeof FLAWS[number]
 export interface RowChange {
   readonly operation: "PUT" | "DELETE"
   readonly key: string
-  readonly body: TextBody
+  /** Its `source` is the JSON as text. */
+  readonly body: MemoryBody & Pick<TextBody, "source">
   readonly extraHeaders?: ExtraHeaders
   /** Set on a PUT of a partitioned table's row that cannot be copied (tenants/stoppedTenants.ts). It has no real body. */
   readonly flaw?: Flaw
@@ -102,9 +103,11 @@ export const flawed = ({ key }: RowChange, flaw: Flaw): RowChange => (
   { operation: "PUT", key, body: NO_BODY, flaw: isStandIn(key) ? "Key" : flaw }
 )
 
-const OMITTING: ExtraHeaders = { [OMITS_MEMBER]: "true" }
+/** The headers of a row that has no member for one of its columns, in a stream of many tables. */
+export const OMITTING: ExtraHeaders = { [OMITS_MEMBER]: "true" }
 
-const prefixOf = ({ name }: FittedTable) => name === undefined ? "" : keyPrefixOf(name)
+/** What the keys of a table's rows start with. */
+export const prefixOf = ({ name }: FittedTable) => name === undefined ? "" : keyPrefixOf(name)
 
 /** Takes the tenant, if its table has any, off the key of a change. */
 const splitKey = ({ tenantColumn }: FittedTable, key: string) =>

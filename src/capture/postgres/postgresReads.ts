@@ -21,6 +21,7 @@ import {
   rowTooLarge,
   type Spelling
 } from "../internal/capturedRows.js"
+import { imageReader } from "./postgresImages.js"
 import { explainRefusal } from "./postgresInstall.js"
 import { SHORT_READ_SETTINGS } from "./postgresPending.js"
 import {
@@ -68,10 +69,11 @@ const imageOf = (table: FittedTable) =>
 
 /** Gives the function that turns a row's text, or what stands for it, into a change. */
 export const putOf = (table: FittedTable) => {
-  const { put, remove } = changeMaker(table, POSTGRES_VALUES)
+  const { remove } = changeMaker(table, POSTGRES_VALUES)
+  const put = imageReader(table)
   return (image: string) => {
     if (image === "") throw rowTooLarge(table)
-    return image[0] === TOO_LARGE ? flawed(remove(fieldsOfRow(image.slice(1))), "Size") : put(fieldsOfRow(image))
+    return image[0] === TOO_LARGE ? flawed(remove(fieldsOfRow(image.slice(1))), "Size") : put(image)
   }
 }
 

@@ -34,6 +34,8 @@ const IS_WAITED_FOR =
   `SELECT 1 FROM pg_locks WHERE locktype = 'relation' AND NOT granted AND mode = 'AccessExclusiveLock'
   AND pg_backend_pid() = ANY (pg_blocking_pids(pid)) LIMIT 1`
 
+const isImage = (text: string) => text[0] === "("
+
 const readTable = Effect.fnUntraced(
   function*({ query }: Database, table: FittedTable, betweenFetches: Call, emit: Emit<RowChange>) {
     const image = rowText("t", table)
@@ -45,10 +47,15 @@ const readTable = Effect.fnUntraced(
        SELECT CASE WHEN octet_length(image) <= ${SMALL_ROW_BYTES} THEN image ELSE concat_ws(' ', octet_length(image), tableoid, ctid) END
        FROM (SELECT tableoid, ctid, ${image} AS image ${from} WHERE ${isRowCaptured(table)} OFFSET 0) AS rows`
     )
-    const startFetch = Effect.fork(query<readonly [string]>(`FETCH ${FETCHED_ROWS} FROM seed`))
+    // The rows are not their fiber's result, which the engine would keep until its next full collection.
+    let texts: ReadonlyArray<string> = []
+    const startFetch = Effect.fork(Effect.map(query<readonly [string]>(`FETCH ${FETCHED_ROWS} FROM seed`), (rows) => {
+      texts = rows.map((row) => row[0])
+    }))
     for (let fetching = yield* startFetch, isLast = false; !isLast;) {
-      const texts = (yield* Fiber.join(fetching)).flat()
-      const large = texts.filter((text) => !text.startsWith("("))
+      yield* Fiber.join(fetching)
+      const small = texts.filter(isImage)
+      const large = small.length === texts.length ? [] : texts.filter((text) => !isImage(text))
       for (const [length, partition, place] of large.map((text) => text.split(" "))) {
         const isTooLarge = Number(length) > MOST_ROW_BYTES
         if (isTooLarge && !table.tenantColumn) return yield* rowTooLarge(table)
@@ -63,7 +70,7 @@ const readTable = Effect.fnUntraced(
       isLast = texts.length < FETCHED_ROWS
       // The database reads on while this batch is converted.
       if (!isLast) fetching = yield* Effect.zipLeft(startFetch, yieldToEventLoop)
-      yield* emitRows(texts.filter((text) => text.startsWith("(")))
+      yield* emitRows(small)
     }
     yield* query("CLOSE seed")
   }

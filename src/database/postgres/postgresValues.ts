@@ -39,8 +39,15 @@ const scalarJson = (kind: ColumnKind, text: string): string => {
   }
 }
 
+const KINDS_WITH_OWN_JSON: ReadonlySet<ColumnKind> = new Set(
+  ["integer", "float", "boolean", "bytes", "timestamp", "timestamptz", "json"] as const
+)
+
+/** Whether the JSON of such a value is just a string of its text. */
+export const isPlainText = (kind: ColumnKind): boolean => !KINDS_WITH_OWN_JSON.has(kind)
+
 /** Reads a quoted item of an array or a row from its opening quote, and gives its text and its end. */
-const readQuoted = (text: string, from: number): readonly [string, number] => {
+export const readQuoted = (text: string, from: number): readonly [string, number] => {
   const special = /["\\]/g
   let item = ""
   let at = from + 1

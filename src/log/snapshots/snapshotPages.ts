@@ -8,7 +8,8 @@ import type { SnapshotId } from "../../model/ids.js"
 import { Fingerprint } from "../../records/internal/Fingerprint.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { type SnapshotRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
-import { type PageItem, writeEntity } from "../../wire/entities/entityWriter.js"
+import type { PageItem } from "../../wire/entities/entityWriter.js"
+import { recordWriter } from "../../wire/entities/recordWriter.js"
 import { freshBoundary, MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
 import { isDescriptionKey } from "../../wire/tableKeys.js"
 import { assignPages } from "../append/assignPages.js"
@@ -69,6 +70,7 @@ export const makePageCutter = (
 ) => {
   const boundary = draft.record().boundary!
   let writer = new MultipartWriter(boundary)
+  const writeRecord = recordWriter(boundary)
   let pages = 0
   const page = { count: 0, bytes: 0 }
   const fingerprint = new Fingerprint()
@@ -86,7 +88,7 @@ export const makePageCutter = (
       const hasNoRoom = writer.length > LARGEST_PAGE_BYTES
         || isFull(page, body.contentLength, pages < MANY_PAGES ? limits : {})
       if (hasNoRoom && !(describesTables && isDescriptionKey(header.key))) yield* flush
-      writeEntity(writer, header, epochMillis, body)
+      writeRecord(writer, header, epochMillis, body)
       if (isCompared) fingerprint.add(header, body)
       page.count++
       page.bytes += body.contentLength

@@ -41,6 +41,14 @@ export class MultipartWriter {
     this.written += piece.length
   }
 
+  /** Adds a few ASCII characters, for which this is quicker than a call into the engine. */
+  ascii(text: string): void {
+    this.reserve(text.length)
+    const { buffer, written } = this
+    for (let at = 0; at < text.length; at++) buffer[written + at] = text.charCodeAt(at)
+    this.written += text.length
+  }
+
   /** Hands over what has been written so far. */
   take(): Uint8Array {
     const taken = this.buffer.subarray(0, this.written)
