@@ -116,9 +116,16 @@ export const unpacking = <E, E2, E3, R>(
     return Effect.raceFirst(Effect.interruptible(Effect.zipRight(feed, Effect.never)), Effect.interruptible(drain))
   }, ({ abort }) => Effect.sync(abort))
 
+/** Up to this size, unpacking on the spot takes less time than the trip to the thread pool. */
+const UNPACKED_IN_PLACE_BYTES = 128 * 1024
+
 /** The reverse of `pack`, for what this library has packed itself. */
 export const unpack = <E>(packed: Uint8Array, onDamage: (cause: unknown) => E): Effect.Effect<Uint8Array, E> =>
   Effect.suspend(() => {
+    if (zlib && packed.length <= UNPACKED_IN_PLACE_BYTES) {
+      const chunkSize = chunkSizeFor(packed.length * USUAL_RATIO)
+      return Effect.try({ try: (): Uint8Array => zlib.gunzipSync(packed, { chunkSize }), catch: onDamage })
+    }
     const pieces: Array<Uint8Array> = []
     const collect: Take<never> = (chunks) =>
       Effect.sync(() => {

@@ -83,6 +83,7 @@ export const benchLocks = () =>
       served(async (stream) => {
         await fetch(stream, { method: "DELETE" })
         await emptied("datareplication_entity")
+        await emptied("datareplication_run")
         await emptied("(SELECT 1 FROM datareplication_snapshot_part WHERE length(bytes) > 1000)")
       }))
     database.close()

@@ -1,7 +1,8 @@
 import Sqlite from "better-sqlite3"
+import { Offset } from "effect-datareplication"
 import { expect, it } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
-import { numbers } from "../support/data.js"
+import { JSON_TYPE, numbers } from "../support/data.js"
 import { listening, runCli } from "../support/processes.js"
 import { runReleased, startReleased } from "../support/released.js"
 import { scratchDatabase } from "../support/stores.js"
@@ -99,6 +100,23 @@ it.for(["memory", "SQLite", "PostgreSQL"])(
     }
   }
 )
+
+it.for(["SQLite", "PostgreSQL"])("a running server of the second release skips no run in a %s store", async (kind) => {
+  const store = kind === "SQLite" ? scratchFile("store.db") : await scratchDatabase()
+  const old = await listening(owned(await startReleased(["serve", "--port", "0", "--store", store], "", "second")))
+  await runReleased(["publish", `${old.url}/a/b`], records(0, 2), "second")
+  const url = `${(await serveInTest("--store", store)).url}/a/b`
+  const append = (ids: Array<string>) => fetch(url, { method: "POST", headers: JSON_TYPE, body: `[${ids.join(",")}]` })
+  await append(numbers(8, 2))
+  for (const id of numbers(12, 10)) await append([id])
+
+  // The older server checks a position by reading one entity, which it must not take from the rows after the run.
+  const entities = (await runCli(["feed", `${url}/feed`])).stdout.trim().split("\n").map((line) => JSON.parse(line))
+  expect(entities).toHaveLength(22)
+  const position = `feed?offset=${Offset.fromCount(4)}&after=${entities[3].contentId}`
+  const answers = await Promise.all([fetch(`${old.url}/a/b/${position}`), fetch(`${url}/${position}`)])
+  expect(answers.map(({ status }) => status)).toEqual([500, 200])
+})
 
 it.for(["SQLite", "PostgreSQL"])("a %s store and its replica go on from the second release", async (kind) => {
   const store = kind === "SQLite" ? scratchFile("store.db") : await scratchDatabase()

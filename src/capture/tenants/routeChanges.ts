@@ -17,7 +17,8 @@ import { TextBody } from "../../model/internal/bodyMemory.js"
 import type { RoutedBatch } from "../../storage/internal/Source.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { lastPageOf, type StoredEntity, type StreamRecord, type TenantProgress } from "../../storage/storedRecords.js"
-import { contentIdSource, normalHeaders } from "../../wire/entities/entityCheck.js"
+import { contentIdSource } from "../../wire/entities/contentIds.js"
+import { normalHeaders } from "../../wire/entities/entityCheck.js"
 import { bucketOf } from "../../wire/tenants.js"
 import type { Capture } from "../internal/Capture.js"
 import { BATCH_ROWS, type RowChange } from "../internal/capturedRows.js"
@@ -69,7 +70,7 @@ const sortByTenant = (bucket: string, changes: ReadonlyArray<RowChange>) => {
 
 /** Every tenant gets the same run of content IDs. Gaps in it would tell a tenant how much the others write. */
 const makeStamp = (now: number) => {
-  const nextId = contentIdSource(now)
+  const nextId = contentIdSource(now, Infinity)
   const ids: Array<ContentId> = []
   return ({ change: { body, extraHeaders, operation }, key }: Routed, index: number): StoredEntity => {
     ids[index] ??= nextId()

@@ -9,7 +9,8 @@ import type { Change } from "../../model/Entity.js"
 import { type BodyError, InvalidInput, type PageError } from "../../model/errors.js"
 import { loadBody } from "../../model/internal/bodyMemory.js"
 import type { Offset } from "../../model/Offset.js"
-import { checkChanges, contentIdSource, contentTypeProblem, normalHeaders } from "../../wire/entities/entityCheck.js"
+import { contentIdSource } from "../../wire/entities/contentIds.js"
+import { checkChanges, contentTypeProblem, normalHeaders } from "../../wire/entities/entityCheck.js"
 import { writeEntity } from "../../wire/entities/entityWriter.js"
 import { multipartType } from "../../wire/headers/mediaType.js"
 import { freshBoundary, MultipartWriter } from "../../wire/multipart/MultipartWriter.js"
@@ -88,7 +89,7 @@ export const requestAppend = Effect.fnUntraced(function*(http: Http, url: string
 
 const writePage = Effect.fnUntraced(function*(http: Http, changes: ReadonlyArray<Change>) {
   const checked = yield* checkChanges(changes, http.settings, "feed")
-  const nextId = contentIdSource(yield* Clock.currentTimeMillis)
+  const nextId = contentIdSource(yield* Clock.currentTimeMillis, changes.length)
   const writer = new MultipartWriter(
     freshBoundary(),
     checked.reduce((sum, { body }) => sum + body.contentLength + 256, 0)

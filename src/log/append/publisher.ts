@@ -25,7 +25,7 @@ const idsFor = (changes: ReadonlyArray<Change>, entities: ReadonlyArray<StoredEn
 /** Stores checked changes in a stream, with no place yet, and gives their content IDs. */
 export const makePublisher = (store: Repositories, name: string) => {
   const { coordinator } = store
-  const { appendWithoutLock } = shortCutsOf(store)
+  const { appendWithoutLock, prepareRuns } = shortCutsOf(store)
   let lastTime = -1
 
   const stamped = (changes: ReadonlyArray<Change>, after: number, known: Set<ContentId>) =>
@@ -44,6 +44,12 @@ export const makePublisher = (store: Repositories, name: string) => {
       )
     )
 
+  /** Only an index of rows can refuse a chosen ID that two publishers store at once, so those never go into runs. */
+  const asRuns = (changes: ReadonlyArray<Change>, entities: ReadonlyArray<StoredEntity>) =>
+    prepareRuns && changes.every(({ contentId }) => contentId === undefined)
+      ? Effect.flatMap(loadBodies(entities), prepareRuns)
+      : Effect.succeed(undefined)
+
   const checkAndAppend = Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
     const stream = yield* requireStream(store, name)
     if (stream.closed) return yield* new StreamError({ stream: name, reason: "Closed", detail: "the stream is closed" })
@@ -54,9 +60,9 @@ export const makePublisher = (store: Repositories, name: string) => {
     const newest = Option.getOrElse(yield* store.index.newestUnassigned(stream.id), () => -1)
     const entities = yield* stamped(changes, Math.max(newest, stream.timeFloor), known)
     if (entities.length > 0) {
-      yield* Effect.uninterruptible(
-        Effect.onError(store.entities.append(stream.id, entities), () => takeBack(stream.id, entities))
-      )
+      const storeRuns = yield* asRuns(changes, entities)
+      const append = storeRuns?.(stream.id) ?? store.entities.append(stream.id, entities)
+      yield* Effect.uninterruptible(Effect.onError(append, () => takeBack(stream.id, entities)))
     }
     return idsFor(changes, entities)
   }, (effect) => coordinator.publishing(name)(effect))
@@ -64,7 +70,7 @@ export const makePublisher = (store: Repositories, name: string) => {
   return Effect.fnUntraced(function*(changes: ReadonlyArray<Change>) {
     if (appendWithoutLock === undefined || changes.length === 0) return yield* checkAndAppend(changes)
     const entities = yield* Effect.flatMap(stamped(changes, -1, new Set()), loadBodies)
-    const isStored = yield* appendWithoutLock(name, entities)
+    const isStored = yield* appendWithoutLock(name, entities, yield* asRuns(changes, entities))
     return isStored ? idsFor(changes, entities) : yield* checkAndAppend(changes)
   })
 }

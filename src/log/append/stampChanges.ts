@@ -1,7 +1,8 @@
 import type { Change } from "../../model/Entity.js"
 import type { ContentId } from "../../model/ids.js"
 import type { StoredEntity } from "../../storage/storedRecords.js"
-import { contentIdSource, normalHeaders } from "../../wire/entities/entityCheck.js"
+import { contentIdSource } from "../../wire/entities/contentIds.js"
+import { normalHeaders } from "../../wire/entities/entityCheck.js"
 
 /** The content IDs that the callers chose themselves. Only those can be in the stream already. */
 export const chosenIds = (changes: ReadonlyArray<Change>): Array<ContentId> =>
@@ -30,7 +31,7 @@ export const stamp = (
     // A time in the future would drag every later entity along with it.
     time = Math.max(time + 1, Math.floor(Math.min(lastModified?.epochMillis ?? now, now) * 1000))
     const header = {
-      contentId: contentId ?? (nextId ??= contentIdSource(now))(),
+      contentId: contentId ?? (nextId ??= contentIdSource(now, changes.length))(),
       operation,
       lastModified: time,
       key,

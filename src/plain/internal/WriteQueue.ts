@@ -12,7 +12,7 @@ import type { WriteError } from "../../consumer/StreamClientTypes.js"
 import type { Http } from "../../http/internal/Http.js"
 import type { Change } from "../../model/Entity.js"
 import type { HttpError } from "../../model/errors.js"
-import { contentIdSource } from "../../wire/entities/entityCheck.js"
+import { contentIdSource } from "../../wire/entities/contentIds.js"
 import { runToPromise, withRuntime } from "./plainRuntime.js"
 import { EMPTY_UPDATE } from "./writes.js"
 
@@ -47,7 +47,7 @@ export class WriteQueue {
   }
 
   private send(changes: ReadonlyArray<Change>): Effect.Effect<void, WriteError> {
-    const nextId = contentIdSource(Date.now())
+    const nextId = contentIdSource(Date.now(), changes.length)
     const identified = changes.map((change) => ({ ...change, contentId: nextId() }))
     // The schedule sees every transient failure, also one that is followed by a refusal.
     const retry = Schedule.tapInput(this.http.settings.retry, (error: HttpError) =>

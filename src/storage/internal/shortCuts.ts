@@ -12,13 +12,18 @@ import type { Loaded } from "../../model/internal/bodyMemory.js"
 import type { FeedEntityRepository, FeedPageRepository, SnapshotRepository, StreamRepository } from "../repositories.js"
 import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
 
+/** Stores entities that `prepareRuns` has compressed, with no page. */
+export type StoreRuns = (stream: StreamId) => Effect.Effect<void, RepositoryError>
+
 /**
  * Stores entities in a stream without waiting for its other writers or reading what they change, and skips content IDs
- * that it holds. False means that nothing was stored, and that the stream's record has to say why.
+ * that it holds. False means that nothing was stored, and that the stream's record has to say why. If the entities
+ * have been prepared as runs, `storeRuns` stores them.
  */
 export type AppendWithoutLock = (
   stream: string,
-  entities: ReadonlyArray<Loaded<StoredEntity>>
+  entities: ReadonlyArray<Loaded<StoredEntity>>,
+  storeRuns?: StoreRuns
 ) => Effect.Effect<boolean, RepositoryError>
 
 /** New entities of one stream, and the place of each. */
@@ -31,6 +36,11 @@ export interface PlacedEntities {
 /** The short cuts past an entity repository. */
 export interface ShortCuts {
   readonly appendWithoutLock?: AppendWithoutLock | undefined
+  /**
+   * Compresses entities whose content IDs have just been made, so that the stream cannot hold them, and gives what stores
+   * them in place of `append`. Undefined means that they are better stored as they are.
+   */
+  readonly prepareRuns?: (entities: ReadonlyArray<Loaded<StoredEntity>>) => Effect.Effect<StoreRuns | undefined>
   /** The body bytes of a stream's sealed pages that are served, and its entities without a page. */
   readonly measure?: (
     stream: StreamRecord

@@ -3,6 +3,7 @@ import * as Option from "effect/Option"
 import type { Database } from "../../database/Database.js"
 import { randomToken } from "../../internal/bytes.js"
 import type { RepositoryError } from "../../model/errors.js"
+import { StreamId } from "../../model/ids.js"
 import { makeBroadcast } from "../internal/broadcast.js"
 import type { AppendWithoutLock } from "../internal/shortCuts.js"
 import { type Coordinator, SkipIfLocked } from "../internal/storeServices.js"
@@ -79,15 +80,21 @@ export const makePostgresCoordinator = (database: Database, schema: string) => {
     )
 
   // A stream that can expire is not admitted here, because it takes its record and the node's clock to say if it has.
-  const publish = `WITH admitted AS MATERIALIZED (${admit("AND NOT expires")}),
+  const admitUnexpiring = admit("AND NOT expires")
+  const publish = `WITH admitted AS MATERIALIZED (${admitUnexpiring}),
     stored AS (${insertStatement(schema, "admitted", "next")}) SELECT 1 FROM admitted`
 
   const publishOne = `SELECT ${tableIn(schema, "publish")}($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)`
-  const appendWithoutLock: AppendWithoutLock = (stream, entities) =>
+  const appendWithoutLock: AppendWithoutLock = (stream, entities, storeRuns) =>
     section(
       "Published",
       [stream],
       Effect.fnUntraced(function*(enter) {
+        if (storeRuns) {
+          const [admitted] = yield* database.rows(admitUnexpiring, [...enter(stream), stream])
+          if (admitted) yield* storeRuns(StreamId(Number(admitted[0])))
+          return admitted !== undefined
+        }
         if (entities.length === 1) {
           const entity = entities[0]!
           const { body, header: { contentId, key = null, lastModified, operation } } = entity

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Database } from "../../database/Database.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
-import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
+import { type Dialect, ENTITY_COLUMNS, headersColumn, pageColumn, UNASSIGNED } from "../sql/Dialect.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 
 /** Keeps one statement's parameter far below the 1 GB that PostgreSQL takes. */
@@ -52,7 +52,8 @@ export const tableIn = (schema: string, name: string): string => `"${schema}".da
 export const insertStatement = (
   schema: string,
   target: string,
-  arrival: "next" | "none"
+  arrival: "next" | "none",
+  onConflict = "DO NOTHING"
 ): string => `INSERT INTO ${tableIn(schema, "entity")} (${ENTITY_COLUMNS}, arrival)
     SELECT target.id, page, v.id, time, length, operation, type, key, headers,
       substring(?::bytea FROM start FOR length), ${
@@ -60,7 +61,17 @@ export const insertStatement = (
       }
     FROM unnest(?::text[], ?::bigint[], ?::bigint[], ?::int[], ?::int[], ?::text[], ?::text[], ?::text[], ?::text[])
       WITH ORDINALITY AS v(id, page, time, start, length, operation, type, key, headers, n), ${target} AS target
-    ON CONFLICT DO NOTHING`
+    ON CONFLICT ${onConflict}`
+
+/**
+ * A publisher takes no turn at the stream's lock, so it may have stored a content ID since an append looked for that.
+ * The page has counted the append's entity, which therefore replaces the one that waits.
+ */
+const REPLACE_WAITING =
+  `(content_id, stream) DO UPDATE SET page = excluded.page, last_modified = excluded.last_modified,
+    content_length = excluded.content_length, operation = excluded.operation, content_type = excluded.content_type,
+    entity_key = excluded.entity_key, headers = excluded.headers, body = excluded.body
+  WHERE datareplication_entity.page = ${UNASSIGNED}`
 
 /** The parameters of each `insertStatement` that these entities take. With `streams`, the last is an array of those. */
 export function* insertParameters(
@@ -81,7 +92,7 @@ export function* insertParameters(
     yield [
       Buffer.concat(batch.map(({ body }) => body.bytes())),
       batch.map(({ header }) => header.contentId),
-      integers(batch.map((_, index) => placed?.[index]!.pageId ?? UNASSIGNED)),
+      integers(batch.map((_, index) => pageColumn(placed?.[index]!.pageId))),
       integers(batch.map(({ header }, index) => (placed?.[index] ?? header).lastModified)),
       integers(starts),
       integers(batch.map(({ body }) => body.contentLength)),
@@ -94,14 +105,25 @@ export function* insertParameters(
   }
 }
 
+/** A statement that gives each role the rights to a new table that it has to an old one, as its owner too. */
+const shareAccess = (old: string, added: string) => `DO $$ DECLARE granted record; BEGIN
+    FOR granted IN SELECT acl.* FROM pg_catalog.pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) AS acl
+      WHERE oid = '${old}'::regclass
+    LOOP
+      EXECUTE format('GRANT %s ON ${added} TO %s', granted.privilege_type,
+        CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::regrole::text END);
+    END LOOP;
+  END $$`
+
 /** PostgreSQL's SQL. */
 export const postgresDialect = (database: Database, schema: string): Dialect => {
   const table = (name: string) => tableIn(schema, name)
   const entity = table("entity")
   const open = table("open_stream")
-  const inserting = (arrival: "next" | "none") => insertStatement(schema, "(SELECT ?::bigint AS id)", arrival)
-  const insertPublished = inserting("next")
-  const insertOther = inserting("none")
+  const oneStream = "(SELECT ?::bigint AS id)"
+  const insertPublished = insertStatement(schema, oneStream, "next")
+  const insertOther = insertStatement(schema, oneStream, "none")
+  const insertPlaced = insertStatement(schema, oneStream, "none", REPLACE_WAITING)
   const insertInMany = insertStatement(schema, "LATERAL (SELECT (?::bigint[])[v.n] AS id)", "none")
   // Without a join: the planner misjudges a young stream's size, and would then read all of it for every batch.
   const withIds = `ctid = ANY (ARRAY(
@@ -136,7 +158,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       `ALTER TABLE ${table("format")} REPLICA IDENTITY FULL`
     ],
     withIds,
-    withNames: "name = ANY (ARRAY(SELECT json_array_elements_text(?::json)))",
+    inList: "= ANY (ARRAY(SELECT json_array_elements_text(?::json)))",
     outboxTables: [
       // A row for each stream that takes entities. It changes only when the stream is closed or deleted, so a publisher
       // can lock it at any isolation level without conflicting with assignment.
@@ -172,6 +194,17 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
          RETURN true;
        END $$`
     ],
+    runTable: [
+      // Its content is compressed already.
+      `ALTER TABLE ${table("run")} ALTER COLUMN content SET STORAGE EXTERNAL`,
+      `CREATE INDEX datareplication_run_backlog ON ${table("run")} (stream, arrival NULLS FIRST, last_modified)
+       WHERE page = ${UNASSIGNED}`,
+      shareAccess(entity, table("run")),
+      shareAccess(table("capture"), table("unsettled"))
+    ],
+    arrival: "arrival",
+    nextArrival: `nextval('${table("arrival")}')`,
+    joinedTimes: "string_agg(last_modified::text, ',')",
     backlogOrder: "arrival NULLS FIRST, last_modified, content_id",
     saveStream: ({ closed, deleted, expiresAt, id, isCaptured, name }, statement, parameters) =>
       closed || deleted || isCaptured
@@ -189,13 +222,19 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
         }
         return
       }
-      const insert = Option.isSome(yield* Effect.serviceOption(PublishingSection)) ? insertPublished : insertOther
+      const isPublishing = Option.isSome(yield* Effect.serviceOption(PublishingSection))
+      const insertWaiting = isPublishing ? insertPublished : insertOther
+      const insert = places ? insertPlaced : insertWaiting
       for (const parameters of insertParameters(entities, places)) yield* database.run(insert, [...parameters, stream])
     }),
     updateAssignments: (stream, assignments) => {
       const places = assignments.map((
-        { contentId, lastModified, originalLastModified: original, pageId = UNASSIGNED }
-      ) => `${JSON.stringify(contentId)}:[${pageId},${lastModified}${original === undefined ? "" : `,${original}`}]`)
+        { contentId, lastModified, originalLastModified: original, pageId }
+      ) =>
+        `${JSON.stringify(contentId)}:[${pageColumn(pageId)},${lastModified}${
+          original === undefined ? "" : `,${original}`
+        }]`
+      )
       return database.run(update, [
         `{${places.join(",")}}`,
         stream,

@@ -1,6 +1,6 @@
 import type * as Effect from "effect/Effect"
 import type { RepositoryError } from "../../model/errors.js"
-import type { StreamId } from "../../model/ids.js"
+import type { PageId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
 import type { PageAssignment, StoredEntity, StreamRecord } from "../storedRecords.js"
 
@@ -10,6 +10,7 @@ export type TableName =
   | "stream"
   | "writer"
   | "entity"
+  | "run"
   | "page"
   | "mark"
   | "snapshot"
@@ -19,6 +20,18 @@ export type TableName =
 
 /** The page of an entity that has none. Unlike NULL it lets PostgreSQL read the index in order. */
 export const UNASSIGNED = -1
+
+/**
+ * An entity's row has its page's ID plus this, since format 3. A server of an older release that is still running knows
+ * no runs, and would take the rows after one for the entities in it. This way it finds none, and fails.
+ */
+const PAGE_SHIFT = 2 ** 40
+
+/** What the column `page` of an entity's row holds. */
+export const pageColumn = (page: PageId | undefined): number => page === undefined ? UNASSIGNED : page + PAGE_SHIFT
+
+/** PostgreSQL hands 64-bit integers over as strings. */
+export type Integer = number | string
 
 /** The columns that a new entity fills, in the order that `Dialect.insertEntities` binds them. */
 export const ENTITY_COLUMNS =
@@ -50,17 +63,24 @@ export interface Dialect {
   readonly requireFormat3: ReadonlyArray<string>
   /** Statements that add what publishing without a read needs. */
   readonly outboxTables: ReadonlyArray<string>
+  /** Statements that complete the table `run`. */
+  readonly runTable: ReadonlyArray<string>
+  /** An entity's turn in the backlog, and the turn of a run that is being published. Both are NULL if time decides. */
+  readonly arrival: string
+  readonly nextArrival: string
+  /** Joins the `last_modified` of all rows with commas. */
+  readonly joinedTimes: string
   /** What entities without a page are sorted by. */
   readonly backlogOrder: string
   /** Runs the statement that saves a stream's record. */
   readonly saveStream: (stream: StreamRecord, statement: string, parameters: ReadonlyArray<unknown>) => Write
   /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */
   readonly withIds: string
-  /** Selects the streams whose names are in one parameter, a JSON array. */
-  readonly withNames: string
+  /** Follows a column of text, and selects the values in one parameter, a JSON array. */
+  readonly inList: string
   /**
-   * Inserts entities, at their `places` or else unassigned, and skips content IDs that the stream holds. They are of one
-   * stream, or each is of the stream at its index.
+   * Inserts entities as rows, at their `places` or else unassigned. They are of one stream, or each is of the stream at
+   * its index. A content ID that a row has already is skipped, unless that row is waiting and this one has a place.
    */
   readonly insertEntities: (
     stream: StreamId | ReadonlyArray<StreamId>,

@@ -44,8 +44,15 @@ const version2: Migration = ({ outboxTables, requireFormat, table, types: { inte
   ...outboxTables
 ]
 
-const version3: Migration = ({ requireFormat3, table, types: { text } }) => [
+const version3: Migration = ({ index, requireFormat3, runTable, table, types: { bytes, integer, text } }) => [
   `CREATE TABLE ${table("unsettled")} (capture ${text} NOT NULL, key ${text} NOT NULL, PRIMARY KEY (capture, key))`,
+  `CREATE TABLE ${table("run")} (
+    stream ${integer} NOT NULL, block ${text} NOT NULL, first_place INTEGER NOT NULL, count INTEGER NOT NULL,
+    page ${integer} NOT NULL, last_modified ${integer} NOT NULL, ends_at ${integer} NOT NULL,
+    original_last_modified ${integer} NOT NULL, arrival ${integer}, steps TEXT, content ${bytes} NOT NULL,
+    PRIMARY KEY (block, stream, first_place))`,
+  `CREATE INDEX ${index("run_order")} ON ${table("run")} (page, stream, last_modified)`,
+  ...runTable,
   ...requireFormat3
 ]
 

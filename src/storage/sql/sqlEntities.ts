@@ -1,102 +1,120 @@
-import * as Arr from "effect/Array"
+// An entity is stored in one of two ways. Those of a batch whose content IDs we have made go into compressed runs
+// (runs/Run.ts). All others are rows of their own. A page may have both, and the repository hides the difference.
+
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
-import * as Schema from "effect/Schema"
 import type { Database } from "../../database/Database.js"
 import { repositoryError } from "../../database/databaseErrors.js"
-import type { Operation } from "../../model/Entity.js"
-import { type ContentId, type PageId, StreamId } from "../../model/ids.js"
-import { loadBodies, wrapBytes } from "../../model/internal/bodyMemory.js"
-import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
+import type { PageId, StreamId } from "../../model/ids.js"
+import { loadBodies } from "../../model/internal/bodyMemory.js"
+import { type AppendWithoutLock, type ShortCuts, withShortCuts } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
-import type { PageAssignment, StoredEntity } from "../storedRecords.js"
-import { type Dialect, UNASSIGNED } from "./Dialect.js"
+import { timeAt } from "../runs/Run.js"
+import { assignmentsIn, unpackRun } from "../runs/runContent.js"
+import type { StoredEntity } from "../storedRecords.js"
+import type { Dialect } from "./Dialect.js"
+import { makeEntityRows } from "./entityRows.js"
+import { makeRunTable } from "./runTable.js"
+import { makeSqlBacklog } from "./sqlBacklog.js"
+import { changeRuns, type LoadedBatch, locate, preparePublished, storePlaced } from "./sqlRuns.js"
 
-/** PostgreSQL hands 64-bit integers over as strings. */
-type Integer = number | string
+const EARLIEST = Number.MIN_SAFE_INTEGER
+const LATEST = Number.MAX_SAFE_INTEGER
 
-type EntityRow = readonly [ContentId, Integer, Operation, string, string | null, string | null, Uint8Array]
-type AssignmentRow = readonly [ContentId, Integer, Integer | null, Integer]
+const withBodies = (entities: ReadonlyArray<StoredEntity>) => Effect.mapError(loadBodies(entities), repositoryError)
 
-const decodeHeaders = Schema.decodeUnknownSync(
-  Schema.parseJson(
-    Schema.declare((value): value is Record<string, string> =>
-      typeof value === "object" && value !== null && Object.values(value).every((text) => typeof text === "string")
-    )
-  )
-)
+/** A page's rows and the entities of its runs as one list. The sort is stable, and its input is in order but for that. */
+const merged = <A>(rows: ReadonlyArray<A>, runs: ReadonlyArray<ReadonlyArray<A>>, timeOf: (item: A) => number) =>
+  runs.length === 0 ? rows : rows.concat(...runs).toSorted((a, b) => timeOf(a) - timeOf(b))
 
-const entityOf = ([contentId, time, operation, contentType, key, headers, body]: EntityRow): StoredEntity => ({
-  header: {
-    contentId,
-    operation,
-    lastModified: Number(time),
-    key: key ?? undefined,
-    extraHeaders: headers === null ? NO_HEADERS : decodeHeaders(headers)
-  },
-  body: wrapBytes(body, contentType)
-})
+/** The entity repository, with its short cuts, and its index, on SQL. */
+export const makeSqlEntities = (
+  database: Database,
+  dialect: Dialect,
+  appendWithoutLock: AppendWithoutLock | undefined
+): Pick<Repositories, "entities" | "index"> => {
+  const rows = makeEntityRows(database, dialect)
+  const runs = makeRunTable(database, dialect)
+  const backlog = makeSqlBacklog(database, dialect, rows, runs)
 
-const assignmentOf = (pageId?: PageId) => ([contentId, time, original, length]: AssignmentRow): PageAssignment => ({
-  contentId,
-  lastModified: Number(time),
-  originalLastModified: original === null ? undefined : Number(original),
-  contentLength: Number(length),
-  pageId
-})
+  const between = Effect.fnUntraced(function*(stream: StreamId, page: PageId, from: number, to: number) {
+    const single = yield* rows.between(stream, page, from, to)
+    const packed = yield* runs.loadBetween(stream, page, from, to)
+    const inRuns = yield* Effect.forEach(packed, ({ content, run }) => unpackRun(run, content))
+    return merged(single, inRuns, ({ header }) => header.lastModified)
+      .filter(({ header }) => header.lastModified >= from && header.lastModified <= to)
+  })
 
-/** The entity repository and its index, on SQL. */
-export const makeSqlEntities = (database: Database, dialect: Dialect): Pick<Repositories, "entities" | "index"> => {
-  const table = dialect.table("entity")
-  const inPage = `FROM ${table} WHERE page = ? AND stream = ?`
-  const withIds = `FROM ${table} WHERE ${dialect.withIds}`
-  const inOrder = "ORDER BY last_modified, content_id"
-
-  const entities = (rest: string, parameters: ReadonlyArray<unknown>) =>
-    database.rows<EntityRow>(
-      `SELECT content_id, last_modified, operation, content_type, entity_key, headers, body ${inPage} ${rest}`,
-      parameters
-    ).pipe(Effect.tryMap({ try: (rows) => rows.map(entityOf), catch: repositoryError }))
-
-  const assignments = (stream: StreamId, page: PageId | undefined, limit: number) =>
-    database.rows<AssignmentRow>(
-      `SELECT content_id, last_modified, original_last_modified, content_length ${inPage}
-       ${page === undefined ? `ORDER BY ${dialect.backlogOrder}` : inOrder} LIMIT ?`,
-      [page ?? UNASSIGNED, stream, limit]
-    ).pipe(Effect.map((rows) => rows.map(assignmentOf(page))))
-
-  return {
-    entities: {
-      append: (stream, appended) =>
-        loadBodies(appended).pipe(
-          Effect.mapError(repositoryError),
-          Effect.flatMap((loaded) => dialect.insertEntities(stream, loaded))
-        ),
-      get: (stream, page) => entities(inOrder, [page, stream]),
-      getUnassigned: (stream, limit) => assignments(stream, undefined, limit),
-      getPageAssignments: (stream, page) => assignments(stream, page, Number.MAX_SAFE_INTEGER),
-      savePageAssignments: dialect.updateAssignments
-    },
-    index: {
-      // The subquery skips within the index, and loads none of the bodies that it passes.
-      getRange: (stream, page, skip, count) =>
-        entities(
-          `AND last_modified >= (SELECT last_modified ${inPage} ORDER BY last_modified LIMIT 1 OFFSET ?)
-           ORDER BY last_modified LIMIT ?`,
-          [page, stream, page, stream, skip, count]
-        ),
-      findKnown: (stream, ids) =>
-        database.rows<readonly [ContentId]>(`SELECT content_id ${withIds}`, [stream, JSON.stringify(ids)]).pipe(
-          Effect.map((rows) => rows.map(([id]) => id))
-        ),
-      newestUnassigned: (stream) =>
-        database.rows(`SELECT last_modified ${inPage} ORDER BY last_modified DESC LIMIT 1`, [UNASSIGNED, stream]).pipe(
-          Effect.map((rows) => Option.map(Arr.head(rows), ([time]) => Number(time)))
-        ),
-      streamsWithUnassigned: database.rows(`SELECT DISTINCT stream FROM ${table} WHERE page = ?`, [UNASSIGNED]).pipe(
-        Effect.map((rows) => rows.map(([stream]) => StreamId(Number(stream))))
-      ),
-      remove: (stream, ids) => database.run(`DELETE ${withIds}`, [stream, JSON.stringify(ids)])
+  const getRange = Effect.fnUntraced(function*(stream: StreamId, page: PageId, skip: number, count: number) {
+    const single = yield* rows.rangeWithoutRuns(stream, page, skip, count)
+    if (single.length > 0) return single
+    const times = yield* rows.times(stream, page)
+    for (const run of yield* runs.inPage(stream, page)) {
+      for (let index = 0; index < run.count; index++) times.push(timeAt(run, index))
     }
+    const wanted = Float64Array.from(times).toSorted().subarray(skip, skip + count)
+    return wanted.length === 0 ? [] : yield* between(stream, page, wanted[0]!, wanted.at(-1)!)
+  })
+
+  const insertRows = (batches: ReadonlyArray<LoadedBatch>) => {
+    const [only] = batches
+    // An ordinary commit has one stream, and is spared the copies.
+    if (only && batches.length === 1) return dialect.insertEntities(only.stream, only.entities, only.places)
+    return dialect.insertEntities(
+      batches.flatMap(({ places, stream }) => places.map(() => stream)),
+      batches.flatMap(({ entities }) => entities),
+      batches.flatMap(({ places }) => places)
+    )
   }
+
+  const shortCuts: ShortCuts = {
+    appendWithoutLock,
+    prepareRuns: (entities) => preparePublished(runs, entities),
+    appendPlaced: Effect.fnUntraced(function*(batches) {
+      const loaded: Array<LoadedBatch> = []
+      for (const batch of batches) loaded.push({ ...batch, entities: yield* withBodies(batch.entities) })
+      yield* insertRows(yield* storePlaced(runs, loaded))
+    }),
+    measure: Effect.fnUntraced(function*({ firstPage, id, newestPage }) {
+      const [sum] = yield* database.rows(
+        `SELECT sum(bytes) FROM ${dialect.table("page")} WHERE stream = ? AND id >= ? AND id < ?`,
+        [id, firstPage, newestPage?.id ?? 0]
+      )
+      return { bytes: Number(sum![0]), backlog: yield* backlog.size(id) }
+    })
+  }
+
+  const entities: Repositories["entities"] = {
+    append: (stream, appended) => Effect.flatMap(withBodies(appended), (all) => dialect.insertEntities(stream, all)),
+    get: (stream, page) => between(stream, page, EARLIEST, LATEST),
+    getUnassigned: backlog.oldest,
+    getPageAssignments: Effect.fnUntraced(function*(stream, page) {
+      const single = yield* rows.assignments(stream, page)
+      const packed = yield* runs.loadBetween(stream, page, EARLIEST, LATEST)
+      const inRuns = yield* Effect.forEach(packed, ({ content, run }) => assignmentsIn(run, content))
+      return merged(single, inRuns, ({ lastModified }) => lastModified)
+    }),
+    savePageAssignments: Effect.fnUntraced(function*(stream, assignments) {
+      const { inRuns, others } = yield* locate(runs, stream, assignments, ({ contentId }) => contentId)
+      if (inRuns.size > 0) yield* database.transaction(changeRuns(runs, inRuns, (assignment) => assignment))
+      if (others.length > 0) yield* dialect.updateAssignments(stream, others)
+    })
+  }
+
+  const index: Repositories["index"] = {
+    getRange,
+    findKnown: Effect.fnUntraced(function*(stream, ids) {
+      const { inRuns, others } = yield* locate(runs, stream, ids, (id) => id)
+      const single = others.length > 0 ? yield* rows.known(stream, others) : []
+      return [...single, ...[...inRuns.values()].flat().filter((id) => id !== undefined)]
+    }),
+    newestUnassigned: backlog.newestTime,
+    streamsWithUnassigned: backlog.streams,
+    remove: Effect.fnUntraced(function*(stream, ids) {
+      const { inRuns, others } = yield* locate(runs, stream, ids, (id) => id)
+      if (inRuns.size > 0) yield* database.transaction(changeRuns(runs, inRuns, () => undefined))
+      if (others.length > 0) yield* rows.remove(stream, others)
+    })
+  }
+
+  return { entities: withShortCuts(entities, shortCuts), index }
 }

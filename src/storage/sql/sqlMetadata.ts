@@ -139,7 +139,7 @@ export const makeSqlStreams = (database: Database, dialect: Dialect): Repositori
   const shortCuts: StreamShortCuts = {
     getMany: (names) =>
       Effect.flatMap(
-        database.rows<readonly [string]>(`SELECT record FROM ${table} WHERE ${dialect.withNames}`, [
+        database.rows<readonly [string]>(`SELECT record FROM ${table} WHERE name ${dialect.inList}`, [
           JSON.stringify(names)
         ]),
         (rows) =>

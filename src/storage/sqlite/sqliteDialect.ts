@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { bulkStatement } from "../sql/bulkStatement.js"
-import { type Dialect, ENTITY_COLUMNS, headersColumn, UNASSIGNED } from "../sql/Dialect.js"
+import { type Dialect, ENTITY_COLUMNS, headersColumn, pageColumn } from "../sql/Dialect.js"
 import type { PageAssignment } from "../storedRecords.js"
 
 const ENTITY = "datareplication_entity"
@@ -45,7 +45,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
      BEGIN SELECT RAISE(ABORT, 'the store has a newer format; upgrade effect-datareplication'); END`
   ],
   withIds: "stream = ? AND content_id IN (SELECT value FROM json_each(?))",
-  withNames: "name IN (SELECT value FROM json_each(?))",
+  inList: "IN (SELECT value FROM json_each(?))",
   insertEntities: (stream, entities, places) =>
     Effect.flatMap(
       database.inUserTransaction,
@@ -54,7 +54,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
           const { body, header } = entity
           parameters.push(
             typeof stream === "number" ? stream : stream[index],
-            places?.[index]!.pageId ?? UNASSIGNED,
+            pageColumn(places?.[index]!.pageId),
             header.contentId,
             (places?.[index] ?? header).lastModified,
             body.contentLength,
@@ -67,10 +67,14 @@ export const sqliteDialect = (database: Database): Dialect => ({
         }, database.run)
     ),
   saveStream: (_, statement, parameters) => database.run(statement, parameters),
+  runTable: [],
+  arrival: "NULL",
+  nextArrival: "NULL",
+  joinedTimes: "group_concat(last_modified)",
   backlogOrder: "last_modified, content_id",
   outboxTables: [],
   updateAssignments: (stream, assignments) =>
     update(assignments, ({ contentId, lastModified, originalLastModified, pageId }: PageAssignment, parameters) => {
-      parameters.push(stream, contentId, pageId ?? UNASSIGNED, lastModified, originalLastModified ?? null)
+      parameters.push(stream, contentId, pageColumn(pageId), lastModified, originalLastModified ?? null)
     }, database.run)
 })

@@ -1,9 +1,8 @@
 import * as Effect from "effect/Effect"
-import { randomToken, utf8Length } from "../../internal/bytes.js"
+import { utf8Length } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import type { Change, ExtraHeaders } from "../../model/Entity.js"
 import { type BodyError, InvalidInput, LimitExceeded } from "../../model/errors.js"
-import { ContentId } from "../../model/ids.js"
 import { loadBodies, type Loaded } from "../../model/internal/bodyMemory.js"
 import { FIELD_UPDATE, parseFieldUpdate } from "../fieldUpdate.js"
 import { essenceOf } from "../headers/mediaType.js"
@@ -142,11 +141,4 @@ export const normalHeaders = (headers: ExtraHeaders | undefined): ExtraHeaders =
   return entries.length === 0
     ? NO_HEADERS
     : Object.fromEntries(entries.map(([name, value]) => [name.toLowerCase(), value]))
-}
-
-/** Makes unique content IDs that sort in the order they were made, so that they land at the end of an index. */
-export const contentIdSource = (epochMillis: number): () => ContentId => {
-  const prefix = `${Math.max(0, epochMillis).toString(36).padStart(9, "0")}-${randomToken().slice(-15)}-`
-  let count = 0
-  return () => ContentId(prefix + (count++).toString(36).padStart(4, "0"))
 }

@@ -1,6 +1,6 @@
 import { SqlClient } from "@effect/sql/SqlClient"
 import { describe, expect, inject, it } from "@effect/vitest"
-import { FeedProducer, StoreCoordinator, StreamClient } from "effect-datareplication"
+import { ContentId, FeedProducer, StoreCoordinator, StreamClient } from "effect-datareplication"
 import { PostgresStore } from "effect-datareplication/postgres"
 import { SqlSink } from "effect-datareplication/sql"
 import { layerInProcess } from "effect-datareplication/testing"
@@ -84,6 +84,21 @@ describe.for(["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"])("under %s", 
       expect(new Set(yield* readFeed(`${URL}/feed`)).size).toBe(200)
     }).pipe(onNode()))
 })
+
+it.live("an append and an open transaction that have the same content ID give one entity", () =>
+  Effect.gen(function*() {
+    const sql = yield* SqlClient
+    const change = { ...put("a"), contentId: ContentId("same") }
+    const commit = yield* paused("READ COMMITTED", FeedProducer.publish(change), Effect.void)
+    const append = yield* Effect.fork(StreamClient.publish(URL, [change, put("b")]))
+    const waiting =
+      sql`SELECT 1 FROM pg_stat_activity WHERE wait_event = 'transactionid' AND query LIKE '%excluded.page%'`
+    yield* eventually(Effect.map(waiting, (rows) => rows.length > 0))
+    yield* commit
+    yield* Fiber.join(append)
+    yield* FeedProducer.assignPages
+    expect(yield* readFeed(`${URL}/feed`)).toEqual([`"a"`, `"b"`])
+  }).pipe(onNode()))
 
 it.live("publishing reads no entity, so a long transaction elsewhere cannot make it dearer", () => {
   const schema = scratchSchema()

@@ -2,7 +2,7 @@ import * as SqliteClient from "@effect/sql-sqlite-node/SqliteClient"
 import { SqlClient } from "@effect/sql/SqlClient"
 import { expect, it } from "@effect/vitest"
 import Sqlite from "better-sqlite3"
-import { FeedProducer, StreamClient, StreamRepository } from "effect-datareplication"
+import { ContentId, FeedProducer, StreamClient, StreamRepository } from "effect-datareplication"
 import { SqliteStore } from "effect-datareplication/sqlite"
 import { layerInProcess } from "effect-datareplication/testing"
 import * as Effect from "effect/Effect"
@@ -32,7 +32,12 @@ it.live("a publish that fails in a shared transaction undoes itself and nothing 
     yield* sql`CREATE TABLE item (id TEXT)`
     yield* sql`CREATE TRIGGER poison BEFORE INSERT ON datareplication_entity WHEN NEW.entity_key = 'poison'
       BEGIN SELECT RAISE(ABORT, 'no'); END`
-    const failsLate = FeedProducer.publishAll([...numbers(600).map((key) => put(key)), put("poison")])
+    yield* sql`CREATE TRIGGER poison_run BEFORE INSERT ON datareplication_run WHEN NEW.block LIKE '%-r02'
+      BEGIN SELECT RAISE(ABORT, 'no'); END`
+    // The first is stored as rows, since it has an ID of its own, and the second as three runs.
+    const rows = [...numbers(600).map((key) => put(key)), { ...put("poison"), contentId: ContentId("poison") }]
+    const runs = numbers(3000).map((key) => put(key))
+    const failsLate = Effect.orElse(FeedProducer.publishAll(rows), () => FeedProducer.publishAll(runs))
     yield* sql.withTransaction(Effect.all([
       Effect.forEach(
         numbers(100),

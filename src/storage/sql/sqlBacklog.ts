@@ -1,0 +1,102 @@
+// The reads of the entities that have no page, whether they are rows or in runs.
+
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { Database } from "../../database/Database.js"
+import type { RepositoryError } from "../../model/errors.js"
+import { StreamId } from "../../model/ids.js"
+import { assignmentsIn } from "../runs/runContent.js"
+import type { PageAssignment } from "../storedRecords.js"
+import { type Dialect, type Integer, UNASSIGNED } from "./Dialect.js"
+import { ASSIGNMENT_COLUMNS, assignmentIn, type AssignmentRow, type EntityRows } from "./entityRows.js"
+import type { RunTable } from "./runTable.js"
+import { locate } from "./sqlRuns.js"
+
+/** A summary counts no more rows, and no more runs, than this. */
+const MOST_COUNTED = 1_000_000
+
+/** An entity's row, or else a run with its block for an ID and its count for a length. */
+type WaitingRow = readonly [...AssignmentRow, firstPlace: Integer | null]
+
+const isRun = (row: WaitingRow) => row[4] !== null
+
+/** The first rows that have `limit` entities between them. */
+const firstOf = (rows: ReadonlyArray<WaitingRow>, limit: number) => {
+  let taken = 0
+  for (let entities = 0; taken < rows.length && entities < limit; taken++) {
+    entities += isRun(rows[taken]!) ? Number(rows[taken]![3]) : 1
+  }
+  return rows.slice(0, taken)
+}
+
+/** Makes the reads of a store's backlogs. */
+export const makeSqlBacklog = (database: Database, dialect: Dialect, rows: EntityRows, runs: RunTable) => {
+  const waitingRows = `FROM ${dialect.table("entity")} WHERE page = ${UNASSIGNED}`
+  const waitingRuns = `FROM ${dialect.table("run")} WHERE page = ${UNASSIGNED}`
+  const inOrder = `ORDER BY ${dialect.backlogOrder} LIMIT ?`
+  // One statement, so that it sees each publisher's transaction whole or not at all.
+  const oldest = `SELECT ${ASSIGNMENT_COLUMNS}, first_place FROM (
+      SELECT * FROM (SELECT ${ASSIGNMENT_COLUMNS}, CAST(NULL AS INTEGER) AS first_place, ${dialect.arrival} AS arrival
+        ${waitingRows} AND stream = ? ${inOrder}) AS single
+      UNION ALL
+      SELECT * FROM (SELECT block AS content_id, last_modified, original_last_modified, count, first_place, arrival
+        ${waitingRuns} AND stream = ? ${inOrder}) AS runs
+    ) AS waiting ${inOrder}`
+  const newest = `SELECT max(ends_at) FROM (
+      SELECT (SELECT last_modified ${waitingRows} AND stream = ? ORDER BY last_modified DESC LIMIT 1) AS ends_at
+      UNION ALL SELECT (SELECT ends_at ${waitingRuns} AND stream = ? ORDER BY last_modified DESC LIMIT 1)
+    ) AS newest`
+  const size = `SELECT (SELECT count(*) FROM (SELECT 1 ${waitingRows} AND stream = ? LIMIT ${MOST_COUNTED}) AS single),
+    (SELECT sum(count) FROM (SELECT count ${waitingRuns} AND stream = ? LIMIT ${MOST_COUNTED}) AS runs)`
+
+  /**
+   * No index refuses a row whose content ID a run holds, and a publisher on PostgreSQL does not look first. So a repeated
+   * entity may be stored, and goes here, before anyone sees it. True if there were any.
+   */
+  const removeRepeats = Effect.fnUntraced(function*(stream: StreamId, waiting: ReadonlyArray<WaitingRow>) {
+    const ids = waiting.filter((row) => !isRun(row)).map(([id]) => id)
+    const { inRuns } = yield* locate(runs, stream, ids, (id) => id)
+    const repeats = [...inRuns.values()].flat().filter((id) => id !== undefined)
+    if (repeats.length > 0) yield* rows.remove(stream, repeats)
+    return repeats.length > 0
+  })
+
+  const expand = Effect.fnUntraced(function*(stream: StreamId, waiting: ReadonlyArray<WaitingRow>) {
+    const blocks = new Set(waiting.filter(isRun).map(([block]) => block))
+    const loaded = blocks.size === 0 ? [] : yield* runs.loadUnassigned(stream, blocks)
+    const byStart = new Map(loaded.map((packed) => [`${packed.run.block} ${packed.run.first}`, packed]))
+    const assignments: Array<PageAssignment> = []
+    for (const row of waiting) {
+      if (!isRun(row)) {
+        assignments.push(assignmentIn(row))
+        continue
+      }
+      // Only a reader without the stream's lock can find that a run has been placed meanwhile.
+      const packed = byStart.get(`${row[0]} ${row[4]}`)
+      if (packed) assignments.push(...yield* assignmentsIn(packed.run, packed.content))
+    }
+    return assignments
+  })
+
+  return {
+    oldest: Effect.fnUntraced(
+      function*(stream: StreamId, limit: number): Effect.fn.Return<ReadonlyArray<PageAssignment>, RepositoryError> {
+        while (true) {
+          const found = yield* database.rows<WaitingRow>(oldest, [stream, limit, stream, limit, limit])
+          const waiting = firstOf(found, limit)
+          const hadRepeats = yield* removeRepeats(stream, waiting)
+          if (!hadRepeats) return (yield* expand(stream, waiting)).slice(0, limit)
+        }
+      }
+    ),
+    newestTime: (stream: StreamId) =>
+      database.rows(newest, [stream, stream]).pipe(
+        Effect.map(([row]) => Option.map(Option.fromNullable(row![0]), Number))
+      ),
+    streams: database.rows(`SELECT stream ${waitingRows} UNION SELECT stream ${waitingRuns}`).pipe(
+      Effect.map((found) => found.map(([stream]) => StreamId(Number(stream))))
+    ),
+    size: (stream: StreamId) =>
+      Effect.map(database.rows(size, [stream, stream]), ([row]) => Number(row![0]) + Number(row![1]))
+  }
+}
