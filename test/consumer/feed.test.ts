@@ -1,7 +1,10 @@
+import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+import * as HttpClient from "@effect/platform/HttpClient"
 import { describe, expect, it } from "@effect/vitest"
 import { Checkpoint, ContentId, FeedConsumer, Offset, StartFrom } from "effect-datareplication"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
+import * as Layer from "effect/Layer"
 import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
@@ -86,16 +89,36 @@ it.scopedLive("streamPages gives whole pages, which can be read late and twice",
 
 it.scopedLive("a prefetched page does not overtake a slow one", () =>
   Effect.gen(function*() {
-    const feed = plainFeed([itemsOf("a"), itemsOf("b")])
-    let finishFirst = () => {}
-    const { url } = yield* scriptedServer((request, response) => {
-      if (request.method === "HEAD") return feed.answer(request, response)
-      if (request.url === "/page/1") return feed.answer(request, response.on("close", () => finishFirst()))
-      response.writeHead(200, feed.headersOf(0)).flushHeaders()
-      finishFirst = () => response.end(pageBody(itemsOf("a")))
+    const feed = plainFeed([itemsOf("a"), itemsOf("b"), itemsOf("c")])
+    let noteLastSent = () => {}
+    const lastWasSent = new Promise<void>((resolve) => {
+      noteLastSent = resolve
     })
-    expect(yield* readFeed(`${url}/feed`)).toEqual(["a", "b"])
+    const { url } = yield* scriptedServer((request, response) => {
+      if (request.method === "HEAD" || request.url === "/page/0") return feed.answer(request, response)
+      if (request.url === "/page/2") return feed.answer(request, response.on("close", noteLastSent))
+      response.writeHead(200, feed.headersOf(1)).flushHeaders()
+      void lastWasSent.then(() => response.end(pageBody(itemsOf("b"))))
+    })
+    expect(yield* readFeed(`${url}/feed`)).toEqual(["a", "b", "c"])
   }).pipe(withClients))
+
+it.scopedLive("a reader that stops at its first entity asks for no page ahead", () =>
+  Effect.gen(function*() {
+    const { url } = yield* served
+    const asked: Array<string> = []
+    const noting = HttpClient.tapRequest((request) =>
+      Effect.sync(() => {
+        if (request.method === "GET") asked.push(new URL(request.url).pathname)
+      })
+    )
+    const first = yield* Stream.runHead(FeedConsumer.streamEntities(url, StartFrom.beginning)).pipe(
+      Effect.provide(Layer.fresh(FeedConsumer.layer())),
+      Effect.updateService(HttpClient.HttpClient, noting),
+      Effect.flatten
+    )
+    expect([textOf(first), asked]).toEqual(["a", ["/page/0"]])
+  }).pipe(Effect.provide(FetchHttpClient.layer)))
 
 it.scopedLive.each(
   [

@@ -107,7 +107,7 @@ export const readFeed = Effect.fnUntraced(function*<E = never>(
       const wanted = skipper.filter(entities)
       if ("_tag" in wanted) return Effect.fail(wanted)
       hasNews ||= wanted.length > 0
-      return counted(emit)(wanted)
+      return Effect.zipRight(counted(emit)(wanted), prefetcher.delivered)
     }
   }
 
