@@ -1,4 +1,4 @@
-import { execFileSync } from "node:child_process"
+import { spawnSync } from "node:child_process"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import { createInterface } from "node:readline"
@@ -80,9 +80,17 @@ const measure = async (cluster: Cluster, start: (database: string, name: string)
   }
 }
 
-export const benchCapture = async (): Promise<Array<Row>> => {
+/** Undefined if Maven cannot provide it. */
+const debeziumClassPath = () => {
   const listing = join(PEER, "target/classpath")
-  execFileSync("mvn", ["-B", "-q", "dependency:build-classpath", `-Dmdep.outputFile=${listing}`], { cwd: PEER })
+  const goal = ["-B", "-q", "dependency:build-classpath", `-Dmdep.outputFile=${listing}`]
+  const { status } = spawnSync("mvn", goal, { cwd: PEER, stdio: "inherit" })
+  return status === 0 ? readFileSync(listing, "utf8").trim() : undefined
+}
+
+export const benchCapture = async (): Promise<Array<Row>> => {
+  const classPath = debeziumClassPath()
+  if (classPath === undefined) console.log("Maven cannot provide Debezium. Its rows stay as they are.")
   const cluster = await Cluster.create()
   cluster.stop("fast")
   cluster.configure("wal_level = logical")
@@ -98,15 +106,10 @@ export const benchCapture = async (): Promise<Array<Row>> => {
           return [startScript("captureCounter.ts", database, url), child]
         })
       )
+      if (classPath === undefined) continue
       theirs.push(
         await measure(cluster, async (_, name) => [
-          new Child("java", [
-            "-cp",
-            readFileSync(listing, "utf8").trim(),
-            join(PEER, "Counter.java"),
-            String(cluster.port),
-            name
-          ])
+          new Child("java", ["-cp", classPath, join(PEER, "Counter.java"), String(cluster.port), name])
         ])
       )
     }
@@ -119,10 +122,13 @@ export const benchCapture = async (): Promise<Array<Row>> => {
       target,
       values: theirs.map((each) => each[field])
     }, unit === "ms" ? "lower" : "higher")
+  const besideDebezium = classPath === undefined ? [] : [
+    beside("Capture 300k existing rows", "rows/s", "seed", 2.2),
+    beside("Capture updates, 1,000 a transaction", "rows/s", "updates", 1.5),
+    beside("Commit to consumer at 100/s, p99", "ms", "p99", 2)
+  ]
   return [
-    beside("Capture 300k existing rows", "rows/s", "seed", 1.5),
-    beside("Capture updates, 1,000 a transaction", "rows/s", "updates", 0.6),
-    beside("Commit to consumer at 100/s, p99", "ms", "p99", 2),
+    ...besideDebezium,
     rowOf("Single-row updates of a captured table", "updates/s", ours.map(({ captured }) => captured), {
       name: "not captured",
       target: 0.8,

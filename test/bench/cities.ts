@@ -1,8 +1,7 @@
 import { execFileSync } from "node:child_process"
 import { existsSync, readFileSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
-import { Child, type Finished, listening, ROOT, runCli, serve, startCli } from "../support/processes.js"
-import { startReleased } from "../support/released.js"
+import { Child, type Finished, listening, ROOT, runCli, serve } from "../support/processes.js"
 import { withFolder, withServers } from "./fixtures.js"
 import { withLink } from "./link.js"
 import { compare, rate, type Row, rowOf } from "./measure.js"
@@ -34,27 +33,6 @@ export const benchCities = (): Promise<Array<Row>> =>
     const file = join(folder, "cities.jsonl")
     const { count, megabytes } = writeCities(file)
     const few = { runs: 3, warmUps: 0 }
-    const publish = (start: typeof startReleased) => () =>
-      withFolder((own) =>
-        withServers(
-          [start(["serve", "--port", "0", "--store", join(own, "store.db")]).then(listening)],
-          ({ url }) =>
-            rate(
-              count,
-              count,
-              async () =>
-                JSON.parse(
-                  await succeeding((await start(["publish", `${url}/geo/cities`, file, "--key", "id"])).finished)
-                ).published
-            )()
-        )
-      )
-    const publishing = await compare("`publish` the cities", "records/s", publish(async (args) => startCli(args)), [{
-      name: "an older release",
-      target: 2,
-      run: publish(startReleased)
-    }], few)
-
     return withServers(
       [serve("--store", join(folder, "store.db")), listening(pouchdb("serve", folder))],
       async ({ url }, peer) => {
@@ -97,7 +75,7 @@ export const benchCities = (): Promise<Array<Row>> =>
           const slowly = await compare("`replicate` the cities at 50 Mbit/s", "records/s", replicate(link.url), [
             uncompressed(link.url, 2.5)
           ], few)
-          return [wire, ...publishing, ...onLoopback, ...slowly]
+          return [wire, ...onLoopback, ...slowly]
         })
       }
     )

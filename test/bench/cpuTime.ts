@@ -24,7 +24,7 @@ export const cpuOfEndedChildren = (): number => statusOf(process.pid).endedChild
 export const cpuOfFamily = (pid: number): number => {
   const { endedChildren, own } = statusOf(pid)
   let total = own + endedChildren
-  for (const name of readdirSync("/proc").filter((name) => /^\d+$/.test(name))) {
+  for (const name of readdirSync("/proc").filter((entry) => /^\d+$/.test(entry))) {
     try {
       const other = statusOf(Number(name))
       if (other.parent === pid) total += other.own

@@ -1,9 +1,7 @@
-// Usage: npm run bench [-- PART...]. It rewrites the performance page once it has figures for every part.
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs"
-import { dirname, join } from "node:path"
+// Usage: npm run bench [-- PART...]. Each part rewrites its own rows or section of the performance page.
 import { JavaPeer, PEER_MISSING, peerClassPath } from "../interop/javaPeer.js"
-import { ROOT } from "../support/processes.js"
 import { benchCapture } from "./capture.js"
+import { benchCatchUp } from "./catchUp.js"
 import { benchCities } from "./cities.js"
 import { benchCollection } from "./collection.js"
 import { benchColumns } from "./columns.js"
@@ -13,20 +11,20 @@ import { benchLocks } from "./guestLocks.js"
 import { benchUpdates } from "./guestUpdates.js"
 import { benchLogical, logicalStages, wantsLogicalStages } from "./logical.js"
 import { benchTables } from "./manyTables.js"
-import type { Row } from "./measure.js"
+import { isQuickLook, type Row, seconds } from "./measure.js"
 import { benchOutbox } from "./outbox.js"
 import { benchReads } from "./reads.js"
-import { benchCatchUp, benchStartUp } from "./release.js"
 import { benchReplicate } from "./replicate.js"
-import { comparisonTable, writeComparison, writeSection } from "./report.js"
+import { tableWithTargets, writeComparison, writeSection } from "./report.js"
 import { benchSealedPage, benchStreams } from "./serving.js"
 import { benchTenants, measuresAllTenantRows } from "./tenants.js"
 import { benchPostgresWrites, benchSqliteWrites } from "./writes.js"
 
 const PARTS: Record<string, () => Promise<Array<Row>>> = {
+  logical: benchLogical,
   reads: () => {
     const classPath = peerClassPath()
-    if (classPath === undefined) console.log(`${PEER_MISSING} The Java rows are left out.`)
+    if (classPath === undefined) console.log(`${PEER_MISSING} The Java rows stay as they are.`)
     const java = classPath === undefined ? undefined : new JavaPeer(classPath)
     return benchReads(java).finally(() => java?.stop())
   },
@@ -36,13 +34,11 @@ const PARTS: Record<string, () => Promise<Array<Row>>> = {
   page: benchSealedPage,
   replicate: benchReplicate,
   collection: benchCollection,
-  logical: benchLogical,
   capture: benchCapture,
   columns: benchColumns,
   cities: benchCities,
   outbox: benchOutbox,
   followers: benchFollowers,
-  start: benchStartUp,
   latency: benchCatchUp
 }
 
@@ -56,30 +52,25 @@ const SECTIONS: Record<string, () => Promise<string>> = {
 }
 const ALL = [...Object.keys(PARTS), ...Object.keys(SECTIONS)]
 
-// Kept, so that one part can be measured again without the others.
-const KEPT = join(ROOT, "node_modules/.cache/bench.json")
 const named = process.argv.slice(2)
-const rows: Record<string, Array<Row>> = named.length > 0 && existsSync(KEPT)
-  ? JSON.parse(readFileSync(KEPT, "utf8"))
-  : {}
-mkdirSync(dirname(KEPT), { recursive: true })
-for (const name of named.length > 0 ? named : ALL) {
-  if (name === "logical" && wantsLogicalStages) {
-    console.log(`${await logicalStages()}\n`)
-    continue
-  }
+const unknown = named.find((name) => !ALL.includes(name))
+if (unknown !== undefined) throw new Error(`there is no part ${unknown}; the parts are ${ALL.join(", ")}`)
+
+const runPart = async (name: string) => {
+  if (name === "logical" && wantsLogicalStages) return console.log(await logicalStages())
   const section = await SECTIONS[name]?.()
   if (section !== undefined) {
-    console.log(`${section}\n`)
-    if (name !== "tenants" || measuresAllTenantRows) writeSection(name, section)
-    continue
+    console.log(section)
+    const isWhole = name !== "tenants" || measuresAllTenantRows
+    if (isWhole && !isQuickLook) writeSection(name, section)
+    return
   }
-  const part = PARTS[name]
-  if (!part) throw new Error(`the parts are ${ALL.join(", ")}`)
-  rows[name] = await part()
-  console.log(`${comparisonTable(rows[name], true)}\n`)
-  writeFileSync(KEPT, JSON.stringify(rows))
+  const rows = await PARTS[name]!()
+  console.log(tableWithTargets(rows))
+  if (!isQuickLook) writeComparison(name, rows, Object.keys(PARTS))
 }
-if (!wantsLogicalStages && Object.keys(PARTS).every((name) => rows[name])) {
-  writeComparison(Object.keys(PARTS).flatMap((name) => rows[name]!))
+
+for (const name of named.length > 0 ? named : ALL) {
+  const taken = await seconds(() => runPart(name))
+  console.log(`\nThe part ${name} took ${taken.toFixed(0)} s.\n`)
 }

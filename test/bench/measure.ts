@@ -72,8 +72,13 @@ export const rowOf = (
   }
 }
 
-/** `BENCH_RUNS` lowers the number of runs, for a quick look. */
-export const runsOr = (usual: number): number => Math.min(usual, Number(process.env["BENCH_RUNS"] ?? usual))
+const MOST_RUNS = Number(process.env["BENCH_RUNS"] ?? Infinity)
+
+/** `BENCH_RUNS` lowers the number of runs. */
+export const runsOr = (usual: number): number => Math.min(usual, MOST_RUNS)
+
+/** Too few runs for a median that the performance page could show. */
+export const isQuickLook = MOST_RUNS < 3
 
 /** Runs ours and its peers in turn, so that a noisy moment hits all alike. */
 export const compare = async (

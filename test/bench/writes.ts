@@ -88,7 +88,7 @@ export const benchSqliteWrites = (): Promise<Array<Row>> =>
     "Publish and assign, SQLite",
     "entities/s",
     () => withFolder((folder) => publishAndAssign(SqliteStore.layer({ filename: join(folder, "store.db") }))),
-    [{ name: "plain inserts", target: 0.33, run: () => withFolder(insertIntoSqlite) }]
+    [{ name: "plain inserts", target: 0.4, run: () => withFolder(insertIntoSqlite) }]
   )
 
 export const benchPostgresWrites = async (): Promise<Array<Row>> => {
@@ -98,6 +98,6 @@ export const benchPostgresWrites = async (): Promise<Array<Row>> => {
     "Publish and assign, PostgreSQL",
     "entities/s",
     () => publishAndAssign(PostgresStore.layer({ url: Redacted.make(cluster.url), schema: `run_${runs++}` })),
-    [{ name: "plain multi-row inserts", target: 0.33, run: () => insertIntoPostgres(cluster.url, `run_${runs++}`) }]
+    [{ name: "plain multi-row inserts", target: 0.4, run: () => insertIntoPostgres(cluster.url, `run_${runs++}`) }]
   ).finally(() => cluster.destroy())
 }
