@@ -85,6 +85,7 @@ const poll = Effect.fnUntraced(function*(store: Repositories, source: CaptureSou
     if (isHeld !== held.has(name)) surveySoon()
   })
   const check = yield* makeChecker(store, source, startMove)
+  yield* Effect.forkScoped(source.dialect.reclaimSpace)
 
   const survey = Effect.fnUntraced(function*(activity: string) {
     const startedAt = Date.now()

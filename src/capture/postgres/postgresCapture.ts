@@ -45,10 +45,11 @@ const awaitWriters = Effect.fnUntraced(function*(database: Database, { tables }:
 /** Capture on PostgreSQL. `stable` starts transactions that see one moment. */
 export const postgresCapture = (database: Database, stable: Database, schema: string): CaptureDialect => {
   const names = postgresNames(schema)
-  const pendingStarts = postgresFloors(database)
+  const floors = postgresFloors(database)
   return {
     ...postgresInstaller(database, names),
-    ...postgresPending(database, names, pendingStarts),
+    ...postgresPending(database, names, floors.pendingStarts),
+    ...floors,
     ...postgresReads(database),
     ...postgresListing(database),
     find: (name) => findPostgresTable(database, name),
@@ -60,7 +61,6 @@ export const postgresCapture = (database: Database, stable: Database, schema: st
     ),
     awaitWriters: (capture) => awaitWriters(database, capture),
     pendingTable: names.pending,
-    pendingStarts,
     readRows: postgresSeed(database, stable, names)
   }
 }

@@ -1,7 +1,9 @@
+import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { quoteText } from "../../database/names.js"
 import { makeQueueFloors, type Queue } from "../../database/postgres/queueFloors.js"
 import type { CaptureDialect } from "../internal/CaptureDialect.js"
+import { makePendingVacuum } from "./postgresVacuum.js"
 
 const queueOf = (pending: string): Queue => ({
   name: pending,
@@ -10,8 +12,15 @@ const queueOf = (pending: string): Queue => ({
   oldest: (floor) => `SELECT id FROM ${pending} WHERE id >= ${floor} ORDER BY id LIMIT 1`
 })
 
-/** Keeps a floor for each pending table, so that no read passes over the rows that have been carried. */
-export const postgresFloors = (database: Database): CaptureDialect["pendingStarts"] => {
+/** Keeps a floor for each pending table, so that no read passes over the rows that have been carried, and clears those away. */
+export const postgresFloors = (database: Database): Pick<CaptureDialect, "pendingStarts" | "reclaimSpace"> => {
   const findStarts = makeQueueFloors(database)
-  return (tables) => findStarts(tables.map(queueOf))
+  const vacuum = makePendingVacuum(database)
+  return {
+    pendingStarts: (tables) =>
+      Effect.tap(findStarts(tables.map(queueOf)), (starts) => {
+        for (const [index, table] of tables.entries()) vacuum.note(table, starts[index]!)
+      }),
+    reclaimSpace: vacuum.run
+  }
 }

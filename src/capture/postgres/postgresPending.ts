@@ -93,7 +93,8 @@ const batchStatement = (pending: string, floor: bigint, { puts, removals }: Chec
       CASE WHEN octet_length(image) <= ${MOST_ROW_BYTES} THEN image END, CASE WHEN new_key IS NOT NULL THEN ${verdict} END,
       (SELECT true FROM oldest WHERE NOT fits LIMIT 1),
       CASE WHEN place = 1 THEN pg_relation_filenode(${quoteText(pending)}::regclass)::text END, new_key IS NOT NULL,
-      CASE WHEN octet_length(image) > ${MOST_ROW_BYTES} THEN new_key END
+      CASE WHEN octet_length(image) > ${MOST_ROW_BYTES} THEN new_key END,
+      CASE WHEN place = 1 THEN id::text END, CASE WHEN place = 1 THEN (SELECT max(id) FROM oldest)::text END
     FROM oldest AS p WHERE fits ORDER BY place`
 }
 
@@ -108,7 +109,9 @@ type BatchRow = readonly [
   hasMore: Flag,
   file: string | null,
   isPut: boolean,
-  keyIfTooLarge: Array<string> | null
+  keyIfTooLarge: Array<string> | null,
+  lowestId: string | null,
+  highestId: string | null
 ]
 
 /** What has become of the row whose old key a pending row deletes. `row` is what that pending row puts. */
@@ -161,10 +164,11 @@ export const postgresPending = (
   /** Rows are removed by their place in the table's file, which holds unless VACUUM FULL has made another file. */
   const removeRows = Effect.fnUntraced(function*(pending: string, rows: ReadonlyArray<BatchRow>) {
     if (rows.length === 0) return
+    // Without the range, the planner would sooner read the whole table, with all of its dead rows.
     const [removed] = yield* query(
-      `WITH removed AS (DELETE FROM ${pending} WHERE ctid = ANY ($1::tid[]) RETURNING 1)
+      `WITH removed AS (DELETE FROM ${pending} WHERE ctid = ANY ($1::tid[]) AND id BETWEEN $3 AND $4 RETURNING 1)
        SELECT count(*), pg_relation_filenode($2::regclass)::text FROM removed`,
-      [`{"${rows.map(([ctid]) => ctid).join('","')}"}`, pending]
+      [`{"${rows.map(([ctid]) => ctid).join('","')}"}`, pending, rows[0]![10], rows[0]![11]]
     )
     if (Number(removed![0]) === rows.length && removed![1] === rows[0]![7]) return
     return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })

@@ -146,6 +146,7 @@ export const sqliteCapture = (database: Database, openReader: OpenReader): Captu
     // There is one writer at a time, and the triggers were replaced by it.
     awaitWriters: () => Effect.void,
     pendingTable: pendingTableOf,
+    reclaimSpace: Effect.void,
     // A row that is deleted is gone at once, so no floor is needed.
     pendingStarts: (tables) =>
       Effect.map(
