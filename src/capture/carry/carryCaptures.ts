@@ -23,6 +23,8 @@ const IDLE_AFTER_MILLIS = 2000
 /** A move costs about the same for one row as for a hundred, so a busy table's are spaced out. */
 const PAUSE_MILLIS_PER_ROW = 3
 const LONGEST_PAUSE_MILLIS = 250
+/** A move of so many rows has paid for itself. More are likely to follow, and a pause would only let them pile up. */
+const ROWS_WITHOUT_PAUSE = 1000
 /** How often the catalog is looked at, for what no trigger sees. */
 const SURVEY_MILLIS = 1000
 /** With very many captures, looking at them is spaced out so that it takes a small share of the time. */
@@ -37,11 +39,10 @@ const makeMoves = Effect.fnUntraced(
   function*(store: Repositories, assign: Assign, onEnd: (name: string, isHeld: boolean) => void) {
     const moving = new Set<string>()
     const turns = yield* Effect.makeSemaphore(MOVES_AT_A_TIME)
+    const move = (name: string) =>
+      assign(name).pipe(Effect.catchTag("StreamError", () => Effect.succeed(0)), turns.withPermits(1))
     const moveAndPause = Effect.fnUntraced(function*(name: string) {
-      const moved = yield* assign(name).pipe(
-        Effect.catchTag("StreamError", () => Effect.succeed(0)),
-        turns.withPermits(1)
-      )
+      const moved = yield* Effect.repeat(move(name), { while: (rows) => rows >= ROWS_WITHOUT_PAUSE })
       const stream = moved === 0 ? yield* findStream(store, name) : undefined
       yield* Effect.sleep(Math.min(moved * PAUSE_MILLIS_PER_ROW, LONGEST_PAUSE_MILLIS))
       moving.delete(name)

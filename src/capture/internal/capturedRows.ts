@@ -200,8 +200,6 @@ export const changeMaker = (table: FittedTable, reader: ValueReader) => {
   }
 }
 
-type ChangeMaker = ReturnType<typeof changeMaker>
-
 /** Whether two changes to a table go to the same stream. */
 export const shareTenant = (table: FittedTable, one: RowChange, other: RowChange): boolean =>
   splitKey(table, one.key).tenant === splitKey(table, other.key).tenant
@@ -217,13 +215,13 @@ export const movedFrom = (table: FittedTable, row: RowChange, previous: RowChang
   return { ...row, extraHeaders: { ...row.extraHeaders, [PREVIOUS_KEY]: encodeURIComponent(key) } }
 }
 
-/** Finds the table of a pending row by its layout, together with its `changeMaker`. */
-export const byLayout = ({ tables }: Capture, reader: ValueReader) => {
-  const made = new Map<number, (ChangeMaker & { readonly table: FittedTable }) | undefined>()
+/** Finds the table of a pending row by its layout, together with what `make` gives for it. */
+export const byLayout = <Made>({ tables }: Capture, make: (table: FittedTable) => Made) => {
+  const made = new Map<number, (Made & { readonly table: FittedTable }) | undefined>()
   return (layout: number) => {
     if (made.has(layout)) return made.get(layout)
     const table = tables.find((each) => each.layout === layout)
-    made.set(layout, table && { table, ...changeMaker(table, reader) })
+    made.set(layout, table && { table, ...make(table) })
     return made.get(layout)
   }
 }

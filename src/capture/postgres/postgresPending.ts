@@ -19,6 +19,7 @@ import {
   rowTooLarge,
   shareTenant
 } from "../internal/capturedRows.js"
+import { imageReader } from "./postgresImages.js"
 import { explainRefusal } from "./postgresInstall.js"
 import {
   atEqualKey,
@@ -120,20 +121,25 @@ const fateOf = (table: FittedTable, removal: RowChange, row: RowChange | undefin
   return image === LEFT_IMAGE ? "Left" : undefined
 }
 
-type Layout = NonNullable<ReturnType<ReturnType<typeof byLayout>>>
+const readersOf = (table: FittedTable) => (
+  { put: imageReader(table), remove: changeMaker(table, POSTGRES_VALUES).remove }
+)
+
+type Layout = ReturnType<typeof readersOf> & { readonly table: FittedTable }
 
 /** What a pending row puts. Of a row that is too large, only the key has been read. */
 const rowOf = ({ put, remove, table }: Layout, image: string | null, key: Array<string> | null) => {
-  if (image !== null) return put(fieldsOfRow(image))
+  if (image !== null) return put(image)
   if (!table.tenantColumn) throw rowTooLarge(table)
   return flawed(remove(key!), "Size")
 }
 
 /** Stops before a row that has arrived too late for its table to be checked. Throws `InvalidInput` for one that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<BatchRow>) => {
-  const layouts = byLayout(capture, POSTGRES_VALUES)
+  const layouts = byLayout(capture, readersOf)
   const recorded: Array<Recorded> = []
-  for (const [count, [, layout, oldKey, isGone, image, verdict, , , isPut, keyIfTooLarge]] of rows.entries()) {
+  for (let count = 0; count < rows.length; count++) {
+    const [, layout, oldKey, isGone, image, verdict, , , isPut, keyIfTooLarge] = rows[count]!
     const known = layouts(layout)
     if (!known) return { recorded, count, gap: gapAt(layout, image) }
     if ((oldKey && isGone === null) || (isPut && verdict === null)) return { recorded, count, gap: undefined }
@@ -211,7 +217,7 @@ export const postgresPending = (
 
   const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
     const pending = names.pending(capture.id)
-    const layouts = byLayout(capture, POSTGRES_VALUES)
+    const layouts = byLayout(capture, readersOf)
     const floor = yield* floorOf(pending)
     const [newest] = yield* query(`SELECT max(id) FROM ${pending} WHERE id >= ${floor}`)
     const later = `(SELECT ctid, id, layout, old_key, new_key FROM ${pending} WHERE id > $1 AND id <= $2) AS later`

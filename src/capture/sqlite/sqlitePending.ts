@@ -63,7 +63,7 @@ const fateOf = (kind: string | undefined, verdict: string | undefined): Recorded
 
 /** Throws `InvalidInput` for a row that no entity can hold. */
 const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number) => {
-  const layouts = byLayout(capture, SQLITE_VALUES)
+  const layouts = byLayout(capture, (table) => changeMaker(table, SQLITE_VALUES))
   const recorded: Array<Recorded> = []
   let gap: Gap | undefined
   let moved: RowChange | undefined
