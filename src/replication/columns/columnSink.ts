@@ -15,11 +15,11 @@ import { resolveChanges, resolveRecords } from "../../records/internal/resolveRe
 import { ReloadNeeded, type SnapshotStarted } from "../run/sinkInternals.js"
 import { openBookkeeping } from "../sql/sinkFormats.js"
 import { isRefusedBySql } from "../sql/sqlAttempts.js"
-import { type Batches, makeSqlSink, markRefusal, sinkParts, type SinkTable } from "../sql/sqlSinkSteps.js"
+import { type Batches, makeSqlSink, markRefusal, Refused, sinkParts, type SinkTable } from "../sql/sqlSinkSteps.js"
 import type { ColumnSinkOptions, SqlSinkError } from "../SqlSinkTypes.js"
 import { refuseTableOfMany } from "../tables/tablePlaces.js"
 import type { CopySession } from "./CopySession.js"
-import type { RowSchema } from "./copyTypes.js"
+import { aboutCopy, type RowSchema } from "./copyTypes.js"
 import { dialectOf } from "./dialects/dialectOf.js"
 import { createLoadTable, finishLoad, loadRecords } from "./directLoad.js"
 import { shapeOf } from "./fitLedger.js"
@@ -68,6 +68,22 @@ const writeLastValues = <E>(session: CopySession<E>, batches: Batches) =>
     : Effect.scoped(
       Effect.flatMap(foldBatches(session, batches), (target) => markRefusal(reconcile([{ session, target }])))
     )
+
+/** Whether nothing of the user's can tell that a row has had another value within a transaction. */
+const isUnwatched = <E>({ facts, ledger }: CopySession<E>) =>
+  ledger.description !== undefined && !facts.hasTriggers && !facts.isReferenced
+
+/**
+ * Writes a very large transaction a batch at a time, which takes half as long as folding it. It fails where a deletion
+ * would cost the values in the user's own columns, since a later batch may bring the row back.
+ */
+const writeBatchByBatch = <E>(session: CopySession<E>, { all }: Batches) => {
+  const hasOwnColumns = session.facts.columns.length > session.table.columns.length
+  return Stream.runForEach(all, (changes): Effect.Effect<void, Failure<E> | Refused> =>
+    hasOwnColumns && changes.some(({ header }) => header.operation === "DELETE")
+      ? aboutCopy(session.table.name, "has columns that a deletion would empty")
+      : writeBatch(session, changes))
+}
 
 const writeInOrder = <E>(session: CopySession<E>, { all }: Batches) =>
   Stream.runForEach(Stream.flattenIterables(all), (change) => writeBatch(session, [change], true))
@@ -148,6 +164,15 @@ export const makeColumnReplica = Effect.fnUntraced(
         yield* around(session, batches, write(session, batches))
       }))
 
+    /** A state between two batches may break a constraint that the last one meets. Then nothing is written. */
+    const tryBatchByBatch = (batches: Batches) =>
+      copy.withSession((session) =>
+        isUnwatched(session) ? Effect.as(writeBatchByBatch(session, batches), true) : Effect.succeed(false)
+      ).pipe(
+        dialect.transaction,
+        Effect.catchIf((error) => error instanceof Refused || error instanceof InvalidInput, () => Effect.succeed(false))
+      )
+
     const sinkTable: SinkTable<Failure<E>, never> = {
       isCurrent: copy.isCurrent,
       beginSnapshot: Effect.suspend(() => {
@@ -170,7 +195,10 @@ export const makeColumnReplica = Effect.fnUntraced(
       replaceFailure: (error) => direct && isRefusedBySql(error) ? giveUpDirect(error) : error,
       // The source may long since have corrected the value, and a careful load goes straight to its present state.
       applyFailure: (error) => isRefusedBySql(error) ? giveUpDirect(error) : error,
-      apply: applyWith(writeLastValues),
+      apply: Effect.fnUntraced(function*(batches) {
+        const isWritten = batches.count > 1 && !typed && (yield* tryBatchByBatch(batches))
+        if (!isWritten) yield* applyWith(writeLastValues)(batches)
+      }),
       applyInOrder: applyWith(writeInOrder)
     }
 

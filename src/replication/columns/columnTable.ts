@@ -225,19 +225,47 @@ export class ColumnTable {
     return Effect.flatten(this.prepareInsert(rows))
   }
 
+  /** The statement of `set`, from the SQL of `v`. Undefined if there is no column to set. */
+  private updateFrom(given: ReadonlyArray<TableColumn>, keyPlaces: ReadonlyArray<number>) {
+    const places = given.flatMap(({ isInsertOnly }, index) => isInsertOnly || keyPlaces.includes(index) ? [] : [index])
+    if (places.length === 0) return undefined
+    const assignments = places.map((place) => `${quoteName(given[place]!.name)} = v.c${place}`)
+    const differences = places.map((place) => this.dialect.differs(given[place]!, stored(given[place]!), `v.c${place}`))
+    // A list, because SQLite takes no chain of more than 1,000 ORs.
+    return (v: string) => `UPDATE ${this.facts.onConflict} ${this.sql} AS t SET ${assignments.join(", ")}
+      FROM ${v} WHERE ${this.sameKey(keyPlaces)} AND (1 = 1) IN (${differences.join(", ")})`
+  }
+
   /** Sets some columns of the rows whose key cells are at `keyPlaces`, and touches no row that has those values. */
   private set(
     given: ReadonlyArray<TableColumn>,
     rows: ReadonlyArray<Cells>,
     keyPlaces: ReadonlyArray<number>
   ): Effect.Effect<void, CopyError> {
-    const places = given.flatMap(({ isInsertOnly }, index) => isInsertOnly || keyPlaces.includes(index) ? [] : [index])
-    if (places.length === 0) return Effect.void
-    const assignments = places.map((place) => `${quoteName(given[place]!.name)} = v.c${place}`)
-    const differences = places.map((place) => this.dialect.differs(given[place]!, stored(given[place]!), `v.c${place}`))
-    // A list, because SQLite takes no chain of more than 1,000 ORs.
-    return this.run(given, rows, (v) => `UPDATE ${this.facts.onConflict} ${this.sql} AS t SET ${assignments.join(", ")}
-      FROM ${v} WHERE ${this.sameKey(keyPlaces)} AND (1 = 1) IN (${differences.join(", ")})`)
+    const update = this.updateFrom(given, keyPlaces)
+    return update ? this.run(given, rows, update) : Effect.void
+  }
+
+  /**
+   * On PostgreSQL, does `update` for the rows that are there and `insert` for the others in one statement. It gives the
+   * number of new rows. An upsert would evaluate the defaults of the user's columns, and check them, for every row.
+   */
+  merge(rows: ReadonlyArray<Cells>): Effect.Effect<number, CopyError> {
+    const { columns, dialect, keyIndexes } = this
+    const given = columns.map((_, index) => `c${index}`).join(", ")
+    const update = this.updateFrom(columns, keyIndexes)
+    const updated = update ? `${update("datareplication_given AS v")} RETURNING v.n` : "SELECT -1 AS n"
+    const statement = (v: string) => `WITH datareplication_given AS (SELECT * FROM ${v}),
+      datareplication_updated AS (${updated}),
+      datareplication_added AS (${this.insertInto(columns)} SELECT ${given} FROM datareplication_given AS v
+        WHERE n NOT IN (SELECT n FROM datareplication_updated)
+          AND NOT EXISTS (SELECT FROM ${this.sql} AS t WHERE ${this.sameKey(keyIndexes)})
+        RETURNING 1)
+      SELECT count(*) FROM datareplication_added`
+    return Effect.map(
+      this.inParts(columns, rows, (v, parameters) => dialect.query(statement(v), parameters)),
+      (parts) => parts.reduce((sum, { result }) => sum + Number(result[0]![0]), 0)
+    )
   }
 
   /** Writes rows that are there already. */

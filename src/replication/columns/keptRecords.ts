@@ -15,14 +15,16 @@ import { type Records, recordTable } from "../sql/replicaTables.js"
  */
 type Kind = "record" | "owner"
 
+/** The key of an entry which says that there may be others of its kind, and is found through the index. */
+const markerOf = (kind: Kind, table: string) => `${kind} ${JSON.stringify(table)}`
+
 /** One kind of entry. Most tables never have one, so one look for each transaction spares all other statements. */
-const keptEntries = Effect.fnUntraced(function*(database: SinkDatabase, name: string, prefix: string) {
+const keptEntries = (database: SinkDatabase, name: string, marker: string, isMarked: boolean) => {
+  const prefix = `${marker} `
   const { query, sql } = database
   const table = recordTable(database, name)
   const isOfKind = sql`substr(key, 1, ${sql.literal(String([...prefix].length))}) = ${prefix}`
-  // The entry without a key says that there may be others, and is found through the index.
-  const marker = prefix.slice(0, -1)
-  let mayHaveAny = (yield* table.load([marker])).size > 0
+  let mayHaveAny = isMarked
   const withoutPrefix = (entries: Iterable<readonly [string, MemoryBody]>) =>
     new Map(Array.from(entries, ([key, body]) => [key.slice(prefix.length), body]))
   return {
@@ -48,13 +50,14 @@ const keptEntries = Effect.fnUntraced(function*(database: SinkDatabase, name: st
       mayHaveAny = false
     })
   }
-})
+}
 
 /** What is kept beside the copy of one table, for the length of one transaction. */
 export const openKept = Effect.fnUntraced(function*(database: SinkDatabase, name: string, table: string) {
-  const entriesOf = (kind: Kind) => keptEntries(database, name, `${kind} ${JSON.stringify(table)} `)
-  const records = yield* entriesOf("record")
-  const owners = yield* entriesOf("owner")
+  const markers = yield* recordTable(database, name).load([markerOf("record", table), markerOf("owner", table)])
+  const entriesOf = (marker: string) => keptEntries(database, name, marker, markers.has(marker))
+  const records = entriesOf(markerOf("record", table))
+  const owners = entriesOf(markerOf("owner", table))
   return {
     records,
     /** Gives the function from these rows' keys, as the table spells them, to the keys of their records. */

@@ -1,6 +1,7 @@
 // Writes rows by their keys. The table decides which keys are equal, and may take two for one: `a` and `A` under a
 // collation, or `7` and `07` in a column of numbers. So each row is looked up first, and written only if the stored row
-// is its own or belongs to a record that is gone.
+// is its own or belongs to a record that is gone. Where no key can be taken for another, and every value is sure to
+// be kept, PostgreSQL does all of that in one statement.
 import * as Effect from "effect/Effect"
 import { quoted } from "../../internal/safeText.js"
 import { ReloadNeeded } from "../run/sinkInternals.js"
@@ -8,6 +9,7 @@ import type { ChangedValue } from "./changedValues.js"
 import type { ColumnTable } from "./columnTable.js"
 import type { CopySession, Located } from "./CopySession.js"
 import { aboutCopy, type CopyError, type KeyedRow, type Target } from "./copyTypes.js"
+import { hasOneSpelling } from "./dialects/postgresCells.js"
 
 /** The error for two records that would share a row. */
 export const keysCollide = (table: string, first: string, second: string): CopyError =>
@@ -75,11 +77,24 @@ export const readBack = Effect.fnUntraced(
   }
 )
 
+const mayKeepOldValue = ({ columns, key }: ColumnTable) =>
+  columns.some((column) => column.isInsertOnly && !key.includes(column))
+
+/** Whether a stored row with one of these keys can only be that record's, and no row will have to be read back. */
+const needsNoLookUp = <E>(session: CopySession<E>, rows: ReadonlyArray<KeyedRow>): boolean => {
+  const { facts, kept, table } = session
+  if (table.dialect.name !== "postgres" || facts.refersToItself || facts.hasLooseCollation) return false
+  if (!table.hasUniqueKey || !table.key.every(hasOneSpelling) || kept.hasOwners() || mayKeepOldValue(table)) return false
+  const doubtsKey = session.doubtsKey()
+  return !rows.some((row) => session.doubts(row.cells) || doubtsKey(row))
+}
+
 /** Adds the rows that are missing, and updates those that differ. If it fails, the caller has to roll it back. */
 export const writeRows = Effect.fnUntraced(
   function*<E>(session: CopySession<E>, target: Target, rows: ReadonlyArray<KeyedRow>) {
     if (rows.length === 0) return
     const { kept, table } = session
+    if (needsNoLookUp(session, rows)) return session.noteWritten(rows, yield* table.merge(rows.map(({ cells }) => cells)))
     const { byKey, isUntyped } = yield* ownRows(session, target, rows)
     const present = rows.filter(({ key }) => byKey.has(key))
     const added = rows.filter(({ key }) => !byKey.has(key))
@@ -95,9 +110,9 @@ export const writeRows = Effect.fnUntraced(
 
     // A new row's key has to be seen as the table spells it, unless that spelling is certain.
     const doubtsKey = table.hasUniqueKey && !kept.hasOwners() ? session.doubtsKey() : () => true
-    const mayKeepOldValue = table.columns.some((column) => column.isInsertOnly && !table.key.includes(column))
+    const doubtsUpdates = isUntyped || mayKeepOldValue(table)
     const isUnsure = (row: KeyedRow) =>
-      byKey.has(row.key) ? storedRow(row).owner !== row.key || isUntyped || mayKeepOldValue : doubtsKey(row)
+      byKey.has(row.key) ? storedRow(row).owner !== row.key || doubtsUpdates : doubtsKey(row)
     const doubtful = rows.filter((row) => isUnsure(row) || session.doubts(row.cells))
     if (doubtful.length > 0) yield* readBack(session, table, doubtful)
     session.noteWritten(rows, added.length)

@@ -32,6 +32,7 @@ export const replicaState = ({ query, sql, transaction }: SinkDatabase, names: B
   const state = sql(names.state)
   let token = randomToken()
   let steps = 0
+  const hasReturning = sql.onDialectOrElse({ pg: () => true, orElse: () => false })
   const row = Effect.map(query(sql`SELECT version, owner, checkpoint FROM ${state}`), (rows) => rows[0])
   const peek = Effect.flatMap(row, (found) => checkpointIn(names, found?.[0], found?.[2]))
   /** Keeps every other writer of the replica waiting until the current transaction ends. */
@@ -61,10 +62,16 @@ export const replicaState = ({ query, sql, transaction }: SinkDatabase, names: B
   const step = <E, R>(checkpoint: Checkpoint | undefined, write: Effect.Effect<unknown, E, R>) =>
     Effect.gen(function*() {
       const after = `${token}:${steps + 1}`
-      const { owner, stored } = yield* lockAsOwner
-      if (owner === after && checkpoint && stored === JSON.stringify(checkpoint)) return
       const next = checkpoint ? sql`${JSON.stringify(checkpoint)}` : sql`checkpoint`
-      yield* query(sql`UPDATE ${state} SET owner = ${after}, checkpoint = ${next}`)
+      const advance = sql`UPDATE ${state} SET owner = ${after}, checkpoint = ${next}`
+      // The row is nearly always as this run has left it, and then one statement locks, checks and writes it.
+      const isAdvanced = hasReturning
+        && (yield* query(sql`${advance} WHERE owner = ${`${token}:${steps}`} RETURNING 1`)).length > 0
+      if (!isAdvanced) {
+        const { owner, stored } = yield* lockAsOwner
+        if (owner === after && checkpoint && stored === JSON.stringify(checkpoint)) return
+        yield* query(advance)
+      }
       yield* write
     }).pipe(
       transaction,

@@ -27,6 +27,8 @@ export interface TableFacts {
   readonly hasHeirs?: boolean
   /** On PostgreSQL, whether row security may keep some of its rows from this role. */
   readonly mayHideRows?: boolean
+  /** On PostgreSQL, whether a column's collation takes different texts for equal. */
+  readonly hasLooseCollation?: boolean
   readonly columns: ReadonlyArray<TableColumn>
   /** Whether it has triggers, rules or policies of the user's, which may change any value. */
   readonly hasTriggers: boolean

@@ -50,6 +50,10 @@ export const jsonOfColumn = (column: ColumnDescription, text: string): string =>
   return column.kind === "timestamptz" && !json.endsWith('Z"') ? timesInUtc(json, "Z") : json
 }
 
+/** Whether equal values of a column are always spelt alike, as 1.0 and 1.00 are not. A collation may still say otherwise. */
+export const hasOneSpelling = ({ isArray, type }: TableColumn): boolean =>
+  !isArray && /^(int[248]|bool|uuid|date|timestamp(tz)?|text|varchar)$/.test(type)
+
 const moneyDigits = (text: string) => text.replace(/[$,]/g, "")
 
 const keepsScalar = ({ kind, type }: TableColumn, json: string, storedJson: string): boolean => {

@@ -5,7 +5,7 @@ import type { SinkDatabase } from "../../../database/Database.js"
 import { cutName, quoteName, quoteTable } from "../../../database/names.js"
 import type { ColumnKind } from "../../../model/TableDescription.js"
 import type { ColumnDialect } from "./ColumnDialect.js"
-import { columnLiteral, jsonOfColumn, postgresKeeps, postgresSurelyKeeps } from "./postgresCells.js"
+import { columnLiteral, hasOneSpelling, jsonOfColumn, postgresKeeps, postgresSurelyKeeps } from "./postgresCells.js"
 import { postgresSettings } from "./postgresSettings.js"
 import { changePostgresType } from "./postgresTypeChange.js"
 
@@ -51,6 +51,8 @@ const FACTS = `SELECT json_build_object(
     'hasHeirs', (SELECT relhassubclass AND relkind = 'r' FROM pg_catalog.pg_class WHERE oid = t),
     'mayHideRows', row_security_active(t) AND (EXISTS (${POLICIES} AND NOT polpermissive)
       OR NOT EXISTS (${POLICIES} AND polcmd = '*' AND pg_get_expr(polqual, t) = 'true')),
+    'hasLooseCollation', EXISTS (SELECT FROM pg_catalog.pg_attribute JOIN pg_catalog.pg_collation c ON c.oid = attcollation
+      WHERE attrelid = t AND NOT collisdeterministic),
     'hasTriggers', EXISTS (${USER_TRIGGERS}) OR (SELECT relhasrules OR relrowsecurity FROM pg_catalog.pg_class WHERE oid = t),
     'hasInsertOrDeleteTriggers', EXISTS (${USER_TRIGGERS} AND tgtype & ${ON_INSERT_OR_DELETE} <> 0)
       OR (SELECT relhasrules FROM pg_catalog.pg_class WHERE oid = t),
@@ -77,6 +79,7 @@ const decodeFacts = Schema.decodeUnknownSync(Schema.parseJson(Schema.Struct({
   identity: Schema.String,
   hasHeirs: Schema.Boolean,
   mayHideRows: Schema.Boolean,
+  hasLooseCollation: Schema.Boolean,
   hasTriggers: Schema.Boolean,
   hasInsertOrDeleteTriggers: Schema.Boolean,
   uniqueIndexes: Schema.Array(Names),
@@ -111,16 +114,26 @@ const PARSED_KINDS: ReadonlyArray<ColumnKind> = [
 const elementType = ({ isArray, kind, type }: TableColumn) =>
   !isArray && PARSED_KINDS.includes(kind) ? `pg_catalog.${quoteName(type)}` : "text"
 
-/** In a select list the arrays are read side by side. After FROM, each would first be copied into a table of its own. */
+/**
+ * In a select list the arrays are read side by side. After FROM, each would first be copied into a table of its own.
+ * The subqueries hide their length from the planner, which for a few thousand keys would hash a whole table of a million
+ * rows, and take many times as long as with its index.
+ */
 const rowsTable: ColumnDialect["rowsTable"] = (columns, rows) => {
   const values = columns.map((column, index) =>
-    `unnest($${index + 1}::${elementType(column)}[])::${castOf(column)} AS c${index}`
+    `unnest((SELECT $${index + 1}::${elementType(column)}[]))::${castOf(column)} AS c${index}`
   )
   return [
-    `(SELECT ${values.join(", ")}, generate_series(0, ${rows.length - 1}) AS n) AS v`,
+    `(SELECT ${values.join(", ")}, unnest(ARRAY(SELECT generate_series(0, ${rows.length - 1}))) AS n) AS v`,
     columns.map((column, index) => columnLiteral(column, rows, index))
   ]
 }
+
+/** Most types are compared as text, because some have no equality and others call 1.0 and 1.00 equal. */
+const differs: ColumnDialect["differs"] = (column, stored, given) =>
+  hasOneSpelling(column) && column.kind !== "text"
+    ? `${stored} IS DISTINCT FROM ${given}`
+    : `${stored}::text COLLATE "C" IS DISTINCT FROM ${given}::text COLLATE "C"`
 
 /** PostgreSQL's dialect. */
 export const postgresColumnDialect = Effect.fnUntraced(function*(database: SinkDatabase) {
@@ -162,8 +175,7 @@ export const postgresColumnDialect = Effect.fnUntraced(function*(database: SinkD
     // Unlike a cast, concat gives the type's own output.
     select: (value) => `CASE WHEN num_nulls(${value}) = 0 THEN concat(${value}) END`,
     jsonOf: jsonOfColumn,
-    // As text, because some types have no equality and others call 1.0 and 1.00 equal.
-    differs: (_, stored, given) => `${stored}::text COLLATE "C" IS DISTINCT FROM ${given}::text COLLATE "C"`,
+    differs,
     keeps: postgresKeeps,
     surelyKeeps: postgresSurelyKeeps,
     overriding: "OVERRIDING SYSTEM VALUE"
