@@ -130,7 +130,7 @@ export const makeColumnRecords = Effect.fnUntraced(
     const seemsDamaged = Effect.fnUntraced(function*(copy: Copy) {
       const stored = yield* copy.stored
       if (!stored) return false
-      const version = yield* dialect.catalogVersion(name)
+      const [version = ""] = yield* dialect.catalogVersions([name])
       if (inspected?.version !== version) inspected = { version, facts: yield* dialect.inspect(name) }
       if (whyStale(dialect, inspected.facts, stored.ledger) !== undefined) return true
       return stored.rowCount > 0 && !(yield* table.has())

@@ -8,15 +8,16 @@ import { quoted } from "../../internal/safeText.js"
 import type { TableDescription } from "../../model/TableDescription.js"
 import { ReloadNeeded } from "../run/sinkInternals.js"
 import type { Bookkeeping } from "../sql/bookkeeping.js"
+import type { Records } from "../sql/replicaTables.js"
 import { complaintsAbout, HIDES_ROWS } from "./changedValues.js"
 import { CopySession, type CopySettings } from "./CopySession.js"
 import { aboutCopy, type CopyError, type RowSchema } from "./copyTypes.js"
 import type { ColumnDialect, TableFacts, TypeChange } from "./dialects/ColumnDialect.js"
 import { createTable } from "./directLoad.js"
 import { checkKey, fitUndescribed, planTable, shapeOf, type TablePlan, whyStale } from "./fitLedger.js"
-import { openKept } from "./keptRecords.js"
+import { openKept, readMarkers } from "./keptRecords.js"
 import { EMPTY_LEDGER, type Ledger, upgradedLedger } from "./ledger.js"
-import { ledgerStore, type StoredLedger } from "./ledgerStore.js"
+import { type LedgerRow, ledgerStore, readLedgerRows, type StoredLedger } from "./ledgerStore.js"
 
 /** Which table to keep, and how. */
 export interface TableCopyOptions<E> {
@@ -33,6 +34,28 @@ export interface Fit extends Omit<TablePlan, "columns"> {
   readonly facts: TableFacts | undefined
   readonly ledger: Ledger
 }
+
+/** What a session has to read before it can start. */
+export interface Glance {
+  readonly catalogVersion: string
+  readonly ledgerRow: LedgerRow | undefined
+  readonly markers: Records
+}
+
+/** Reads that for some tables of one replica, in three statements however many they are. */
+export const glanceAt = Effect.fnUntraced(
+  function*(dialect: ColumnDialect, names: Bookkeeping, copies: ReadonlyArray<TableCopyOptions<unknown>>) {
+    const entries = copies.map(({ entry }) => entry)
+    const versions = yield* dialect.catalogVersions(copies.map(({ table }) => table))
+    const ledgerRows = yield* readLedgerRows(dialect, names, entries)
+    const markers = yield* readMarkers(dialect, names.kept, entries)
+    return entries.map((entry, index): Glance => ({
+      catalogVersion: versions[index]!,
+      ledgerRow: ledgerRows.get(entry),
+      markers
+    }))
+  }
+)
 
 /** The copy of one table. Its operations run in the sink's transaction, unless they say otherwise. */
 export class TableCopy<E> {
@@ -64,10 +87,14 @@ export class TableCopy<E> {
   }
 
   /** A session on the table as it is. */
-  session(facts: TableFacts, { ledger, rowCount }: StoredLedger): Effect.Effect<CopySession<E>, CopyError> {
+  session(
+    facts: TableFacts,
+    { ledger, rowCount }: StoredLedger,
+    markers?: Records
+  ): Effect.Effect<CopySession<E>, CopyError> {
     const checkPolicies = facts.mayHideRows ? this.settings.complaints.wrongRow(HIDES_ROWS) : Effect.void
     return Effect.map(
-      Effect.zipRight(checkPolicies, openKept(this.dialect, this.names.kept, this.options.entry)),
+      Effect.zipRight(checkPolicies, openKept(this.dialect, this.names.kept, this.options.entry, markers)),
       (kept) => new CopySession(this.settings, facts, kept, ledger, rowCount)
     )
   }
@@ -157,8 +184,8 @@ export class TableCopy<E> {
   finishLoad({ ledger, table }: CopySession<E>): Effect.Effect<void, CopyError> {
     return Effect.gen(this, function*() {
       const facts = (yield* this.dialect.inspect(table.name))!
-      const version = yield* this.dialect.catalogVersion(table.name)
-      yield* this.ledgers.write({ ledger: seenAt(version, facts, ledger), rowCount: yield* table.count })
+      const [version] = yield* this.dialect.catalogVersions([table.name])
+      yield* this.ledgers.write({ ledger: seenAt(version!, facts, ledger), rowCount: yield* table.count })
     })
   }
 
@@ -194,20 +221,34 @@ export class TableCopy<E> {
   withSession<A, E2, R>(
     use: (session: CopySession<E>) => Effect.Effect<A, E2, R>
   ): Effect.Effect<A, CopyError | E2, R> {
+    const { dialect, names, options } = this
+    return Effect.flatMap(
+      glanceAt(dialect, names, [options]),
+      ([glance]) =>
+        this.withSessionAfter(
+          glance!,
+          (session) => Effect.flatMap(dialect.prepareTransaction(session.table.columns), () => use(session))
+        )
+    )
+  }
+
+  /** `withSession` for a caller that has had a glance at the table, and that prepares the transaction itself. */
+  withSessionAfter<A, E2, R>(
+    { catalogVersion: version, ledgerRow, markers }: Glance,
+    use: (session: CopySession<E>) => Effect.Effect<A, E2, R>
+  ): Effect.Effect<A, CopyError | E2, R> {
     return Effect.gen(this, function*() {
       const { dialect, options: { table } } = this
-      const version = yield* dialect.catalogVersion(table)
       if (this.inspected?.version !== version) this.inspected = { version, facts: yield* dialect.inspect(table) }
       const { facts } = this.inspected
       if (!facts) return yield* new ReloadNeeded("its table is gone")
-      const stored = yield* this.stored
+      const stored = yield* this.ledgers.decode(ledgerRow)
       const known = stored?.ledger.seen ? stored : yield* this.adopt(facts, stored?.ledger ?? upgradedLedger([], []))
       const stale = whyStale(dialect, facts, known.ledger)
       if (stale !== undefined) return yield* new ReloadNeeded(stale)
-      const session = yield* this.session(facts, known)
+      const session = yield* this.session(facts, known, markers)
       const damage = yield* this.whyDamaged(session, version)
       if (damage !== undefined) return yield* new ReloadNeeded(damage)
-      yield* dialect.prepareTransaction(session.table.columns)
       const result = yield* use(session)
       const now = { ledger: seenAt(version, facts, session.ledger), rowCount: session.rowCount }
       if (now.rowCount !== stored?.rowCount || !isSameLedger(now.ledger, stored.ledger)) yield* this.ledgers.write(now)

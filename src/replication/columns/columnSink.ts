@@ -79,10 +79,13 @@ const isUnwatched = <E>({ facts, ledger }: CopySession<E>) =>
  */
 const writeBatchByBatch = <E>(session: CopySession<E>, { all }: Batches) => {
   const hasOwnColumns = session.facts.columns.length > session.table.columns.length
-  return Stream.runForEach(all, (changes): Effect.Effect<void, Failure<E> | Refused> =>
-    hasOwnColumns && changes.some(({ header }) => header.operation === "DELETE")
-      ? aboutCopy(session.table.name, "has columns that a deletion would empty")
-      : writeBatch(session, changes))
+  return Stream.runForEach(
+    all,
+    (changes): Effect.Effect<void, Failure<E> | Refused> =>
+      hasOwnColumns && changes.some(({ header }) => header.operation === "DELETE")
+        ? aboutCopy(session.table.name, "has columns that a deletion would empty")
+        : writeBatch(session, changes)
+  )
 }
 
 const writeInOrder = <E>(session: CopySession<E>, { all }: Batches) =>
@@ -170,7 +173,10 @@ export const makeColumnReplica = Effect.fnUntraced(
         isUnwatched(session) ? Effect.as(writeBatchByBatch(session, batches), true) : Effect.succeed(false)
       ).pipe(
         dialect.transaction,
-        Effect.catchIf((error) => error instanceof Refused || error instanceof InvalidInput, () => Effect.succeed(false))
+        Effect.catchIf(
+          (error) => error instanceof Refused || error instanceof InvalidInput,
+          () => Effect.succeed(false)
+        )
       )
 
     const sinkTable: SinkTable<Failure<E>, never> = {

@@ -52,32 +52,42 @@ const keptEntries = (database: SinkDatabase, name: string, marker: string, isMar
   }
 }
 
-/** What is kept beside the copy of one table, for the length of one transaction. */
-export const openKept = Effect.fnUntraced(function*(database: SinkDatabase, name: string, table: string) {
-  const markers = yield* recordTable(database, name).load([markerOf("record", table), markerOf("owner", table)])
-  const entriesOf = (marker: string) => keptEntries(database, name, marker, markers.has(marker))
-  const records = entriesOf(markerOf("record", table))
-  const owners = entriesOf(markerOf("owner", table))
-  return {
-    records,
-    /** Gives the function from these rows' keys, as the table spells them, to the keys of their records. */
-    ownersOf: (storedKeys: ReadonlyArray<string>) =>
-      Effect.map(owners.load(storedKeys), (found) => (storedKey: string) => {
-        const owner = found.get(storedKey)
-        return owner ? decodeRange(owner.bytes()) : storedKey
-      }),
-    hasOwners: owners.mayHaveAny,
-    /** Notes whose each row is. Undefined stands for a row that is gone. */
-    setOwners: (entries: ReadonlyArray<readonly [storedKey: string, key: string | undefined]>) =>
-      owners.write(
-        new Map(entries.map(([storedKey, key]) => [
-          storedKey,
-          key === undefined || key === storedKey ? undefined : new TextBody(key, "text/plain")
-        ]))
-      ),
-    clear: Effect.zipRight(records.clear, owners.clear)
+/** Looks which kinds of entry the copies of these tables may have. */
+export const readMarkers = (
+  database: SinkDatabase,
+  name: string,
+  tables: ReadonlyArray<string>
+): Effect.Effect<Records, SqlError> =>
+  recordTable(database, name).load(tables.flatMap((table) => [markerOf("record", table), markerOf("owner", table)]))
+
+/** What is kept beside the copy of one table, for the length of one transaction, in which `known` has to have been read. */
+export const openKept = Effect.fnUntraced(
+  function*(database: SinkDatabase, name: string, table: string, known?: Records) {
+    const markers = known ?? (yield* readMarkers(database, name, [table]))
+    const entriesOf = (marker: string) => keptEntries(database, name, marker, markers.has(marker))
+    const records = entriesOf(markerOf("record", table))
+    const owners = entriesOf(markerOf("owner", table))
+    return {
+      records,
+      /** Gives the function from these rows' keys, as the table spells them, to the keys of their records. */
+      ownersOf: (storedKeys: ReadonlyArray<string>) =>
+        Effect.map(owners.load(storedKeys), (found) => (storedKey: string) => {
+          const owner = found.get(storedKey)
+          return owner ? decodeRange(owner.bytes()) : storedKey
+        }),
+      hasOwners: owners.mayHaveAny,
+      /** Notes whose each row is. Undefined stands for a row that is gone. */
+      setOwners: (entries: ReadonlyArray<readonly [storedKey: string, key: string | undefined]>) =>
+        owners.write(
+          new Map(entries.map(([storedKey, key]) => [
+            storedKey,
+            key === undefined || key === storedKey ? undefined : new TextBody(key, "text/plain")
+          ]))
+        ),
+      clear: Effect.zipRight(records.clear, owners.clear)
+    }
   }
-})
+)
 
 /** What is kept beside the copy of one table. */
 export type Kept = Effect.Effect.Success<ReturnType<typeof openKept>>

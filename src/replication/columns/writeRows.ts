@@ -84,7 +84,9 @@ const mayKeepOldValue = ({ columns, key }: ColumnTable) =>
 const needsNoLookUp = <E>(session: CopySession<E>, rows: ReadonlyArray<KeyedRow>): boolean => {
   const { facts, kept, table } = session
   if (table.dialect.name !== "postgres" || facts.refersToItself || facts.hasLooseCollation) return false
-  if (!table.hasUniqueKey || !table.key.every(hasOneSpelling) || kept.hasOwners() || mayKeepOldValue(table)) return false
+  if (!table.hasUniqueKey || !table.key.every(hasOneSpelling) || kept.hasOwners() || mayKeepOldValue(table)) {
+    return false
+  }
   const doubtsKey = session.doubtsKey()
   return !rows.some((row) => session.doubts(row.cells) || doubtsKey(row))
 }
@@ -94,7 +96,9 @@ export const writeRows = Effect.fnUntraced(
   function*<E>(session: CopySession<E>, target: Target, rows: ReadonlyArray<KeyedRow>) {
     if (rows.length === 0) return
     const { kept, table } = session
-    if (needsNoLookUp(session, rows)) return session.noteWritten(rows, yield* table.merge(rows.map(({ cells }) => cells)))
+    if (needsNoLookUp(session, rows)) {
+      return session.noteWritten(rows, yield* table.merge(rows.map(({ cells }) => cells)))
+    }
     const { byKey, isUntyped } = yield* ownRows(session, target, rows)
     const present = rows.filter(({ key }) => byKey.has(key))
     const added = rows.filter(({ key }) => !byKey.has(key))

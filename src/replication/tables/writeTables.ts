@@ -13,7 +13,7 @@ import type { CopySession } from "../columns/CopySession.js"
 import type { CopyError, Target } from "../columns/copyTypes.js"
 import type { TypeChange } from "../columns/dialects/ColumnDialect.js"
 import { reconcile, type Reconciliation } from "../columns/reconcile.js"
-import type { TableCopy } from "../columns/TableCopy.js"
+import { glanceAt, type TableCopy } from "../columns/TableCopy.js"
 import { ReloadNeeded } from "../run/sinkInternals.js"
 import type { CopiedTables } from "./CopiedTables.js"
 import { checkDeferred, withKeysDeferred } from "./deferredKeys.js"
@@ -128,20 +128,28 @@ export const neighboursIn = (tables: CopiedTables): Neighbours<never> =>
     })))
 
 /** Opens a session on each table, one inside the other, and reconciles them all in the innermost. */
-const reconcileAll = (all: ReadonlyArray<Prepared>, neighbours: Neighbours<never>): Effect.Effect<void, CopyError> => {
-  const opened: Array<Reconciliation<never>> = []
-  const openNext: Effect.Effect<void, CopyError> = Effect.suspend(() => {
-    const next = all[opened.length]
-    if (!next) return reconcile(opened, neighbours)
-    const { copy, loading, target } = next
-    const goOn = (session: CopySession<never>) => {
-      opened.push({ session, target })
-      return openNext
-    }
-    return loading ? Effect.zipRight(goOn(loading), copy.finishLoad(loading)) : copy.withSession(goOn)
-  })
-  return openNext
-}
+const reconcileAll = Effect.fnUntraced(
+  function*({ dialect, names }: CopiedTables, all: ReadonlyArray<Prepared>, neighbours: Neighbours<never>) {
+    const glances = yield* glanceAt(dialect, names, all.map(({ copy }) => copy.options))
+    const opened: Array<Reconciliation<never>> = []
+    const openNext: Effect.Effect<void, CopyError> = Effect.suspend(() => {
+      const next = all[opened.length]
+      if (!next) {
+        const columns = opened.flatMap(({ session }) => session.table.columns)
+        return Effect.zipRight(dialect.prepareTransaction(columns), reconcile(opened, neighbours))
+      }
+      const { copy, loading, target } = next
+      const goOn = (session: CopySession<never>) => {
+        opened.push({ session, target })
+        return openNext
+      }
+      return loading
+        ? Effect.zipRight(goOn(loading), copy.finishLoad(loading))
+        : copy.withSessionAfter(glances[opened.length]!, goOn)
+    })
+    yield* openNext
+  }
+)
 
 /** How to write. `defersKeys` also gets circles of foreign keys through, but keeps readers waiting. */
 export interface WriteOptions {
@@ -167,7 +175,7 @@ export const writeTables = Effect.fnUntraced(
     }
 
     const neighbours = neighboursIn(tables)
-    const write = reconcileAll(all, neighbours)
+    const write = reconcileAll(tables, all, neighbours)
     if (defersKeys) {
       const copied = (yield* neighbours).map(({ table }) => table)
       yield* withKeysDeferred(dialect, all.map(({ entry }) => entry.place), write, copied)

@@ -64,8 +64,8 @@ type Call<A = void> = Effect.Effect<A, SqlError>
 export interface ColumnDialect extends SinkDatabase {
   readonly name: TableDescription["database"]
 
-  /** Text that changes whenever `inspect` would, and is much cheaper to get. */
-  readonly catalogVersion: (table: string) => Call<string>
+  /** For each table, text that changes whenever `inspect` would, and is much cheaper to get. */
+  readonly catalogVersions: (tables: ReadonlyArray<string>) => Call<ReadonlyArray<string>>
   /** Undefined if there is no such table. */
   readonly inspect: (table: string) => Call<TableFacts | undefined>
   /** The prefixes of the tables of each store in this database that may hold captures. */

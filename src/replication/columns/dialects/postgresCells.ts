@@ -23,6 +23,10 @@ const unambiguous = ({ isArray, kind }: TableColumn, json: string): string => {
   return kind === "timestamp" && (isArray || HAS_OFFSET.test(json)) ? timesInUtc(json, "") : json
 }
 
+/** These are rounded as their column will round them, so that a row is found again. A cast to a length would cut text. */
+export const castOf = ({ cast, fullType, type }: TableColumn): string =>
+  /^(numeric|time(stamp)?(tz)?)$/.test(type) ? fullType : cast
+
 /** One column of some rows, as the literal of an array of text. */
 export const columnLiteral = (column: TableColumn, rows: ReadonlyArray<Cells>, index: number): string => {
   const isScalar = !column.isArray && column.kind !== "json" && column.kind !== "bytes"

@@ -5,7 +5,14 @@ import type { SinkDatabase } from "../../../database/Database.js"
 import { cutName, quoteName, quoteTable } from "../../../database/names.js"
 import type { ColumnKind } from "../../../model/TableDescription.js"
 import type { ColumnDialect } from "./ColumnDialect.js"
-import { columnLiteral, hasOneSpelling, jsonOfColumn, postgresKeeps, postgresSurelyKeeps } from "./postgresCells.js"
+import {
+  castOf,
+  columnLiteral,
+  hasOneSpelling,
+  jsonOfColumn,
+  postgresKeeps,
+  postgresSurelyKeeps
+} from "./postgresCells.js"
 import { postgresSettings } from "./postgresSettings.js"
 import { changePostgresType } from "./postgresTypeChange.js"
 
@@ -23,13 +30,13 @@ const TYPE_OF_KIND: Partial<Record<ColumnKind, string>> = {
 const BUILT_IN_TYPES = `SELECT typname::text, format_type(oid, -1) FROM pg_catalog.pg_type
   WHERE typnamespace = 'pg_catalog'::regnamespace AND typtype IN ('b', 'r', 'm') AND typname NOT LIKE 'reg%'`
 
-const CATALOG_VERSION = `SELECT concat_ws(' ', t::oid,
+const CATALOG_VERSIONS = `SELECT concat_ws(' ', t::oid,
     (SELECT md5(string_agg(xmin::text, ',' ORDER BY attnum)) FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0),
     (SELECT concat(relfilenode, relhasrules, relhassubclass, relrowsecurity) FROM pg_catalog.pg_class WHERE oid = t),
     (SELECT string_agg(xmin::text, ',') FROM pg_catalog.pg_policy WHERE polrelid = t),
     (SELECT string_agg(indexrelid::text, ',') FROM pg_catalog.pg_index WHERE indrelid = t),
     (SELECT string_agg(oid::text, ',') FROM pg_catalog.pg_trigger WHERE tgrelid = t))
-  FROM to_regclass($1) AS t`
+  FROM unnest($1::text[]) WITH ORDINALITY AS given(name, place), to_regclass(name) AS t ORDER BY place`
 
 const namesAt = (
   numbers: string
@@ -97,9 +104,6 @@ const STORE_PREFIXES = `SELECT quote_ident(nspname) || '.datareplication_'
     AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
   GROUP BY nspname HAVING count(*) = 2`
 
-/** These are rounded as their column will round them, so that a row is found again. A cast to a length would cut text. */
-const castOf = ({ cast, fullType, type }: TableColumn) => /^(numeric|time(stamp)?(tz)?)$/.test(type) ? fullType : cast
-
 /** An array of one of these is parsed straight into values. Any other kind goes through an array of text. */
 const PARSED_KINDS: ReadonlyArray<ColumnKind> = [
   "integer",
@@ -143,7 +147,8 @@ export const postgresColumnDialect = Effect.fnUntraced(function*(database: SinkD
     ...database,
     ...postgresSettings(database),
     name: "postgres",
-    catalogVersion: (table) => Effect.map(query(CATALOG_VERSION, [quoteTable(table)]), (rows) => String(rows[0]![0])),
+    catalogVersions: (tables) =>
+      Effect.map(query<readonly [string]>(CATALOG_VERSIONS, [tables.map(quoteTable)]), (rows) => rows.flat()),
     inspect: Effect.fnUntraced(function*(table) {
       const [facts] = yield* query(FACTS, [quoteTable(table)])
       if (!facts) return undefined

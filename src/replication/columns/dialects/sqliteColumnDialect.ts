@@ -156,11 +156,12 @@ export const sqliteColumnDialect = (database: SinkDatabase): ColumnDialect => {
   return {
     ...database,
     name: "sqlite",
-    catalogVersion: (table) =>
+    catalogVersions: Effect.forEach((table) =>
       Effect.map(
         query(`PRAGMA ${quoteName(sqliteTableName(table).schema)}.schema_version`),
         (rows) => String(rows[0]![0])
-      ),
+      )
+    ),
     inspect: (table) => inspect(database, table),
     storePrefixes: Effect.map(
       query("SELECT 1 FROM sqlite_master WHERE name IN ('datareplication_capture', 'datareplication_stream')"),
