@@ -1,14 +1,14 @@
 // The pieces of SQL that a capture's triggers and its queries share, so that both give the same text for a row.
 
-import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
-import type { Database } from "../../database/Database.js"
 import { quoteName, quoteText } from "../../database/names.js"
 import { jsonOfPostgres } from "../../database/postgres/postgresValues.js"
 import { tableIn } from "../../storage/postgres/postgresDialect.js"
 import type { FittedTable, KeyTerm, TableName } from "../internal/Capture.js"
 import type { CaptureFailure } from "../internal/CaptureDialect.js"
 import { recordedColumnsOf, recordedKeyOf, type ValueReader } from "../internal/capturedRows.js"
+
+export { reading, setLocal } from "../../database/postgres/localSettings.js"
 
 /** Reads the text that these pieces give. No two values of a type have the same. */
 export const POSTGRES_VALUES: ValueReader = { jsonOf: jsonOfPostgres }
@@ -47,10 +47,6 @@ export const READ_SETTINGS = [
   "row_security = off",
   "jit = off"
 ]
-
-/** One text of statements that make settings until the transaction ends. */
-export const setLocal = (settings: ReadonlyArray<string>): string =>
-  settings.map((setting) => `SET LOCAL ${setting}`).join("; ")
 
 /** The names of our objects in a store's schema, as SQL, but for the triggers'. */
 export const postgresNames = (schema: string) => ({
@@ -133,15 +129,3 @@ export const atKey = (table: FittedTable, texts: string): string =>
 /** PostgreSQL's code for an error, if it is one of the database's. */
 export const codeOf = (error: CaptureFailure): unknown =>
   error._tag === "RepositoryError" && Predicate.hasProperty(error.cause, "code") ? error.cause.code : undefined
-
-/**
- * Runs queries that write nothing with some settings, which end with them. If they fail, the transaction can go on.
- * Their locks end too, so a migration does not wait for the rest of the transaction.
- */
-export const reading = <A, E>(database: Database, settings: ReadonlyArray<string>, queries: Effect.Effect<A, E>) =>
-  database.transaction(Effect.gen(function*() {
-    yield* database.query(`SAVEPOINT reading; ${setLocal(settings)}`)
-    const result = yield* Effect.either(queries)
-    yield* database.query("ROLLBACK TO reading; RELEASE reading")
-    return yield* result
-  }))

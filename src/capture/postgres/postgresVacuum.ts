@@ -4,6 +4,7 @@
 
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
+import { HORIZON } from "../../database/postgres/longTransactions.js"
 import { NO_FLOOR } from "../../database/postgres/queueFloors.js"
 import type { PendingStart } from "../internal/CaptureDialect.js"
 
@@ -16,15 +17,6 @@ const TICK_MILLIS = 50
 /** Vacuuming takes no more than a small share of one connection's time. */
 const PAUSE_PER_VACUUMING_MILLISECOND = 10
 const LONGEST_RETRY_MILLIS = 10_000
-
-/** The oldest transaction that keeps dead rows in this database, if there is one. VACUUM itself keeps none. */
-const HORIZON = `SELECT id::text FROM (
-    SELECT unnest(ARRAY[backend_xmin, backend_xid]) FROM pg_catalog.pg_stat_activity
-    WHERE coalesce(datname = current_database(), true) AND pid <> pg_backend_pid()
-      AND pid NOT IN (SELECT pid FROM pg_catalog.pg_stat_progress_vacuum)
-    UNION ALL SELECT transaction FROM pg_catalog.pg_prepared_xacts WHERE database = current_database()
-    UNION ALL SELECT xmin FROM pg_catalog.pg_replication_slots) AS held(id)
-  WHERE id IS NOT NULL ORDER BY age(id) DESC LIMIT 1`
 
 /** Gives no row if the table is gone, or this role may not vacuum it. */
 const IS_LARGE = `SELECT pg_relation_size(c.oid) + coalesce(pg_relation_size(reltoastrelid), 0) > ${KEPT_BYTES}

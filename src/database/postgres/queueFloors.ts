@@ -32,12 +32,14 @@ const MOST_REMEMBERED = 10_000
 /** The floor of a queue about which nothing is known. */
 export const NO_FLOOR = -(2n ** 63n) + 1n
 
-/** A queue, as SQL. Several may share a sequence, and then have the same `tables`. */
+/** A queue, as SQL. Several may share a sequence, and then have the same `version` and `tables`. */
 export interface Queue {
   /** Tells it from the others of its sequence. */
   readonly name: string
   /** An expression for the sequence's name. */
   readonly sequence: string
+  /** An expression that a writer changes, before it commits, if it puts back a row with an old number. */
+  readonly version?: string
   /** All tables whose rows are numbered by the sequence. */
   readonly tables: ReadonlyArray<string>
   /** A query for the lowest number in the queue from `floor` on. */
@@ -69,26 +71,27 @@ interface Numbering {
 }
 
 /** RESTART, and a change of CACHE, give a sequence another file. */
-const IDENTITY = "concat(extract(epoch FROM pg_postmaster_start_time()), ' ', pg_relation_filenode(sequence))"
+const IDENTITY =
+  "concat(extract(epoch FROM pg_postmaster_start_time()), ' ', pg_relation_filenode(sequence), ' ', version)"
 
 /** Steps 1 and 3. A standby's sequence runs ahead, and its locks are not the writers'. */
 const lookStatement = (queues: ReadonlyArray<string>) => `SELECT ${IDENTITY},
     CASE WHEN has_sequence_privilege(sequence, 'SELECT, USAGE') AND NOT pg_is_in_recovery()
       THEN pg_sequence_last_value(sequence)::text END,
     oldest::text, pg_current_xact_id_if_assigned() IS NOT NULL
-  FROM (VALUES ${queues.join(", ")}) AS queue(place, sequence, oldest) ORDER BY place`
+  FROM (VALUES ${queues.join(", ")}) AS queue(place, sequence, version, oldest) ORDER BY place`
 
-const valuesOf = ({ oldest, sequence }: Queue, place: number, from: bigint) =>
-  `(${place}, (${sequence})::regclass, (${oldest(from)}))`
+const valuesOf = ({ oldest, sequence, version = "0" }: Queue, place: number, from: bigint) =>
+  `(${place}, (${sequence})::regclass, ${version}, (${oldest(from)}))`
 
 type LookRow = readonly [identity: string, drawn: string | null, oldest: string | null, hasWritten: boolean]
 
 /** Step 2. It gives no row for a sequence whose numbers may come out of order. */
-const writersStatement = (sequence: string) => `SELECT ${IDENTITY}, ARRAY(
+const writersStatement = ({ sequence, version = "0" }: Queue) => `SELECT ${IDENTITY}, ARRAY(
     SELECT DISTINCT virtualtransaction FROM pg_catalog.pg_locks
     WHERE relation = ANY ($1::text[]::regclass[]) AND mode = 'RowExclusiveLock'
       AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = current_database()))
-  FROM (SELECT (${sequence})::regclass) AS queue(sequence) JOIN pg_catalog.pg_sequence ON seqrelid = sequence
+  FROM (SELECT (${sequence})::regclass, ${version}) AS queue(sequence, version) JOIN pg_catalog.pg_sequence ON seqrelid = sequence
   WHERE seqcache = 1 AND seqincrement = 1 AND NOT seqcycle`
 
 /** Those of the `present` virtual transactions that may be among the `earlier`. A prepared one may get a new number. */
@@ -121,10 +124,10 @@ export type FindStarts = (queues: ReadonlyArray<Queue>) => Effect.Effect<Readonl
 export const makeQueueFloors = ({ inUserTransaction, query }: Database): FindStarts => {
   const numberings = new Map<string, Numbering>()
 
-  const askForWriters = Effect.fnUntraced(function*({ sequence, tables }: Queue, numbering: Numbering) {
+  const askForWriters = Effect.fnUntraced(function*(queue: Queue, numbering: Numbering) {
     const { awaited, drawn } = numbering
     numbering.asked = { drawn, at: Date.now() }
-    const [row] = yield* query<readonly [string, Array<string>]>(writersStatement(sequence), [tables])
+    const [row] = yield* query<readonly [string, Array<string>]>(writersStatement(queue), [queue.tables])
     if (row?.[0] !== numbering.identity) return
     const writers = row[1]
     if (awaited && stillOpen(awaited.writers, writers).length > 0) return

@@ -5,6 +5,7 @@ import type { Database } from "../../database/Database.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
 import { type Dialect, ENTITY_COLUMNS, headersColumn, pageColumn, UNASSIGNED } from "../sql/Dialect.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
+import { postgresBacklog } from "./postgresBacklog.js"
 
 /** Keeps one statement's parameter far below the 1 GB that PostgreSQL takes. */
 const MOST_BYTES_PER_STATEMENT = 32 * 1024 * 1024
@@ -199,6 +200,8 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
       `ALTER TABLE ${table("run")} ALTER COLUMN content SET STORAGE EXTERNAL`,
       `CREATE INDEX datareplication_run_backlog ON ${table("run")} (stream, arrival NULLS FIRST, last_modified)
        WHERE page = ${UNASSIGNED}`,
+      `CREATE SEQUENCE IF NOT EXISTS ${table("returns")}`,
+      `GRANT USAGE ON SEQUENCE ${table("returns")} TO PUBLIC`,
       shareAccess(entity, table("run")),
       shareAccess(table("capture"), table("unsettled"))
     ],
@@ -206,6 +209,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
     nextArrival: `nextval('${table("arrival")}')`,
     joinedTimes: "string_agg(last_modified::text, ',')",
     backlogOrder: "arrival NULLS FIRST, last_modified, content_id",
+    ...postgresBacklog(database, table),
     saveStream: ({ closed, deleted, expiresAt, id, isCaptured, name }, statement, parameters) =>
       closed || deleted || isCaptured
         ? database.run(`WITH saved AS (${statement}) DELETE FROM ${open} WHERE id = ?`, [...parameters, id])

@@ -30,6 +30,9 @@ const PAGE_SHIFT = 2 ** 40
 /** What the column `page` of an entity's row holds. */
 export const pageColumn = (page: PageId | undefined): number => page === undefined ? UNASSIGNED : page + PAGE_SHIFT
 
+/** The one range of `Dialect.readBacklog` that leaves nothing out. */
+export const WHOLE_BACKLOG: ReadonlyArray<string> = ["true"]
+
 /** PostgreSQL hands 64-bit integers over as strings. */
 export type Integer = number | string
 
@@ -72,6 +75,13 @@ export interface Dialect {
   readonly joinedTimes: string
   /** What entities without a page are sorted by. */
   readonly backlogOrder: string
+  /** Runs a read of a stream's backlog, and gives it conditions of which each waiting row or run meets exactly one. */
+  readonly readBacklog: <A>(
+    stream: StreamId,
+    read: (ranges: ReadonlyArray<string>) => Effect.Effect<A, RepositoryError>
+  ) => Effect.Effect<A, RepositoryError>
+  /** Follows, in the same transaction, a write that may have put entities back into a backlog. */
+  readonly noteReturn: Write
   /** Runs the statement that saves a stream's record. */
   readonly saveStream: (stream: StreamRecord, statement: string, parameters: ReadonlyArray<unknown>) => Write
   /** Selects entities by two parameters: their stream, and their content IDs as a JSON array. */

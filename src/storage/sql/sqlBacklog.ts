@@ -7,7 +7,7 @@ import type { RepositoryError } from "../../model/errors.js"
 import { StreamId } from "../../model/ids.js"
 import { assignmentsIn } from "../runs/runContent.js"
 import type { PageAssignment } from "../storedRecords.js"
-import { type Dialect, type Integer, UNASSIGNED } from "./Dialect.js"
+import { type Dialect, type Integer, UNASSIGNED, WHOLE_BACKLOG } from "./Dialect.js"
 import { ASSIGNMENT_COLUMNS, assignmentIn, type AssignmentRow, type EntityRows } from "./entityRows.js"
 import type { RunTable } from "./runTable.js"
 import { locate } from "./sqlRuns.js"
@@ -33,21 +33,56 @@ const firstOf = (rows: ReadonlyArray<WaitingRow>, limit: number) => {
 export const makeSqlBacklog = (database: Database, dialect: Dialect, rows: EntityRows, runs: RunTable) => {
   const waitingRows = `FROM ${dialect.table("entity")} WHERE page = ${UNASSIGNED}`
   const waitingRuns = `FROM ${dialect.table("run")} WHERE page = ${UNASSIGNED}`
-  const inOrder = `ORDER BY ${dialect.backlogOrder} LIMIT ?`
-  // One statement, so that it sees each publisher's transaction whole or not at all.
-  const oldest = `SELECT ${ASSIGNMENT_COLUMNS}, first_place FROM (
-      SELECT * FROM (SELECT ${ASSIGNMENT_COLUMNS}, CAST(NULL AS INTEGER) AS first_place, ${dialect.arrival} AS arrival
-        ${waitingRows} AND stream = ? ${inOrder}) AS single
-      UNION ALL
-      SELECT * FROM (SELECT block AS content_id, last_modified, original_last_modified, count, first_place, arrival
-        ${waitingRuns} AND stream = ? ${inOrder}) AS runs
-    ) AS waiting ${inOrder}`
-  const newest = `SELECT max(ends_at) FROM (
-      SELECT (SELECT last_modified ${waitingRows} AND stream = ? ORDER BY last_modified DESC LIMIT 1) AS ends_at
-      UNION ALL SELECT (SELECT ends_at ${waitingRuns} AND stream = ? ORDER BY last_modified DESC LIMIT 1)
-    ) AS newest`
-  const size = `SELECT (SELECT count(*) FROM (SELECT 1 ${waitingRows} AND stream = ? LIMIT ${MOST_COUNTED}) AS single),
-    (SELECT sum(count) FROM (SELECT count ${waitingRuns} AND stream = ? LIMIT ${MOST_COUNTED}) AS runs)`
+  const inOrder = `ORDER BY ${dialect.backlogOrder}`
+  const rowsIn = (range: string) => `SELECT ${ASSIGNMENT_COLUMNS}, CAST(NULL AS INTEGER) AS first_place,
+    ${dialect.arrival} AS arrival ${waitingRows} AND stream = ? AND ${range} ${inOrder}`
+  const runsIn = (
+    range: string
+  ) => `SELECT block AS content_id, last_modified, original_last_modified, count, first_place,
+    arrival ${waitingRuns} AND stream = ? AND ${range} ${inOrder}`
+
+  /** The order leads the planner to the index in which a range is one. */
+  const within = (range: string) =>
+    WHOLE_BACKLOG.includes(range) ? "AND stream = ?" : `AND stream = ? AND ${range} ORDER BY arrival NULLS FIRST`
+  const unionOver = (ranges: ReadonlyArray<string>, queries: (range: string) => ReadonlyArray<string>) =>
+    `(${ranges.flatMap(queries).join(" UNION ALL ")}) AS waiting`
+
+  /** One statement, so that it sees each publisher's transaction whole or not at all. */
+  const readOldest = (stream: StreamId, limit: number) =>
+    dialect.readBacklog(stream, (ranges) => {
+      const waiting = unionOver(ranges, (range) => [
+        `SELECT * FROM (${rowsIn(range)} LIMIT ?) AS single`,
+        `SELECT * FROM (${runsIn(range)} LIMIT ?) AS runs`
+      ])
+      return database.rows<WaitingRow>(`SELECT ${ASSIGNMENT_COLUMNS}, first_place FROM ${waiting} ${inOrder} LIMIT ?`, [
+        ...ranges.flatMap(() => [stream, limit, stream, limit]),
+        limit
+      ])
+    })
+
+  /** The index on times knows no ranges, so it is asked only if something waits. That is then near its end. */
+  const readNewest = (stream: StreamId) =>
+    dialect.readBacklog(stream, (ranges) => {
+      const waiting = unionOver(ranges, (range) => [
+        `SELECT (SELECT last_modified ${waitingRows} AND stream = ? ORDER BY last_modified DESC LIMIT 1) AS ends_at
+         FROM (SELECT 1 ${waitingRows} ${within(range)} LIMIT 1) AS single`,
+        `SELECT (SELECT ends_at ${waitingRuns} AND stream = ? ORDER BY last_modified DESC LIMIT 1)
+         FROM (SELECT 1 ${waitingRuns} ${within(range)} LIMIT 1) AS runs`
+      ])
+      return database.rows(
+        `SELECT max(ends_at) FROM ${waiting}`,
+        ranges.flatMap(() => [stream, stream, stream, stream])
+      )
+    })
+
+  const readSize = (stream: StreamId) =>
+    dialect.readBacklog(stream, (ranges) => {
+      const waiting = unionOver(ranges, (range) => [
+        `SELECT count(*) AS entities FROM (SELECT 1 ${waitingRows} ${within(range)} LIMIT ${MOST_COUNTED}) AS single`,
+        `SELECT sum(count) FROM (SELECT count ${waitingRuns} ${within(range)} LIMIT ${MOST_COUNTED}) AS runs`
+      ])
+      return database.rows(`SELECT sum(entities) FROM ${waiting}`, ranges.flatMap(() => [stream, stream]))
+    })
 
   /**
    * No index refuses a row whose content ID a run holds, and a publisher on PostgreSQL does not look first. So a repeated
@@ -82,21 +117,17 @@ export const makeSqlBacklog = (database: Database, dialect: Dialect, rows: Entit
     oldest: Effect.fnUntraced(
       function*(stream: StreamId, limit: number): Effect.fn.Return<ReadonlyArray<PageAssignment>, RepositoryError> {
         while (true) {
-          const found = yield* database.rows<WaitingRow>(oldest, [stream, limit, stream, limit, limit])
-          const waiting = firstOf(found, limit)
+          const waiting = firstOf(yield* readOldest(stream, limit), limit)
           const hadRepeats = yield* removeRepeats(stream, waiting)
           if (!hadRepeats) return (yield* expand(stream, waiting)).slice(0, limit)
         }
       }
     ),
     newestTime: (stream: StreamId) =>
-      database.rows(newest, [stream, stream]).pipe(
-        Effect.map(([row]) => Option.map(Option.fromNullable(row![0]), Number))
-      ),
+      Effect.map(readNewest(stream), ([row]) => Option.map(Option.fromNullable(row![0]), Number)),
     streams: database.rows(`SELECT stream ${waitingRows} UNION SELECT stream ${waitingRuns}`).pipe(
       Effect.map((found) => found.map(([stream]) => StreamId(Number(stream))))
     ),
-    size: (stream: StreamId) =>
-      Effect.map(database.rows(size, [stream, stream]), ([row]) => Number(row![0]) + Number(row![1]))
+    size: (stream: StreamId) => Effect.map(readSize(stream), ([row]) => Number(row![0]))
   }
 }

@@ -10,7 +10,7 @@ import { type AppendWithoutLock, type ShortCuts, withShortCuts } from "../intern
 import type { Repositories } from "../internal/storeServices.js"
 import { timeAt } from "../runs/Run.js"
 import { assignmentsIn, unpackRun } from "../runs/runContent.js"
-import type { StoredEntity } from "../storedRecords.js"
+import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 import type { Dialect } from "./Dialect.js"
 import { makeEntityRows } from "./entityRows.js"
 import { makeRunTable } from "./runTable.js"
@@ -66,6 +66,12 @@ export const makeSqlEntities = (
     )
   }
 
+  const savePlaces = Effect.fnUntraced(function*(stream: StreamId, assignments: ReadonlyArray<PageAssignment>) {
+    const { inRuns, others } = yield* locate(runs, stream, assignments, ({ contentId }) => contentId)
+    if (inRuns.size > 0) yield* database.transaction(changeRuns(runs, inRuns, (assignment) => assignment))
+    if (others.length > 0) yield* dialect.updateAssignments(stream, others)
+  })
+
   const shortCuts: ShortCuts = {
     appendWithoutLock,
     prepareRuns: (entities) => preparePublished(runs, entities),
@@ -93,11 +99,10 @@ export const makeSqlEntities = (
       const inRuns = yield* Effect.forEach(packed, ({ content, run }) => assignmentsIn(run, content))
       return merged(single, inRuns, ({ lastModified }) => lastModified)
     }),
-    savePageAssignments: Effect.fnUntraced(function*(stream, assignments) {
-      const { inRuns, others } = yield* locate(runs, stream, assignments, ({ contentId }) => contentId)
-      if (inRuns.size > 0) yield* database.transaction(changeRuns(runs, inRuns, (assignment) => assignment))
-      if (others.length > 0) yield* dialect.updateAssignments(stream, others)
-    })
+    savePageAssignments: (stream, assignments) =>
+      assignments.some(({ pageId }) => pageId === undefined)
+        ? database.transaction(Effect.zipRight(savePlaces(stream, assignments), dialect.noteReturn))
+        : savePlaces(stream, assignments)
   }
 
   const index: Repositories["index"] = {

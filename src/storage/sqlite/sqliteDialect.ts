@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { bulkStatement } from "../sql/bulkStatement.js"
-import { type Dialect, ENTITY_COLUMNS, headersColumn, pageColumn } from "../sql/Dialect.js"
+import { type Dialect, ENTITY_COLUMNS, headersColumn, pageColumn, WHOLE_BACKLOG } from "../sql/Dialect.js"
 import type { PageAssignment } from "../storedRecords.js"
 
 const ENTITY = "datareplication_entity"
@@ -72,6 +72,8 @@ export const sqliteDialect = (database: Database): Dialect => ({
   nextArrival: "NULL",
   joinedTimes: "group_concat(last_modified)",
   backlogOrder: "last_modified, content_id",
+  readBacklog: (_, read) => read(WHOLE_BACKLOG),
+  noteReturn: Effect.void,
   outboxTables: [],
   updateAssignments: (stream, assignments) =>
     update(assignments, ({ contentId, lastModified, originalLastModified, pageId }: PageAssignment, parameters) => {
