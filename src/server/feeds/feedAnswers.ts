@@ -6,7 +6,7 @@ import { readPage } from "../../log/read/logReads.js"
 import { Offset } from "../../model/Offset.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
-import { writeEntity } from "../../wire/entities/entityWriter.js"
+import { recordWriter } from "../../wire/entities/recordWriter.js"
 import { formatHttpDate } from "../../wire/headers/httpDates.js"
 import { formatLink } from "../../wire/headers/linkHeader.js"
 import { multipartType } from "../../wire/headers/mediaType.js"
@@ -40,7 +40,8 @@ const renderPage = (store: Repositories, stream: StreamRecord, page: PageRecord,
   Effect.map(readPage(store, stream, page, from), (entities) => {
     const size = entities.reduce((sum, { body }) => sum + body.contentLength + HEADER_BYTES, 0)
     const writer = new MultipartWriter(markOf(page), size)
-    for (const { body, header } of entities) writeEntity(writer, header, millisOfMicros(header.lastModified), body)
+    const write = recordWriter(writer.boundary)
+    for (const { body, header } of entities) write(writer, header, millisOfMicros(header.lastModified), body)
     return writer.close()
   })
 

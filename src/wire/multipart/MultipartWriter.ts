@@ -41,11 +41,15 @@ export class MultipartWriter {
     this.written += piece.length
   }
 
-  /** Adds a few ASCII characters, for which this is quicker than a call into the engine. */
-  ascii(text: string): void {
+  /** Adds a few characters. For ASCII, this is quicker than a call into the engine. */
+  shortText(text: string): void {
     this.reserve(text.length)
     const { buffer, written } = this
-    for (let at = 0; at < text.length; at++) buffer[written + at] = text.charCodeAt(at)
+    for (let at = 0; at < text.length; at++) {
+      const code = text.charCodeAt(at)
+      if (code > 0x7f) return this.text(text)
+      buffer[written + at] = code
+    }
     this.written += text.length
   }
 
