@@ -21,13 +21,15 @@ import { saveStream, streamNotFound } from "../streams/streamRecords.js"
 const LEASE_MILLIS = 60 * 60 * 1000
 /** Keeps an infinite grace period a whole number that every store can hold. */
 const LONGEST_GRACE_MILLIS = 1e15
+/** A larger page is not compressed until the one before is stored, to bound the memory. */
+const LARGEST_QUEUED_BYTES = 4 * 1024 * 1024
 
 /** A snapshot that is being written and that nobody can see. */
 export interface Draft {
   readonly record: () => SnapshotRecord
   /** Stores the next parts, in one commit where the store has them, and returns the number of the first. */
   readonly addParts: (parts: ReadonlyArray<Uint8Array>) => Effect.Effect<number, RepositoryError>
-  /** Starts to store the next part, once the one before is stored, so that the caller can make another meanwhile. */
+  /** Starts to store the next part. One is made, one compressed and one written at a time, and they land in order. */
   readonly addPage: (page: Uint8Array) => Effect.Effect<void, RepositoryError>
   /** Waits for the last page. */
   readonly pagesStored: Effect.Effect<void, RepositoryError>
@@ -119,13 +121,21 @@ export const withDraft = <A, E, R>(
       })
 
     let storing: Fiber.Fiber<unknown, RepositoryError> = Fiber.void
+    let storingEarlier = storing
     const pagesStored = Effect.suspend(() => Effect.asVoid(Fiber.join(storing)))
     const shortCuts = partShortCutsOf(store)
     const addPage = Effect.fnUntraced(function*(page: Uint8Array) {
       if (!shortCuts) return yield* Effect.asVoid(addParts([page]))
-      yield* pagesStored
+      yield* Fiber.join(page.length > LARGEST_QUEUED_BYTES ? storing : storingEarlier)
+      const earlier = storing
+      const save = shortCuts.preparePart(id, reserve([page]), page).pipe(
+        Effect.ensuring(Fiber.await(earlier)),
+        Effect.zipLeft(Fiber.join(earlier)),
+        Effect.flatMap(commit)
+      )
+      storingEarlier = earlier
       // A daemon, because the calling fiber may end first. The draft waits for it before it goes.
-      storing = yield* Effect.forkDaemon(Effect.flatMap(shortCuts.preparePart(id, reserve([page]), page), commit))
+      storing = yield* Effect.forkDaemon(save)
       yield* yieldToEventLoop
     })
 
