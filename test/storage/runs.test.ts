@@ -189,7 +189,9 @@ describe.for(["SQLite", "PostgreSQL"])("runs in %s", (kind) => {
     inStore(Effect.fnUntraced(function*(tableOf) {
       yield* FeedProducer.publishAll(puts(500))
       yield* (yield* SqlClient).unsafe(`UPDATE ${tableOf("run")} SET content = substr(content, 1, 200)`)
-      expect(yield* Effect.flip(FeedProducer.assignPages)).toMatchObject({
+      yield* FeedProducer.assignPages
+      const { entities } = yield* repositories
+      expect(yield* Effect.flip(entities.get(yield* streamId, PageId(0)))).toMatchObject({
         _tag: "RepositoryError",
         detail: expect.stringContaining("a run of entities is damaged")
       })

@@ -7,7 +7,7 @@
 
 import type { PageId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
-import { blockOf, isBatchId, isIdAt, placeOf } from "../../wire/entities/contentIds.js"
+import { blockOf, idAt, isBatchId, isIdAt, placeOf } from "../../wire/entities/contentIds.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 
 /** Reading one entity unpacks its whole run. */
@@ -46,8 +46,7 @@ export interface Span {
 export const timeAt = ({ originalTimes, time }: Pick<Run, "time" | "originalTimes">, index: number): number =>
   index === 0 ? time : Math.max(originalTimes[index]!, time + index)
 
-/** Whether an entity can be in a run. */
-export const fitsRun = ({ body, header }: StoredEntity): boolean =>
+const fitsRun = ({ body, header }: StoredEntity): boolean =>
   body.contentLength <= MOST_ENTITY_BYTES && isBatchId(header.contentId)
 
 const sizeOf = ({ body, header: { extraHeaders, key = "" } }: StoredEntity) => {
@@ -101,6 +100,19 @@ export const runOf = (
 /** Where each of a run's entities is now. */
 export const placesOf = (run: Run): Array<Place> =>
   run.originalTimes.map((_, index) => ({ pageId: run.pageId, lastModified: timeAt(run, index) }))
+
+/** The assignments of a run's entities, whose bodies have these lengths. */
+export const assignmentsOf = (run: Run, lengths: ReadonlyArray<number>): Array<PageAssignment> =>
+  run.originalTimes.map((originalTime, index) => {
+    const lastModified = timeAt(run, index)
+    return {
+      contentId: idAt(run.block, run.first + index),
+      lastModified,
+      originalLastModified: originalTime === lastModified ? undefined : originalTime,
+      contentLength: lengths[index]!,
+      pageId: run.pageId
+    }
+  })
 
 /** The runs that one becomes when its entities go to these places, and those without a place are removed. */
 export const piecesOf = (run: Run, places: ReadonlyArray<Place | undefined>): Array<Run> => {

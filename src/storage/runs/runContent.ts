@@ -11,7 +11,7 @@ import { RepositoryError } from "../../model/errors.js"
 import { type Loaded, RangeBody, TextBody } from "../../model/internal/bodyMemory.js"
 import { idAt } from "../../wire/entities/contentIds.js"
 import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
-import type { PageAssignment, StoredEntity } from "../storedRecords.js"
+import type { StoredEntity } from "../storedRecords.js"
 import { type Run, timeAt } from "./Run.js"
 
 /** A writer waits for it. Higher levels take twice as long to save a tenth. */
@@ -115,17 +115,3 @@ export const unpackRun = (
     try: (bytes) => entitiesIn(run, bytes),
     catch: damaged
   })
-
-/** The assignments of a run's entities. */
-export const assignmentsIn = (run: Run, content: Uint8Array): Effect.Effect<Array<PageAssignment>, RepositoryError> =>
-  Effect.map(
-    unpackRun(run, content),
-    (entities) =>
-      entities.map(({ body, header: { contentId, lastModified } }, index) => ({
-        contentId,
-        lastModified,
-        originalLastModified: run.originalTimes[index] === lastModified ? undefined : run.originalTimes[index],
-        contentLength: body.contentLength,
-        pageId: run.pageId
-      }))
-  )

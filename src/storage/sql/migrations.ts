@@ -49,8 +49,8 @@ const version3: Migration = ({ index, requireFormat3, runTable, table, types: { 
   `CREATE TABLE ${table("run")} (
     stream ${integer} NOT NULL, block ${text} NOT NULL, first_place INTEGER NOT NULL, count INTEGER NOT NULL,
     page ${integer} NOT NULL, last_modified ${integer} NOT NULL, ends_at ${integer} NOT NULL,
-    original_last_modified ${integer} NOT NULL, arrival ${integer}, steps TEXT, content ${bytes} NOT NULL,
-    PRIMARY KEY (block, stream, first_place))`,
+    original_last_modified ${integer} NOT NULL, arrival ${integer}, steps TEXT, lengths TEXT NOT NULL,
+    content ${bytes} NOT NULL, PRIMARY KEY (block, stream, first_place))`,
   `CREATE INDEX ${index("run_order")} ON ${table("run")} (page, stream, last_modified)`,
   ...runTable,
   ...requireFormat3

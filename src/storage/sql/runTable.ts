@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { PageId, type StreamId } from "../../model/ids.js"
-import { type Run, timeAt } from "../runs/Run.js"
+import { assignmentsOf, type Run, timeAt } from "../runs/Run.js"
 import { bulkStatement } from "./bulkStatement.js"
 import { type Dialect, type Integer, UNASSIGNED } from "./Dialect.js"
 
@@ -12,6 +12,11 @@ import { type Dialect, type Integer, UNASSIGNED } from "./Dialect.js"
 export interface PackedRun {
   readonly run: Run
   readonly content: Uint8Array
+}
+
+/** A run as it is written. Its bodies' lengths are repeated beside its content, so that assigning unpacks nothing. */
+export interface NewRun extends PackedRun {
+  readonly lengths: ReadonlyArray<number>
 }
 
 const COLUMNS = "block, first_place, count, page, last_modified, original_last_modified, steps, arrival"
@@ -55,12 +60,13 @@ const runFrom = (stream: StreamId, row: readonly [...RunRow, ...ReadonlyArray<un
 
 const lastTimeOf = (run: Run) => timeAt(run, run.count - 1)
 
-const bindRun = ({ content, run }: PackedRun, parameters: Array<unknown>) => {
+const bindRun = ({ content, lengths, run }: NewRun, parameters: Array<unknown>) => {
   const { block, count, first, originalTimes, pageId = UNASSIGNED, stream, time } = run
-  parameters.push(stream, lastTimeOf(run), content, block, first, count, pageId, time, originalTimes[0], stepsOf(run))
+  parameters.push(stream, lastTimeOf(run), lengths.join(","), content)
+  parameters.push(block, first, count, pageId, time, originalTimes[0], stepsOf(run))
 }
 
-const bindRunAndArrival = (packed: PackedRun, parameters: Array<unknown>) => {
+const bindRunAndArrival = (packed: NewRun, parameters: Array<unknown>) => {
   bindRun(packed, parameters)
   parameters.push(packed.run.arrival)
 }
@@ -73,13 +79,13 @@ export const makeRunTable = (database: Database, dialect: Dialect) => {
   const table = dialect.table("run")
   const inPage = "page = ? AND stream = ?"
   const inBlocks = `stream = ? AND block ${dialect.inList}`
-  const insertInto = `INSERT INTO ${table} (stream, ends_at, content, ${COLUMNS}) VALUES`
-  const rowWith = (arrival: string) => `(?,?,?,?,?,?,?,?,?,?,${arrival})`
+  const insertInto = `INSERT INTO ${table} (stream, ends_at, lengths, content, ${COLUMNS}) VALUES`
+  const rowWith = (arrival: string) => `(?,?,?,?,?,?,?,?,?,?,?,${arrival})`
   const insertPlaced = bulkStatement(rowWith("NULL"), (values) => `${insertInto} ${values}`)
   const insertPublished = bulkStatement(rowWith(dialect.nextArrival), (values) => `${insertInto} ${values}`)
   const replaceExisting = `ON CONFLICT (block, stream, first_place) DO UPDATE SET count = excluded.count,
     page = excluded.page, last_modified = excluded.last_modified, ends_at = excluded.ends_at, steps = excluded.steps,
-    content = excluded.content`
+    lengths = excluded.lengths, content = excluded.content`
 
   const integer = `CAST(? AS ${dialect.types.integer})`
   const isRunOfRow = "block = v.column1 AND stream = v.column2 AND first_place = v.column3"
@@ -110,6 +116,15 @@ export const makeRunTable = (database: Database, dialect: Dialect) => {
     )
       .pipe(Effect.map((rows) => rows.map((row) => ({ run: runFrom(stream, row), content: row[8] }))))
 
+  const assignments = (stream: StreamId, where: string, parameters: ReadonlyArray<unknown>) =>
+    Effect.map(
+      database.rows<readonly [...RunRow, string]>(
+        `SELECT ${COLUMNS}, lengths FROM ${table} WHERE ${where}`,
+        parameters
+      ),
+      (rows) => rows.map((row) => assignmentsOf(runFrom(stream, row), row[8].split(",").map(Number)))
+    )
+
   return {
     inBlocks: (stream: StreamId, blocks: Iterable<string>) =>
       select(stream, inBlocks, [stream, JSON.stringify([...blocks])]),
@@ -122,16 +137,18 @@ export const makeRunTable = (database: Database, dialect: Dialect) => {
         from,
         to
       ]),
-    /** The runs of these blocks that have no page. */
-    loadUnassigned: (stream: StreamId, blocks: Iterable<string>) =>
+    /** The assignments in each run of a page. */
+    assignmentsInPage: (stream: StreamId, page: PageId) => assignments(stream, inPage, [page, stream]),
+    /** The assignments in each run of these blocks that has no page. */
+    waitingInBlocks: (stream: StreamId, blocks: Iterable<string>) =>
       // The sum keeps the planner from the index on pages, in which all of a backlog is one range.
-      load(stream, `${inBlocks} AND page + 0 = ${UNASSIGNED}`, [stream, JSON.stringify([...blocks])]),
+      assignments(stream, `${inBlocks} AND page + 0 = ${UNASSIGNED}`, [stream, JSON.stringify([...blocks])]),
     load: ({ block, first, stream }: Run) =>
       load(stream, "block = ? AND stream = ? AND first_place = ?", [block, stream, first]),
-    insertPlaced: (runs: ReadonlyArray<PackedRun>) => insertPlaced(runs, bindRun, database.run),
-    insertPublished: (runs: ReadonlyArray<PackedRun>) => insertPublished(runs, bindRun, database.run),
+    insertPlaced: (runs: ReadonlyArray<NewRun>) => insertPlaced(runs, bindRun, database.run),
+    insertPublished: (runs: ReadonlyArray<NewRun>) => insertPublished(runs, bindRun, database.run),
     /** Stores the pieces of a run in one statement. The one that starts where the run does takes its place. */
-    savePieces: (pieces: ReadonlyArray<PackedRun>) => {
+    savePieces: (pieces: ReadonlyArray<NewRun>) => {
       const parameters: Array<unknown> = []
       for (const piece of pieces) bindRunAndArrival(piece, parameters)
       return database.run(`${insertInto} ${pieces.map(() => rowWith("?")).join(",")} ${replaceExisting}`, parameters)

@@ -5,7 +5,7 @@ import * as Option from "effect/Option"
 import type { Database } from "../../database/Database.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { StreamId } from "../../model/ids.js"
-import { assignmentsIn } from "../runs/runContent.js"
+import { idAt } from "../../wire/entities/contentIds.js"
 import type { PageAssignment } from "../storedRecords.js"
 import { type Dialect, type Integer, UNASSIGNED, WHOLE_BACKLOG } from "./Dialect.js"
 import { ASSIGNMENT_COLUMNS, assignmentIn, type AssignmentRow, type EntityRows } from "./entityRows.js"
@@ -98,8 +98,8 @@ export const makeSqlBacklog = (database: Database, dialect: Dialect, rows: Entit
 
   const expand = Effect.fnUntraced(function*(stream: StreamId, waiting: ReadonlyArray<WaitingRow>) {
     const blocks = new Set(waiting.filter(isRun).map(([block]) => block))
-    const loaded = blocks.size === 0 ? [] : yield* runs.loadUnassigned(stream, blocks)
-    const byStart = new Map(loaded.map((packed) => [`${packed.run.block} ${packed.run.first}`, packed]))
+    const loaded = blocks.size === 0 ? [] : yield* runs.waitingInBlocks(stream, blocks)
+    const byFirstId = new Map(loaded.map((run) => [run[0]!.contentId, run]))
     const assignments: Array<PageAssignment> = []
     for (const row of waiting) {
       if (!isRun(row)) {
@@ -107,8 +107,7 @@ export const makeSqlBacklog = (database: Database, dialect: Dialect, rows: Entit
         continue
       }
       // Only a reader without the stream's lock can find that a run has been placed meanwhile.
-      const packed = byStart.get(`${row[0]} ${row[4]}`)
-      if (packed) assignments.push(...yield* assignmentsIn(packed.run, packed.content))
+      assignments.push(...byFirstId.get(idAt(row[0], Number(row[4]))) ?? [])
     }
     return assignments
   })

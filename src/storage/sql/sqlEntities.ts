@@ -9,7 +9,7 @@ import { loadBodies } from "../../model/internal/bodyMemory.js"
 import { type AppendWithoutLock, type ShortCuts, withShortCuts } from "../internal/shortCuts.js"
 import type { Repositories } from "../internal/storeServices.js"
 import { timeAt } from "../runs/Run.js"
-import { assignmentsIn, unpackRun } from "../runs/runContent.js"
+import { unpackRun } from "../runs/runContent.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 import type { Dialect } from "./Dialect.js"
 import { makeEntityRows } from "./entityRows.js"
@@ -95,8 +95,7 @@ export const makeSqlEntities = (
     getUnassigned: backlog.oldest,
     getPageAssignments: Effect.fnUntraced(function*(stream, page) {
       const single = yield* rows.assignments(stream, page)
-      const packed = yield* runs.loadBetween(stream, page, EARLIEST, LATEST)
-      const inRuns = yield* Effect.forEach(packed, ({ content, run }) => assignmentsIn(run, content))
+      const inRuns = yield* runs.assignmentsInPage(stream, page)
       return merged(single, inRuns, ({ lastModified }) => lastModified)
     }),
     savePageAssignments: (stream, assignments) =>

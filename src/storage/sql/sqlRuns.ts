@@ -5,11 +5,11 @@ import * as Effect from "effect/Effect"
 import type { RepositoryError } from "../../model/errors.js"
 import type { ContentId, StreamId } from "../../model/ids.js"
 import type { Loaded } from "../../model/internal/bodyMemory.js"
-import { blockOf, FEWEST_IN_RUN, isBatchId, placeOf } from "../../wire/entities/contentIds.js"
-import { fitsRun, piecesOf, type Place, placesOf, type Run, runOf, spansOf } from "../runs/Run.js"
+import { blocksOf, FEWEST_IN_RUN, placeOf } from "../../wire/entities/contentIds.js"
+import { piecesOf, type Place, placesOf, type Run, runOf, spansOf } from "../runs/Run.js"
 import { packRun, unpackRun } from "../runs/runContent.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
-import type { PackedRun, RunTable } from "./runTable.js"
+import type { NewRun, RunTable } from "./runTable.js"
 
 /** As many as Node has threads for compression. */
 const PACKED_AT_A_TIME = 4
@@ -23,10 +23,13 @@ export interface LoadedBatch {
   readonly places: ReadonlyArray<PageAssignment>
 }
 
+const lengthsOf = (entities: Entities) => entities.map(({ body }) => body.contentLength)
+
 const packAll = (runs: ReadonlyArray<{ readonly run: Run; readonly entities: Entities }>) =>
   Effect.forEach(
     runs,
-    ({ entities, run }) => Effect.map(packRun(entities), (content): PackedRun => ({ run, content })),
+    ({ entities, run }) =>
+      Effect.map(packRun(entities), (content): NewRun => ({ run, content, lengths: lengthsOf(entities) })),
     { concurrency: PACKED_AT_A_TIME }
   )
 
@@ -54,15 +57,20 @@ export const storePlaced = Effect.fnUntraced(function*(table: RunTable, batches:
  * keeps its order in the backlog.
  */
 export const preparePublished = Effect.fnUntraced(function*(table: RunTable, entities: Entities) {
-  if (entities.length < FEWEST_IN_RUN || !entities.every(fitsRun)) return undefined
+  if (entities.length < FEWEST_IN_RUN) return undefined
   const places = entities.map(({ header }): Place => ({ lastModified: header.lastModified }))
   const spans = spansOf(entities, places)
+  if (spans.reduce((sum, { end, start }) => sum + end - start, 0) < entities.length) return undefined
   const contents = yield* Effect.forEach(spans, ({ end, start }) => packRun(entities.slice(start, end)), {
     concurrency: PACKED_AT_A_TIME
   })
   return (stream: StreamId) =>
     table.insertPublished(
-      spans.map((span, index) => ({ run: runOf(stream, entities, places, span), content: contents[index]! }))
+      spans.map((span, index) => ({
+        run: runOf(stream, entities, places, span),
+        content: contents[index]!,
+        lengths: lengthsOf(entities.slice(span.start, span.end))
+      }))
     )
 })
 
@@ -79,7 +87,7 @@ export const locate = Effect.fnUntraced(function*<Item>(
   items: ReadonlyArray<Item>,
   idOf: (item: Item) => ContentId
 ): Effect.fn.Return<Located<Item>, RepositoryError> {
-  const blocks = items.map((item) => isBatchId(idOf(item)) ? blockOf(idOf(item)) : undefined)
+  const blocks = blocksOf(items.map(idOf))
   const runsOfBlock = new Map<string, Array<Run>>()
   for (const block of blocks) if (block !== undefined && !runsOfBlock.has(block)) runsOfBlock.set(block, [])
   const inRuns = new Map<Run, Array<Item | undefined>>()
@@ -89,7 +97,7 @@ export const locate = Effect.fnUntraced(function*<Item>(
   const others: Array<Item> = []
   for (const [index, item] of items.entries()) {
     const block = blocks[index]
-    const place = placeOf(idOf(item))
+    const place = block ? placeOf(idOf(item)) : 0
     const run = block && runsOfBlock.get(block)!.find(({ count, first }) => first <= place && place < first + count)
     if (!run) {
       others.push(item)

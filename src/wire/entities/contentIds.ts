@@ -44,3 +44,15 @@ export const idAt = (block: string, place: number): ContentId => ContentId(block
 /** Whether `id` is the one at this place in a block. */
 export const isIdAt = (id: string, block: string, place: number): boolean =>
   place < PLACES.length && id === block + PLACES[place]
+
+/** The block of each ID that is a batch's. Those that follow each other share one string, which is quick to look up. */
+export const blocksOf = (ids: ReadonlyArray<string>): Array<string | undefined> => {
+  let block: string | undefined
+  let place = 0
+  return ids.map((id) => {
+    if (block !== undefined && isIdAt(id, block, ++place)) return block
+    block = isBatchId(id) ? blockOf(id) : undefined
+    place = block === undefined ? 0 : placeOf(id)
+    return block
+  })
+}
