@@ -69,9 +69,11 @@ export const batchChanges = (
   const held = new Held<FeedEntity>()
   /** How many of the held entities belong to transactions that have arrived whole. */
   let whole = 0
+  let isMidTransaction = false
   const emitWhole = Effect.suspend(() => {
     const count = whole
     whole = 0
+    if (count > 0) isMidTransaction = false
     return count > 0 ? emit(held.take(count), false) : Effect.void
   })
   const add: Emit<FeedEntity> = (entities) =>
@@ -80,9 +82,12 @@ export const batchChanges = (
       if (cut > 0) whole = held.length + cut
       held.add(entities)
       if (whole > 0) return held.batches >= 1 ? emitWhole : Effect.void
-      const isTooLargeToHold = held.batches >= BATCHES_HELD && held.length > 1
+      // Once a transaction is in parts, large ones gain nothing, and their entities are expensive to collect.
+      const isTooLargeToHold = held.batches >= (isMidTransaction ? 1 : BATCHES_HELD) && held.length > 1
+      if (!isTooLargeToHold) return Effect.void
+      isMidTransaction = true
       // One entity stays behind, so that there is a batch to end the transaction with.
-      return isTooLargeToHold ? emit(held.take(held.length - 1), true) : Effect.void
+      return emit(held.take(held.length - 1), true)
     })
   /** The head of a feed is always between transactions. */
   const emitAll = Effect.suspend(() => {

@@ -1,5 +1,5 @@
 // The steps that every SQL sink shares. Each is one transaction that also checks who owns the replica. What has not
-// arrived whole, a snapshot or a large transaction, waits in the staging table, where no reader of the replica sees it.
+// arrived whole, a snapshot or a very large transaction, waits in the staging table, where no reader of the replica sees it.
 import type { SqlError } from "@effect/sql/SqlError"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
@@ -8,6 +8,7 @@ import * as Stream from "effect/Stream"
 import type { SinkDatabase } from "../../database/Database.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { Entity, FeedEntity, SnapshotEntityHeader } from "../../model/Entity.js"
+import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import type { ReplicaSink } from "../ReplicaSink.js"
 import { type SinkInternals, withInternals } from "../run/sinkInternals.js"
 import type { SqlSinkError } from "../SqlSinkTypes.js"
@@ -65,26 +66,40 @@ export interface SinkTable<E, R> {
   readonly applyFailure?: (error: E | SqlSinkError) => E | SqlSinkError
 }
 
+/** So much of an unfinished transaction waits in memory, since the way through the staging table doubles its cost. */
+const MOST_HELD_BYTES = 32 * 1024 * 1024
+
+/** A batch of an unfinished transaction. Unless it is held here, the staging table has it under its index. */
+interface Unfinished {
+  readonly checkpoint: Checkpoint
+  readonly held: MemoryBody | undefined
+}
+
 /** A sink on a table. */
 export const makeSqlSink = <E, R>(
   { staging, state }: SinkParts,
   table: SinkTable<E, R>,
   internals: Partial<SinkInternals<E | SqlSinkError, R>> = {}
 ): ReplicaSink<E | SqlSinkError, R> => {
-  /** The checkpoints of the batches that wait in the staging table, which has them under their index. */
-  let unfinished: ReadonlyArray<Checkpoint> = []
+  let unfinished: ReadonlyArray<Unfinished> = []
   const forgetUnfinished = Effect.sync(() => {
     unfinished = []
   })
 
   const keepAside = Effect.fnUntraced(function*(changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) {
     const packed = yield* packBatch(changes)
-    yield* state.step(undefined, staging.write(new Map([[String(unfinished.length), packed]])))
-    unfinished = [...unfinished, checkpoint]
+    const heldBytes = unfinished.reduce((sum, { held }) => sum + (held?.contentLength ?? 0), packed.contentLength)
+    const isHeld = heldBytes <= MOST_HELD_BYTES
+    if (!isHeld) yield* state.step(undefined, staging.write(new Map([[String(unfinished.length), packed]])))
+    unfinished = [...unfinished, { checkpoint, held: isHeld ? packed : undefined }]
   })
 
-  const takeBack = ([index, checkpoint]: readonly [number, Checkpoint]) =>
-    Effect.flatMap(staging.load([String(index)]), (found) => unpackBatch(found.get(String(index)), checkpoint))
+  const takeBack = ([index, { checkpoint, held }]: readonly [number, Unfinished]) => {
+    const load = held
+      ? Effect.succeed(held)
+      : Effect.map(staging.load([String(index)]), (found) => found.get(String(index)))
+    return Effect.flatMap(load, (packed) => unpackBatch(packed, checkpoint))
+  }
 
   const finish = (changes: ReadonlyArray<FeedEntity>, checkpoint: Checkpoint) => {
     const batches: Batches = {
@@ -94,7 +109,7 @@ export const makeSqlSink = <E, R>(
         Stream.make(changes)
       )
     }
-    const clearStaging = unfinished.length > 0 ? staging.clear : Effect.void
+    const clearStaging = unfinished.some(({ held }) => !held) ? staging.clear : Effect.void
     const attempt = (apply: SinkTable<E, R>["apply"]) =>
       state.step(checkpoint, Effect.zipRight(apply(batches), clearStaging))
     const isRefused = (error: unknown) => error instanceof Refused

@@ -109,6 +109,31 @@ const change = (id: number, n?: number): FeedEntity => ({
   checkpoint: at(0)
 })
 
+test("what memory does not hold of a transaction waits in the staging table, which must stay as it is", () =>
+  Effect.gen(function*() {
+    const copy = yield* newCopy("SQLite", "CREATE TABLE item (id int PRIMARY KEY, n int)")
+    yield* Effect.zipRight(publish(item({ id: 1, n: 1 })), copy.catchUp())
+    const sink = yield* copy.open()
+    const padded = (id: number) => ({
+      ...change(id, 0),
+      body: Body.fromUtf8(`{"id":${id},"n":${id}}`.padEnd(17 * 1024 * 1024), "application/json")
+    })
+    const begin = Effect.gen(function*() {
+      yield* sink.checkpoint
+      yield* sink.applyChanges([padded(2)], { ...at(2), midTransaction: true })
+      yield* sink.applyChanges([padded(3), change(4, 4)], { ...at(4), midTransaction: true })
+      yield* sink.applyChanges([change(4, 40)], { ...at(5), midTransaction: true })
+    })
+    const end = sink.applyChanges([change(1)], at(6))
+    const staged = copy.rows("SELECT key FROM datareplication_staging_item")
+
+    yield* Effect.zipRight(begin, copy.run("UPDATE datareplication_staging_item SET body = substr(body, 1, 1000)"))
+    expect([yield* staged, yield* copy.rows()]).toEqual(["1", "1:1"])
+    expect(yield* messageOf(end)).toContain("staging table has been changed")
+    yield* Effect.zipRight(begin, end)
+    expect([yield* staged, yield* copy.rows()]).toEqual(["", "2:2 3:3 4:40"])
+  }))
+
 const OBSTACLES = {
   "nothing": "SELECT 1",
   "a column": "ALTER TABLE item ADD mine text; UPDATE item SET mine = 'kept'",
