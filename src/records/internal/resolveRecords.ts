@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Entity, FeedEntity, FeedEntityHeader, SnapshotEntityHeader } from "../../model/Entity.js"
 import type { BodyError, FoldError } from "../../model/errors.js"
-import { loadBodies, type MemoryBody } from "../../model/internal/bodyMemory.js"
+import { loadBodies, type Loaded, type MemoryBody } from "../../model/internal/bodyMemory.js"
 import type { RecordOptions } from "../RecordOptions.js"
 import { applyPatch, immutableBody, noKey } from "./applyPatch.js"
 
@@ -39,6 +39,15 @@ export const resolveRecords = (
 ): Effect.Effect<ReadonlyMap<string, MemoryBody>, FoldError | BodyError> =>
   Effect.map(keyedBodies(options, entities), (bodies) => new Map(bodies))
 
+/** A loop of its own, which V8 optimises as it does not one in a generator. */
+const lastValuesOf = (keys: ReadonlyArray<string>, changes: ReadonlyArray<Loaded<FeedEntity>>) => {
+  const after = new Map<string, MemoryBody | undefined>()
+  changes.forEach(({ body, header }, index) =>
+    after.set(keys[index]!, header.operation === "PUT" ? immutableBody(body) : undefined)
+  )
+  return after
+}
+
 /** What each record that a batch touches is afterwards; undefined if deleted. `load` is asked only for patched keys. */
 export const resolveChanges = Effect.fnUntraced(function*<E, R>(
   options: RecordOptions,
@@ -46,7 +55,9 @@ export const resolveChanges = Effect.fnUntraced(function*<E, R>(
   load: (keys: ReadonlyArray<string>) => Effect.Effect<Pick<ReadonlyMap<string, MemoryBody>, "get">, E, R>
 ) {
   const keys = yield* keysOf(options, changes)
-  const before = yield* load(keys.filter((_, index) => changes[index]!.header.operation === "PATCH"))
+  const patchedKeys = keys.filter((_, index) => changes[index]!.header.operation === "PATCH")
+  const before = yield* load(patchedKeys)
+  if (patchedKeys.length === 0) return lastValuesOf(keys, yield* loadBodies(changes))
   const after = new Map<string, MemoryBody | undefined>()
   let index = 0
   for (const { body, header: { contentId, operation } } of yield* loadBodies(changes)) {

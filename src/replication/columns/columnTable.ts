@@ -8,6 +8,7 @@ import { describe } from "../../internal/safeText.js"
 import { keyOfValues } from "../../records/internal/recordKeys.js"
 import { aboutCopy, type CopyError } from "./copyTypes.js"
 import type { Cells, ColumnDialect, TableFacts } from "./dialects/ColumnDialect.js"
+import type { PackedRows } from "./dialects/postgresPacking.js"
 import type { Ledger } from "./ledger.js"
 
 /** A statement over `v`, and how to run it if not as it is. */
@@ -246,26 +247,46 @@ export class ColumnTable {
     return update ? this.run(given, rows, update) : Effect.void
   }
 
-  /**
-   * On PostgreSQL, does `update` for the rows that are there and `insert` for the others in one statement. It gives the
-   * number of new rows. An upsert would evaluate the defaults of the user's columns, and check them, for every row.
-   */
-  merge(rows: ReadonlyArray<Cells>): Effect.Effect<number, CopyError> {
+  /** An upsert would evaluate the defaults of the user's columns, and check them, also for rows that are there. */
+  private mergeFrom(v: string, parameters: ReadonlyArray<unknown>): Effect.Effect<number, CopyError> {
     const { columns, dialect, keyIndexes } = this
     const given = columns.map((_, index) => `c${index}`).join(", ")
     const update = this.updateFrom(columns, keyIndexes)
     const updated = update ? `${update("datareplication_given AS v")} RETURNING v.n` : "SELECT -1 AS n"
-    const statement = (v: string) => `WITH datareplication_given AS (SELECT * FROM ${v}),
+    const statement = `WITH datareplication_given AS (SELECT * FROM ${v}),
       datareplication_updated AS (${updated}),
       datareplication_added AS (${this.insertInto(columns)} SELECT ${given} FROM datareplication_given AS v
         WHERE n NOT IN (SELECT n FROM datareplication_updated)
           AND NOT EXISTS (SELECT FROM ${this.sql} AS t WHERE ${this.sameKey(keyIndexes)})
         RETURNING 1)
       SELECT count(*) FROM datareplication_added`
-    return Effect.map(
-      this.inParts(columns, rows, (v, parameters) => dialect.query(statement(v), parameters)),
-      (parts) => parts.reduce((sum, { result }) => sum + Number(result[0]![0]), 0)
+    return Effect.map(dialect.query(statement, parameters), (rows) => Number(rows[0]![0]))
+  }
+
+  /** On PostgreSQL, does `update` and `insert` in one statement, each for its rows. It gives the number of new ones. */
+  merge(rows: ReadonlyArray<Cells>): Effect.Effect<number, CopyError> {
+    const { columns, dialect } = this
+    return Effect.reduce(
+      Arr.chunksOf(rows, dialect.rowsPerStatement(columns.length)),
+      0,
+      (sum, part) =>
+        this.encode(columns, part).pipe(
+          Effect.flatMap(([v, parameters]) => this.mergeFrom(v, parameters)),
+          Effect.map((added) => sum + added)
+        )
     )
+  }
+
+  /** `merge` for packed rows. */
+  mergePacked({ arrays, rowsTable }: PackedRows): Effect.Effect<number, CopyError> {
+    return this.mergeFrom(rowsTable, arrays)
+  }
+
+  /** `insert` for packed rows. */
+  insertPacked({ arrays, rowsTable }: PackedRows): Effect.Effect<void, CopyError> {
+    const { columns, dialect } = this
+    const given = columns.map((_, index) => `c${index}`).join(", ")
+    return Effect.asVoid(dialect.query(`${this.insertInto(columns)} SELECT ${given} FROM ${rowsTable}`, arrays))
   }
 
   /** Writes rows that are there already. */

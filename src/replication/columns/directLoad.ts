@@ -7,15 +7,14 @@ import * as Fiber from "effect/Fiber"
 import { quoteName, quoteTable } from "../../database/names.js"
 import type { Entity, SnapshotEntityHeader } from "../../model/Entity.js"
 import { keyedBodies } from "../../records/internal/resolveRecords.js"
-import { temporaryTable } from "../sql/replicaTables.js"
-import { hasSourceType } from "./changedValues.js"
+import { type Records, temporaryTable } from "../sql/replicaTables.js"
 import { ColumnTable, namesOf } from "./columnTable.js"
 import type { CopySession } from "./CopySession.js"
 import type { CopyError, KeyedRow } from "./copyTypes.js"
 import type { ColumnDialect, TableFacts } from "./dialects/ColumnDialect.js"
-import { castOf, hasOneSpelling } from "./dialects/postgresCells.js"
-import { isPackable, type KeyedBody, packRows } from "./dialects/postgresPacking.js"
+import type { KeyedBody } from "./dialects/postgresPacking.js"
 import type { Ledger } from "./ledger.js"
+import { packRecords } from "./packedRecords.js"
 import { readBack } from "./writeRows.js"
 
 const keyNames = ({ columns, key }: Ledger) =>
@@ -51,37 +50,21 @@ const tryOut = Effect.fnUntraced(function*<E>(session: CopySession<E>, load: str
   yield* readBack(session, table, rows)
 }, Effect.scoped)
 
-/** Whether the table keeps every value and every key of its source as it comes, so that no row has to be read back. */
-const takesPackedRows = <E>({ facts, ledger, settings, table }: CopySession<E>) =>
-  table.dialect.name === "postgres" && !settings.schema && !facts.hasTriggers
-  && table.key.length === 1 && hasOneSpelling(table.key[0]!)
-  && (ledger.description?.database === "postgres" || /^(bigint|text)$/.test(table.key[0]!.fullType))
-  && table.columns.every((column, index) => isPackable(column) && hasSourceType(table, ledger, index))
-
-/** Adds the records that can be packed, and gives the others. */
-const loadPacked = Effect.fnUntraced(
-  function*<E>(session: CopySession<E>, load: string, all: ReadonlyArray<KeyedBody>) {
-    const { ledger, table: { columns, dialect, keyIndexes } } = session
-    const { arrays, count, others } = packRows(columns, ledger.columns.map(({ field }) => field), keyIndexes[0]!, all)
-    if (count === 0) return others
-    const values = columns.map((column, index) => `unnest($${index + 1}::text[])::${castOf(column)}`)
-    yield* dialect.query(`INSERT INTO ${quoteTable(load)} (${namesOf(columns)}) SELECT ${values.join(", ")}`, arrays)
-    session.noteWritten([], count)
-    return others
-  }
-)
-
 /** Small enough that its rows are garbage before the collector has to move them, and that a batch has several. */
 const RECORDS_PER_PART = 1000
 
 /** Adds some of a snapshot's records, in parts. Each part is taken apart while the database inserts the one before. */
 export const loadRows = Effect.fnUntraced(
-  function*<E>(session: CopySession<E>, load: string, all: Iterable<KeyedBody>) {
+  function*<E>(session: CopySession<E>, load: string, all: Records | ReadonlyArray<KeyedBody>) {
     const { dialect } = session.table
     yield* dialect.prepareTransaction(session.table.columns)
-    const unpacked = takesPackedRows(session) ? yield* loadPacked(session, load, Arr.fromIterable(all)) : all
+    const packed = packRecords(session, all)
+    if (packed) {
+      yield* new ColumnTable(dialect, load, session.facts, session.ledger).insertPacked(packed)
+      session.noteWritten([], packed.count)
+    }
     let lastInsert: Fiber.Fiber<void, CopyError> = Fiber.void
-    for (const part of Arr.chunksOf(unpacked, RECORDS_PER_PART)) {
+    for (const part of Arr.chunksOf(packed?.others ?? all, RECORDS_PER_PART)) {
       const records = new Map(part)
       const page = yield* session.rowsOf(records)
       const table = new ColumnTable(dialect, load, session.facts, session.ledger)

@@ -18,13 +18,15 @@ import { findActionPaths, type Neighbours, type Reconciliation } from "./actionP
 import type { CopySession } from "./CopySession.js"
 import type { CopyError, KeyedRow, Target } from "./copyTypes.js"
 import type { ColumnDialect } from "./dialects/ColumnDialect.js"
+import type { PackedRows } from "./dialects/postgresPacking.js"
 import { watchDraggedRows } from "./draggedRows.js"
 import { makeKeySet } from "./keySet.js"
 import { moveRows } from "./moveRows.js"
+import { packRecords } from "./packedRecords.js"
 import { watchReachedRows } from "./reachedRows.js"
 import { Removals } from "./Removals.js"
 import { park, rewriteOutside } from "./stepAside.js"
-import { writeRows } from "./writeRows.js"
+import { canMerge, writeRows } from "./writeRows.js"
 
 export type { Reconciliation }
 
@@ -80,6 +82,13 @@ class TableWork<E> {
     })
   }
 
+  /** Writes all of these rows or none, and says which. */
+  private tryPacked(packed: PackedRows): Effect.Effect<boolean, CopyError> {
+    const { session } = this
+    const write = Effect.map(session.table.mergePacked(packed), (added) => session.noteWritten([], added))
+    return isAccepted(session.table.dialect, write)
+  }
+
   /** Reads a snapshot once before anything is written: for its keys, and for the columns that every row has to fill. */
   private survey() {
     return Effect.gen(this, function*() {
@@ -103,11 +112,14 @@ class TableWork<E> {
       this.survey(),
       Stream.runForEach(target.pages, (records) =>
         Effect.gen(this, function*() {
-          const page = yield* session.rowsOf(records)
-          yield* session.keepForPatches(records, page)
+          const packed = canMerge(session) ? packRecords(session, records) : undefined
+          const others = packed ? new Map(packed.others) : records
+          const page = yield* session.rowsOf(others)
+          yield* session.keepForPatches(others, page)
           yield* removals.add(page.removed)
           this.refusalsLeft = 0
-          yield* this.tryWrite(page.rows)
+          const isRefused = packed && !(yield* this.tryPacked(packed))
+          yield* this.tryWrite(isRefused ? (yield* session.rowsOf(records)).rows : page.rows)
         }))
     )
   }

@@ -80,13 +80,13 @@ export const readBack = Effect.fnUntraced(
 const mayKeepOldValue = ({ columns, key }: ColumnTable) =>
   columns.some((column) => column.isInsertOnly && !key.includes(column))
 
-/** Whether a stored row with one of these keys can only be that record's, and no row will have to be read back. */
+/** Whether the table can tell by itself whose each row is, as long as it spells the keys as they are given. */
+export const canMerge = <E>({ facts, kept, table }: CopySession<E>): boolean =>
+  table.dialect.name === "postgres" && !facts.refersToItself && !facts.hasLooseCollation
+  && table.hasUniqueKey && table.key.every(hasOneSpelling) && !kept.hasOwners() && !mayKeepOldValue(table)
+
 const needsNoLookUp = <E>(session: CopySession<E>, rows: ReadonlyArray<KeyedRow>): boolean => {
-  const { facts, kept, table } = session
-  if (table.dialect.name !== "postgres" || facts.refersToItself || facts.hasLooseCollation) return false
-  if (!table.hasUniqueKey || !table.key.every(hasOneSpelling) || kept.hasOwners() || mayKeepOldValue(table)) {
-    return false
-  }
+  if (!canMerge(session)) return false
   const doubtsKey = session.doubtsKey()
   return !rows.some((row) => session.doubts(row.cells) || doubtsKey(row))
 }

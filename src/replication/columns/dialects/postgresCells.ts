@@ -24,8 +24,26 @@ const unambiguous = ({ isArray, kind }: TableColumn, json: string): string => {
 }
 
 /** These are rounded as their column will round them, so that a row is found again. A cast to a length would cut text. */
-export const castOf = ({ cast, fullType, type }: TableColumn): string =>
+const castOf = ({ cast, fullType, type }: TableColumn): string =>
   /^(numeric|time(stamp)?(tz)?)$/.test(type) ? fullType : cast
+
+/**
+ * SQL for the table `v` of so many rows, from a parameter with an array for each column.
+ *
+ * In a select list the arrays are read side by side. After FROM, each would first be copied into a table of its own. The
+ * subqueries hide their length from the planner, which for a few thousand keys would hash a whole table of 300,000 rows,
+ * and take ten times as long as with its index.
+ */
+export const tableOfArrays = (
+  columns: ReadonlyArray<TableColumn>,
+  count: number,
+  elementType: (column: TableColumn) => string
+): string => {
+  const values = columns.map((column, index) =>
+    `unnest((SELECT $${index + 1}::${elementType(column)}[]))::${castOf(column)} AS c${index}`
+  )
+  return `(SELECT ${values.join(", ")}, unnest(ARRAY(SELECT generate_series(0, ${count - 1}))) AS n) AS v`
+}
 
 /** One column of some rows, as the literal of an array of text. */
 export const columnLiteral = (column: TableColumn, rows: ReadonlyArray<Cells>, index: number): string => {

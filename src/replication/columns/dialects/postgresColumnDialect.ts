@@ -6,12 +6,12 @@ import { cutName, quoteName, quoteTable } from "../../../database/names.js"
 import type { ColumnKind } from "../../../model/TableDescription.js"
 import type { ColumnDialect } from "./ColumnDialect.js"
 import {
-  castOf,
   columnLiteral,
   hasOneSpelling,
   jsonOfColumn,
   postgresKeeps,
-  postgresSurelyKeeps
+  postgresSurelyKeeps,
+  tableOfArrays
 } from "./postgresCells.js"
 import { postgresSettings } from "./postgresSettings.js"
 import { changePostgresType } from "./postgresTypeChange.js"
@@ -118,20 +118,10 @@ const PARSED_KINDS: ReadonlyArray<ColumnKind> = [
 const elementType = ({ isArray, kind, type }: TableColumn) =>
   !isArray && PARSED_KINDS.includes(kind) ? `pg_catalog.${quoteName(type)}` : "text"
 
-/**
- * In a select list the arrays are read side by side. After FROM, each would first be copied into a table of its own.
- * The subqueries hide their length from the planner, which for a few thousand keys would hash a whole table of a million
- * rows, and take many times as long as with its index.
- */
-const rowsTable: ColumnDialect["rowsTable"] = (columns, rows) => {
-  const values = columns.map((column, index) =>
-    `unnest((SELECT $${index + 1}::${elementType(column)}[]))::${castOf(column)} AS c${index}`
-  )
-  return [
-    `(SELECT ${values.join(", ")}, unnest(ARRAY(SELECT generate_series(0, ${rows.length - 1}))) AS n) AS v`,
-    columns.map((column, index) => columnLiteral(column, rows, index))
-  ]
-}
+const rowsTable: ColumnDialect["rowsTable"] = (columns, rows) => [
+  tableOfArrays(columns, rows.length, elementType),
+  columns.map((column, index) => columnLiteral(column, rows, index))
+]
 
 /** Most types are compared as text, because some have no equality and others call 1.0 and 1.00 equal. */
 const differs: ColumnDialect["differs"] = (column, stored, given) =>

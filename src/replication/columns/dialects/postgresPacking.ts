@@ -1,17 +1,19 @@
-// A first load spends most of its time making strings and arrays of rows, and collecting them again. Yet nearly every
+// Making strings and arrays of rows, and collecting them again, costs more than writing them. Yet nearly every
 // captured row is flat JSON with its fields in a known order, whose values are the very text that PostgreSQL reads. So
 // those bytes are copied from each body into one array for each column, in the binary format of `text[]`, which needs no
 // quoting. A record of any other form is left to the general way, so nothing here has to say what is wrong with one.
 import type { TableColumn } from "../../../database/catalog.js"
 import { encodeUtf8, matchLength } from "../../../internal/bytes.js"
 import type { MemoryBody } from "../../../model/internal/bodyMemory.js"
+import { tableOfArrays } from "./postgresCells.js"
 
 /** A record's key and its body, or undefined if it is deleted. */
 export type KeyedBody = readonly [key: string, body: MemoryBody | undefined]
 
-/** Some rows as a parameter for each column, and the records that are not among them. */
+/** Some rows as the SQL of a table `v` and its parameters, and the records that are not among them. */
 export interface PackedRows {
   readonly count: number
+  readonly rowsTable: string
   readonly arrays: ReadonlyArray<Uint8Array>
   readonly others: ReadonlyArray<KeyedBody>
 }
@@ -148,5 +150,5 @@ export const packRows = (
     else others.push(record)
   }
   const arrays = columns.map((_, column) => arrayOf(bodies, spans, column, columns.length))
-  return { count: bodies.length, arrays, others }
+  return { count: bodies.length, rowsTable: tableOfArrays(columns, bodies.length, () => "text"), arrays, others }
 }
