@@ -196,8 +196,9 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
        END $$`
     ],
     runTable: [
-      // Its content is compressed already.
+      // Runs and the pages of snapshots are compressed already.
       `ALTER TABLE ${table("run")} ALTER COLUMN content SET STORAGE EXTERNAL`,
+      `ALTER TABLE ${table("snapshot_part")} ALTER COLUMN bytes SET STORAGE EXTERNAL`,
       `CREATE INDEX datareplication_run_backlog ON ${table("run")} (stream, arrival NULLS FIRST, last_modified)
        WHERE page = ${UNASSIGNED}`,
       `CREATE SEQUENCE IF NOT EXISTS ${table("returns")}`,

@@ -10,8 +10,8 @@ import type { Loaded } from "../../model/internal/bodyMemory.js"
 import { blockOf, idAt, isBatchId, isIdAt, placeOf } from "../../wire/entities/contentIds.js"
 import type { PageAssignment, StoredEntity } from "../storedRecords.js"
 
-/** Reading one entity unpacks its whole run. */
-const MOST_RUN_BYTES = 256 * 1024
+/** Reading one entity unpacks its whole run, and a page that ends inside one has it written again. */
+const MOST_RUN_BYTES = 80 * 1024
 /** A larger entity is a row of its own, beside which the row's overhead is small. */
 const MOST_ENTITY_BYTES = 32 * 1024
 /** About what an entity's headers take, apart from its key and its extra headers. */
