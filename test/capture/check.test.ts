@@ -7,7 +7,7 @@ import { SpillFile } from "../../src/capture/reconcile/SpillFile.js"
 import { commitBatch, takeBatch } from "../../src/log/append/backlog.js"
 import { withStream } from "../../src/log/append/recovery.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
-import type { StreamRecord } from "../../src/storage/storedRecords.js"
+import { endOf, type StreamRecord } from "../../src/storage/storedRecords.js"
 import { collect } from "../support/data.js"
 import { runCli } from "../support/processes.js"
 import { catchUp } from "../support/replicas.js"
@@ -81,24 +81,25 @@ for (const kind of KINDS) {
       Effect.fnUntraced(function*(run) {
         yield* Effect.zipRight(run("CREATE TABLE t (id INTEGER PRIMARY KEY)"), capture("t"))
         const [store, sql] = [yield* repositories, yield* SqlClient]
+        const batchRows = kind === "SQLite" ? 1000 : 20_000
         const takeOne = (stream: StreamRecord) =>
           Effect.flatMap(takeBatch(store, {}, stream), (batch) => commitBatch(store, {}, stream, batch))
         const held = yield* withStream(
           store,
           "a/b",
           Effect.fnUntraced(function*(stream) {
-            yield* sql.unsafe(`${numbers(6000)} INSERT INTO t SELECT i FROM n`)
+            yield* sql.unsafe(`${numbers(batchRows + 1000)} INSERT INTO t SELECT i FROM n`)
             const staged = yield* takeOne(stream)
             for (const statement of alter!.split(";")) yield* sql.unsafe(statement)
             return yield* takeOne(staged)
           })
         )
-        expect([held.stagedPage?.count, held.newestPage, held.behind]).toEqual([
-          kind === "SQLite" ? 1000 : 5000,
+        expect([held.stagedPage && endOf(held.stagedPage), held.newestPage, held.behind]).toEqual([
+          batchRows,
           undefined,
           expect.any(String)
         ])
-        expect(yield* expectEqual(run)).toHaveLength(6000)
+        expect(yield* expectEqual(run)).toHaveLength(batchRows + 1000)
       })
     )
   }

@@ -68,10 +68,10 @@ onPostgres(
     yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY, n INTEGER)")
     yield* capture("t")
     const feed = yield* watchFeed(run)(
-      "INSERT INTO t SELECT i, 0 FROM generate_series(1, 4000) AS i; UPDATE t SET n = 1; UPDATE t SET n = 2"
+      "INSERT INTO t SELECT i, 0 FROM generate_series(1, 14000) AS i; UPDATE t SET n = 1; UPDATE t SET n = 2"
     )
     const changes = feed.split(" ")
-    expect([changes.length, changes.filter((change) => change.startsWith("7:"))]).toEqual([12_000, [
+    expect([changes.length, changes.filter((change) => change.startsWith("7:"))]).toEqual([42_000, [
       "7:0",
       "7:1",
       "7:2"

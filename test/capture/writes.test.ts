@@ -100,9 +100,9 @@ for (const kind of KINDS) {
       const pull = yield* Stream.toPull(replica.changes)
       yield* pull
       yield* run(
-        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 12000) INSERT INTO t SELECT i, i FROM n"
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 22000) INSERT INTO t SELECT i, i FROM n"
       )
-      expect([...yield* pull].map(({ length }) => length)).toEqual([12_000])
+      expect([...yield* pull].map(({ length }) => length)).toEqual([22_000])
       yield* Effect.zipRight(run("UPDATE t SET cents = 9007199254740993 WHERE id = 1"), replica.awaitFresh)
       expect(yield* replica.get({ id: 1 })).toEqual(Option.some({ id: 1, cents: 9007199254740993n }))
     })

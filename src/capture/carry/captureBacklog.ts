@@ -52,8 +52,8 @@ const orCause = <A>(read: Call<A>) =>
         : Effect.succeed(Either.left(error.detail))
   )
 
-/** The last tells a failure that no row is to blame for. */
-const LIMITS = [BATCH_ROWS, 500, 50, 5, 1, 0]
+/** The sizes to try after a whole batch has failed. The last tells a failure that no row is to blame for. */
+const SMALLER_LIMITS = [500, 50, 5, 1, 0]
 
 type Attempt<A> =
   | { readonly _tag: "Read"; readonly batch: A }
@@ -61,9 +61,9 @@ type Attempt<A> =
 
 /** Reads as many of the oldest rows as can be read. */
 const readLongest = Effect.fnUntraced(
-  function*<A>(read: (limit: number) => Call<A>): Effect.fn.Return<Attempt<A>, RepositoryError> {
+  function*<A>(most: number, read: (limit: number) => Call<A>): Effect.fn.Return<Attempt<A>, RepositoryError> {
     let cause = ""
-    for (const limit of LIMITS) {
+    for (const limit of [most, ...SMALLER_LIMITS]) {
       const result = yield* orCause(read(limit))
       if (Either.isRight(result)) return limit === 0 ? { _tag: "BadRow", cause } : { _tag: "Read", batch: result.right }
       cause = result.left
@@ -118,7 +118,7 @@ const consume = Effect.fnUntraced(function*(source: CaptureSource, capture: Capt
 
 /** The rows that older triggers have recorded come first. Those triggers could miss changes, so a reconcile follows. */
 const takeOlder = Effect.fnUntraced(function*(source: CaptureSource, stream: StreamRecord, capture: Capture) {
-  const taken = yield* readLongest((limit) => source.dialect.older.take(capture, limit))
+  const taken = yield* readLongest(BATCH_ROWS, (limit) => source.dialect.older.take(capture, limit))
   if (taken._tag === "Read" && !taken.batch.isEmpty) return yield* entityBatch(stream, taken.batch.changes, true)
   if (taken._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)
   yield* orCause(source.dialect.older.drop(capture))
@@ -155,7 +155,9 @@ const saveDrift = Effect.fnUntraced(function*(source: CaptureSource, before: Cap
 const takePending = Effect.fnUntraced(function*(routing: Routing, stream: StreamRecord) {
   const { capture, source } = routing
   const known = yield* orCause(lookUpUnsettled(source, capture))
-  const read = yield* readLongest((limit) => source.dialect.readPending(capture, limit))
+  // Each row may be another tenant's, whose record is then held in memory and saved.
+  const most = capture.partitionBy === undefined ? source.dialect.carriedRows : BATCH_ROWS
+  const read = yield* readLongest(most, (limit) => source.dialect.readPending(capture, limit))
   const health = yield* healthOf(source, capture)
   if (health._tag !== "Sound") return held(health.reason)
   if (read._tag === "BadRow" && maySkip(capture)) return yield* skipOldest(source, stream, capture)

@@ -137,6 +137,8 @@ export interface CaptureDialect {
   readonly pendingStarts: (tables: ReadonlyArray<string>) => Effect.Effect<ReadonlyArray<PendingStart>, RepositoryError>
   /** Frees the space of the rows that have been carried, for as long as it runs. */
   readonly reclaimSpace: Effect.Effect<void>
+  /** How many pending rows are carried at a time. */
+  readonly carriedRows: number
   /** Reads up to `limit` of the oldest pending rows. If it fails, the transaction can go on. */
   readonly readPending: (capture: Capture, limit: number) => Call<PendingBatch>
   /** Emits the keys of all pending rows, in no transaction. */

@@ -46,6 +46,12 @@ export const SHORT_READ_SETTINGS = [
   "transaction_read_only = on"
 ]
 
+/**
+ * Changes become visible only when one read empties the backlog. With larger reads the carrier keeps up with a busy
+ * writer, so the copies work at the same time as both. Unlike on SQLite, no writer waits for the batch.
+ */
+const CARRIED_ROWS = 4 * BATCH_ROWS
+
 const FEW_TABLES = 2
 
 /** The length of a recorded key's last value. Only that can be long, since it may be a tenant. */
@@ -162,7 +168,7 @@ export const postgresPending = (
   database: Database,
   names: PostgresNames,
   pendingStarts: CaptureDialect["pendingStarts"]
-): Pick<CaptureDialect, "readPending" | "pendingKeys" | "older"> => {
+): Pick<CaptureDialect, "carriedRows" | "readPending" | "pendingKeys" | "older"> => {
   const { query } = database
 
   const floorOf = (pending: string) => Effect.map(pendingStarts([pending]), ([start]) => start!.floor)
@@ -261,6 +267,7 @@ export const postgresPending = (
   })
 
   return {
+    carriedRows: CARRIED_ROWS,
     readPending,
     pendingKeys,
     older: {

@@ -5,6 +5,7 @@ import type { ColumnDescription } from "../../model/TableDescription.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
 import { type CaptureDialect, type Gap, type OlderBacklog, type Recorded } from "../internal/CaptureDialect.js"
 import {
+  BATCH_ROWS,
   byLayout,
   type Cells,
   changeMaker,
@@ -81,7 +82,9 @@ const recordedIn = (capture: Capture, rows: ReadonlyArray<Cells>, width: number)
 }
 
 /** The operations of `CaptureDialect` that read pending rows. */
-export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPending" | "pendingKeys" | "older"> => {
+export const sqlitePending = (
+  database: Database
+): Pick<CaptureDialect, "carriedRows" | "readPending" | "pendingKeys" | "older"> => {
   const { query } = database
 
   const slotsOf = (tables: ReadonlyArray<FittedTable>) =>
@@ -162,6 +165,7 @@ export const sqlitePending = (database: Database): Pick<CaptureDialect, "readPen
   })
 
   return {
+    carriedRows: BATCH_ROWS,
     readPending,
     pendingKeys,
     older: {
