@@ -50,6 +50,9 @@ export const membersOf = (body: Uint8Array): ReadonlyMap<string, string> | undef
   return members && new Map(members.map(({ name, value }) => [textOfLiteral(decodeRange(name)), decodeRange(value)]))
 }
 
+/** Whether `bytesOfBase64` takes this text. */
+export const isBase64 = (text: string): boolean => Buffer.from(text, "base64").toString("base64") === text
+
 /** The bytes of base64 in a column of bytes. Throws if it is anything else, which a lenient decoder would mangle. */
 export const bytesOfBase64 = (text: string): Buffer => {
   const bytes = Buffer.from(text, "base64")

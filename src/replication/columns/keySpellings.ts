@@ -1,7 +1,7 @@
 // A deletion or a patch names its record only by the key's text, and that does not always say what the values were: the
 // key `7` may stand for a number or for a string. So a row is looked for under each spelling that its column tells apart.
 import type { TableColumn } from "../../database/catalog.js"
-import { unescapedValue } from "../../database/rowJson.js"
+import { isBase64, unescapedValue } from "../../database/rowJson.js"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { valuesOfKey } from "../../records/internal/recordKeys.js"
 import { isJson } from "../../wire/jsonScanner.js"
@@ -11,7 +11,12 @@ import type { Cells } from "./dialects/ColumnDialect.js"
 const singleSpellings = (database: string, { isArray, kind }: TableColumn, key: string): ReadonlyArray<string> => {
   const asString = JSON.stringify(key)
   if (kind === "json" || isArray) return isJson(encodeUtf8(key)) ? [key] : [asString]
-  if (unescapedValue(key)) return kind === "any" ? [key, asString] : [key]
+  const escaped = unescapedValue(key)
+  if (escaped && (!escaped.isBlob || isBase64(escaped.text))) {
+    // A string may be spelt just as an escaped value is.
+    const holdsText = database === "postgres" ? kind === "text" : kind !== "bytes"
+    return holdsText ? [key, asString] : [key]
+  }
   if (database === "postgres") {
     // No row can have such a key, and PostgreSQL would refuse to look for it.
     const isImpossible = (kind === "integer" || kind === "bigint") && !/^\s*[+-]?\d+\s*$/.test(key)

@@ -41,6 +41,18 @@ for (const [kind, column, first, second] of COLLISIONS) {
     }))
 }
 
+for (const kind of KINDS) {
+  test(`a key of text that looks like an escaped value is deleted in ${kind}, and no other with it`, () =>
+    Effect.gen(function*() {
+      const keys = ['{"$text":"x"}', '{"$blob":"eA=="}', '{"$blob":"!"}']
+      const copy = yield* newCopy(kind, "CREATE TABLE item (id TEXT PRIMARY KEY)")
+      yield* Effect.zipRight(publish(...["x", ...keys].map((id) => item({ id }))), copy.catchUp())
+      yield* publish(...keys.map((key) => remove(key)))
+      expect(yield* copy.catchUp()).toBe(0)
+      expect(yield* copy.rows()).toBe("x")
+    }))
+}
+
 const CHANGED = [
   ["PostgreSQL", "NUMERIC(6, 2)", 4.5, 4.995],
   ["PostgreSQL", "DATE", "2025-03-01", "2025-03-02T17:45:00"],
