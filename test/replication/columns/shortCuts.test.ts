@@ -160,3 +160,33 @@ for (const [name, statements] of Object.entries(OBSTACLES)) {
       if (name === "a foreign key") expect(yield* copy.rows("SELECT * FROM note")).toBe("2")
     }))
 }
+
+const PARTITIONED = `CREATE TABLE item (id int PRIMARY KEY, n int) PARTITION BY RANGE (id);
+  CREATE TABLE part PARTITION OF item DEFAULT`
+
+test("a row that points at a partition outlasts a transaction that deletes its target and adds it again", (run) =>
+  Effect.gen(function*() {
+    yield* run("CREATE TABLE item (id int PRIMARY KEY, n int); INSERT INTO item VALUES (1, 1), (2, 2)")
+    yield* capture("item")
+    const copy = yield* newCopy("PostgreSQL", PARTITIONED)
+    yield* copy.catchUp()
+    const sink = yield* copy.open()
+    yield* sink.checkpoint
+    yield* copy.run("CREATE TABLE note (id int REFERENCES part ON DELETE CASCADE); INSERT INTO note VALUES (2)")
+    yield* sink.applyChanges([change(2)], { ...at(1), midTransaction: true })
+    yield* sink.applyChanges([change(2, 20)], at(2))
+    expect([yield* copy.rows(), yield* copy.rows("SELECT * FROM note")]).toEqual(["1:1 2:20", "2"])
+  }))
+
+test("a trigger that a partition gets during a run is not trusted to keep values", (run) =>
+  Effect.gen(function*() {
+    yield* run("CREATE TABLE item (id int PRIMARY KEY, n int); INSERT INTO item VALUES (1, 1)")
+    yield* capture("item")
+    const copy = yield* newCopy("PostgreSQL", PARTITIONED)
+    yield* copy.catchUp()
+    const sink = yield* copy.open({ strict: true })
+    yield* sink.checkpoint
+    yield* copy.run(`CREATE FUNCTION zero() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.n = 0; RETURN NEW; END';
+      CREATE TRIGGER zero BEFORE UPDATE ON part FOR EACH ROW EXECUTE FUNCTION zero()`)
+    expect(yield* messageOf(sink.applyChanges([change(1, 10)], at(1)))).toContain("was given 10 and holds 0")
+  }))

@@ -30,12 +30,15 @@ const TYPE_OF_KIND: Partial<Record<ColumnKind, string>> = {
 const BUILT_IN_TYPES = `SELECT typname::text, format_type(oid, -1) FROM pg_catalog.pg_type
   WHERE typnamespace = 'pg_catalog'::regnamespace AND typtype IN ('b', 'r', 'm') AND typname NOT LIKE 'reg%'`
 
+/** A trigger or a foreign key may name a partition, and acts on what is written through its root all the same. */
+const IS_TABLE_OR_PARTITION = "= ANY (t::oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(t)))"
+
 const CATALOG_VERSIONS = `SELECT concat_ws(' ', t::oid,
     (SELECT md5(string_agg(xmin::text, ',' ORDER BY attnum)) FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0),
     (SELECT concat(relfilenode, relhasrules, relhassubclass, relrowsecurity) FROM pg_catalog.pg_class WHERE oid = t),
     (SELECT string_agg(xmin::text, ',') FROM pg_catalog.pg_policy WHERE polrelid = t),
     (SELECT string_agg(indexrelid::text, ',') FROM pg_catalog.pg_index WHERE indrelid = t),
-    (SELECT string_agg(oid::text, ',') FROM pg_catalog.pg_trigger WHERE tgrelid = t))
+    (SELECT string_agg(oid::text, ',') FROM pg_catalog.pg_trigger WHERE tgrelid ${IS_TABLE_OR_PARTITION}))
   FROM unnest($1::text[]) WITH ORDINALITY AS given(name, place), to_regclass(name) AS t ORDER BY place`
 
 const namesAt = (
@@ -44,7 +47,7 @@ const namesAt = (
      LEFT JOIN pg_catalog.pg_attribute a ON attrelid = t AND a.attnum = k.attnum ORDER BY place)`
 
 const USER_TRIGGERS = `SELECT FROM pg_catalog.pg_trigger
-  WHERE tgrelid IN (SELECT t UNION SELECT relid FROM pg_partition_tree(t)) AND NOT tgisinternal AND tgname NOT LIKE '!datareplication%'`
+  WHERE tgrelid ${IS_TABLE_OR_PARTITION} AND NOT tgisinternal AND tgname NOT LIKE '!datareplication%'`
 
 /** The bits of `tgtype` that stand for those two events. */
 const ON_INSERT_OR_DELETE = 4 | 8
@@ -76,9 +79,10 @@ const FACTS = `SELECT json_build_object(
       FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confdeltype IN ('c', 'n', 'd')),
     'selfUpdates', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")})
       FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confupdtype IN ('c', 'n', 'd')),
-    'isReferenced', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t),
+    'isReferenced', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid ${IS_TABLE_OR_PARTITION}),
     'hasUpdateActions', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confupdtype IN ('c', 'n', 'd')),
-    'hasCascades', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confdeltype IN ('c', 'n', 'd'))
+    'hasCascades', EXISTS (SELECT FROM pg_catalog.pg_constraint
+      WHERE confrelid ${IS_TABLE_OR_PARTITION} AND confdeltype IN ('c', 'n', 'd'))
   )::text FROM to_regclass($1) AS t WHERE t IS NOT NULL`
 
 const Names = Schema.Array(Schema.String)
