@@ -3,8 +3,10 @@ import { FeedProducer, MemoryStore, Offset, StoreCoordinator } from "effect-data
 import { TableCapture } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import { yieldToEventLoop } from "../../src/internal/eventLoop.js"
+import { repositories, sourceOf } from "../../src/storage/internal/storeServices.js"
 import { scratchFile } from "../support/cleanup.js"
-import { eventually } from "../support/data.js"
+import { eventually, numbers } from "../support/data.js"
 import { onDatabase, sqliteStore } from "../support/stores.js"
 
 const wrappedCoordinator = Layer.effect(
@@ -55,3 +57,26 @@ it.live("a store that is provided further in does not get the outer store's capt
     const error = yield* Effect.flip(Effect.provide(TableCapture.install("t"), MemoryStore.layer))
     expect(error.message).toMatch(/needs a SQLite or PostgreSQL store/)
   }).pipe(Effect.provide(sqliteStore(scratchFile("app.db")))))
+
+it.live("captures that stay busy leave the others their turn", () => {
+  const file = scratchFile("app.db")
+  const run = (statement: string) => Effect.promise(() => onDatabase(file, statement))
+  return Effect.gen(function*() {
+    const tables = numbers(6).map((number) => `t${number}`)
+    for (const table of tables) {
+      yield* run(`CREATE TABLE ${table} (id INTEGER PRIMARY KEY)`)
+      yield* TableCapture.install(table, { stream: `a/${table}` })
+      yield* run(`INSERT INTO ${table} VALUES (1)`)
+    }
+    const store = yield* repositories
+    const moves: Array<string> = []
+    const moveMany = (stream: string) =>
+      Effect.map(yieldToEventLoop, () => {
+        moves.push(stream)
+        return 5000
+      })
+    yield* sourceOf(store)!.watch(store, moveMany)
+    yield* eventually(() => moves.length >= 100)
+    expect(new Set(moves).size).toBe(tables.length)
+  }).pipe(Effect.scoped, Effect.provide(sqliteStore(file)))
+})

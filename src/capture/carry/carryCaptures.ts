@@ -9,6 +9,7 @@
 
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { makeWorkers } from "../../internal/workers.js"
 import { findStream } from "../../log/streams/streamRecords.js"
 import type { Assign } from "../../storage/internal/Source.js"
@@ -40,7 +41,12 @@ const makeMoves = Effect.fnUntraced(
     const moving = new Set<string>()
     const turns = yield* Effect.makeSemaphore(MOVES_AT_A_TIME)
     const move = (name: string) =>
-      assign(name).pipe(Effect.catchTag("StreamError", () => Effect.succeed(0)), turns.withPermits(1))
+      assign(name).pipe(
+        Effect.catchTag("StreamError", () => Effect.succeed(0)),
+        turns.withPermits(1),
+        // Without this, a busy stream would take its turn again before one that waits has been woken.
+        Effect.zipLeft(yieldToEventLoop)
+      )
     const moveAndPause = Effect.fnUntraced(function*(name: string) {
       const moved = yield* Effect.repeat(move(name), { while: (rows) => rows >= ROWS_WITHOUT_PAUSE })
       const stream = moved === 0 ? yield* findStream(store, name) : undefined
