@@ -3,7 +3,10 @@ import { expect, it } from "@effect/vitest"
 import * as Effect from "effect/Effect"
 import { settle } from "../../src/capture/carry/settle.js"
 import type { Recorded } from "../../src/capture/internal/CaptureDialect.js"
+import { capturesOf } from "../../src/capture/internal/TableSource.js"
+import { requireStream } from "../../src/log/streams/streamRecords.js"
 import { TextBody } from "../../src/model/internal/bodyMemory.js"
+import { repositories, sourceOf } from "../../src/storage/internal/storeServices.js"
 import { eventually } from "../support/data.js"
 import { capture, expectEqual, health, KINDS, session, testOn, watchFeed } from "./captured.js"
 
@@ -187,3 +190,19 @@ for (const kind of KINDS) {
     })
   )
 }
+
+onPostgres(
+  "a batch that empties the backlog also settles the keys that were in doubt",
+  Effect.fnUntraced(function*(run) {
+    yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY); INSERT INTO t VALUES (0)")
+    yield* capture("t")
+    const store = yield* repositories
+    const { dialect, list, unsettled } = capturesOf(store)!
+    const batch = yield* store.coordinator.exclusive(["a/b"])(Effect.gen(function*() {
+      yield* unsettled.add((yield* list)[0]!, ["0"])
+      yield* run(`INSERT INTO t SELECT generate_series(1, ${dialect.carriedRows / 2})`)
+      return yield* sourceOf(store)!.take(store, {}, yield* requireStream(store, "a/b"))
+    }))
+    expect(batch._tag === "Entities" && [batch.entities.at(-1)?.header.key, batch.hasMore]).toEqual(["0", false])
+  })
+)

@@ -155,8 +155,7 @@ const saveDrift = Effect.fnUntraced(function*(source: CaptureSource, before: Cap
 const takePending = Effect.fnUntraced(function*(routing: Routing, stream: StreamRecord) {
   const { capture, source } = routing
   const known = yield* orCause(lookUpUnsettled(source, capture))
-  // Each row may be another tenant's, whose record is then held in memory and saved.
-  const most = capture.partitionBy === undefined ? source.dialect.carriedRows : BATCH_ROWS
+  const most = source.pending.batchRowsOf(capture)
   const read = yield* readLongest(most, (limit) => source.dialect.readPending(capture, limit))
   const health = yield* healthOf(source, capture)
   if (health._tag !== "Sound") return held(health.reason)

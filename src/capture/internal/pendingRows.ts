@@ -17,6 +17,9 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
   const tableOf = (capture: Capture) =>
     capture.older ? dialect.older.tableOf(capture) : dialect.pendingTable(capture.id)
 
+  /** Where each row may be another tenant's, a batch is smaller, since their records are held in memory and saved. */
+  const batchRowsOf = ({ partitionBy }: Capture) => partitionBy === undefined ? dialect.carriedRows : BATCH_ROWS
+
   const look = (captures: ReadonlyArray<Capture>) =>
     Effect.map(
       dialect.pendingStarts(captures.map(tableOf)),
@@ -58,7 +61,9 @@ export const makePendingRows = (database: Database, dialect: CaptureDialect) => 
       Effect.map(Effect.forEach(Arr.chunksOf(captures, TABLES_PER_LOOK), lookAtAll), Arr.flatten),
     /** The number of pending rows, up to a million. */
     count: (capture: Capture, most = MOST_COUNTED) => count(capture, most),
-    isOverOneBatch: (capture: Capture) => Effect.map(count(capture, BATCH_ROWS + 1), (rows) => rows > BATCH_ROWS),
+    batchRowsOf,
+    isOverOneBatch: (capture: Capture) =>
+      Effect.map(count(capture, batchRowsOf(capture) + 1), (rows) => rows > batchRowsOf(capture)),
     discardOldest: (capture: Capture) =>
       database.run(`DELETE FROM ${tableOf(capture)} WHERE id = (SELECT min(id) FROM ${tableOf(capture)})`),
     /** Removes a batch of the oldest rows, and says whether there may be more. */
