@@ -33,10 +33,12 @@ const deflate = (bytes: Uint8Array, level: number): Promise<Uint8Array> =>
       new Uint8Array(buffer)
     )
 
+const savesEnough = (packed: Uint8Array, bytes: Uint8Array) => packed.length < bytes.length * 0.95
+
 /** Bytes as gzip, or undefined if that saves no more than a twentieth. */
 const deflateIfSmaller = async (bytes: Uint8Array, level: number) => {
   const packed = await deflate(bytes, level)
-  return packed.length < bytes.length * 0.95 ? packed : undefined
+  return savesEnough(packed, bytes) ? packed : undefined
 }
 
 /** Whether samples from all over a body shrink. A body too small to be worth sampling is taken to. */
@@ -61,6 +63,14 @@ export const pack = (bytes: Uint8Array, level: number): Effect.Effect<Uint8Array
     return packed && copyBytes([packed])
   })
 }
+
+/** `pack` on this thread, for a caller that must not let the event loop turn. Without Node's zlib, it packs nothing. */
+export const packInPlace: typeof pack = (bytes, level) =>
+  Effect.sync(() => {
+    if (!zlib || bytes.length < PACKED_FROM_BYTES) return undefined
+    const packed = zlib.gzipSync(bytes, { level, chunkSize: chunkSizeFor(bytes.length) })
+    return savesEnough(packed, bytes) ? copyBytes([packed]) : undefined
+  })
 
 /** Takes the next pieces of a body. */
 export type Take<E, R = never> = (chunks: ReadonlyArray<Uint8Array>) => Effect.Effect<void, E, R>

@@ -138,6 +138,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
     table,
     index: (name) => `datareplication_${name}`,
     types: { integer: "BIGINT", text: `TEXT COLLATE "C"`, bytes: "BYTEA" },
+    locksBlockThread: false,
     // Reads the catalog itself: `to_regclass` may answer from a cache that is older than the migration lock.
     isInstalled: database.rows(
       "SELECT 1 FROM pg_catalog.pg_tables WHERE schemaname = ? AND tablename = 'datareplication_format'",

@@ -4,7 +4,7 @@
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { allocate, decodeRange, encodeUtf8, writeUtf8 } from "../../internal/bytes.js"
-import { pack, unpack } from "../../internal/gzip.js"
+import { pack, packInPlace, unpack } from "../../internal/gzip.js"
 import { describe } from "../../internal/safeText.js"
 import type { ExtraHeaders, Operation } from "../../model/Entity.js"
 import { RepositoryError } from "../../model/errors.js"
@@ -63,8 +63,8 @@ const descriptionOf = (entities: ReadonlyArray<StoredEntity>): Description => {
   return { kinds, kindIndexes, keys, lengths: entities.map(({ body }) => body.contentLength) }
 }
 
-/** The content of a run of these entities. */
-export const packRun = (entities: ReadonlyArray<Loaded<StoredEntity>>): Effect.Effect<Uint8Array> =>
+/** The content of a run of these entities. Unless `isInPlace`, another thread compresses it. */
+export const packRun = (entities: ReadonlyArray<Loaded<StoredEntity>>, isInPlace: boolean): Effect.Effect<Uint8Array> =>
   Effect.suspend(() => {
     const line = encodeUtf8(`${JSON.stringify(descriptionOf(entities))}\n`)
     const bytes = allocate(entities.reduce((sum, { body }) => sum + body.contentLength, line.length))
@@ -75,7 +75,8 @@ export const packRun = (entities: ReadonlyArray<Loaded<StoredEntity>>): Effect.E
       else bytes.set(body.bytes(), at)
       at += body.contentLength
     }
-    return Effect.map(pack(bytes, GZIP_LEVEL), (packed) => packed ?? bytes)
+    const compress = isInPlace ? packInPlace : pack
+    return Effect.map(compress(bytes, GZIP_LEVEL), (packed) => packed ?? bytes)
   })
 
 const entitiesIn = (run: Run, bytes: Uint8Array): Array<Loaded<StoredEntity>> => {

@@ -56,6 +56,8 @@ export interface Dialect {
   readonly index: (name: string) => string
   /** The types of a 64-bit integer, of text that sorts bytewise, and of bytes. */
   readonly types: { readonly integer: string; readonly text: string; readonly bytes: string }
+  /** Whether another connection of this process would stop the event loop while it waits for our write lock. */
+  readonly locksBlockThread: boolean
   /** Whether the table `format` exists. */
   readonly isInstalled: Effect.Effect<boolean, RepositoryError>
   /** Starts a migration: waits for other nodes' and makes room for the tables. */

@@ -2,7 +2,8 @@ import * as Effect from "effect/Effect"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 
 const MOST_ROWS_PER_STATEMENT = 256
-const ROWS_BETWEEN_PAUSES = 16 * MOST_ROWS_PER_STATEMENT
+/** A write of fewer rows does not let the event loop turn. */
+export const ROWS_BETWEEN_PAUSES = 16 * MOST_ROWS_PER_STATEMENT
 
 /**
  * Runs a statement with a `VALUES` list over all items. Row counts are powers of two, so that a few prepared

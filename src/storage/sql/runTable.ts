@@ -5,7 +5,7 @@ import type { Database } from "../../database/Database.js"
 import type { RepositoryError } from "../../model/errors.js"
 import { PageId, type StreamId } from "../../model/ids.js"
 import { assignmentsOf, type Run, timeAt } from "../runs/Run.js"
-import { bulkStatement } from "./bulkStatement.js"
+import { bulkStatement, ROWS_BETWEEN_PAUSES } from "./bulkStatement.js"
 import { type Dialect, type Integer, UNASSIGNED } from "./Dialect.js"
 
 /** A run and its content. */
@@ -126,6 +126,11 @@ export const makeRunTable = (database: Database, dialect: Dialect) => {
     )
 
   return {
+    /**
+     * Whether so many entities are compressed on this thread. While we waited for another with the write lock in hand, the
+     * user's own connection could ask for that lock, and keep us from going on until its time-out.
+     */
+    packsInPlace: (entities: number) => dialect.locksBlockThread && entities < ROWS_BETWEEN_PAUSES,
     inBlocks: (stream: StreamId, blocks: Iterable<string>) =>
       select(stream, inBlocks, [stream, JSON.stringify([...blocks])]),
     inPage: (stream: StreamId, page: PageId) => select(stream, inPage, [page, stream]),

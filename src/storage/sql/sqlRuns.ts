@@ -25,12 +25,17 @@ export interface LoadedBatch {
 
 const lengthsOf = (entities: Entities) => entities.map(({ body }) => body.contentLength)
 
-const packAll = (runs: ReadonlyArray<{ readonly run: Run; readonly entities: Entities }>) =>
-  Effect.forEach(
-    runs,
-    ({ entities, run }) =>
-      Effect.map(packRun(entities), (content): NewRun => ({ run, content, lengths: lengthsOf(entities) })),
-    { concurrency: PACKED_AT_A_TIME }
+/** The content of a run for each of these parts. */
+const contentsOf = (table: RunTable, parts: ReadonlyArray<Entities>) => {
+  const isInPlace = table.packsInPlace(parts.reduce((sum, { length }) => sum + length, 0))
+  return Effect.forEach(parts, (part) => packRun(part, isInPlace), { concurrency: isInPlace ? 1 : PACKED_AT_A_TIME })
+}
+
+const packAll = (table: RunTable, runs: ReadonlyArray<{ readonly run: Run; readonly entities: Entities }>) =>
+  Effect.map(
+    contentsOf(table, runs.map(({ entities }) => entities)),
+    (contents) =>
+      runs.map(({ entities, run }, index): NewRun => ({ run, content: contents[index]!, lengths: lengthsOf(entities) }))
   )
 
 /** Stores as runs what is worth it, and gives the rest of each batch. */
@@ -48,7 +53,7 @@ export const storePlaced = Effect.fnUntraced(function*(table: RunTable, batches:
     const isLeft = (_: unknown, index: number) => isInRun[index] === 0
     return { stream, entities: entities.filter(isLeft), places: places.filter(isLeft) }
   })
-  if (runs.length > 0) yield* table.insertPlaced(yield* packAll(runs))
+  if (runs.length > 0) yield* table.insertPlaced(yield* packAll(table, runs))
   return rest
 })
 
@@ -61,9 +66,7 @@ export const preparePublished = Effect.fnUntraced(function*(table: RunTable, ent
   const places = entities.map(({ header }): Place => ({ lastModified: header.lastModified }))
   const spans = spansOf(entities, places)
   if (spans.reduce((sum, { end, start }) => sum + end - start, 0) < entities.length) return undefined
-  const contents = yield* Effect.forEach(spans, ({ end, start }) => packRun(entities.slice(start, end)), {
-    concurrency: PACKED_AT_A_TIME
-  })
+  const contents = yield* contentsOf(table, spans.map(({ end, start }) => entities.slice(start, end)))
   return (stream: StreamId) =>
     table.insertPublished(
       spans.map((span, index) => ({
@@ -114,7 +117,7 @@ const cut = Effect.fnUntraced(function*(table: RunTable, run: Run, pieces: Reado
   if (!stored) return
   const all = yield* unpackRun(run, stored.content)
   const entitiesOf = ({ count, first }: Run) => all.slice(first - run.first, first - run.first + count)
-  yield* table.savePieces(yield* packAll(pieces.map((piece) => ({ run: piece, entities: entitiesOf(piece) }))))
+  yield* table.savePieces(yield* packAll(table, pieces.map((piece) => ({ run: piece, entities: entitiesOf(piece) }))))
 })
 
 /** Changes the entities of runs. `placeFor` gives an entity's new place, or undefined to remove it. */

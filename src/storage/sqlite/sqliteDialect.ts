@@ -29,6 +29,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
   table: (name) => `datareplication_${name}`,
   index: (name) => `datareplication_${name}`,
   types: { integer: "INTEGER", text: "TEXT", bytes: "BLOB" },
+  locksBlockThread: true,
   isInstalled: Effect.map(
     database.rows("SELECT 1 FROM sqlite_master WHERE name = 'datareplication_format'"),
     (rows) => rows.length > 0

@@ -2,13 +2,14 @@ import * as SqliteClient from "@effect/sql-sqlite-node/SqliteClient"
 import { SqlClient } from "@effect/sql/SqlClient"
 import { expect, it } from "@effect/vitest"
 import Sqlite from "better-sqlite3"
-import { ContentId, FeedProducer, StreamClient, StreamRepository } from "effect-datareplication"
+import { Body, ContentId, FeedProducer, StreamClient, StreamRepository } from "effect-datareplication"
 import { SqliteStore } from "effect-datareplication/sqlite"
 import { layerInProcess } from "effect-datareplication/testing"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as TestClock from "effect/TestClock"
+import { randomBytes } from "node:crypto"
 import { vi } from "vitest"
 import { yieldToEventLoop } from "../../../src/internal/eventLoop.js"
 import { clients } from "../../support/app.js"
@@ -91,6 +92,20 @@ it.scopedLive.each(["our client", "the user's client"])(
     }).pipe(Effect.provide(Layer.provideMerge(services, store)))
   }
 )
+
+it.live("a batch is stored and cut without giving the event loop to a writer that would block it", () => {
+  const file = scratchFile("store.db")
+  return Effect.gen(function*() {
+    // Unlike this one, a connection with a time-out would wait for a lock that its own thread holds.
+    const own = yield* otherProcess(file)
+    const producer = yield* FeedProducer.make({ stream: "a/b", maxPageEntities: 100 })
+    const write = Effect.try(() => own.exec("BEGIN IMMEDIATE; COMMIT"))
+    const batch = numbers(300).map((key) => ({ key, body: Body.fromUtf8(randomBytes(750).toString("base64")) }))
+    const store = Effect.all([producer.publishAll(batch), producer.assignPages, StreamClient.publish(URL, batch)])
+    yield* Effect.raceFirst(store, Effect.forever(Effect.zipRight(yieldToEventLoop, write)))
+    expect(own.prepare("SELECT sum(count) FROM datareplication_run WHERE page >= 0").pluck().get()).toBe(600)
+  }).pipe(Effect.scoped, Effect.provide(Layer.provideMerge(services, sqliteStore(file))))
+})
 
 it.effect("an idle server sleeps until something is due", () =>
   Effect.gen(function*() {
