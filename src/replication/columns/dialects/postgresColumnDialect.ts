@@ -71,7 +71,7 @@ const FACTS = `SELECT json_build_object(
     })
       FROM pg_catalog.pg_index WHERE indrelid = t AND (indisunique OR indisexclusion)),
     'refersToItself', t IN (WITH RECURSIVE referring(oid) AS (
-        SELECT conrelid FROM pg_catalog.pg_constraint WHERE confrelid = t
+        SELECT conrelid FROM pg_catalog.pg_constraint WHERE confrelid ${IS_TABLE_OR_PARTITION}
         UNION SELECT conrelid FROM pg_catalog.pg_constraint JOIN referring ON confrelid = referring.oid)
       SELECT oid FROM referring),
     'selfCascades', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")},
@@ -80,7 +80,8 @@ const FACTS = `SELECT json_build_object(
     'selfUpdates', ARRAY(SELECT json_build_object('from', ${namesAt("conkey")}, 'to', ${namesAt("confkey")})
       FROM pg_catalog.pg_constraint WHERE confrelid = t AND conrelid = t AND confupdtype IN ('c', 'n', 'd')),
     'isReferenced', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid ${IS_TABLE_OR_PARTITION}),
-    'hasUpdateActions', EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = t AND confupdtype IN ('c', 'n', 'd')),
+    'hasUpdateActions', EXISTS (SELECT FROM pg_catalog.pg_constraint
+      WHERE confrelid ${IS_TABLE_OR_PARTITION} AND confupdtype IN ('c', 'n', 'd')),
     'hasCascades', EXISTS (SELECT FROM pg_catalog.pg_constraint
       WHERE confrelid ${IS_TABLE_OR_PARTITION} AND confdeltype IN ('c', 'n', 'd'))
   )::text FROM to_regclass($1) AS t WHERE t IS NOT NULL`
