@@ -176,13 +176,14 @@ export const postgresPending = (
   /** Rows are removed by their place in the table's file, which holds unless VACUUM FULL has made another file. */
   const removeRows = Effect.fnUntraced(function*(pending: string, rows: ReadonlyArray<BatchRow>) {
     if (rows.length === 0) return
+    const [, , , , , , , file, , , lowestId, highestId] = rows[0]!
     // Without the range, the planner would sooner read the whole table, with all of its dead rows.
     const [removed] = yield* query(
       `WITH removed AS (DELETE FROM ${pending} WHERE ctid = ANY ($1::tid[]) AND id BETWEEN $3 AND $4 RETURNING 1)
        SELECT count(*), pg_relation_filenode($2::regclass)::text FROM removed`,
-      [`{"${rows.map(([ctid]) => ctid).join('","')}"}`, pending, rows[0]![10], rows[0]![11]]
+      [`{"${rows.map(([ctid]) => ctid).join('","')}"}`, pending, lowestId, highestId]
     )
-    if (Number(removed![0]) === rows.length && removed![1] === rows[0]![7]) return
+    if (Number(removed![0]) === rows.length && removed![1] === file) return
     return yield* new RepositoryError({ reason: "Unavailable", detail: "someone else has changed the pending table" })
   })
 
