@@ -73,7 +73,11 @@ describe.for(["SQLite", "PostgreSQL"])("runs in %s", (kind) => {
       yield* StreamClient.publish(URL, puts(100, 1000))
       yield* StreamClient.append(URL, json(`[${feedOf(1200).slice(1100).join(",")}]`))
       expect(yield* readFeed(`${URL}/feed`)).toEqual(feedOf(1200))
-      expect([yield* countOf(tableOf("entity")), yield* countOf(tableOf("run"))]).toEqual([0, 4])
+      // On SQLite, the last of a published batch is a row.
+      expect([yield* countOf(tableOf("entity")), yield* countOf(tableOf("run"))]).toEqual([
+        kind === "SQLite" ? 1 : 0,
+        4
+      ])
       yield* (yield* FeedEntityIndex).remove(yield* streamId, published)
       expect(yield* countOf(tableOf("run"))).toBe(2)
     })))
@@ -211,3 +215,13 @@ it.live("on PostgreSQL, a role that may publish may still do so after the upgrad
       database.rows("SELECT has_table_privilege('pg_monitor', ?, ?)", [dialect.table("run"), right])
     expect([yield* may("INSERT"), yield* may("DELETE")]).toEqual([[[true]], [[false]]])
   }).pipe(Effect.provide(postgresStore())))
+
+it.live("on SQLite, the newest waiting row is as late as a whole batch, since older publishers go by it", () =>
+  Effect.gen(function*() {
+    const sql = yield* SqlClient
+    const { entities } = yield* repositories
+    yield* FeedProducer.publishAll(puts(100))
+    const waiting = yield* entities.getUnassigned(yield* streamId, 100)
+    const newestRow = yield* sql`SELECT max(last_modified) FROM datareplication_entity WHERE page = -1`.values
+    expect(newestRow).toEqual([[waiting[99]!.lastModified]])
+  }).pipe(Effect.provide(Layer.provideMerge(services, sqliteStore()))))

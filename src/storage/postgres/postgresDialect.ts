@@ -210,6 +210,7 @@ export const postgresDialect = (database: Database, schema: string): Dialect => 
     arrival: "arrival",
     nextArrival: `nextval('${table("arrival")}')`,
     joinedTimes: "string_agg(last_modified::text, ',')",
+    isOrderedByTime: false,
     backlogOrder: "arrival NULLS FIRST, last_modified, content_id",
     ...postgresBacklog(database, table),
     saveStream: ({ closed, deleted, expiresAt, id, isCaptured, name }, statement, parameters) =>

@@ -75,6 +75,8 @@ export interface Dialect {
   readonly nextArrival: string
   /** Joins the `last_modified` of all rows with commas. */
   readonly joinedTimes: string
+  /** Whether entities without a page wait in the order of their times, and not of their arrival. */
+  readonly isOrderedByTime: boolean
   /** What entities without a page are sorted by. */
   readonly backlogOrder: string
   /** Runs a read of a stream's backlog, and gives it conditions of which each waiting row or run meets exactly one. */

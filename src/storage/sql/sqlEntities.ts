@@ -72,9 +72,16 @@ export const makeSqlEntities = (
     if (others.length > 0) yield* dialect.updateAssignments(stream, others)
   })
 
+  /** A publisher of an older release takes its time from the newest row, and has to come after the whole batch. */
+  const prepareAllButLast = Effect.fnUntraced(function*(entities: LoadedBatch["entities"]) {
+    const storeRuns = yield* preparePublished(runs, entities.slice(0, -1))
+    if (!storeRuns) return undefined
+    return (stream: StreamId) => Effect.zipRight(storeRuns(stream), dialect.insertEntities(stream, entities.slice(-1)))
+  })
+
   const shortCuts: ShortCuts = {
     appendWithoutLock,
-    prepareRuns: (entities) => preparePublished(runs, entities),
+    prepareRuns: (entities) => dialect.isOrderedByTime ? prepareAllButLast(entities) : preparePublished(runs, entities),
     appendPlaced: Effect.fnUntraced(function*(batches) {
       const loaded: Array<LoadedBatch> = []
       for (const batch of batches) loaded.push({ ...batch, entities: yield* withBodies(batch.entities) })

@@ -72,6 +72,7 @@ export const sqliteDialect = (database: Database): Dialect => ({
   arrival: "NULL",
   nextArrival: "NULL",
   joinedTimes: "group_concat(last_modified)",
+  isOrderedByTime: true,
   backlogOrder: "last_modified, content_id",
   readBacklog: (_, read) => read(WHOLE_BACKLOG),
   noteReturn: Effect.void,
