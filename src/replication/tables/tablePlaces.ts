@@ -60,7 +60,9 @@ export const choosePlace = Effect.fnUntraced(
     const unlessRebound = "which only the rebind option (--rebind) replaces"
     const owner = yield* ownerOfPlace(dialect, place)
     if (owner) return yield* refusal(`belongs to the copy of ${quoted(owner.stream)}, ${unlessRebound}`)
-    const rows = yield* dialect.query(`SELECT 1 FROM ${quoteTable(place)} LIMIT 1`)
+    // The rows of tables that inherit from it are left alone.
+    const only = (yield* dialect.inspect(place))?.hasHeirs ? "ONLY " : ""
+    const rows = yield* dialect.query(`SELECT 1 FROM ${only}${quoteTable(place)} LIMIT 1`)
     return rows.length === 0 ? place : yield* refusal(`has rows of yours, ${unlessRebound}`)
   }
 )

@@ -50,3 +50,18 @@ for (
     })
   )
 }
+
+test(
+  "an empty table is filled although one that inherits from it has rows",
+  Effect.fnUntraced(function*(run) {
+    yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY); INSERT INTO t VALUES (1)")
+    yield* captureAll()
+    const copy = yield* newTablesCopy(
+      "PostgreSQL",
+      "CREATE TABLE t (id BIGINT PRIMARY KEY); CREATE TABLE heir () INHERITS (t); INSERT INTO heir VALUES (1), (77)"
+    )
+    yield* copy.catchUp()
+    expect(yield* copy.rows("SELECT id FROM ONLY t")).toBe("1")
+    expect(yield* copy.rows("SELECT id FROM heir ORDER BY id")).toBe("1 77")
+  })
+)
