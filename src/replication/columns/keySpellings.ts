@@ -8,15 +8,19 @@ import { isJson } from "../../wire/jsonScanner.js"
 import type { ColumnTable } from "./columnTable.js"
 import type { Cells } from "./dialects/ColumnDialect.js"
 
+const isEscapedValue = (key: string): boolean => {
+  const escaped = unescapedValue(key)
+  return escaped !== undefined && (!escaped.isBlob || isBase64(escaped.text))
+}
+
+const holdsText = (database: string, kind: TableColumn["kind"]): boolean =>
+  database === "postgres" ? kind === "text" : kind !== "bytes"
+
 const singleSpellings = (database: string, { isArray, kind }: TableColumn, key: string): ReadonlyArray<string> => {
   const asString = JSON.stringify(key)
   if (kind === "json" || isArray) return isJson(encodeUtf8(key)) ? [key] : [asString]
-  const escaped = unescapedValue(key)
-  if (escaped && (!escaped.isBlob || isBase64(escaped.text))) {
-    // A string may be spelt just as an escaped value is.
-    const holdsText = database === "postgres" ? kind === "text" : kind !== "bytes"
-    return holdsText ? [key, asString] : [key]
-  }
+  // A string may be spelt just as an escaped value is.
+  if (isEscapedValue(key)) return holdsText(database, kind) ? [key, asString] : [key]
   if (database === "postgres") {
     // No row can have such a key, and PostgreSQL would refuse to look for it.
     const isImpossible = (kind === "integer" || kind === "bigint") && !/^\s*[+-]?\d+\s*$/.test(key)
