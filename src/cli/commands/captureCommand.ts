@@ -5,11 +5,10 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
-import { existsSync } from "node:fs"
 import type { InstalledCapture } from "../../capture/CaptureTypes.js"
-import { printable, quoted } from "../../internal/safeText.js"
+import { printable } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
-import { isFileName } from "../internal/databasePlace.js"
+import { resolveExistingPlace } from "../internal/databasePlace.js"
 import { printDifferences } from "../internal/findings.js"
 import { optional, parsed, parseDuration, parseNames, toggle } from "../internal/flags.js"
 import { storeLayer } from "../internal/storeLayer.js"
@@ -52,7 +51,7 @@ const actionProblem = ({ check, columns, drop, repair, retain, where }: Flags) =
 /** `capture`. */
 export const captureCommand = Command.make("capture", {
   store: Args.redacted({ name: "STORE" }).pipe(
-    Args.withDescription("The table's database: a SQLite file or a postgres:// URL.")
+    Args.withDescription("The table's database: a SQLite file, a postgres:// URL or env:NAME.")
   ),
   table: Args.text({ name: "TABLE" }).pipe(
     Args.withDescription("A table with a key, with or without its schema. Leave it out for a stream of many."),
@@ -91,14 +90,11 @@ export const captureCommand = Command.make("capture", {
 }, ({ store, table, ...flags }) =>
   Effect.gen(function*() {
     const { bucket, check, drop, except, partitionBy, repair, retain, stream, tables, ...options } = flags
-    const place = Redacted.value(store)
     const problem = Option.isSome(table) ? tableProblem(flags) : tablesProblem(flags)
     const detail = problem ?? actionProblem(flags)
     if (detail !== undefined) return yield* new InvalidInput({ detail })
     const target = Option.getOrElse(table, () => ({ stream, bucket, partitionBy, tables, except, retain }))
-    if (isFileName(place) && !existsSync(place)) {
-      return yield* new InvalidInput({ detail: `there is no file ${quoted(place)}` })
-    }
+    const place = yield* resolveExistingPlace(Redacted.value(store))
     const { TableCapture } = yield* Effect.promise(() => import("../../sql.js"))
     yield* Effect.gen(function*() {
       if (check) {
@@ -109,5 +105,5 @@ export const captureCommand = Command.make("capture", {
         yield* TableCapture.install(target, { ...options, stream, bucket, partitionBy, retain }),
         retain !== undefined
       )
-    }).pipe(Effect.provide(storeLayer(store)))
+    }).pipe(Effect.provide(storeLayer(Redacted.make(place))))
   })).pipe(Command.withDescription("Make a stream of one or many existing tables, with triggers."))

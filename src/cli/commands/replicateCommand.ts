@@ -16,6 +16,7 @@ import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTy
 import type { ReplicateOptions } from "../../replication/run/replicate.js"
 import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { keyFlag } from "../internal/commandLine.js"
+import { resolvePlace } from "../internal/databasePlace.js"
 import { clientFlags, optional, parsed, parseNames, streamUrlArgument, tableFlag, toggle } from "../internal/flags.js"
 import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { streamAt } from "../internal/streamUrls.js"
@@ -123,7 +124,7 @@ export const replicateCommand = Command.make(
   {
     url: streamUrlArgument,
     into: Options.text("into").pipe(
-      Options.withDescription("Required: a SQLite file, which is created if need be, or a postgres:// URL.")
+      Options.withDescription("Required: a SQLite file, which is created if need be, a postgres:// URL or env:NAME.")
     ),
     table: tableFlag,
     columns: toggle(
@@ -149,13 +150,14 @@ export const replicateCommand = Command.make(
       const { columns, key, lenient, strict, table, tables } = flags
       // Without --table, the stream may turn out to have many tables.
       yield* checkFlags(flags, table === undefined)
-      yield* checkReplicaPlace(into)
+      const place = yield* resolvePlace(into)
+      yield* checkReplicaPlace(place)
       // Before the database is opened, so that a wrong URL leaves no empty database.
       const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
       const isOfTables = table === undefined && (yield* hasManyTables(url, follow))
       yield* checkFlags(flags, isOfTables)
       yield* withReplicaDatabase(
-        into,
+        place,
         Effect.fnUntraced(function*({ SqlSink }) {
           let sink: ReplicaSink<SqlSinkError | InvalidInput>
           if (isOfTables) {

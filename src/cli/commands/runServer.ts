@@ -26,7 +26,7 @@ import { serverSettings } from "../../server/internal/serverSettings.js"
 import { isClosedToWeb } from "../../server/internal/webAccess.js"
 import { jwtAuthorize } from "../../server/jwtAuthorize.js"
 import { repositories } from "../../storage/internal/storeServices.js"
-import { isPostgresUrl } from "../internal/databasePlace.js"
+import { isPostgresUrl, resolvePlace } from "../internal/databasePlace.js"
 import { stderrLogger, textLogger } from "../internal/logging.js"
 import { storeLayer } from "../internal/storeLayer.js"
 import { IoError, print } from "../internal/terminal.js"
@@ -194,9 +194,9 @@ export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | Re
   if (flags.leader && flags.auditEvery && flags.auditEvery !== "off") {
     return refuse("a standby cannot audit; give --audit-every to the leader")
   }
-  return run(flags).pipe(
-    Effect.scoped,
-    Effect.provide(storeLayer(flags.store ?? Redacted.make(DEFAULT_STORE))),
+  return resolvePlace(flags.store ? Redacted.value(flags.store) : DEFAULT_STORE).pipe(
+    Effect.map(Redacted.make),
+    Effect.flatMap((store) => Effect.provide(Effect.scoped(run({ ...flags, store })), storeLayer(store))),
     Effect.locally(routineLogLevel, LogLevel.Info),
     flags.logLevel ? Logger.withMinimumLogLevel(flags.logLevel) : identity,
     Effect.provide(flags.logFormat === "json" ? Logger.replace(textLogger, stderrLogger("json")) : Layer.empty)

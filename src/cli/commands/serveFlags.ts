@@ -26,7 +26,7 @@ export const serveFlags = {
   store: secret(
     "store",
     "DATAREPLICATION_STORE",
-    "memory, a SQLite file or a postgres:// URL. Default: datareplication.db."
+    "memory, a SQLite file, a postgres:// URL or env:NAME. Default: datareplication.db."
   ),
   host: optional(
     Options.text("host"),

@@ -3,15 +3,13 @@ import * as Options from "@effect/cli/Options"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { existsSync } from "node:fs"
 import { StreamClient } from "../../consumer/StreamClient.js"
 import { verify } from "../../consumer/verify.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
-import { quoted } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
 import { under } from "../../wire/protocol.js"
-import { isFileName } from "../internal/databasePlace.js"
+import { resolveExistingPlace } from "../internal/databasePlace.js"
 import { printDifferences, printFindings } from "../internal/findings.js"
 import { clientFlags, optional, tableFlag, toggle, urlArgument } from "../internal/flags.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
@@ -37,7 +35,7 @@ export const verifyCommand = Command.make("verify", {
   url: urlArgument("URL", "A stream, or anyone's feed or snapshot index."),
   replica: optional(
     Options.text("replica"),
-    "Compare the replica in this database with the stream, and print the keys that differ."
+    "Compare the replica in this database, or env:NAME, with the stream, and print the keys that differ."
   ),
   table: tableFlag,
   repair: toggle("repair", "With --replica, write the rows that differ, and no others."),
@@ -52,12 +50,10 @@ export const verifyCommand = Command.make("verify", {
         (found) => new SpecViolation({ message: `${found} departure${found === 1 ? "" : "s"} from the spec` })
       )
     }
-    if (isFileName(replica) && !existsSync(replica)) {
-      return yield* new InvalidInput({ detail: `there is no file ${quoted(replica)}` })
-    }
+    const place = yield* resolveExistingPlace(replica)
     const stream = yield* streamAt(url, client)
     yield* withReplicaDatabase(
-      replica,
+      place,
       ({ SqlSink }) => printDifferences(SqlSink.verify(stream, { table, repair }), "the source", repair)
     ).pipe(Effect.provide(Replicator.layer(client)))
   })).pipe(Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source."))

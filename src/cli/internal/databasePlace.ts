@@ -1,4 +1,7 @@
+import * as Effect from "effect/Effect"
 import { existsSync } from "node:fs"
+import { quoted } from "../../internal/safeText.js"
+import { InvalidInput } from "../../model/errors.js"
 
 /** Whether a flag's value names a PostgreSQL database. */
 export const isPostgresUrl = (place: string): boolean => /^postgres(ql)?:\/\//i.test(place)
@@ -12,3 +15,30 @@ const CONNECTION_STRING = /^["'\s]*([a-z][\w+.-]+:|postgres\w*\W*\/\/)|:\/\/|:[^
  */
 export const isFileName = (place: string): boolean =>
   !/^(:memory:)?$/.test(place.trim()) && (!CONNECTION_STRING.test(place) || existsSync(place))
+
+/** The database that the user means: the value of the variable for `env:NAME`, and otherwise what was given. */
+export const resolvePlace = (given: string): Effect.Effect<string, InvalidInput> =>
+  Effect.suspend(() => {
+    if (!given.startsWith("env:") || existsSync(given)) return Effect.succeed(given)
+    const name = given.slice("env:".length)
+    // This is not quoted: after env:$NAME, the shell has put the secret here.
+    if (!/^[a-z_]\w{0,127}$/i.test(name)) {
+      return new InvalidInput({ detail: "env: takes the name of a variable, without a $, as in env:DATABASE_URL" })
+    }
+    const value = Object.hasOwn(process.env, name) ? process.env[name]?.trim() : undefined
+    if (value) return Effect.succeed(value)
+    return new InvalidInput({ detail: `the environment variable ${name} is ${value === "" ? "empty" : "not set"}` })
+  })
+
+/** As `resolvePlace`, for a command that must not create a SQLite file. */
+export const resolveExistingPlace = (given: string): Effect.Effect<string, InvalidInput> =>
+  Effect.filterOrFail(
+    resolvePlace(given),
+    (place) => !isFileName(place) || existsSync(place),
+    (place) =>
+      new InvalidInput({
+        detail: place === given
+          ? `there is no file ${quoted(given)}`
+          : `${given} holds neither a postgres:// URL nor the name of a file that exists`
+      })
+  )
