@@ -40,8 +40,8 @@ test(
       const long = yield* session(place)
       yield* long("BEGIN ISOLATION LEVEL REPEATABLE READ; CREATE TABLE unrelated AS SELECT * FROM t")
       for (let round = 0; round < 5; round++) yield* Effect.zipRight(run("UPDATE t SET n = n + 1"), settled())
-      yield* costOfLooking
-      expect(yield* costOfLooking).toBeLessThan(500)
+      // If the last look for writers met one, the floor rises only with the next.
+      yield* eventually(Effect.map(costOfLooking, (cost) => cost < 500))
       yield* expectEqual(run)
     })
 )

@@ -1,5 +1,6 @@
 // A row that cannot be copied stops its own tenant and no other.
 import * as HttpClient from "@effect/platform/HttpClient"
+import { SqlClient } from "@effect/sql/SqlClient"
 import { expect } from "@effect/vitest"
 import { ReplicaSink, Replicator } from "effect-datareplication"
 import { TableCapture } from "effect-datareplication/sql"
@@ -22,7 +23,7 @@ const DOCS = `CREATE TABLE doc (id TEXT PRIMARY KEY, owner TEXT, title TEXT);
 const BUCKET = { bucket: "docs", partitionBy: "owner" }
 const LONG = "k".repeat(1100)
 const CUT = "CAST(x'50eda0bc' AS TEXT)"
-const WITHOUT_CARRIER = { assignPages: false }
+const WITHOUT_ASSIGNER = { assignPages: false }
 
 const urlOf = (tenant: string) => `http://test/docs/${tenant}`
 const keysOf = (tenant: string) =>
@@ -123,7 +124,7 @@ for (const kind of KINDS) {
         expect(yield* check(true)).toEqual(["docs/c extra"])
         expect((yield* requireStream(store, "docs/c")).problem).toBeUndefined()
       }),
-      WITHOUT_CARRIER
+      WITHOUT_ASSIGNER
     )
   }
 
@@ -164,14 +165,18 @@ for (const kind of KINDS) {
         INSERT INTO doc VALUES ('${LONG}', 'b', ''); DELETE FROM doc WHERE id = '${LONG}'`)
       yield* carryAll
       expect([yield* problemOf("docs/a"), yield* problemOf("docs/b")]).toEqual([expect.any(String), undefined])
-      yield* run(`UPDATE doc SET id = '3' WHERE title = '300';
-        ${numbers(5001)} INSERT INTO doc SELECT 'n' || i, 'b', '' FROM n`)
-      expect(yield* carryBatch).toMatchObject({ hasMore: true })
-      expect(yield* problemOf("docs/a")).toMatch(/its key/)
+      // Under the lock, so that the server's own carrier cannot take a batch in between.
+      yield* store.coordinator.exclusive(["docs/*"])(Effect.gen(function*() {
+        const sql = yield* SqlClient
+        yield* sql`UPDATE doc SET id = '3' WHERE title = '300'`
+        yield* sql.unsafe(`${numbers(5001)} INSERT INTO doc SELECT 'n' || i, 'b', '' FROM n`)
+        expect(yield* carryBatch).toMatchObject({ hasMore: true })
+        expect(yield* problemOf("docs/a")).toMatch(/its key/)
+      }))
       yield* carryAll
       expect(yield* problemOf("docs/a")).toBeUndefined()
     }),
-    WITHOUT_CARRIER
+    WITHOUT_ASSIGNER
   )
 
   test(
