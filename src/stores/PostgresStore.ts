@@ -72,7 +72,10 @@ const layerFromClient = (options: PostgresStoreOptions = {}): Layer.Layer<Store,
  * ```
  */
 export const PostgresStore = {
-  /** Connects with `PgClient`'s options. It also provides the `SqlClient`, whose transactions `publish` joins. */
+  /**
+   * Connects with `PgClient`'s options. It also provides the `SqlClient`, whose transactions `publish` joins.
+   * `sslmode=require` in the URL verifies the server, so a private certificate needs `sslrootcert=/path/to/ca.pem`.
+   */
   layer: (
     options: PgClient.PgClientConfig & PostgresStoreOptions
   ): Layer.Layer<Store | SqlClient.SqlClient | PgClient.PgClient, RepositoryError> =>

@@ -1,5 +1,5 @@
 import { expect, it } from "vitest"
-import { scratchFile } from "../support/cleanup.js"
+import { owned, scratchFile } from "../support/cleanup.js"
 import { listening, runCli, startCli } from "../support/processes.js"
 import { onDatabase } from "../support/stores.js"
 
@@ -8,7 +8,7 @@ it("takes every database from the environment", async () => {
   await onDatabase(env.SOURCE, "CREATE TABLE items (id INTEGER PRIMARY KEY)")
   await onDatabase(env.SOURCE, "INSERT INTO items VALUES (7)")
   expect(await runCli(["capture", "env:SOURCE", "items", "--stream", "a/b"], "", env)).toMatchObject({ code: 0 })
-  const { child, url } = await listening(startCli(["serve", "--port", "0", "--store", "env:SOURCE"], env))
+  const { child, url } = await listening(owned(startCli(["serve", "--port", "0", "--store", "env:SOURCE"], env)))
   expect(await runCli(["replicate", `${url}/a/b`, "--into", "env:COPY"], "", env)).toMatchObject({ code: 0 })
   expect(await onDatabase(env.COPY, "SELECT key FROM replica")).toEqual([{ key: "7" }])
   expect(await runCli(["verify", `${url}/a/b`, "--replica", "env:COPY"], "", env)).toMatchObject({ code: 0 })

@@ -39,7 +39,7 @@ const NEEDS: ReadonlyArray<Need> = [
   },
   program("script", "bsdutils", "running the CLI on a terminal"),
   program("bash", "bash", "the CLI in pipes, and the manual's commands"),
-  program("openssl", "openssl", "a certificate for HTTP/2 in the browser"),
+  program("openssl", "openssl", "certificates for HTTP/2 in the browser and for PostgreSQL"),
   program("tar", "tar", "unpacking older releases"),
   program("git", "git", "older releases, and installing the package from git"),
   {

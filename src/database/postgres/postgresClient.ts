@@ -2,26 +2,30 @@ import * as PgClient from "@effect/sql-pg/PgClient"
 import type * as SqlClient from "@effect/sql/SqlClient"
 import { SqlError } from "@effect/sql/SqlError"
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
 import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import { Client, type ClientConfig, Pool } from "pg"
-import type { RepositoryError } from "../../model/errors.js"
+import { RepositoryError } from "../../model/errors.js"
 import { openError } from "../databaseErrors.js"
+import { adviceOnTls, tlsOptions } from "./postgresTls.js"
 
 /** After a failure to connect with no connection left, others fail at once for this long. */
 const DOWN_MILLIS = 250
 
-/** The driver's options for one connection. */
+const urlOf = ({ url }: PgClient.PgClientConfig) => url && Redacted.value(url)
+
+/** The driver's options for one connection. It reads the certificates' files, and throws if it cannot. */
 export const connectionOptions = (config: PgClient.PgClientConfig): ClientConfig => ({
-  connectionString: config.url && Redacted.value(config.url),
+  ...tlsOptions(urlOf(config), config.ssl),
   host: config.host,
   port: config.port,
   user: config.username,
   password: config.password && Redacted.value(config.password),
   database: config.database,
-  ssl: config.ssl,
   ...config.stream && { stream: config.stream }
 })
 
@@ -35,8 +39,10 @@ const makePool = (config: PgClient.PgClientConfig): Pool => {
   let down: { readonly error: Error; readonly until: number } | undefined
   class PoolClient extends Client {
     constructor(options?: ClientConfig) {
+      // A renewed certificate is read without a restart. While its file is away, the first one serves.
+      const renewed = Either.getOrUndefined(Either.try(() => tlsOptions(urlOf(config), config.ssl)))
       // The pool hides the password from a spread.
-      super({ ...options, password: options?.password, connectionTimeoutMillis })
+      super({ ...options, ...renewed, password: options?.password, connectionTimeoutMillis })
     }
 
     override connect(): Promise<Client>
@@ -70,6 +76,13 @@ const makePool = (config: PgClient.PgClientConfig): Pool => {
   }).on("error", () => {})
 }
 
+const connectError = (error: unknown, config: PgClient.PgClientConfig): RepositoryError => {
+  const advice = adviceOnTls(error instanceof SqlError ? error.cause : error, urlOf(config))
+  return advice === undefined
+    ? openError("PostgreSQL")(error)
+    : new RepositoryError({ reason: "Failed", detail: `cannot open PostgreSQL: ${advice}` })
+}
+
 /** A PostgreSQL client whose failure to connect is a typed error that shows no password. */
 export const postgresClientLayer = (
   config: PgClient.PgClientConfig
@@ -82,8 +95,11 @@ export const postgresClientLayer = (
       Effect.tryPromise({ try: () => pool.query("SELECT 1"), catch: (cause) => new SqlError({ cause }) })
     )
   )
-  return Layer.catchAllCause(
-    PgClient.layerFromPool({ ...config, acquire }),
-    (cause) => Layer.fail(openError("PostgreSQL")(Cause.squash(cause)))
+  return PgClient.layerFromPool({ ...config, acquire }).pipe(
+    // The pool's URL has lost its TLS parameters. Whoever reused that one would connect unencrypted.
+    Layer.tap((context) =>
+      Effect.sync(() => Object.assign(Context.get(context, PgClient.PgClient).config, { url: config.url }))
+    ),
+    Layer.catchAllCause((cause) => Layer.fail(connectError(Cause.squash(cause), config)))
   )
 }
