@@ -26,6 +26,7 @@ import { ReloadLimit } from "./ReloadLimit.js"
 import { batchChanges, batchRecords } from "./replicaBatches.js"
 import { checkBinding, findSnapshot, type Snapshot, streamNameOf, urlsOf } from "./replicaSource.js"
 import { makeMonitor } from "./statusMonitor.js"
+import type { WriteWatch } from "./WriteWatch.js"
 
 /** The public options, and what a built-in sink may add to them. */
 export interface ReplicateOptions extends EventOptions {
@@ -37,6 +38,8 @@ export interface ReplicateOptions extends EventOptions {
   readonly onlyDescribes?: boolean
   /** For a follower that has been reading this source before. */
   readonly contact?: Contact
+  /** The sink's writes, so that the lag counts one that is held up. */
+  readonly writes?: WriteWatch
 }
 
 /** Whether an event is the one that `marksBehindHead` asks for. */
@@ -71,7 +74,7 @@ export const replicate = Effect.fnUntraced(function*(
   const { feed } = urlsOf(source)
   const stream = streamNameOf(source)
   const resumeAt = yield* resumePoint(source, run)
-  const monitor = yield* makeMonitor(feed, onStatus)
+  const monitor = yield* makeMonitor(feed, onStatus, run.writes)
   const schedule = Schedule.tapInput(
     follow ? given.settings.liveRetry : given.settings.retry,
     (error: HttpError) => monitor.failed(error.message)

@@ -33,6 +33,7 @@ import type { ReplicateOptions } from "./replicate.js"
 import { isBehindHead } from "./replicate.js"
 import { internalsOf, ReloadNeeded } from "./sinkInternals.js"
 import { takeOverSink } from "./sinkWriter.js"
+import { WriteWatch } from "./WriteWatch.js"
 
 /** The events of a source. Without a checkpoint in the options, they start with the latest snapshot. */
 type Events = (source: ReplicaSource, options?: ReplicateOptions) => Stream.Stream<ReplicaEvent, ReplicationError>
@@ -90,8 +91,10 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
   const options = { contact: { wasAnswered: false }, ...given }
   const writer = yield* takeOverSink(source, sink, options)
   const { gather, takesRecordsAtOnce, upgrade } = internalsOf(sink) ?? {}
+  const writes = new WriteWatch()
   const eventOptions = {
     ...options,
+    writes,
     ...takesRecordsAtOnce && { takesRecordsAtOnce },
     ...gather && { marksBehindHead: true }
   }
@@ -106,7 +109,7 @@ export const runIntoSink = Effect.fnUntraced(function*<E, R, E2, R2>(
     // A stream that is behind may stay so for minutes, and what it has served must not wait for that.
     const isOnlyMark = isBehindHead(event)
     lastEvent = isOnlyMark ? undefined : event
-    yield* isOnlyMark ? writer.commitGathered : writer.write(event)
+    yield* writes.during(event, isOnlyMark ? writer.commitGathered : writer.write(event))
     if (event._tag === "UpToDate") reloads.noteProgress()
     if (!onEvent) return
     if (event._tag === "SnapshotStarted") unreported.length = 0

@@ -5,6 +5,7 @@ import { LONG_POLL_SECONDS } from "../../consumer/feed/feedReader.js"
 import { printableUrl } from "../../internal/safeText.js"
 import { Metrics } from "../../model/Metrics.js"
 import type { ReplicaStatus } from "../ReplicatorTypes.js"
+import type { WriteWatch } from "./WriteWatch.js"
 
 /** A follower that has heard nothing for this long has missed the answer to its long poll. */
 const OVERDUE_MILLIS = (LONG_POLL_SECONDS + 5) * 1000
@@ -12,7 +13,11 @@ const REPORT_EVERY = "1 second"
 
 /** Keeps a run's status and its lag metric, until the scope closes. */
 export const makeMonitor = Effect.fnUntraced(
-  function*(feed: string, onStatus: ((status: ReplicaStatus) => Effect.Effect<unknown>) | undefined) {
+  function*(
+    feed: string,
+    onStatus: ((status: ReplicaStatus) => Effect.Effect<unknown>) | undefined,
+    writes?: WriteWatch
+  ) {
     const gauge = Metric.tagged(Metrics.lagSeconds, "source", printableUrl(feed))
     const startedAt = yield* Clock.currentTimeMillis
     const isNotLive = Effect.unsafeMakeLatch(true)
@@ -21,10 +26,15 @@ export const makeMonitor = Effect.fnUntraced(
     let cause: Cause = {}
     /** The copy is known to hold all that the source had at this time. */
     let freshAt: number | undefined
+    /** While a write is held up, the copy stays as it was at this time, whatever has been read since. */
+    let heldAt: number | undefined
 
+    const currentAt = (now: number) => state === "live" ? now : freshAt ?? startedAt
     const report = Effect.flatMap(Clock.currentTimeMillis, (now) => {
-      const lagSeconds = state === "live" ? 0 : Math.max(0, now - (freshAt ?? startedAt)) / 1000
-      const status = { state, lagSeconds, problem: undefined, ...cause }
+      const lagSeconds = Math.max(0, now - (heldAt ?? currentAt(now))) / 1000
+      const status: ReplicaStatus = heldAt === undefined
+        ? { state, lagSeconds, problem: undefined, ...cause }
+        : { state: "loading", lagSeconds, problem: undefined }
       return Effect.zipRight(Metric.set(gauge, lagSeconds), onStatus?.(status) ?? Effect.void)
     })
     const enter = (next: typeof state, why: Cause = {}) =>
@@ -48,6 +58,18 @@ export const makeMonitor = Effect.fnUntraced(
       yield* Effect.sleep(REPORT_EVERY)
     })
     yield* Effect.forkScoped(Effect.interruptible(Effect.forever(watch)))
+
+    const watchWrite = Effect.fnUntraced(function*(watched: WriteWatch) {
+      const write = yield* watched.next
+      const since = Math.min(currentAt(yield* Clock.currentTimeMillis), write.oldestChangeAt ?? Infinity)
+      yield* Effect.sleep(REPORT_EVERY)
+      if (write.isDone) return
+      heldAt = since
+      while (!write.isDone) yield* Effect.zipRight(report, Effect.sleep(REPORT_EVERY))
+      heldAt = undefined
+      yield* report
+    })
+    if (writes) yield* Effect.forkScoped(Effect.interruptible(Effect.forever(watchWrite(writes))))
 
     return {
       /** A snapshot is being loaded. */
