@@ -3,6 +3,12 @@ import * as Metric from "effect/Metric"
 const counter = (name: string, description: string) =>
   Metric.counter(`datareplication_${name}_total`, { description, incremental: true })
 
+/** The name and description of `Metrics.lagSeconds`. */
+export const LAG_SECONDS = {
+  name: "datareplication_lag_seconds",
+  description: "Time since the replica was known to be current"
+}
+
 /** The metrics that this library updates. Every name starts with `datareplication_`. */
 export const Metrics = {
   /** Entities that consumers have read from feeds and snapshots. */
@@ -16,9 +22,7 @@ export const Metrics = {
   /** The body bytes of those entities. */
   bytesAssigned: counter("bytes_assigned", "Body bytes given a place in a feed"),
   /** The time since a replica was last known to be current, or 0 while it is live. Labelled by `source`. */
-  lagSeconds: Metric.gauge("datareplication_lag_seconds", {
-    description: "Time since the replica was known to be current"
-  }),
+  lagSeconds: Metric.gauge(LAG_SECONDS.name, LAG_SECONDS),
   /** Values that a column of a copy has not kept as they were given. Labelled by `table` and `column`. */
   valuesChanged: counter("values_changed", "Values that a column of a copy has changed"),
   /** A captured table's changes that are not in its stream yet, up to a million. Labelled by `stream`. */

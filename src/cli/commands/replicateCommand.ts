@@ -18,6 +18,7 @@ import type { SqlSinkError } from "../../replication/SqlSinkTypes.js"
 import { keyFlag } from "../internal/commandLine.js"
 import { resolvePlace } from "../internal/databasePlace.js"
 import { clientFlags, optional, parsed, parseNames, streamUrlArgument, tableFlag, toggle } from "../internal/flags.js"
+import { metricsFlags, serveMetrics } from "../internal/metricsPort.js"
 import { checkReplicaPlace, withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { formatCount, showStatus } from "../internal/terminal.js"
@@ -143,15 +144,18 @@ export const replicateCommand = Command.make(
     ),
     follow: toggle("follow", "Keep the copy up to date until the stream is closed."),
     rebind: toggle("rebind", "Replace a table's content even if it is a copy of another stream, or your own."),
+    metrics: metricsFlags,
     client: clientFlags
   },
-  ({ client, follow, into, rebind, url: given, ...flags }) =>
+  ({ client, follow, into, metrics, rebind, url: given, ...flags }) =>
     Effect.gen(function*() {
       const { columns, key, lenient, strict, table, tables } = flags
       // Without --table, the stream may turn out to have many tables.
       yield* checkFlags(flags, table === undefined)
       const place = yield* resolvePlace(into)
       yield* checkReplicaPlace(place)
+      // Before the server is asked, so that the lag is there during an outage too.
+      const health = yield* serveMetrics(metrics, { follow, source: given })
       // Before the database is opened, so that a wrong URL leaves no empty database.
       const url = yield* streamAt(given, client, { mustExist: true, waits: follow })
       const isOfTables = table === undefined && (yield* hasManyTables(url, follow))
@@ -170,7 +174,12 @@ export const replicateCommand = Command.make(
             sink = yield* SqlSink.make({ table })
           }
           const progress = yield* makeProgress
-          const run = Replicator.run(url, sink, { follow, rebind, ...progress })
+          const run = Replicator.run(url, sink, {
+            follow,
+            rebind,
+            onEvent: (event) => Effect.zipRight(progress.onEvent(event), health.onEvent(event)),
+            onStatus: (status) => Effect.zipRight(progress.onStatus(status), health.onStatus(status))
+          })
           yield* follow ? run : withAllCommitted(url, client, run)
         })
       )
