@@ -40,6 +40,7 @@ const ROUTES = [
   "/retention/0",
   "/position",
   "/summary",
+  "/tables",
   "/bootstrap",
   "/no"
 ]

@@ -34,6 +34,7 @@ const allowedOrigins = Effect.fnUntraced(function*(url: string, from: string) {
     "/snapshot",
     "/position",
     "/summary",
+    "/tables",
     "/bootstrap",
     "/no"
   ]

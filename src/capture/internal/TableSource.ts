@@ -46,7 +46,8 @@ export class TableSource implements Source<Repositories> {
       const names = capture.tables.slice(0, MOST_NAMED_TABLES).map((each) => `${each.schema}.${each.table}`).join(", ")
       const unnamed = capture.tables.length - MOST_NAMED_TABLES
       const table = unnamed > 0 ? `${names} and ${unnamed} more` : names
-      return { backlog, table, auditedAt: capture.cleanAt }
+      const tables = capture.tables.flatMap(({ published }) => published ? [published] : [])
+      return { backlog, table, tables, auditedAt: capture.cleanAt }
     })
   }
 }

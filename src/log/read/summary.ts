@@ -31,7 +31,8 @@ const servedSnapshots = Effect.fnUntraced(function*(store: Repositories, stream:
   return [stream.snapshot, ...earlier.toSorted((a, b) => b.expiresAt! - a.expiresAt!)]
 })
 
-const sourceFigures = (store: Repositories, stream: StreamRecord) => {
+/** What a stream's source says about it, if it has one that can be read. */
+export const sourceFigures = (store: Repositories, stream: StreamRecord) => {
   const source = sourceOf(store)
   if (!source || !hasSource(stream)) return Effect.succeed(undefined)
   // One source that cannot be read must not fail a listing of all streams.

@@ -8,6 +8,7 @@ import { getFeed, getFeedPage } from "../feeds/feedRoutes.js"
 import { postFeed } from "../feeds/feedWriteRoute.js"
 import { getPosition } from "../feeds/positionRoute.js"
 import { getSummary } from "../overview/listingRoutes.js"
+import { getTables } from "../overview/tablesRoute.js"
 import { getBootstrap, getLatestSnapshot, getSnapshot, getSnapshotPage } from "../snapshots/snapshotReadRoutes.js"
 import { deleteSnapshot, postSnapshot, putRetention, putSnapshot } from "../snapshots/snapshotWriteRoutes.js"
 
@@ -24,6 +25,7 @@ const ROUTES = new Map<string, Readonly<Record<string, Handler>>>([
   ["retention/*", { PUT: putRetention }],
   ["position", read(getPosition)],
   ["summary", read(getSummary)],
+  ["tables", read(getTables)],
   ["bootstrap", read(getBootstrap)]
 ])
 

@@ -17,7 +17,8 @@ const MAX_LIMIT = 1000
 /** Other requests get their turn after this many streams have been checked. */
 const SCANNED_AT_ONCE = 250
 
-const jsonAnswer = (text: string): Answer => ({
+/** A 200 with this JSON. */
+export const jsonAnswer = (text: string): Answer => ({
   status: 200,
   headers: { "content-type": JSON_TYPE },
   body: encodeUtf8(text)

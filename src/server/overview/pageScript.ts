@@ -1,3 +1,5 @@
+import { TABLES_SCRIPT } from "./tablesScript.js"
+
 /** The script of the page at the root. It builds every element itself, so what the server sends is only ever text. */
 export const PAGE_SCRIPT = String.raw`
 const base = location.origin + location.pathname.replace(/\/?$/, "/")
@@ -73,17 +75,18 @@ const entitiesOf = async (response) => {
     const body = part.slice(end + 4)
     const header = (name) => part.slice(0, end).split("\r\n").find((line) => line.startsWith(name + ": "))?.slice(name.length + 2) ?? ""
     const operation = header("Operation-Type").split("=").pop()
-    return el("li", {},
-      el("b", { className: operation }, operation), " ", el("bdi", {}, decodeURIComponent(header("Entity-Key"))),
-      el("time", {}, time(new Date(header("Last-Modified")).toISOString())),
-      el("pre", {}, body.length > SHOWN_BYTES ? body.slice(0, SHOWN_BYTES) + "…" : body))
+    return { operation, key: decodeURIComponent(header("Entity-Key")), at: time(new Date(header("Last-Modified")).toISOString()), body }
   })
 }
-
+const cut = (text, length) => text.length > length ? text.slice(0, length) + "…" : text
+const entityList = (entities) => el("ol", {}, ...entities.map(({ at, body, key, operation }) =>
+  el("li", {}, el("b", { className: operation }, operation), " ", el("bdi", {}, key), el("time", {}, at), el("pre", {}, cut(body, SHOWN_BYTES)))))
+${TABLES_SCRIPT}
 const showStream = async (name, signal) => {
   const path = pathOf(name)
   const figures = el("div")
-  const entities = el("ol")
+  const newestView = el("div")
+  let entities = []
   const state = el("p", { role: "status" })
   const refresh = async () => {
     const response = await get(path + "/summary", signal)
@@ -96,23 +99,27 @@ const showStream = async (name, signal) => {
   let stream = await refresh()
   const flags = " --follow" + (token ? " --token TOKEN" : "")
   const intoColumns = stream.table && !stream.hasTables ? " --table copy --columns" : ""
-  main.replaceChildren(el("h2", {}, name), figures, el("h3", {}, "Copy it"),
+  const tables = stream.table === undefined ? undefined : makeTablesView(path, signal)
+  tables?.update(stream)
+  main.replaceChildren(el("h2", {}, name), figures, tables?.element ?? "", el("h3", {}, "Copy it"),
     el("pre", { className: "command" }, "datareplication replicate " + base + path + " --into copy.db" + intoColumns + flags),
     el("pre", { className: "command" }, "datareplication feed " + base + path + flags),
-    el("h3", {}, "Newest entities"), state, entities)
+    el("h3", {}, tables ? "Newest changes" : "Newest entities"), state, newestView)
   let offset = 0
   let idParameter = ""
   for (; !signal.aborted; await pause(200)) {
     try {
       const newest = Math.max(stream.nextOffset - SHOWN_ENTITIES, Number(stream.retainedOffset))
       if (offset < newest) offset = newest
-      state.textContent = stream.closed ? "The stream is closed." : "New entities appear as they arrive."
+      state.textContent = stream.closed ? "The stream is closed." : "New " + (tables ? "changes" : "entities") + " appear as they arrive."
       const response = await get(path + "/feed?live=long-poll&timeout=10&offset=" + String(offset).padStart(20, "0") + idParameter, signal)
-      if (response.status === 200) entities.prepend(...(await entitiesOf(response)).reverse())
-      while (entities.children.length > SHOWN_ENTITIES) entities.lastChild.remove()
+      const arrived = response.status === 200 ? (await entitiesOf(response)).reverse() : []
+      entities = [...arrived, ...entities].slice(0, SHOWN_ENTITIES)
+      if (arrived.length > 0) newestView.replaceChildren(...tables ? changeTables(entities, stream) : [entityList(entities)])
       offset = Number(response.headers.get("stream-next-offset"))
       idParameter = "&id=" + response.headers.get("feed-id")
       stream = await refresh()
+      tables?.update(stream)
       if (response.headers.get("stream-closed") === "true") return
     } catch (error) {
       if (signal.aborted) return

@@ -14,6 +14,12 @@ th, time, [role=status] { color: var(--quiet); font-weight: normal; font-size: .
 th, td + td { white-space: nowrap }
 pre { font: .85rem/1.4 ui-monospace, monospace; white-space: pre-wrap; margin: .2rem 0 0; max-height: 9rem; overflow: auto }
 .command { background: var(--soft); padding: .5rem .7rem; border-radius: 4px; margin: .4rem 0; user-select: all }
+h4 { margin: 1rem 0 0 }
+.rows { overflow-x: auto }
+.rows td { white-space: nowrap; unicode-bidi: isolate }
+td[title=Columns] { white-space: normal; width: 65% }
+.rows td[title=Columns] { width: auto }
+small, i { color: var(--quiet) }
 ol { list-style: none; padding: 0 }
 li { padding: .5rem 0; border-top: 1px solid var(--line) }
 time { float: right }
@@ -24,6 +30,8 @@ input, button { font: inherit; padding: .4rem .6rem; margin-right: .5rem }
   thead { display: none }
   tr { display: block; padding: .5rem 0; border-bottom: 1px solid var(--line) }
   td { display: flex; justify-content: space-between; border: 0; padding: .1rem 0 }
+  td[title=Columns], .rows td { width: auto; white-space: normal; text-align: right }
+  td::before { flex: none; max-width: 50%; margin-right: 1rem }
   td:not([title=Stream])::before { content: attr(title); color: var(--quiet) }
 }`
 

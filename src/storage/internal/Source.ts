@@ -2,6 +2,7 @@ import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
+import type { StreamTable } from "../../model/TableDescription.js"
 import type { StoredEntity, StreamRecord } from "../storedRecords.js"
 
 /** What a source has done for a bucket's head: it has written so many entities to the tenants. */
@@ -27,6 +28,8 @@ export interface SourceFigures {
   readonly backlog: number
   /** Where they come from. */
   readonly table: string
+  /** What a stream of many tables says about each of them now. */
+  readonly tables: ReadonlyArray<StreamTable>
   /** When the stream was last found equal to it, in epoch milliseconds. */
   readonly auditedAt?: number | undefined
 }
