@@ -37,6 +37,12 @@ const NEEDS: ReadonlyArray<Need> = [
     remedy: `apt-get install postgresql-client-${POSTGRES_VERSION}, or set POSTGRES_BIN to their folder`,
     isMet: () => findPostgresTools() !== undefined
   },
+  {
+    name: "promtool",
+    purpose: "checking the manual's alert rules",
+    remedy: "apt-get install promtool, or prometheus before Debian 13",
+    isMet: () => findProgram("promtool") !== undefined
+  },
   program("script", "bsdutils", "running the CLI on a terminal"),
   program("bash", "bash", "the CLI in pipes, and the manual's commands"),
   program("openssl", "openssl", "certificates for HTTP/2 in the browser and for PostgreSQL"),
