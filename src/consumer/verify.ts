@@ -7,6 +7,7 @@ import { type Http, makeHttp, withReply } from "../http/internal/Http.js"
 import type { Reply } from "../http/internal/Reply.js"
 import { retrying } from "../http/internal/retry.js"
 import { type Emit, fromBatches } from "../internal/batchStream.js"
+import { reportProgress } from "../internal/progress.js"
 import { printableUrl, quoted } from "../internal/safeText.js"
 import type { HttpError, LimitExceeded, PageError } from "../model/errors.js"
 import type { FeedPageHeader } from "../model/Page.js"
@@ -45,6 +46,7 @@ const checkPage = Effect.fnUntraced(function*(http: Http, url: string, emit: Emi
     (error) => Effect.sync(() => findings.push({ page, problem: problemOf(error) }))
   )
   yield* emit(findings)
+  yield* reportProgress("pages checked", 1)
   return header
 })
 

@@ -12,6 +12,7 @@
 import * as Effect from "effect/Effect"
 import { createHash } from "node:crypto"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
+import { reportProgress } from "../../internal/progress.js"
 import type { Repositories } from "../../storage/internal/storeServices.js"
 import { isRowOf } from "../../wire/tableKeys.js"
 import type { CaptureDifference } from "../CaptureTypes.js"
@@ -95,7 +96,7 @@ export const compareTables = Effect.fnUntraced(function*(
       if (only && !isRowOf(only, header.key!)) continue
       digests.add(keyOf(header.key!), header.operation === "DELETE" ? IN_STREAM : IN_STREAM + digestOf(body.bytes()))
     }
-    return endBatch
+    return Effect.zipRight(endBatch, reportProgress("records read from the stream", items.length))
   })
   for (const { body, key } of only ? [] : descriptionRecords(capture)) {
     digests.add(key, IN_TABLE + digestOf(body.source()))
@@ -105,7 +106,7 @@ export const compareTables = Effect.fnUntraced(function*(
     yield* source.dialect.scan(table, (batch) => {
       for (const { body, flaw, key } of batch) digests.add(key, IN_TABLE + (flaw ?? digestOf(body.source())))
       rows += batch.length
-      return endBatch
+      return Effect.zipRight(endBatch, reportProgress("rows compared", batch.length))
     })
   }
   yield* source.uncopied.eachBatch(capture, (uncopied) => {

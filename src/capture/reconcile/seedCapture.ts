@@ -2,6 +2,7 @@ import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { bodySize, type Emit, fromBatches } from "../../internal/batchStream.js"
+import { reportProgress } from "../../internal/progress.js"
 import { produceSnapshot } from "../../log/snapshots/produceSnapshot.js"
 import { requireStream } from "../../log/streams/streamRecords.js"
 import type { NewRecord } from "../../model/Entity.js"
@@ -39,7 +40,7 @@ export const seedCapture = Effect.fnUntraced(function*(mending: Mending, capture
   const readRows = Effect.fnUntraced(function*(emit: Emit<RowChange>) {
     const removeSomeCovered = yield* source.dialect.readRows(capture, isStillAsFitted, (batch) => {
       rows += batch.length
-      return emit(batch)
+      return Effect.zipRight(emit(batch), reportProgress("rows read", batch.length))
     })
     // They can go before the snapshot is published, because the capture needs a seed until then.
     yield* inSteps(mending, removeSomeCovered)

@@ -5,6 +5,7 @@
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import { randomToken } from "../../internal/bytes.js"
+import { reportProgress } from "../../internal/progress.js"
 import { newestMark } from "../../log/read/history.js"
 import { withDraft } from "../../log/snapshots/snapshotDraft.js"
 import { makePageCutter } from "../../log/snapshots/snapshotPages.js"
@@ -130,6 +131,7 @@ const publish = ({ capture, mending, origin, stops }: Seeding, seeds: ReadonlyAr
         seeded.push({ ...tenant, snapshot, timeFloor: Math.max(tenant.timeFloor, snapshot.createdAt * 1000 - 1) })
       }
       yield* saveTenants(store, seeded)
+      yield* reportProgress("tenants seeded", seeded.length)
     })
   )
 

@@ -8,6 +8,7 @@ import { FeedConsumer } from "../../consumer/FeedConsumer.js"
 import { SnapshotConsumer } from "../../consumer/SnapshotConsumer.js"
 import { decodeStrict, toBase64 } from "../../internal/bytes.js"
 import { parseIsoDate } from "../../internal/calendar.js"
+import { reportProgress } from "../../internal/progress.js"
 import { InvalidInput } from "../../model/errors.js"
 import { ContentId } from "../../model/ids.js"
 import { loadBodies, type Loaded } from "../../model/internal/bodyMemory.js"
@@ -15,8 +16,9 @@ import { StartFrom } from "../../model/StartFrom.js"
 import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { clientFlags, count, optional, parsed, toggle, urlArgument } from "../internal/flags.js"
+import { withProgress } from "../internal/progressLine.js"
 import { readView } from "../internal/streamUrls.js"
-import { jsonLine, print } from "../internal/terminal.js"
+import { jsonLine, print, printsToPipe } from "../internal/terminal.js"
 import { type Printable, warnOfSnapshot, wholeStream } from "../internal/wholeStream.js"
 
 const entityLine = ({ body, header }: Loaded<Printable>) => {
@@ -37,7 +39,10 @@ const printEntities = <E, R>(entities: Stream.Stream<Printable, E, R>) =>
   Stream.runForEachChunk(
     entities,
     (chunk) =>
-      Effect.flatMap(loadBodies(Chunk.toReadonlyArray(chunk)), (loaded) => print(loaded.map(entityLine).join("")))
+      loadBodies(Chunk.toReadonlyArray(chunk)).pipe(
+        Effect.flatMap((loaded) => print(loaded.map(entityLine).join(""))),
+        Effect.zipRight(reportProgress("records read", chunk.length))
+      )
   )
 
 const parseTime = (text: string) => {
@@ -100,6 +105,8 @@ export const snapshotCommand = Command.make(
         (index) => Stream.flatMap(SnapshotConsumer.loadSnapshotIndex(index), SnapshotConsumer.streamEntities)
       )
     ).pipe(
+      // The next program in a pipe may be writing to the same terminal.
+      (printing) => printsToPipe() ? printing : withProgress(printing),
       Effect.provide(SnapshotConsumer.layer({ ...client, ...options }))
     )
 ).pipe(Command.withDescription("Print a snapshot's entities, one JSON line each."))

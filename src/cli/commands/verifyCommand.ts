@@ -12,6 +12,7 @@ import { under } from "../../wire/protocol.js"
 import { resolveExistingPlace } from "../internal/databasePlace.js"
 import { printDifferences, printFindings } from "../internal/findings.js"
 import { clientFlags, optional, tableFlag, toggle, urlArgument } from "../internal/flags.js"
+import { withProgress } from "../internal/progressLine.js"
 import { withReplicaDatabase } from "../internal/replicaDatabase.js"
 import { ownStreamAt, streamAt } from "../internal/streamUrls.js"
 
@@ -56,4 +57,6 @@ export const verifyCommand = Command.make("verify", {
       place,
       ({ SqlSink }) => printDifferences(SqlSink.verify(stream, { table, repair }), "the source", repair)
     ).pipe(Effect.provide(Replicator.layer(client)))
-  })).pipe(Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source."))
+  }).pipe(withProgress)).pipe(
+    Command.withDescription("Check a feed or snapshot against the spec, or a replica against its source.")
+  )

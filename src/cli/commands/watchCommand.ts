@@ -2,7 +2,6 @@ import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { fstatSync } from "node:fs"
 import { awaitPosition, lacksRoute } from "../../consumer/stream/positionRequest.js"
 import { type Http, makeHttp } from "../../http/internal/Http.js"
 import { quoted } from "../../internal/safeText.js"
@@ -14,7 +13,7 @@ import type { ReplicaEvent, ReplicaStatus } from "../../replication/ReplicatorTy
 import { isBehindHead, type ReplicateOptions } from "../../replication/run/replicate.js"
 import { clientFlags, optional, streamUrlArgument, toggle } from "../internal/flags.js"
 import { streamAt } from "../internal/streamUrls.js"
-import { print } from "../internal/terminal.js"
+import { print, printsToPipe } from "../internal/terminal.js"
 import type { Printable } from "../internal/wholeStream.js"
 import { type CheckpointFile, openCheckpointFile } from "../watch/checkpointFile.js"
 import { isComplete, type OpenReload, openReload } from "../watch/openReload.js"
@@ -23,11 +22,6 @@ import { commitLine, entityLine, RELOAD_LINE, UP_TO_DATE_LINE } from "../watch/w
 
 /** Only a write shows that a pipe has been closed, so a quiet stream repeats its last line this often. */
 const REPEAT_EVERY = "5 seconds"
-
-const printsToPipe = () => {
-  const output = fstatSync(process.stdout.fd)
-  return output.isFIFO() || output.isSocket()
-}
 
 /** Prints a stream's events. Each waits until the last has been taken, which is what bounds the memory. */
 const printEvents = (

@@ -1,5 +1,6 @@
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
+import { fstatSync } from "node:fs"
 import { escapeControls } from "../../internal/safeText.js"
 
 /** The program that reads the output has closed it, as `head` does. It ends a command quietly. */
@@ -14,11 +15,22 @@ export class PartlyDone extends Data.TaggedError("PartlyDone")<{ readonly failur
 const CLEAR_LINE = "\r\u001b[K"
 let isStatusShown = false
 
+/** Removes the status line. */
+export const clearStatus = (): void => {
+  if (isStatusShown) process.stderr.write(CLEAR_LINE)
+  isStatusShown = false
+}
+
+/** Whether another program reads the output. */
+export const printsToPipe = (): boolean => {
+  const output = fstatSync(process.stdout.fd)
+  return output.isFIFO() || output.isSocket()
+}
+
 /** Writes to stdout, in place of the status line, and waits until it has been taken. */
 export const print = (text: string): Effect.Effect<void, OutputClosed | IoError> =>
   Effect.async((resume) => {
-    if (isStatusShown) process.stderr.write(CLEAR_LINE)
-    isStatusShown = false
+    clearStatus()
     process.stdout.write(text, (error) => {
       if (!error) return resume(Effect.void)
       const isClosed = "code" in error && error.code === "EPIPE"

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import { reportProgress } from "../../internal/progress.js"
 import type { Checkpoint } from "../../model/Checkpoint.js"
 import type { FeedEntity } from "../../model/Entity.js"
 import type { TableDescription } from "../../model/TableDescription.js"
@@ -76,6 +77,7 @@ export class SourceFold {
             return true
           case "Records":
             yield* this.records.write(yield* resolveRecords(this.options, event.entities))
+            yield* reportProgress("records read from the source", event.entities.length)
             return true
           case "SnapshotLoaded": {
             const { checkpoint } = event
@@ -86,6 +88,7 @@ export class SourceFold {
           }
           case "Changes":
             yield* this.apply(upTo(event.entities, target))
+            yield* reportProgress("records read from the source", event.entities.length)
             return this.count < target
           case "UpToDate":
             return false

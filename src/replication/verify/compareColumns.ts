@@ -3,6 +3,7 @@
 // the one after it. What the source changed in that stretch proves nothing, and is excused.
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import { reportProgress } from "../../internal/progress.js"
 import { RepositoryError } from "../../model/errors.js"
 import { namesOf } from "../columns/columnTable.js"
 import type { CopySession } from "../columns/CopySession.js"
@@ -79,6 +80,7 @@ export const compareTable = Effect.fnUntraced(
         const rows = yield* expectedRows(session, records)
         yield* keys.add(rows.map(({ cells }) => session.table.keyCells(cells)))
         yield* note(yield* compareRows(session, rows))
+        yield* reportProgress("rows compared", rows.length)
       })
     )
     yield* keys.seal

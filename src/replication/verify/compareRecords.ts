@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import { reportProgress } from "../../internal/progress.js"
 import type { MemoryBody } from "../../model/internal/bodyMemory.js"
 import type { RecordOptions } from "../../records/RecordOptions.js"
 import { checkpointIn } from "../sql/replicaState.js"
@@ -50,7 +51,7 @@ export const compareRecords = Effect.fnUntraced(
     }
 
     yield* Stream.runForEach(
-      source.records.pages,
+      Stream.tap(source.records.pages, (records) => reportProgress("rows compared", records.size)),
       (records) =>
         Effect.flatMap(
           copy.load([...records.keys()]),
