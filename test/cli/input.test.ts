@@ -2,7 +2,10 @@ import { describe, expect, it } from "@effect/vitest"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { writeFileSync } from "node:fs"
+import { checkFirstDocument } from "../../src/cli/input/documentLimit.js"
 import { readChanges } from "../../src/cli/input/publishInput.js"
+import { RecordEnd } from "../../src/cli/input/RecordEnd.js"
+import { RecordReader } from "../../src/cli/input/RecordReader.js"
 import { Transcoder } from "../../src/cli/input/Transcoder.js"
 import { scratchFile } from "../support/cleanup.js"
 import { collect, textOf } from "../support/data.js"
@@ -88,4 +91,36 @@ describe("names the line and the cause of", () => {
     ([, content, message]) =>
       Effect.map(Effect.flip(read(content, "id")), (error) => expect(error.message).toMatch(message))
   )
+})
+
+it("the end of a record is found in any chunking, past brackets and quotes in strings", () => {
+  const record = String.raw`{"a":["}\"]\\",{"b":"\\\""}]}`
+  for (const size of [1, 2, 3, 100]) {
+    const end = new RecordEnd()
+    for (const chunk of chunksOf(Buffer.from(`${record}\n{}`), [size])) end.write(chunk)
+    expect([end.isFound, end.length]).toEqual([true, record.length])
+  }
+})
+
+it("a long record is refused by the chunk that passes the limit, and given by the one that ends it", () => {
+  const start = Buffer.from(`{"a":"${"x".repeat(2_000_000)}`)
+  const after = (rest: string) => {
+    const reader = new RecordReader(start.length + 2, "too large")
+    reader.write(start, false)
+    const { problem, records } = reader.write(Buffer.from(rest), false)
+    return problem?.detail ?? records.length
+  }
+  expect(["xx", "xxx", `"}\n`].map(after)).toEqual([0, "too large", 1])
+})
+
+it.effect.each<[string, string, boolean]>([
+  ["one line past the limit", `{"a":[1,2,3,4,5,6,7,8,9]}`, true],
+  ["many lines past the limit", `\uFEFF\n{\n"a":[1,2,3,\n4,5,6,7,8,9]\n}`, true],
+  ["a document of just the limit", `{"a":[1,2,3,4,5,67]}\n`, false],
+  ["many small documents", `{"a":\n[1]}\n`.repeat(9), false],
+  ["an array of small documents", `[${`{"a":[1]},`.repeat(9)}{}]`, false]
+])("a file is measured before --at reads it: %s", ([, content, isRefused]) => {
+  const file = scratchFile("input")
+  writeFileSync(file, content)
+  return Effect.map(Effect.isFailure(checkFirstDocument(file, 20)), (failed) => expect(failed).toBe(isRefused))
 })

@@ -1,6 +1,6 @@
 import { Body, StreamClient } from "effect-datareplication"
 import * as Effect from "effect/Effect"
-import { writeFileSync } from "node:fs"
+import { truncateSync, writeFileSync } from "node:fs"
 import { gzipSync } from "node:zlib"
 import { afterAll, beforeAll, expect, it } from "vitest"
 import { fetchClients } from "../support/app.js"
@@ -85,6 +85,26 @@ it("--sync publishes the differences, and nothing for the same, a bad or an empt
     "PUT 2",
     "PUT 4"
   ])
+})
+
+it("--sync takes the last of a repeated key, and compares with what patches have made", async () => {
+  const url = newUrl()
+  const changes = [put("1", `{"id":1}`), put("2", `{"id":2}`), patch("1", `{"n":1}`), patch("2", `{"n":2}`)]
+  await Effect.runPromise(
+    Effect.provide(Effect.all([StreamClient.create(url), StreamClient.publish(url, changes)]), fetchClients())
+  )
+  const file = fileOf(gzipSync(`{"id":3,"n":0}\n{"id":1,"n":1}\n{"id":2}\n{"id":3,"n":3}`))
+  const { stdout } = await runCli(["publish", url, file, "--sync", "--key", "id"])
+  expect(JSON.parse(stdout)).toMatchObject({ added: 1, changed: 1, deleted: 0, unchanged: 1 })
+  expect((await feedOf(url)).slice(4).map(({ body }) => body)).toEqual([`{"id":2}`, `{"id":3,"n":3}`])
+})
+
+it("refuses a file whose document is past the limit of --at before it parses any of it", async () => {
+  const file = fileOf(`{"features":[`)
+  // The rest is a hole, which takes no space and is not JSON.
+  truncateSync(file, 2 ** 30 + 1)
+  const { stderr } = await runCli(["publish", newUrl(), file, "--at", "features"])
+  expect(stderr).toMatch(/^InvalidInput: this document is larger than the 1073741824 bytes that --at can hold/)
 })
 
 it("--entities copies a feed or a snapshot exactly, and a repeat adds nothing", async () => {

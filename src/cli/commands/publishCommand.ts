@@ -6,11 +6,13 @@ import * as Option from "effect/Option"
 import { makeHttp } from "../../http/internal/Http.js"
 import { InvalidInput } from "../../model/errors.js"
 import { Replicator } from "../../replication/Replicator.js"
-import { publishAll, publishDifferences } from "../input/publishing.js"
+import { publishDifferences } from "../input/publishDifferences.js"
+import { publishAll } from "../input/publishing.js"
 import type { InputOptions } from "../input/publishInput.js"
 import { Upload } from "../input/Upload.js"
 import { keyFlag } from "../internal/commandLine.js"
 import { clientFlags, optional, streamUrlArgument, toggle } from "../internal/flags.js"
+import { withProgress } from "../internal/progressLine.js"
 import { streamAt } from "../internal/streamUrls.js"
 import { jsonLine, PartlyDone, print } from "../internal/terminal.js"
 
@@ -56,7 +58,7 @@ export const publishCommand = Command.make("publish", {
     const noteOn = (failure: { readonly _tag: string }) =>
       isSync && upload.published > 0 ? `${upload.published} changes were published.` : upload.describeProgress(failure)
     const result = yield* Effect.mapError(
-      (isSync ? publishDifferences : publishAll)({ client, http, input, upload, url }),
+      withProgress((isSync ? publishDifferences : publishAll)({ client, http, input, upload, url })),
       (failure) => new PartlyDone({ failure, note: noteOn(failure) })
     )
     yield* print(jsonLine(result))

@@ -1,6 +1,7 @@
 import { decodeRange, decodeStrict, EMPTY, joinBytes, matchLength, view } from "../../internal/bytes.js"
 import { quoted } from "../../internal/safeText.js"
 import { CLOSE_ARRAY, OPEN_ARRAY, scanValue, skipSpace, withoutSpace } from "../../wire/jsonScanner.js"
+import { RecordEnd } from "./RecordEnd.js"
 
 // The input of `publish` is JSON Lines or one JSON array, of any size, in chunks that may end anywhere. Records must keep
 // their bytes, and a problem must name its line. `write` adds a chunk to the unread bytes and then takes steps until one
@@ -20,7 +21,7 @@ const TAB = 9
 const COMMA = 44
 /** Files that were joined have one each, so it is skipped before any record. */
 const BYTE_ORDER_MARK = Uint8Array.of(0xef, 0xbb, 0xbf)
-/** A longer record is scanned again only when its buffer has doubled, which keeps the time linear. */
+/** A longer record is scanned again only when its end has come or its buffer has doubled, which keeps the time linear. */
 const SHORT_RECORD_BYTES = 1024 * 1024
 
 /** One record, with the line that it starts on. */
@@ -53,6 +54,14 @@ const skipBlanks = (bytes: Uint8Array, from: number) => {
   return at
 }
 
+/** What finds the end of a long record, unless that has come already or has no bracket or quote to tell it by. */
+const followIfLong = (unread: Uint8Array) => {
+  if (unread.length < SHORT_RECORD_BYTES) return undefined
+  const end = new RecordEnd()
+  end.write(unread)
+  return end.isFound ? undefined : end
+}
+
 /**
  * Cuts UTF-8 JSON Lines, or one JSON array, into records without decoding them. A record on one line keeps every byte.
  * One that spans lines loses the white space between its tokens, so that pretty-printing makes no difference.
@@ -67,8 +76,13 @@ export class RecordReader {
   private at = 0
   private line = 1
   private isLast = false
+  /** Follows the unread record, while that is a long one. */
+  private longRecord: RecordEnd | undefined
 
-  constructor(private readonly maxRecordBytes: number) {}
+  constructor(
+    private readonly maxRecordBytes: number,
+    private readonly whenTooLarge = `this record is larger than --max-entity-bytes (${maxRecordBytes})`
+  ) {}
 
   /** Whether the input is one array. */
   get isArray(): boolean {
@@ -78,12 +92,12 @@ export class RecordReader {
   /** The records that this chunk completes. They are good even if a problem follows them. */
   write(chunk: Uint8Array, isLast: boolean): { records: Array<InputRecord>; problem: InputProblem | undefined } {
     const records: Array<InputRecord> = []
-    const unreadBytes = this.bytes.length - this.at
     this.waiting.push(chunk)
     this.waitingBytes += chunk.length
-    const isWorthScanning = isLast || unreadBytes < SHORT_RECORD_BYTES || this.waitingBytes >= unreadBytes
-      || unreadBytes + this.waitingBytes > this.maxRecordBytes
-    if (!isWorthScanning) return { records, problem: undefined }
+    const { longRecord } = this
+    longRecord?.write(chunk)
+    if (longRecord && longRecord.length > this.maxRecordBytes) return { records, problem: this.tooLarge() }
+    if (!isLast && !this.isWorthScanning()) return { records, problem: undefined }
     this.bytes = joinBytes([this.bytes.subarray(this.at), ...this.waiting.splice(0)])
     this.at = 0
     this.waitingBytes = 0
@@ -93,8 +107,16 @@ export class RecordReader {
     do step = this.step(records)
     while (step === "Next")
     if (step !== "NeedsMore") return { records, problem: step }
+    this.longRecord = followIfLong(this.bytes.subarray(this.at))
     const isTooLarge = this.bytes.length - this.at > this.maxRecordBytes + 2
     return { records, problem: isTooLarge ? this.tooLarge() : undefined }
+  }
+
+  private isWorthScanning(): boolean {
+    if (this.longRecord) return this.longRecord.isFound
+    const unreadBytes = this.bytes.length - this.at
+    return unreadBytes < SHORT_RECORD_BYTES || this.waitingBytes >= unreadBytes
+      || unreadBytes + this.waitingBytes > this.maxRecordBytes
   }
 
   private step(records: Array<InputRecord>): Step {
@@ -198,7 +220,7 @@ export class RecordReader {
   }
 
   private tooLarge(): InputProblem {
-    return { line: this.line, detail: `this record is larger than --max-entity-bytes (${this.maxRecordBytes})` }
+    return { line: this.line, detail: this.whenTooLarge }
   }
 
   private unexpected(position: number, where: string): Step {

@@ -5,8 +5,8 @@ import { preparePublish } from "../../consumer/stream/writeRequests.js"
 import type { WriteError } from "../../consumer/StreamClientTypes.js"
 import type { Http } from "../../http/internal/Http.js"
 import { bodySize, type Emit, fromBatches } from "../../internal/batchStream.js"
+import { reportProgress } from "../../internal/progress.js"
 import type { Offset } from "../../model/Offset.js"
-import { formatCount, showStatus } from "../internal/terminal.js"
 import type { InputChange } from "./publishInput.js"
 
 const RECORDS_PER_REQUEST = 10_000
@@ -96,7 +96,7 @@ export class Upload {
         this.sending = []
         this.published += batch.length
         this.lastLine = batch.at(-1)!.line
-        return showStatus(`published ${formatCount(this.published)} records`)
+        return reportProgress("records published", batch.length)
       }
     })
   }

@@ -6,7 +6,7 @@ import { decodeRange, encodeUtf8 } from "../../internal/bytes.js"
 import type { Change } from "../../model/Entity.js"
 import { ContentId } from "../../model/ids.js"
 import { describeIssue } from "../../model/internal/bodyJson.js"
-import { wrapBytes } from "../../model/internal/bodyMemory.js"
+import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 import type { RecordProblem } from "./recordPaths.js"
 
 const Line = Schema.Struct({
@@ -31,7 +31,9 @@ export const isEntityLine = (record: Uint8Array): boolean =>
   record.length < 1_000_000 && Either.isRight(decodeLine(decodeRange(record)))
 
 /** Makes the function that reads such a line back. */
-export const entityLineReader = (): (record: Uint8Array) => Change | RecordProblem => {
+export const entityLineReader = (): (
+  record: Uint8Array
+) => (Change & { readonly body: MemoryBody }) | RecordProblem => {
   const repeats = new Map<string, number>()
   /** An entity with neither an ID nor a key gets an ID from its content, so that a repeat of the input adds nothing. */
   const idOf = (record: Uint8Array) => {

@@ -6,13 +6,14 @@ import { quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import type { Change, Operation } from "../../model/Entity.js"
 import { InvalidInput } from "../../model/errors.js"
-import { wrapBytes } from "../../model/internal/bodyMemory.js"
+import { type MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
 import { keyProblem } from "../../wire/entities/entityCheck.js"
 import { OPEN_ARRAY, splitMembers, splitMessages, withoutSpace } from "../../wire/jsonScanner.js"
 import { stringValue } from "../../wire/mergePatch.js"
 import type { IoError } from "../internal/terminal.js"
+import { checkFirstDocument, documentTooLarge, MOST_DOCUMENT_BYTES } from "./documentLimit.js"
 import { entityLineReader } from "./entityLines.js"
-import { otherFormat, readInput } from "./inputBytes.js"
+import { type InputBytes, inputBytes, otherFormat } from "./inputBytes.js"
 import { fieldsIn, keyFinder, pathFinder, type RecordProblem } from "./recordPaths.js"
 import { type InputProblem, type InputRecord, RecordReader } from "./RecordReader.js"
 import { Transcoder } from "./Transcoder.js"
@@ -32,11 +33,9 @@ export interface InputOptions {
 
 /** A change, with the line that its record starts on. */
 export interface InputChange extends Change {
+  readonly body: MemoryBody
   readonly line: number
 }
-
-/** A document that `--at` looks into is held whole. */
-const MOST_DOCUMENT_BYTES = 1024 * 1024 * 1024
 
 /** A record, with its name if it is a member of an object. */
 interface Found {
@@ -74,15 +73,17 @@ const changeMakerFor = (
 }
 
 /** The input's changes, a batch per chunk as it arrives, and then the first problem, if there is one. */
-export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<InputChange>, InvalidInput | IoError> =>
+export const readChanges = (
+  options: InputOptions,
+  bytes: InputBytes = inputBytes(options.file)
+): Stream.Stream<ReadonlyArray<InputChange>, InvalidInput | IoError> =>
   fromBatches((emit: Emit<ReadonlyArray<InputChange>>) => {
     const { at, file, maxRecordBytes } = options
     const changeOf = changeMakerFor(options)
     const recordsIn = at === undefined ? undefined : recordsFinder(at)
     const transcoder = new Transcoder()
-    const reader = new RecordReader(
-      recordsIn || options.areEntities ? Math.max(maxRecordBytes, MOST_DOCUMENT_BYTES) : maxRecordBytes
-    )
+    const mostBytes = recordsIn || options.areEntities ? Math.max(maxRecordBytes, MOST_DOCUMENT_BYTES) : maxRecordBytes
+    const reader = new RecordReader(mostBytes, recordsIn && documentTooLarge(mostBytes))
     // Kept to tell which other format the input has, if it turns out not to be JSON.
     let start: readonly [raw: Uint8Array, utf8: Uint8Array] | undefined
 
@@ -117,8 +118,9 @@ export const readChanges = (options: InputOptions): Stream.Stream<ReadonlyArray<
       const detail = format && problem.line <= 3 ? format : `line ${problem.line}: ${problem.detail}`
       return Effect.zipRight(emit([changes]), Effect.fail(new InvalidInput({ detail })))
     }
-    return Effect.zipRight(
-      readInput(file, (chunks) => read(joinBytes(chunks), false)),
-      Effect.suspend(() => read(EMPTY, true))
-    )
+    return Effect.gen(function*() {
+      if (recordsIn && file !== undefined) yield* checkFirstDocument(file, mostBytes)
+      yield* bytes((chunks) => read(joinBytes(chunks), false))
+      yield* read(EMPTY, true)
+    })
   })

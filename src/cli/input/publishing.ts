@@ -1,19 +1,21 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { statSync } from "node:fs"
 import { checkSize, exchange, requestCreate, streamInfoIn } from "../../consumer/stream/writeRequests.js"
 import type { StreamInfo } from "../../consumer/StreamClientTypes.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
 import type { Http } from "../../http/internal/Http.js"
+import { reportProgress } from "../../internal/progress.js"
 import { JSON_TYPE } from "../../model/Body.js"
 import { InvalidInput } from "../../model/errors.js"
 import { report } from "../internal/terminal.js"
+import { isRegularFile } from "./inputBytes.js"
 import { InputWarnings } from "./InputWarnings.js"
 import { type InputChange, type InputOptions, readChanges } from "./publishInput.js"
-import { differences, hasKeys, isUnchangedBy, recordsOfStream } from "./streamState.js"
+import { hasKeys, isUnchangedBy, recordsOfStream } from "./streamState.js"
 import { isTooLarge, requestBytes, type Upload } from "./Upload.js"
 
-const checkFits = (http: Http, url: string, change: InputChange) =>
+/** Checks that the server and any proxy take a record. */
+export const checkFits = (http: Http, url: string, change: InputChange) =>
   Effect.mapError(
     checkSize(http, url, change),
     (error) =>
@@ -32,7 +34,7 @@ const checkFile = Effect.fnUntraced(
     let bytes = 0
     const kept: Array<ReadonlyArray<InputChange>> = []
     yield* Stream.runForEach(readChanges(input), (changes) =>
-      Effect.sync(() => {
+      Effect.suspend(() => {
         note(changes)
         for (const change of changes) {
           bytes += requestBytes(change)
@@ -41,6 +43,7 @@ const checkFile = Effect.fnUntraced(
         if (bytes <= MOST_KEPT_BYTES) {
           kept.push(changes)
         } else kept.length = 0
+        return reportProgress("records read", changes.length)
       }))
     const all = bytes <= MOST_KEPT_BYTES ? Stream.fromIterable(kept) : readChanges(input)
     if (largest) yield* checkFits(http, url, largest)
@@ -48,7 +51,8 @@ const checkFile = Effect.fnUntraced(
   }
 )
 
-const warn = (text: string) => report(`Warning: ${text}`)
+/** Writes a warning to stderr. */
+export const warn = (text: string) => report(`Warning: ${text}`)
 
 const warnIfStreamHasKeys = Effect.fnUntraced(function*(url: string, stream: StreamInfo, client: ClientOptions) {
   const isKeyed = yield* hasKeys(url, stream, client)
@@ -59,7 +63,7 @@ const warnIfStreamHasKeys = Effect.fnUntraced(function*(url: string, stream: Str
 })
 
 /** Creates the stream, unless it exists with whatever settings. */
-const ensureStream = (http: Http, url: string, contentType = JSON_TYPE) =>
+export const ensureStream = (http: Http, url: string, contentType = JSON_TYPE) =>
   requestCreate(http, url, { contentType }).pipe(
     Effect.catchIf(
       (error) => error._tag === "HttpError" && error.status === 409,
@@ -101,10 +105,7 @@ export const publishAll = Effect.fnUntraced(function*({ client, http, input, upl
   const warnings = new InputWarnings(input)
   const note = (changes: ReadonlyArray<InputChange>) => warnings.add(changes)
   // A file can be read twice, so a bad one is refused whole and can simply be given again once corrected.
-  const isFile = yield* Effect.orElseSucceed(
-    Effect.try(() => input.file !== undefined && statSync(input.file).isFile()),
-    () => true
-  )
+  const isFile = yield* isRegularFile(input.file)
   const changes = isFile
     ? yield* checkFile(http, url, input, note)
     : Stream.tap(readChanges(input), (batch) => Effect.sync(() => note(batch)))
@@ -127,44 +128,4 @@ export const publishAll = Effect.fnUntraced(function*({ client, http, input, upl
   const nextOffset = upload.nextOffset ?? before.nextOffset
   const added = Number(nextOffset) - Number(before.nextOffset)
   return { published: Math.min(upload.published, added), nextOffset }
-})
-
-/** Makes the stream's records those of the input, which is read whole first. */
-export const publishDifferences = Effect.fnUntraced(function*({ http, input, upload, url }: Publishing) {
-  const warnings = new InputWarnings(input)
-  const wanted = new Map<string, InputChange>()
-  yield* Stream.runForEach(readChanges(input), (changes) => {
-    warnings.add(changes)
-    for (const change of changes) {
-      if (change.key === undefined) {
-        return new InvalidInput({ detail: `line ${change.line}: --sync needs a key for every record (--key)` })
-      }
-      if ((change.operation ?? "PUT") !== "PUT") {
-        return new InvalidInput({ detail: `line ${change.line}: --sync takes records, not a feed's changes` })
-      }
-      wanted.set(change.key, change)
-    }
-    return Effect.void
-  })
-  if (wanted.size === 0) {
-    return yield* new InvalidInput({ detail: "the input has no records, and --sync does not empty a stream" })
-  }
-  warnings.messages.forEach(warn)
-  const largest = [...wanted.values()].reduce((a, b) => requestBytes(b) > requestBytes(a) ? b : a)
-  yield* checkFits(http, url, largest)
-  const { nextOffset } = yield* ensureStream(http, url)
-  const records = yield* recordsOfStream(url)
-  const findDifferences = Effect.map(records, (held) => differences(held, wanted))
-  const { changes, counts } = yield* findDifferences
-  yield* upload.run(Stream.make(changes))
-  const wasOnlyWriter = changes.length === 0 || Number(upload.nextOffset) === Number(nextOffset) + changes.length
-  if (!wasOnlyWriter) {
-    const remaining = yield* findDifferences
-    if (remaining.changes.length > 0) {
-      return yield* new InvalidInput({
-        detail: "someone else has written to the stream meanwhile, so it differs from the input; run --sync again"
-      })
-    }
-  }
-  return { published: upload.published, nextOffset: upload.nextOffset ?? nextOffset, ...counts }
 })

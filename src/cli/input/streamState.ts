@@ -6,16 +6,14 @@ import { FeedConsumer } from "../../consumer/FeedConsumer.js"
 import { SnapshotConsumer } from "../../consumer/SnapshotConsumer.js"
 import type { StreamInfo } from "../../consumer/StreamClientTypes.js"
 import type { ClientOptions } from "../../http/ClientOptions.js"
-import { EMPTY } from "../../internal/bytes.js"
-import { type Body, JSON_TYPE } from "../../model/Body.js"
+import type { Body } from "../../model/Body.js"
 import type { Change } from "../../model/Entity.js"
-import { MemoryBody, wrapBytes } from "../../model/internal/bodyMemory.js"
+import { MemoryBody } from "../../model/internal/bodyMemory.js"
 import { Offset } from "../../model/Offset.js"
 import { StartFrom } from "../../model/StartFrom.js"
 import { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import { under } from "../../wire/protocol.js"
-import type { InputChange } from "./publishInput.js"
 
 /** Makes an empty copy of a stream in memory. Each run of the inner effect brings it up to date and gives its records. */
 export const recordsOfStream = (url: string) =>
@@ -25,26 +23,6 @@ export const recordsOfStream = (url: string) =>
 export const isUnchangedBy = (held: Body | undefined, { body, operation = "PUT" }: Change): boolean =>
   operation === "PUT" && held instanceof MemoryBody && body instanceof MemoryBody
   && held.contentType === body.contentType && Buffer.compare(held.bytes(), body.bytes()) === 0
-
-/** The changes that make a stream's records the wanted ones. Deletions come first, which suits a replica's unique indexes. */
-export const differences = (held: ReadonlyMap<string, Body>, wanted: ReadonlyMap<string, InputChange>) => {
-  const body = wrapBytes(EMPTY, JSON_TYPE)
-  const deletions = [...held.keys()].filter((key) => !wanted.has(key)).map((key): InputChange => ({
-    key,
-    operation: "DELETE",
-    body,
-    line: 0
-  }))
-  // A content ID that the stream has seen would be skipped.
-  const puts = [...wanted].filter(([key, change]) => !isUnchangedBy(held.get(key), change)).map(([, change]) =>
-    change.contentId ? { ...change, contentId: undefined } : change
-  )
-  const added = puts.filter(({ key }) => !held.has(key!)).length
-  return {
-    changes: [...deletions, ...puts],
-    counts: { added, changed: puts.length - added, deleted: deletions.length, unchanged: wanted.size - puts.length }
-  }
-}
 
 /** Whether a stream's newest entity, or else its snapshot's first, has a key. A stream that cannot be read has none. */
 export const hasKeys = (url: string, { nextOffset }: StreamInfo, client: ClientOptions) => {
