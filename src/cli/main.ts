@@ -30,6 +30,7 @@ import { checkedArguments } from "./internal/commandLine.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
 import { reportingOutages, textLogger } from "./internal/logging.js"
 import { endStatus, OutputClosed, PartlyDone, print, report } from "./internal/terminal.js"
+import { withTokenHint } from "./internal/tokenHint.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
 
@@ -77,7 +78,7 @@ const explain = (failure: unknown): string => {
   if (!Predicate.hasProperty(failure, "_tag") || !(failure instanceof Error)) {
     return `Error: ${printable(describe(failure))}`
   }
-  const message = failure._tag === "SqlError" ? describe(failure) : failure.message
+  const message = failure._tag === "SqlError" ? describe(failure) : withTokenHint(failure.message)
   return `${String(failure._tag)}: ${message.split("\n").map(escapeControls).join("\n")}`
 }
 

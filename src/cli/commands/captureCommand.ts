@@ -5,22 +5,48 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
+import type * as Stream from "effect/Stream"
 import type { InstalledCapture } from "../../capture/CaptureTypes.js"
 import { printable } from "../../internal/safeText.js"
 import { InvalidInput } from "../../model/errors.js"
+import {
+  checkedSummary,
+  droppedSummary,
+  installedSummary,
+  type NamedCapture,
+  repairAdvice
+} from "../internal/captureSummary.js"
 import { resolveExistingPlace } from "../internal/databasePlace.js"
-import { printDifferences } from "../internal/findings.js"
+import { KeysDiffer, printDifferences } from "../internal/findings.js"
 import { optional, parsed, parseDuration, parseNames, toggle } from "../internal/flags.js"
+import { withProgress } from "../internal/progressLine.js"
 import { storeLayer } from "../internal/storeLayer.js"
-import { jsonLine, print, report } from "../internal/terminal.js"
+import { jsonLine, PartlyDone, print, report } from "../internal/terminal.js"
 
 /** Says what is left out, and that the stream will grow without end unless the user has just asked for that. */
-const printInstalled = Effect.fnUntraced(function*({ retain, ...installed }: InstalledCapture, isChosen: boolean) {
-  yield* print(jsonLine({ ...installed, retainSeconds: retain && Duration.toSeconds(retain) }))
+const printInstalled = Effect.fnUntraced(function*(named: NamedCapture, capture: InstalledCapture, isChosen: boolean) {
+  const { retain, ...installed } = capture
+  yield* print(
+    process.stdout.isTTY
+      ? installedSummary(named, capture)
+      : jsonLine({ ...installed, retainSeconds: retain && Duration.toSeconds(retain) })
+  )
   for (const { cause } of installed.skipped ?? []) report(`Not captured: ${printable(cause)}`)
   if (retain || isChosen) return
   report("This stream keeps all history, so the database grows with every change. Limit that with --retain 7d.")
 })
+
+/** Prints the keys that differ, and on a terminal what to do about them. */
+const printChecked = <E, R>(named: NamedCapture, differences: Stream.Stream<object, E, R>, repair: boolean) => {
+  const checking = withProgress(printDifferences(differences, "the table", repair))
+  if (!process.stdout.isTTY) return Effect.asVoid(checking)
+  return checking.pipe(
+    Effect.mapError((failure) =>
+      failure instanceof KeysDiffer ? new PartlyDone({ failure, note: repairAdvice(named) }) : failure
+    ),
+    Effect.flatMap((found) => print(checkedSummary(named, found)))
+  )
+}
 
 type Flags =
   & Record<"columns" | "where" | "retain" | "stream" | "bucket" | "tables" | "except", unknown>
@@ -95,14 +121,19 @@ export const captureCommand = Command.make("capture", {
     if (detail !== undefined) return yield* new InvalidInput({ detail })
     const target = Option.getOrElse(table, () => ({ stream, bucket, partitionBy, tables, except, retain }))
     const place = yield* resolveExistingPlace(Redacted.value(store))
+    const named = { store: Redacted.value(store), table: Option.getOrUndefined(table), stream, bucket }
     const { TableCapture } = yield* Effect.promise(() => import("../../sql.js"))
     yield* Effect.gen(function*() {
       if (check) {
-        return yield* printDifferences(TableCapture.check(target, { stream, bucket, repair }), "the table", repair)
+        return yield* printChecked(named, TableCapture.check(target, { stream, bucket, repair }), repair)
       }
-      if (drop) return yield* print(jsonLine({ dropped: yield* TableCapture.drop(target, { stream, bucket }) }))
+      if (drop) {
+        const dropped = yield* withProgress(TableCapture.drop(target, { stream, bucket }))
+        return yield* print(process.stdout.isTTY ? droppedSummary(named, dropped) : jsonLine({ dropped }))
+      }
       yield* printInstalled(
-        yield* TableCapture.install(target, { ...options, stream, bucket, partitionBy, retain }),
+        named,
+        yield* withProgress(TableCapture.install(target, { ...options, stream, bucket, partitionBy, retain })),
         retain !== undefined
       )
     }).pipe(Effect.provide(storeLayer(Redacted.make(place))))

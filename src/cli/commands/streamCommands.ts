@@ -14,7 +14,7 @@ import { SummaryJson } from "../../wire/summaries.js"
 import { clientFlags, streamUrlArgument, toggle, urlArgument } from "../internal/flags.js"
 import { ownStreamAt, streamAt } from "../internal/streamUrls.js"
 import { confirm, formatCount, jsonLine, print, report } from "../internal/terminal.js"
-import { formatBytes, textTable } from "../internal/textTable.js"
+import { formatBytes, tableWidth, textTable } from "../internal/textTable.js"
 
 const timeOf = (time: DateTime.Utc | undefined) => time ? `${DateTime.formatIso(time).slice(0, 19)}Z` : "never"
 const countAt = (offset: Offset) => formatCount(Number(offset))
@@ -48,6 +48,19 @@ const list = Effect.fnUntraced(function*(url: string, client: ClientOptions) {
   return streams.toSorted((a, b) => a.name < b.name ? -1 : 1)
 })
 
+/** The columns of `ls`, from all of them to those for a narrow terminal. `info` shows the rest. */
+const LAYOUTS = [
+  ["Stream", "Tail", "Retained", "Size", "Last write", "Snapshot", "Backlog"],
+  ["Stream", "Tail", "Size", "Last write", "Snapshot", "Backlog"],
+  ["Stream", "Tail", "Size", "Last write", "Backlog"]
+] as const
+
+const streamTable = (streams: ReadonlyArray<StreamSummary>, width: number) => {
+  const figures = streams.map(figuresOf)
+  const tables = LAYOUTS.map((titles) => [titles, ...figures.map((row) => titles.map((title) => row[title]))])
+  return textTable(tables.find((rows) => tableWidth(rows) <= width) ?? tables.at(-1)!, width)
+}
+
 /** `ls`. */
 export const lsCommand = Command.make("ls", {
   url: urlArgument("SERVER_URL", "Such as 127.0.0.1:4437."),
@@ -55,9 +68,8 @@ export const lsCommand = Command.make("ls", {
 }, ({ client, url }) =>
   Effect.gen(function*() {
     const streams = yield* list(url, client)
-    const rows = streams.map(figuresOf)
     if (!process.stdout.isTTY) return yield* print(streams.map(summaryLine).join(""))
-    yield* print(rows[0] ? textTable([Object.keys(rows[0]), ...rows.map(Object.values)]) : "There are no streams.\n")
+    yield* print(streams.length > 0 ? streamTable(streams, process.stdout.columns || 80) : "There are no streams.\n")
     for (const { behind, name, problem } of streams) {
       if (problem) report(printable(`${name}: ${problem}`))
       else if (behind !== undefined) report(printable(`${name} is behind: ${behind}`))

@@ -6,7 +6,7 @@ import { jsonLine, print, report } from "./terminal.js"
 /** A check has found differences. */
 export class KeysDiffer extends Data.TaggedError("ReplicaDiffers")<{ readonly message: string }> {}
 
-/** Prints each finding, and runs `ifAny` if there was one. */
+/** Prints each finding, runs `ifAny` if there was one, and gives their number. */
 export const printFindings = <E, E2, R>(
   findings: Stream.Stream<object, E, R>,
   ifAny: (count: number) => Effect.Effect<void, E2>
@@ -14,7 +14,7 @@ export const printFindings = <E, E2, R>(
   findings.pipe(
     Stream.mapChunksEffect((chunk) => Effect.as(print(Array.from(chunk, jsonLine).join("")), chunk)),
     Stream.runCount,
-    Effect.flatMap((found) => found === 0 ? Effect.void : ifAny(found))
+    Effect.tap((found) => found === 0 ? Effect.void : ifAny(found))
   )
 
 /** Prints each key that differs from `original`. That is a failure, unless they are being repaired. */

@@ -7,6 +7,10 @@ import { originOf } from "../../http/internal/originOf.js"
 import { describe, printable } from "../../internal/safeText.js"
 import { summarize } from "../../internal/workers.js"
 import { jsonLine, report } from "./terminal.js"
+import { withTokenHint } from "./tokenHint.js"
+
+/** A follower retries a 401. Any other in the log is a server's, which `--token` does not help. */
+const hinted = (text: string) => text.startsWith("Still retrying") ? withTokenHint(text) : text
 
 /** Writes the log to stderr, as lines of text or of JSON. */
 export const stderrLogger = (format: "text" | "json"): Logger.Logger<unknown, void> =>
@@ -16,7 +20,7 @@ export const stderrLogger = (format: "text" | "json"): Logger.Logger<unknown, vo
     report(
       format === "json"
         ? jsonLine({ time, level: logLevel.label, message: text, ...Object.fromEntries(annotations) }).trimEnd()
-        : `${time} ${logLevel.label} ${printable(text)}`
+        : `${time} ${logLevel.label} ${hinted(printable(text))}`
     )
   })
 
