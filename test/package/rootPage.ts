@@ -84,8 +84,8 @@ export const checkRootPage = async (browser: Browser): Promise<void> => {
   }
 }
 
-const cellsOf = (page: Page, rows: string) =>
-  page.locator(rows).evaluateAll((found) => found.map((row) => Array.from(row.children, (cell) => cell.textContent)))
+const cellsOf = async (page: Page, rows: string) =>
+  Promise.all((await page.locator(rows).all()).map((row) => row.locator("td").allTextContents()))
 
 /** The page shows captured streams of each kind as tables and rows, with the command that copies each. */
 export const checkCapturedPages = async (browser: Browser): Promise<void> => {

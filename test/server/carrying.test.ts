@@ -46,7 +46,7 @@ testOn("SQLite")("a summary has the time of its source's last clean audit", (run
       watch: () => Effect.void,
       maintain: () => Effect.void,
       retainMillis: () => Effect.succeed(undefined),
-      figures: () => Effect.succeed({ backlog: 0, table: "main.item", auditedAt: 1234 })
+      figures: () => Effect.succeed({ backlog: 0, table: "main.item", tables: [], auditedAt: 1234 })
     })
     const base = yield* Effect.provide(startServer(), storeContext({ ...store, coordinator }))
     expect(JSON.parse((yield* request("GET", `${base}/a/b/summary`)).text).auditedAt).toBe(
