@@ -1,8 +1,9 @@
+import type { HttpServerRequest } from "@effect/platform/HttpServerRequest"
 import * as Effect from "effect/Effect"
 import type { Precondition } from "../../log/append/appendRules.js"
 import { newestMark } from "../../log/read/history.js"
 import { endOf, type PageRecord, type StreamRecord, tailOf } from "../../storage/storedRecords.js"
-import { Refusal } from "./Answer.js"
+import { type Answer, Refusal } from "./Answer.js"
 import { type Exchange, feedIdOf } from "./Exchange.js"
 import { isBehind } from "./liveReaders.js"
 import { plainTag } from "./representations.js"
@@ -56,3 +57,16 @@ export const preconditionOf = (exchange: Exchange): Precondition => (stream, isA
 export const requireConditions =
   (exchange: Exchange) => (stream: StreamRecord | undefined): Effect.Effect<void, Refusal> =>
     preconditionOf(exchange)(stream) ? Effect.void : Effect.fail(preconditionFailed())
+
+/**
+ * Refuses a read whose `If-Match` names no ETag of its answer, in either coding. As RFC 9110 has it, that comes before
+ * `If-None-Match`, and an error or a redirect stays as it is.
+ */
+export const requireReadMatch = (request: HttpServerRequest, answer: Answer): Effect.Effect<Answer, Refusal> => {
+  const match = request.headers["if-match"]
+  const isRead = request.method === "GET" || request.method === "HEAD"
+  if (match === undefined || !isRead || (answer.status >= 300 && answer.status !== 304)) return Effect.succeed(answer)
+  const etag = answer.headers?.["etag"]
+  const holds = tagsIn(match).some((tag) => tag === "*" || (etag !== undefined && tag === plainTag(etag)))
+  return holds ? Effect.succeed(answer) : Effect.fail(new Refusal({ status: 412, detail: "If-Match does not hold" }))
+}

@@ -10,6 +10,7 @@ import { Metrics } from "../../model/Metrics.js"
 import { isPrintableAscii } from "../../wire/entities/entityCheck.js"
 import { type Answer, type Failure, Refusal } from "../exchange/Answer.js"
 import type { Handler } from "../exchange/Exchange.js"
+import { requireReadMatch } from "../exchange/preconditions.js"
 import { TAKES_GZIP } from "../exchange/requestBody.js"
 import { failureAnswer, preflight, sharedHeaders, textAnswer, toResponse } from "../exchange/responses.js"
 import { listStreams } from "../overview/listingRoutes.js"
@@ -187,7 +188,11 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: AppOptions<R>, is
 
   const handle = Effect.fnUntraced(function*(request: HttpServerRequest) {
     const webAccess = new WebAccess(!isPrivate(options))
-    const answer = yield* Effect.catchAll(Effect.flatMap(admit, () => route(request, webAccess)), failureAnswer)
+    const answer = yield* admit.pipe(
+      Effect.flatMap(() => route(request, webAccess)),
+      Effect.flatMap((routed) => requireReadMatch(request, routed)),
+      Effect.catchAll(failureAnswer)
+    )
     const path = withoutQuery(request.url)
     if (path === LISTING_PATH) return yield* respond(request, answer, listingHeaders)
     // A write from no web page is spared the look-up: no browser sees its answer, and no cache keeps it.
