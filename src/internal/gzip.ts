@@ -72,6 +72,10 @@ export const packInPlace: typeof pack = (bytes, level) =>
     return savesEnough(packed, bytes) ? copyBytes([packed]) : undefined
   })
 
+/** The size of what `pack` was given, which gzip keeps in its last four bytes. */
+export const unpackedLength = (packed: Uint8Array): number =>
+  new DataView(packed.buffer, packed.byteOffset, packed.length).getUint32(packed.length - 4, true)
+
 /** Takes the next pieces of a body. */
 export type Take<E, R = never> = (chunks: ReadonlyArray<Uint8Array>) => Effect.Effect<void, E, R>
 

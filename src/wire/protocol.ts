@@ -20,6 +20,8 @@ export const Header = {
   producerReceivedSeq: "producer-received-seq",
   /** Differs for each life of a stream. */
   feedId: "feed-id",
+  /** The size of a gzip response once it is unpacked. */
+  feedUnpackedLength: "feed-unpacked-length",
   /** The offset of the first entity in the response. */
   feedOffset: "feed-offset",
   /** The URL that takes `?offset=` and `?since=`. */

@@ -56,7 +56,11 @@ describe.for(TRANSPORTS)(
         Effect.gen(function*() {
           const body = coding === "gzip" ? gzipSync("whole") : Buffer.from("whole")
           const { url } = yield* scriptedServer(({ socket }, response, nth) => {
-            response.writeHead(200, { ...atHead("text/plain", 5), "content-encoding": coding })
+            response.writeHead(200, {
+              ...atHead("text/plain", 5),
+              "content-encoding": coding,
+              "feed-unpacked-length": 5
+            })
             return nth > 1 ? response.end(body) : response.write(body.subarray(0, 3), () => socket.destroy())
           })
           expect(yield* textIn(url)).toBe("whole")
@@ -84,7 +88,8 @@ describe.for(TRANSPORTS)(
         }
         const { url } = yield* scriptedServer((incoming, response) => {
           const coding = /\w+/.exec(incoming.url!)![0]
-          response.writeHead(200, { ...atHead("a/b", 1), "content-encoding": coding }).end(bodies[coding])
+          const size = { "feed-unpacked-length": 2 }
+          response.writeHead(200, { ...atHead("a/b", 1), ...size, "content-encoding": coding }).end(bodies[coding])
         })
         const outcome = (coding: string) =>
           Effect.catchAll(textIn(`${url}/${coding}`), ({ message }) => Effect.succeed(message))

@@ -122,10 +122,11 @@ export const readMessages = Effect.fnUntraced(
 
     const readBody = Effect.fnUntraced(function*(reply: Reply, isLive: boolean) {
       const nextOffset = yield* nextOffsetIn(reply)
-      const payload = yield* reply.bytes("maxPageBytes")
+      const isJson = isJsonMode(reply.headers["content-type"] ?? "")
+      const payload = yield* isJson ? reply.payload("maxPageBytes") : reply.opaqueBytes("maxPageBytes")
       if (reply.status !== 204) {
         yield* learnType(reply, reply.headers["content-type"] ?? OCTET_STREAM)
-        const wasCut = reply.mayBeCut && isJsonMode(state.contentType) && isCutShort(payload)
+        const wasCut = reply.mayBeCut && isJson && isCutShort(payload)
         if (wasCut && nextOffset !== state.offset) return yield* networkError(reply.url, "the connection was lost")
       }
       const control = controlIn(reply, state.offset, nextOffset, isLive)
@@ -197,7 +198,7 @@ export const readMessages = Effect.fnUntraced(
       bypassCache = goneReason !== undefined && !bypassCache
       if (goneReason) return bypassCache ? Effect.void : Effect.fail(historyGone(url, goneReason))
 
-      // A payload may itself be gzip, and with some clients that cannot be told from a compressed transfer.
+      // Some clients cannot tell a payload that is itself gzip from a compressed transfer, or a cut one from a whole one.
       if (!refusesGzip && !reply.isCodingCertain && !isJsonMode(reply.headers["content-type"] ?? "")) {
         refusesGzip = true
         return Effect.void

@@ -33,7 +33,7 @@ export const readSnapshot = (reply: Reply): Effect.Effect<Option.Option<StreamSn
     const offset = snapshotOffsetIn(reply)
     if (offset === undefined) return yield* formatError(reply.url, "it has no Stream-Snapshot-Offset")
     return Option.some({
-      body: wrapBytes(yield* reply.bytes("maxEntityBytes"), reply.headers["content-type"] ?? OCTET_STREAM),
+      body: wrapBytes(yield* reply.opaqueBytes("maxEntityBytes"), reply.headers["content-type"] ?? OCTET_STREAM),
       offset,
       nextOffset: Offset.make(reply.headers[Header.nextOffset] ?? offset),
       digest: reply.headers[Header.snapshotDigest],

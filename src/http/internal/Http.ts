@@ -108,14 +108,22 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
           })
       })
 
+    /** Keeps the values of the user's headers out of spans. */
+    const redactingSecrets = <A, E>(sending: Effect.Effect<A, E>) =>
+      secretNames.length === 0
+        ? sending
+        : Effect.locallyWith(sending, Headers.currentRedactedNames, (names) => [...names, ...secretNames])
+
     const direct = directSendOf(given)
     const execute = (request: HttpClientRequest.HttpClientRequest, url: string, timeoutMillis: number) =>
       client.execute(request).pipe(
         // Keeps the transport's options within this request, whatever the client.
         Effect.locallyWith(FiberRef.currentContext, (context) => context),
-        Effect.locallyWith(Headers.currentRedactedNames, (names) => [...names, ...secretNames]),
-        // A client may be set up to fail on error statuses, which mean something here.
-        Effect.catchIf((error) => error._tag === "ResponseError", (error) => Effect.succeed(error.response)),
+        // A client may be set up to fail on error statuses, which mean something here. "Decode" is a failed read of a body.
+        Effect.catchTag(
+          "ResponseError",
+          (error) => error.reason === "Decode" ? Effect.fail(error) : Effect.succeed(error.response)
+        ),
         Effect.mapError((cause) => networkError(url, cause)),
         Effect.interruptible,
         Effect.timeoutFail({ duration: timeoutMillis, onTimeout: () => stalledError(url, timeoutMillis) })
@@ -145,7 +153,7 @@ export const makeHttp = (options: IndexOptions): Effect.Effect<HttpFor, never, H
       const sending = direct
         ? Effect.mapError(direct(request, url, timeoutMillis), (lost) => lostError(url.href, lost, timeoutMillis))
         : execute(request, url.href, timeoutMillis)
-      const response = yield* watchedForQueue(call, url, sending)
+      const response = yield* watchedForQueue(call, url, redactingSecrets(sending))
       const wereWithheld = secrets === undefined && (authorization !== undefined || secretNames.length > 0)
       return new Reply(url.href, response, settings, wereWithheld)
     })

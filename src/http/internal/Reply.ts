@@ -11,10 +11,10 @@ import { Metrics } from "../../model/Metrics.js"
 import { Offset } from "../../model/Offset.js"
 import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { Header, isSet } from "../../wire/protocol.js"
-import { type BodySource, bodySourceOf, gunzip } from "./bodySource.js"
+import { type BodySource, bodySourceOf, BodyTaken, gunzip } from "./bodySource.js"
 import type { ClientSettings } from "./clientSettings.js"
 import { ConnectionLost, directBodyOf } from "./directTransport.js"
-import { isFetched } from "./transportFacts.js"
+import { isFetched, wasBodyRead } from "./transportFacts.js"
 
 /** Browsers follow redirects, unpack responses and hide headers by themselves. */
 export const IN_BROWSER = "location" in globalThis && !("process" in globalThis)
@@ -34,6 +34,14 @@ export const stalledError = (url: string, millis: number): HttpError =>
 /** The error for a connection that has failed, or has been silent for `millis`. */
 export const lostError = (url: string, { cause, isSilent }: ConnectionLost, millis: number): HttpError =>
   isSilent ? stalledError(url, millis) : networkError(url, cause)
+
+/** The error for a body that someone else has taken. Another attempt would end the same way. */
+const alreadyReadError = (url: string): HttpError =>
+  new HttpError({
+    reason: "InvalidRequest",
+    url: printableUrl(url),
+    detail: "the HttpClient's middleware has already read the response's body; it must pass on a new response with it"
+  })
 
 /** The error for a malformed response. */
 export const formatError = (url: string, detail: string): PageFormatError =>
@@ -68,8 +76,14 @@ export class Reply {
     return this.status >= 200 && this.status < 300
   }
 
-  /** Whether the connection's end is the body's, so that a lost connection looks like a short body. */
+  /** Whether fetch unpacks the body. It takes packed data that stops early for whole, and gives what it has. */
+  private get isUnpackedLeniently(): boolean {
+    return !/^(identity)?$/i.test(this.headers["content-encoding"] ?? "") && isFetched(this.response)
+  }
+
+  /** Whether a body that was cut looks like a short one: after fetch has unpacked it, or if it ends with its connection. */
   get mayBeCut(): boolean {
+    if (this.isUnpackedLeniently) return true
     return this.headers["content-length"] === undefined && /close/i.test(this.headers["connection"] ?? "")
   }
 
@@ -89,10 +103,15 @@ export class Reply {
     return known.test(content) ? undefined : `Content-Encoding ${quoted(content)}`
   }
 
-  /** Whether a body that is labelled gzip is known to be, or known not to be, unpacked already. */
+  /** Whether nothing but its content would show that a packed body is cut. A browser cannot ask for a plain one. */
+  private get hidesCut(): boolean {
+    return !IN_BROWSER && this.isUnpackedLeniently && this.headers[Header.feedUnpackedLength] === undefined
+  }
+
+  /** Whether a body of any bytes is sure to be unpacked exactly once, and to fail if its gzip is cut short. */
   get isCodingCertain(): boolean {
-    return this.headers["content-encoding"] === undefined || isFetched(this.response)
-      || directBodyOf(this.response) !== undefined
+    if (this.headers["content-encoding"] === undefined) return true
+    return isFetched(this.response) ? !this.hidesCut : directBodyOf(this.response) !== undefined
   }
 
   private get hasBody(): boolean {
@@ -105,6 +124,7 @@ export class Reply {
     this.isUnread = false
     const direct = directBodyOf(this.response)
     if (direct) return Effect.sync(direct.release)
+    if (wasBodyRead(this.response)) return Effect.void
     // Ending its body's stream is the one way to free a response that every HttpClient has.
     const drain = Effect.interruptible(Effect.ignore(Stream.runDrain(this.response.stream)))
     const isEmpty = !this.hasBody || this.headers["content-length"] === "0"
@@ -151,7 +171,10 @@ export class Reply {
         return encoding.endsWith("gzip") && !isFetched(this.response)
           ? gunzip(source, onChunks, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
           : source(onChunks)
-      }).pipe(Effect.mapError((error) => error instanceof ConnectionLost ? lostError(url, error, idleMillis) : error))
+      }).pipe(Effect.mapError((error) => {
+        if (error instanceof BodyTaken) return alreadyReadError(url)
+        return error instanceof ConnectionLost ? lostError(url, error, idleMillis) : error
+      }))
       const failWhenIdle: Effect.Effect<never, HttpError> = Effect.flatMap(
         Effect.sleep(idleMillis / IDLE_STEPS),
         () => {
@@ -185,11 +208,32 @@ export class Reply {
     })
   }
 
+  /** The whole body of a read of a stream, which is held to the size that its server has stated. */
+  payload(limit: SizeLimit): Effect.Effect<Uint8Array, PageError> {
+    const stated = isFetched(this.response) ? Number(this.headers[Header.feedUnpackedLength] ?? 0) : 0
+    return Effect.filterOrFail(
+      this.bytes(limit),
+      ({ length }) => !(this.hasBody && length < stated),
+      () => networkError(this.url, "the gzip data is cut short")
+    )
+  }
+
+  /** The whole of a body that may be any bytes, so that its reader could not tell if some were missing. */
+  opaqueBytes(limit: SizeLimit): Effect.Effect<Uint8Array, PageError> {
+    if (this.hasBody && this.hidesCut) {
+      const detail = `its Content-Encoding ${quoted(this.headers["content-encoding"]!)} was not asked for, `
+        + "and fetch cannot tell whether such a body is whole; use NodeTransport"
+      return Effect.zipRight(this.release, formatError(this.url, detail))
+    }
+    return this.payload(limit)
+  }
+
   /** Fails with this response's status, and with the first line of its text if it has any. */
   get statusError(): Effect.Effect<never, HttpError> {
     const { wasAnonymous } = this
     return Effect.gen(this, function*() {
-      let text = ""
+      // A proxy's reason is in a header, where the answer to a HEAD has it too.
+      let text = this.status === 407 ? this.headers["proxy-status"] ?? "" : ""
       if (/^text\/plain/i.test(this.headers["content-type"] ?? "")) {
         yield* Effect.ignore(this.read((chunks) => {
           text += decodeRange(joinBytes(chunks).subarray(0, MAX_ERROR_BYTES))

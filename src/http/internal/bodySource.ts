@@ -5,13 +5,41 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { type Take, unpacking } from "../../internal/gzip.js"
 import { ConnectionLost } from "./directTransport.js"
-import { hasDied } from "./transportFacts.js"
+import { hasDied, wasBodyRead } from "./transportFacts.js"
 
 /** Hands over a response's bytes as they came, and frees its connection however it ends. */
 export type BodySource = <E>(take: Take<E>) => Effect.Effect<void, E | ConnectionLost>
 
+/** A body cannot be read, because someone has done so before. */
+export class BodyTaken extends ConnectionLost {
+  readonly _tag = "BodyTaken"
+}
+
 /** The bytes of any client's response. */
-export const bodySourceOf = (
+export const bodySourceOf = (response: HttpClientResponse): BodySource =>
+  wasBodyRead(response) ? keptBodyOf(response) : streamOf(response)
+
+/** A wrapper that has read a body may give it again. A transport then fails, throws, or gives an empty body. */
+const keptBodyOf = (
+  response: HttpClientResponse
+): BodySource => (<E>(take: Take<E>) =>
+  Effect.suspend((): Effect.Effect<void, E | ConnectionLost> => {
+    if (response.headers["content-length"] === "0") return Effect.void
+    let isKept = false
+    const noting: Take<E> = (chunks) => {
+      isKept = true
+      return take(chunks)
+    }
+    const taken = Effect.fail(new BodyTaken("the body has already been read"))
+    return streamOf(response)(noting).pipe(
+      Effect.catchAllCause((cause): Effect.Effect<never, E | ConnectionLost> =>
+        isKept ? Effect.failCause(cause) : taken
+      ),
+      Effect.flatMap(() => isKept ? Effect.void : taken)
+    )
+  }))
+
+const streamOf = (
   response: HttpClientResponse
 ): BodySource => (<E>(take: Take<E>) =>
   Effect.suspend((): Effect.Effect<void, E | ConnectionLost> =>
@@ -42,6 +70,7 @@ export const gunzip = <E, E2>(
       })
     // If the body was not gzip, the inflater got no bytes, and its error about a missing end is ignored.
     return unpacking(readSource, take, (cause) => isPacked ? onDamage(cause) : undefined).pipe(
-      Effect.catchAll((error) => error === undefined ? Effect.void : Effect.fail(error))
+      Effect.catchAll((error) => error === undefined ? Effect.void : Effect.fail(error)),
+      Effect.flatMap(() => isPacked === undefined ? Effect.fail(onDamage("it is empty")) : Effect.void)
     )
   })

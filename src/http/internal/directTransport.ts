@@ -3,6 +3,7 @@ import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
 import type { HttpClientResponse } from "@effect/platform/HttpClientResponse"
 import type * as Effect from "effect/Effect"
 import type { Take } from "../../internal/gzip.js"
+import { wasBodyRead } from "./transportFacts.js"
 
 // What a transport can offer to be faster than the platform's `HttpClient`, which costs several fibers for each request
 // and a step for each network read. Both offers are optional members: without them, the platform's way is used. A
@@ -47,7 +48,8 @@ export interface DirectClient extends HttpClient {
 export const directBodyOf = (response: DirectResponse): DirectBody | undefined => {
   const direct = (response.original ?? response)[DIRECT_BODY]
   // A user's wrapper that has changed the headers may have changed the body too, so it is read through its `stream`.
-  return direct?.headers === response.headers ? direct.body : undefined
+  // So is one that has read the body, since it may have kept it.
+  return direct?.headers === response.headers && !wasBodyRead(response) ? direct.body : undefined
 }
 
 /** Gives a client a direct way to send, which this library's clients use in place of its `execute`. */

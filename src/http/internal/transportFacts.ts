@@ -1,7 +1,7 @@
 import type { HttpClientResponse } from "@effect/platform/HttpClientResponse"
 import * as Predicate from "effect/Predicate"
 
-// Two things that the platform's response does not say, read from the transport's own object behind it. For any other
+// Things that the platform's response does not say, read from the transport's own object behind it. For any other
 // client the answers are the cautious ones. Tests on each transport fail if these private names change.
 
 const field = (value: unknown, name: string): unknown => Predicate.hasProperty(value, name) ? value[name] : undefined
@@ -17,4 +17,11 @@ export const hasDied = (response: HttpClientResponse): boolean => {
   const source = sourceOf(response)
   const body = field(source, "body") ?? source
   return field(body, "readable") === false && field(body, "readableEnded") === false
+}
+
+/** Whether someone, such as the user's middleware, has begun to read the body. */
+export const wasBodyRead = (response: HttpClientResponse): boolean => {
+  const source = sourceOf(response)
+  const holders = [field(response, "original") ?? response, source, field(source, "body")]
+  return holders.some((holder) => field(holder, "bodyUsed") === true || field(holder, "readableDidRead") === true)
 }

@@ -21,6 +21,8 @@ export class NodeResponse extends Inspectable.Class implements HttpClientRespons
   readonly status: number
   readonly headers: Headers.Headers
   readonly remoteAddress: Option.Option<string>
+  /** Whether one of the platform's ways of reading has begun. */
+  bodyUsed = false
   readonly #body: ReturnType<typeof nodeBody>
   readonly #setCookies: ReadonlyArray<string>
   #web: HttpClientResponse.HttpClientResponse | undefined
@@ -36,6 +38,17 @@ export class NodeResponse extends Inspectable.Class implements HttpClientRespons
   }
 
   get stream(): Stream.Stream<Uint8Array, ResponseError> {
+    return Stream.suspend(() => {
+      if (this.bodyUsed) {
+        const description = "the body has already been read"
+        return Stream.fail(new ResponseError({ request: this.request, response: this, reason: "Decode", description }))
+      }
+      this.bodyUsed = true
+      return this.#chunks()
+    })
+  }
+
+  #chunks(): Stream.Stream<Uint8Array, ResponseError> {
     return this.#body.pull().pipe(
       Effect.mapError(({ cause }) =>
         Option.some(new ResponseError({ request: this.request, response: this, reason: "Decode", cause }))

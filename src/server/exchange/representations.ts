@@ -1,7 +1,8 @@
 import * as Effect from "effect/Effect"
 import { EMPTY } from "../../internal/bytes.js"
-import { pack } from "../../internal/gzip.js"
+import { pack, unpackedLength } from "../../internal/gzip.js"
 import type { RepositoryError, StreamError } from "../../model/errors.js"
+import { Header } from "../../wire/protocol.js"
 import type { Answer } from "./Answer.js"
 import type { Exchange } from "./Exchange.js"
 import type { Rendering } from "./renderCache.js"
@@ -81,6 +82,8 @@ export const negotiated = (
       ...answer.headers,
       "content-encoding": "gzip",
       "content-length": body?.length.toString(),
+      // fetch unpacks gzip that is cut short without an error. What a store has packed is a page, which shows its own end.
+      [Header.feedUnpackedLength]: body && !stored ? String(unpackedLength(body)) : undefined,
       etag: given.headers?.["etag"]?.replace(/"$/, '-gzip"')
     }
   })
