@@ -14,7 +14,6 @@ import * as Logger from "effect/Logger"
 import * as Predicate from "effect/Predicate"
 import { createRequire } from "node:module"
 import { setFlagsFromString } from "node:v8"
-import { NodeTransport } from "../http/NodeTransport.js"
 import { describe, escapeControls, printable } from "../internal/safeText.js"
 import { captureCommand } from "./commands/captureCommand.js"
 import { compactCommand } from "./commands/compactCommand.js"
@@ -30,13 +29,14 @@ import { checkedArguments } from "./internal/commandLine.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
 import { reportingOutages, textLogger } from "./internal/logging.js"
 import { endStatus, OutputClosed, PartlyDone, print, report } from "./internal/terminal.js"
+import { proxyAwareTransport } from "./proxy/proxyAwareTransport.js"
 import { withTokenHint } from "./internal/tokenHint.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
 
 const http = Layer.provide(
   Layer.effect(HttpClient.HttpClient, Effect.map(HttpClient.HttpClient, reportingOutages)),
-  NodeTransport.layer()
+  proxyAwareTransport(process.env)
 )
 
 const commands = [

@@ -60,8 +60,13 @@ export const until = async <A>(check: () => A | Promise<A>, seconds = 60): Promi
   throw new Error(`gave up waiting for ${check}`)
 }
 
+/** Keeps this machine's own proxy settings from the command line. */
+const NO_PROXIES = Object.fromEntries(
+  ["http_proxy", "https_proxy", "no_proxy"].flatMap((name) => [[name, undefined], [name.toUpperCase(), undefined]])
+)
+
 export const startCli = (args: ReadonlyArray<string>, env: NodeJS.ProcessEnv = {}): Child =>
-  new Child(process.execPath, [CLI, ...args], { env })
+  new Child(process.execPath, [CLI, ...args], { env: { ...NO_PROXIES, ...env } })
 
 export const runCli = (args: ReadonlyArray<string>, input: string | Uint8Array = "", env?: NodeJS.ProcessEnv) => {
   const child = startCli(args, env)
