@@ -22,6 +22,8 @@ export const hasDied = (response: HttpClientResponse): boolean => {
 /** Whether someone, such as the user's middleware, has begun to read the body. */
 export const wasBodyRead = (response: HttpClientResponse): boolean => {
   const source = sourceOf(response)
-  const holders = [field(response, "original") ?? response, source, field(source, "body")]
-  return holders.some((holder) => field(holder, "bodyUsed") === true || field(holder, "readableDidRead") === true)
+  const body = field(source, "body") ?? source
+  // undici's `bodyUsed` is also true of a body whose connection has died, so a Node stream is asked in its own terms.
+  if (field(body, "readableDidRead") === true || field(body, "readableEnded") === true) return true
+  return field(source ?? field(response, "original") ?? response, "bodyUsed") === true
 }
