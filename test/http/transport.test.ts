@@ -60,7 +60,10 @@ describe.for(TRANSPORTS)("on %s", ([, transport]) => {
         if (request.method === "HEAD" || nth > 1 || request.url === "/page/2") return feed.answer(request, response)
         response.writeHead(200, feed.headersOf(Number(request.url!.at(-1)))).flushHeaders()
         if (request.url === "/page/0") {
-          finishFirst = () => response.end(pageBody(feed.pages[0]!))
+          // The next page is asked for only once an entity has been taken.
+          const body = pageBody(feed.pages[0]!)
+          response.write(body.slice(0, -2))
+          finishFirst = () => response.end(body.slice(-2))
           return
         }
         response.on("close", () => setTimeout(() => finishFirst(), 50)).write("--ed", () => response.destroy())
