@@ -29,8 +29,8 @@ import { checkedArguments } from "./internal/commandLine.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
 import { reportingOutages, textLogger } from "./internal/logging.js"
 import { endStatus, OutputClosed, PartlyDone, print, report } from "./internal/terminal.js"
-import { proxyAwareTransport } from "./proxy/proxyAwareTransport.js"
 import { withTokenHint } from "./internal/tokenHint.js"
+import { proxyAwareTransport } from "./proxy/proxyAwareTransport.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
 
