@@ -1,4 +1,3 @@
-import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import type * as HttpApp from "@effect/platform/HttpApp"
 import * as HttpMiddleware from "@effect/platform/HttpMiddleware"
 import * as HttpRouter from "@effect/platform/HttpRouter"
@@ -13,11 +12,9 @@ import * as LogLevel from "effect/LogLevel"
 import * as Redacted from "effect/Redacted"
 import * as Schedule from "effect/Schedule"
 import * as Scope from "effect/Scope"
-import { createServer } from "node:http"
-import type { Socket } from "node:net"
 import { resolve } from "node:path"
 import { routineLogLevel } from "../../internal/routineLog.js"
-import { describe, printable, quoted } from "../../internal/safeText.js"
+import { quoted } from "../../internal/safeText.js"
 import { InvalidInput, type RepositoryError } from "../../model/errors.js"
 import { Compaction } from "../../producer/Compaction.js"
 import { makeApp } from "../../server/internal/app.js"
@@ -27,13 +24,11 @@ import { isClosedToWeb } from "../../server/internal/webAccess.js"
 import { jwtAuthorize } from "../../server/jwtAuthorize.js"
 import { repositories } from "../../storage/internal/storeServices.js"
 import { isPostgresUrl, resolvePlace } from "../internal/databasePlace.js"
+import { listen } from "../internal/listen.js"
 import { stderrLogger, textLogger } from "../internal/logging.js"
 import { storeLayer } from "../internal/storeLayer.js"
-import { IoError, print } from "../internal/terminal.js"
+import { type IoError, print } from "../internal/terminal.js"
 import type { ServeFlags } from "./serveFlags.js"
-
-/** Longer than the minute for which common proxies keep a connection, so that they close it first. */
-const KEEP_ALIVE_MILLIS = 65_000
 
 const withPrefix = (url: string | undefined, prefix: string) => {
   const base = url?.replace(/\/$/, "")
@@ -46,29 +41,6 @@ const mountedAt = (prefix: string, app: HttpApp.Default<never, Scope.Scope>): Ht
     HttpRouter.mountApp(HttpRouter.empty, `/${prefix.slice(1)}`, app),
     () => HttpServerResponse.text(`streams are under ${prefix}/\n`, { status: 404 })
   )
-
-const listen = Effect.fnUntraced(function*(host: string, port: number, idleMillis: number) {
-  // An upload is limited by its size and its silences, so Node's five minutes for a whole request are lifted.
-  const node = createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS, headersTimeout: 60_000, requestTimeout: 0 })
-  // A quiet socket is closed if its client has stopped reading, which would hold a response for ever, or if it has no
-  // request. One that only waits for its answer, as in a long poll, stays open.
-  const openRequests = new WeakMap<Socket, number>()
-  const track = (socket: Socket, change: number) => openRequests.set(socket, (openRequests.get(socket) ?? 0) + change)
-  node.on("request", ({ socket }, response) => {
-    track(socket, 1)
-    response.once("close", () => track(socket, -1))
-  })
-  node.setTimeout(idleMillis, (socket: Socket) => {
-    const isWaitingForAnswer = socket.writableLength === 0 && Boolean(openRequests.get(socket))
-    if (!isWaitingForAnswer) socket.destroy()
-  })
-  const server = yield* NodeHttpServer.make(() => node, { host, port, backlog: 4096 }).pipe(
-    Effect.catchAllDefect((cause) => Effect.fail({ cause })),
-    Effect.mapError(({ cause }) => new IoError({ message: printable(`cannot listen: ${describe(cause)}`) }))
-  )
-  yield* Effect.addFinalizer(() => Effect.sync(() => node.closeAllConnections()))
-  return server
-})
 
 const DEFAULT_STORE = "datareplication.db"
 
@@ -144,8 +116,15 @@ const jwtWarnings = ({ cacheLive, jwksUrl, jwtAudience, readToken, writeToken }:
     cacheLive && "--cache-live does nothing beside JWTs, since no cache may share an answer that needs a token."
   ].filter((warning) => warning !== false)
 
+const tlsFilesOf = ({ tlsCert: cert, tlsKey: key }: ServeFlags) =>
+  cert === undefined || key === undefined ? undefined : { cert, key }
+
+const hostInUrl = (host: string) => host.includes(":") ? `[${host}]` : host
+
 const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   const { compactEvery, host = "127.0.0.1", port = 4437, prefix = "" } = flags
+  const tls = tlsFilesOf(flags)
+  const scheme = tls ? "https" : "http"
   const jwt = { jwksUrl: flags.jwksUrl, secret: flags.jwtSecret, issuer: flags.jwtIssuer, audience: flags.jwtAudience }
   const authorizeOthers = takesJwts(flags) ? yield* jwtAuthorize(jwt) : undefined
   // The app has its own scope, so that at shutdown it can finish its requests while the server still answers.
@@ -154,6 +133,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
     makeApp<never>({
       ...flags,
       authorizeOthers,
+      scheme,
       baseUrl: withPrefix(flags.baseUrl, prefix),
       leader: withPrefix(flags.leader, prefix),
       corsOrigins: flags.corsOrigins.length > 0 ? flags.corsOrigins : undefined,
@@ -168,7 +148,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   )
   if (compactEvery) yield* Layer.build(Compaction.layer({ ...flags, schedule: Schedule.spaced(compactEvery) }))
 
-  const server = yield* listen(host, port, serverSettings(flags).idleMillis)
+  const server = yield* listen(host, port, serverSettings(flags).idleMillis, tls)
   yield* server.serve(mountedAt(prefix, app)).pipe(
     HttpMiddleware.withTracerDisabledWhenEffect(() => true),
     // Every request copies the context several times, and needs nothing from it.
@@ -176,7 +156,7 @@ const run = Effect.fnUntraced(function*(flags: ServeFlags) {
   )
   yield* Effect.addFinalizer(() => Scope.close(appScope, Exit.void))
   const bound = server.address._tag === "TcpAddress" ? server.address.port : port
-  yield* Effect.ignore(print(`listening on http://${host.includes(":") ? `[${host}]` : host}:${bound}\n`))
+  yield* Effect.ignore(print(`listening on ${scheme}://${hostInUrl(host)}:${bound}\n`))
   yield* Effect.logInfo(greeting(flags, host))
   if (takesJwts(flags)) yield* Effect.forEach(jwtWarnings(flags), (warning) => Effect.logWarning(warning))
   else if (flags.corsOrigins.length === 0 && !flags.readToken) yield* warnOfOpenTables
@@ -189,6 +169,9 @@ export const serve = (flags: ServeFlags): Effect.Effect<never, InvalidInput | Re
   if (flags.trim && !flags.compactEvery) return refuse("--trim needs --compact-every")
   if (!takesJwts(flags) && (flags.jwtIssuer !== undefined || flags.jwtAudience !== undefined)) {
     return refuse("--jwt-issuer and --jwt-audience need --jwks-url or --jwt-secret")
+  }
+  if ((flags.tlsCert === undefined) !== (flags.tlsKey === undefined)) {
+    return refuse("--tls-cert and --tls-key go together")
   }
   if (flags.leader && flags.compactEvery) return refuse("a standby cannot compact; give --compact-every to the leader")
   if (flags.leader && flags.auditEvery && flags.auditEvery !== "off") {

@@ -41,6 +41,8 @@ export const serveFlags = {
     Options.text("base-url"),
     "The server's public URL, for links. The prefix is added unless it ends in it."
   ),
+  tlsCert: optional(Options.text("tls-cert"), "A PEM file with the certificate, and its chain, to serve HTTPS with."),
+  tlsKey: optional(Options.text("tls-key"), "The PEM file with that certificate's key."),
   readToken: secret("read-token", "DATAREPLICATION_READ_TOKEN", "The bearer token that reads need."),
   writeToken: secret("write-token", "DATAREPLICATION_WRITE_TOKEN", "The bearer token that writes need. It reads too."),
   jwksUrl: setting(

@@ -136,7 +136,7 @@ export const makeApp = Effect.fnUntraced(function*<R>(options: AppOptions<R>, is
       const access: Access = { request, stream: target.name, kind: isWrite ? "write" : "read" }
       // A standby passes writes on, so it is for the leader to allow them.
       const endsAt = standby && isWrite ? undefined : yield* letIn(access, webAccess)
-      const base = baseUrl ?? (yield* requestBase(request))
+      const base = baseUrl ?? (yield* requestBase(request, options.scheme))
       const handler = standby ? standby(target, isWrite, routeHandler) : routeHandler
       const answer = handler({
         server,

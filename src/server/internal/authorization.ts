@@ -7,10 +7,12 @@ import type { ListingAccess } from "../overview/listingRoutes.js"
 import type { Access, ServerOptions } from "../ServerOptions.js"
 import { Verdict } from "./grants.js"
 
-/** The server's options, with one that only `serve` has. */
+/** The server's options, with those that only `serve` has. */
 export interface AppOptions<R> extends ServerOptions<R> {
   /** Decides on requests that have neither the read nor the write token. It goes by `Authorization` alone. */
   readonly authorizeOthers?: ((access: Access) => Effect.Effect<boolean>) | undefined
+  /** The scheme of links, where neither `baseUrl` nor the request gives one. */
+  readonly scheme?: "http" | "https" | undefined
 }
 
 /** Whether some may not read. */

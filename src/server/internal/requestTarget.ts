@@ -54,9 +54,12 @@ export const parseTarget = (path: string): Either.Either<Target, Refusal> => {
 }
 
 /** The URL that the router is mounted at, as this request reached it. */
-export const requestBase = ({ headers, originalUrl, url }: HttpServerRequest): Either.Either<string, Refusal> => {
+export const requestBase = (
+  { headers, originalUrl, url }: HttpServerRequest,
+  ownScheme = "http"
+): Either.Either<string, Refusal> => {
   // A web request, unlike Node's, has an absolute URL and may have no Host header.
-  const [, scheme = "http", authority, path = ""] = ORIGIN_AND_PATH.exec(withoutQuery(originalUrl)) ?? []
+  const [, scheme = ownScheme, authority, path = ""] = ORIGIN_AND_PATH.exec(withoutQuery(originalUrl)) ?? []
   const host = authority ?? headers["host"] ?? ""
   const mount = path.slice(0, path.length - withoutQuery(url).length)
   return HOST.test(host) && MOUNT_PATH.test(mount)
