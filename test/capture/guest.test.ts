@@ -2,11 +2,12 @@
 import { expect, it } from "@effect/vitest"
 import { ReplicaSink, SnapshotConsumer } from "effect-datareplication"
 import * as Effect from "effect/Effect"
+import { inject } from "vitest"
 import { serveInTest } from "../support/cleanup.js"
 import { eventually } from "../support/data.js"
 import { runCli, until } from "../support/processes.js"
 import { catchUp } from "../support/replicas.js"
-import { onDatabase, scratchDatabaseWith } from "../support/stores.js"
+import { asSuperuser, onDatabase, scratchDatabaseWith } from "../support/stores.js"
 import {
   capture,
   expectEqual,
@@ -19,6 +20,7 @@ import {
   testOn,
   watchFeed
 } from "./captured.js"
+import { superuserOn } from "./superuser.js"
 
 const onPostgres = testOn("PostgreSQL")
 
@@ -107,11 +109,11 @@ onPostgres(
 
 onPostgres(
   "an extension that moves to another schema is followed",
-  Effect.fnUntraced(function*(run) {
+  Effect.fnUntraced(function*(run, place) {
     yield* Effect.zipRight(run("CREATE EXTENSION citext; CREATE TABLE t (id citext PRIMARY KEY)"), capture("t"))
-    expect(
-      yield* watchFeed(run)("CREATE SCHEMA aside; ALTER EXTENSION citext SET SCHEMA aside; INSERT INTO t VALUES ('a')")
-    ).toBe("a")
+    yield* run("CREATE SCHEMA aside")
+    const after = watchFeed(superuserOn(place))
+    expect(yield* after("ALTER EXTENSION citext SET SCHEMA aside; INSERT INTO t VALUES ('a')")).toBe("a")
   })
 )
 
@@ -149,11 +151,10 @@ onPostgres(
 )
 
 it("a database that publishes all its tables, and has a byte that is no character, stops only that stream", async () => {
-  const place = await scratchDatabaseWith("TEMPLATE template0 ENCODING 'WIN1252' LOCALE_PROVIDER libc LOCALE 'C'")
-  await onDatabase(
-    place,
-    "CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT); CREATE TABLE u (id INTEGER PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES"
-  )
+  const provider = inject("postgres").version >= 15 ? "LOCALE_PROVIDER libc" : ""
+  const place = await scratchDatabaseWith(`TEMPLATE template0 ENCODING 'WIN1252' ${provider} LOCALE 'C'`)
+  await onDatabase(place, "CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT); CREATE TABLE u (id INTEGER PRIMARY KEY)")
+  await onDatabase(asSuperuser(place), "CREATE PUBLICATION everything FOR ALL TABLES")
   for (const table of ["t", "u"]) expect(await runCli(["capture", place, table])).toMatchObject({ code: 0 })
   const { url } = await serveInTest("--store", place)
   const position = async (table: string) => (await fetch(`${url}/public/${table}/position`)).text()

@@ -5,6 +5,7 @@ import { Client } from "pg"
 import { capturesOf } from "../../src/capture/internal/TableSource.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { eventually } from "../support/data.js"
+import { asSuperuser } from "../support/stores.js"
 import { capture, expectEqual, type Run, session, settled, testOn, watchFeed } from "./captured.js"
 
 const test = testOn("PostgreSQL")
@@ -107,7 +108,7 @@ test(
 
 test("beside a standby, the pending table reuses its space and keeps it", (run, place) =>
   Effect.gen(function*() {
-    const standby = new Client(`${place}?replication=true`)
+    const standby = new Client(`${asSuperuser(place)}?replication=true`)
     yield* Effect.acquireRelease(Effect.promise(() => standby.connect()), () => Effect.promise(() => standby.end()))
     yield* Effect.zipRight(run(WIDE_TABLE), capture("t"))
     const size = ofPending(run, "pg_relation_size(oid)")

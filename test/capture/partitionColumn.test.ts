@@ -2,6 +2,7 @@
 import { expect } from "@effect/vitest"
 import { TableCapture } from "effect-datareplication/sql"
 import * as Effect from "effect/Effect"
+import { inject } from "vitest"
 import { settle } from "../../src/capture/carry/settle.js"
 import { type Capture, newId, type TableDefinition } from "../../src/capture/internal/Capture.js"
 import type { RowChange } from "../../src/capture/internal/capturedRows.js"
@@ -323,8 +324,10 @@ testOn("SQLite")(
 testOn("PostgreSQL")(
   "a tenant is named by its value's spelling, whatever the writer's settings",
   Effect.fnUntraced(function*(run) {
-    yield* run(`CREATE COLLATION anycase (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
-      CREATE TYPE plan AS ENUM ('free', 'paid')`)
+    const anycase = inject("postgres").hasIcu
+      ? "provider = icu, locale = 'und-u-ks-level2', deterministic = false"
+      : "locale = 'C'"
+    yield* run(`CREATE COLLATION anycase (${anycase}); CREATE TYPE plan AS ENUM ('free', 'paid')`)
     const uuid = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a1"
     const cases = [
       ["numeric", "1.0", "1.0", "1.00", "1.00"],
@@ -341,7 +344,8 @@ testOn("PostgreSQL")(
       const table = `t${place}`
       yield* run(`CREATE TABLE ${table} (id integer PRIMARY KEY, tenant ${type})`)
       const { rows, write } = yield* partition(run, { table, columns: ["id"] })
-      const settings = "SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'German'; SET bytea_output = 'escape'"
+      const settings =
+        "SET LOCAL TimeZone = 'Asia/Tokyo'; SET LOCAL DateStyle = 'German'; SET LOCAL bytea_output = 'escape'"
       const changes = [
         ...yield* write(`${settings}; INSERT INTO ${table} VALUES (1, '${first}')`),
         ...yield* write(`${settings}; UPDATE ${table} SET tenant = '${second}'`)

@@ -1,3 +1,4 @@
+import { inject } from "vitest"
 import type { Dice, Scenario } from "./randomSql.js"
 
 const LEVELS = ["READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"]
@@ -26,6 +27,9 @@ const writesOf = (dice: Dice) => {
   const insert = `INSERT INTO t (${NAMES.join(", ")}) VALUES`
   const assignment = (name = dice.pick(NAMES)) => `${name} = ${value(name)}`
   const where = () => dice.pick([assignment("id"), assignment("id"), `n > ${value("id")}`, "true"])
+  const merge = () => `MERGE INTO t USING (VALUES (${value("id")}), (9)) AS given(id) ON t.id = given.id
+       WHEN MATCHED AND n > 4 THEN DELETE
+       WHEN MATCHED THEN UPDATE SET n = 8 WHEN NOT MATCHED THEN INSERT (id, code, n) VALUES (given.id, 'a', 3)`
   return [
     () => `${insert} ${row()}`,
     () => `${insert} ${row()}`,
@@ -38,10 +42,7 @@ const writesOf = (dice: Dice) => {
       `${insert} (${id}, 'a', 'twin', 7); DELETE FROM t WHERE id = ${id} AND tag ${dice.pick(["=", "<>"])} 'twin'`,
     () =>
       `WITH gone AS (DELETE FROM t WHERE ${where()} RETURNING *) INSERT INTO t SELECT id, code, 'moved', n FROM gone`,
-    () => `MERGE INTO t USING (VALUES (${
-      value("id")
-    }), (9)) AS given(id) ON t.id = given.id WHEN MATCHED AND n > 4 THEN DELETE
-       WHEN MATCHED THEN UPDATE SET n = 8 WHEN NOT MATCHED THEN INSERT (id, code, n) VALUES (given.id, 'a', 3)`,
+    ...inject("postgres").version >= 15 ? [merge] : [],
     () => dice.oneIn(4) ? "TRUNCATE t" : `DELETE FROM t WHERE ${where()}`
   ]
 }

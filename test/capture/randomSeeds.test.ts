@@ -23,7 +23,7 @@ import { requireStream } from "../../src/log/streams/streamRecords.js"
 import { repositories } from "../../src/storage/internal/storeServices.js"
 import { isDescriptionKey } from "../../src/wire/tableKeys.js"
 import { collect, seededRandom } from "../support/data.js"
-import { sqliteStore } from "../support/stores.js"
+import { directly, sqliteStore } from "../support/stores.js"
 import { KINDS, scratchPlace } from "./captured.js"
 import { postgresScenario } from "./randomPostgres.js"
 import { type Attempt, Dice, type Scenario, transact } from "./randomSql.js"
@@ -55,7 +55,7 @@ interface Connection {
 
 const connect = async (place: string): Promise<Connection> => {
   if (place.startsWith("postgres:")) {
-    const client = new Client(place).on("error", () => {})
+    const client = new Client(directly(place)).on("error", () => {})
     onTestFinished(() => client.end())
     await client.connect()
     await client.query("SET lock_timeout = '20ms'; SET synchronous_commit = off")

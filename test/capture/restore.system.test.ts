@@ -4,13 +4,13 @@ import { expect, it } from "vitest"
 import { owned, scratchFile, serveInTest } from "../support/cleanup.js"
 import { findPostgresTools, query } from "../support/postgres.js"
 import { Child, runCli, startCli, until } from "../support/processes.js"
-import { onDatabase, scratchDatabase } from "../support/stores.js"
+import { directly, onDatabase, scratchDatabase } from "../support/stores.js"
 
 const ROWS = "SELECT id, name FROM item ORDER BY id"
 const SUCCEEDED = { code: 0, stderr: "" }
 
 const runTool = (name: string, ...args: Array<string>) => {
-  const folder = findPostgresTools()
+  const folder = process.env["TEST_POSTGRES_BIN"] || findPostgresTools()
   if (folder === undefined) throw new Error("this test needs pg_dump and pg_restore; see test/system/needs.ts")
   return owned(new Child(join(folder, name), args)).finished
 }
@@ -47,10 +47,10 @@ const setUp = async () => {
   }
 
   await expectCopied()
-  expect(await runTool("pg_dump", "--format=custom", "--file", dump, place)).toMatchObject(SUCCEEDED)
+  expect(await runTool("pg_dump", "--format=custom", "--file", dump, directly(place))).toMatchObject(SUCCEEDED)
   await query(place, "DELETE FROM item WHERE id = 1; UPDATE item SET name = 'x'; INSERT INTO item VALUES (4, 'd')")
   await expectCopied()
-  const restore = (...options: Array<string>) => runTool("pg_restore", "--dbname", place, ...options, dump)
+  const restore = (...options: Array<string>) => runTool("pg_restore", "--dbname", directly(place), ...options, dump)
   return { dump, expectFollowing, place, restore, url }
 }
 

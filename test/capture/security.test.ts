@@ -6,11 +6,14 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { randomToken } from "../../src/internal/bytes.js"
 import { collect } from "../support/data.js"
-import { capture, expectEqual, type Run, settled, testOn, watchFeed } from "./captured.js"
+import { directly } from "../support/stores.js"
+import { capture, expectEqual, settled, testOn, watchFeed } from "./captured.js"
+import { superuserOn } from "./superuser.js"
 
 const onPostgres = testOn("PostgreSQL")
 
-const newRole = Effect.fnUntraced(function*(run: Run) {
+const newRole = Effect.fnUntraced(function*(place: string) {
+  const run = superuserOn(place)
   const role = `guest_${randomToken()}`
   yield* run(`CREATE ROLE ${role} LOGIN`)
   yield* Effect.addFinalizer(() => run(`DROP OWNED BY ${role} CASCADE; DROP ROLE ${role}`))
@@ -19,8 +22,8 @@ const newRole = Effect.fnUntraced(function*(run: Run) {
 
 onPostgres(
   "no other role may execute the trigger functions, whatever the default privileges",
-  Effect.fnUntraced(function*(run) {
-    const role = yield* newRole(run)
+  Effect.fnUntraced(function*(run, place) {
+    const role = yield* newRole(place)
     yield* run(
       `ALTER DEFAULT PRIVILEGES GRANT EXECUTE ON FUNCTIONS TO ${role}; CREATE TABLE t (id INTEGER PRIMARY KEY)`
     )
@@ -35,13 +38,13 @@ onPostgres(
 
 onPostgres(
   "a function that another role plants is never run, and an extension's types work",
-  Effect.fnUntraced(function*(run) {
-    const role = yield* newRole(run)
+  Effect.fnUntraced(function*(run, place) {
+    const role = yield* newRole(place)
     yield* run(`CREATE EXTENSION citext; GRANT CREATE ON SCHEMA public TO ${role};
       CREATE TABLE t (id citext, n INTEGER, tag citext, name VARCHAR, PRIMARY KEY (id, n)); INSERT INTO t VALUES ('a', 1, 'Shown', 'x')`)
     const where = "tag = 'shown' AND lower(name) = 'x'"
     yield* capture("t", { columns: ["tag"], where })
-    yield* run(`SET ROLE ${role};
+    yield* superuserOn(place)(`SET ROLE ${role};
       CREATE FUNCTION public.lower(VARCHAR) RETURNS TEXT IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RAISE ''planted''; END'`)
     const after = watchFeed(run)
     expect(yield* after("INSERT INTO t VALUES ('b', 1, 'SHOWN', 'X'), ('c', 1, 'hidden', 'x')")).toBe("b:1:SHOWN")
@@ -56,14 +59,14 @@ onPostgres(
 onPostgres(
   "a role that does not own the table can check and repair it with SELECT, and is told if it lacks that",
   Effect.fnUntraced(function*(run, place) {
-    const role = yield* newRole(run)
+    const role = yield* newRole(place)
     yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY, n INTEGER); INSERT INTO t VALUES (1, 1)")
     yield* capture("t")
     yield* run(
       `GRANT USAGE ON SCHEMA datareplication TO ${role}; GRANT ALL ON ALL TABLES IN SCHEMA datareplication TO ${role}`
     )
     const asGuest = Effect.provide(
-      PostgresStore.layer({ url: Redacted.make(place.replace(/\/\/[^@]*@/, `//${role}@`)) })
+      PostgresStore.layer({ url: Redacted.make(directly(place, role)) })
     )
     const repair = asGuest(collect(TableCapture.check("t", { stream: "a/b", repair: true })))
     expect((yield* Effect.flip(repair)).message).toMatch(/permission denied for table t/)
@@ -75,8 +78,8 @@ onPostgres(
 
 onPostgres(
   "a table that takes the pending table's name gets no row, and a new one has the store's grants",
-  Effect.fnUntraced(function*(run) {
-    const role = yield* newRole(run)
+  Effect.fnUntraced(function*(run, place) {
+    const role = yield* newRole(place)
     yield* run(
       `CREATE TABLE t (id INTEGER PRIMARY KEY); GRANT SELECT ON datareplication.datareplication_capture TO ${role}`
     )
@@ -96,13 +99,15 @@ onPostgres(
 
 onPostgres(
   "a new owner can add a partition",
-  Effect.fnUntraced(function*(run) {
-    const role = yield* newRole(run)
+  Effect.fnUntraced(function*(run, place) {
+    const role = yield* newRole(place)
     yield* run(
       `CREATE TABLE t (id INTEGER PRIMARY KEY) PARTITION BY RANGE (id); GRANT CREATE ON SCHEMA public TO ${role}`
     )
+    // The partition needs a trigger of its own, which only a member of the owning role can install.
+    yield* superuserOn(place)(`GRANT ${role} TO "${new URL(place).username}"`)
     yield* Effect.all([capture("t"), run(`ALTER TABLE t OWNER TO ${role}`), settled()])
-    yield* run(`SET ROLE ${role}; CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO t VALUES (1)`)
+    yield* superuserOn(place)(`SET ROLE ${role}; CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO t VALUES (1)`)
     expect(yield* expectEqual(run)).toHaveLength(1)
   })
 )

@@ -28,8 +28,9 @@ import { clients } from "../support/app.js"
 import { scratchFile } from "../support/cleanup.js"
 import { eventually, put } from "../support/data.js"
 import { catchUp } from "../support/replicas.js"
-import { onDatabase } from "../support/stores.js"
+import { directly, onDatabase } from "../support/stores.js"
 import { capture, health, KINDS, recordsOf, type Run, settled, STREAM, testOn } from "./captured.js"
+import { superuserOn } from "./superuser.js"
 
 const refusal = <A, R>(effect: Effect.Effect<A, { message: string }, R>) =>
   Effect.map(Effect.flip(effect), ({ message }) => message)
@@ -205,13 +206,15 @@ onPostgres(
   Effect.fnUntraced(function*(run, place) {
     const role = `guest_${randomToken()}`
     const holder = new Client(place)
-    yield* run(
-      `CREATE TABLE t (id INTEGER PRIMARY KEY); CREATE ROLE ${role} LOGIN IN ROLE pg_read_all_data, pg_write_all_data`
+    const superuser = superuserOn(place)
+    yield* run("CREATE TABLE t (id INTEGER PRIMARY KEY)")
+    yield* superuser(`CREATE ROLE ${role} LOGIN IN ROLE pg_read_all_data, pg_write_all_data`)
+    yield* Effect.addFinalizer(() =>
+      Effect.zipRight(Effect.promise(() => holder.end()), superuser(`DROP ROLE ${role}`))
     )
-    yield* Effect.addFinalizer(() => Effect.zipRight(Effect.promise(() => holder.end()), run(`DROP ROLE ${role}`)))
     yield* Effect.promise(() => holder.connect().then(() => holder.query("BEGIN; INSERT INTO t VALUES (1)")))
     expect(yield* refusal(capture("t"))).toMatch(/gave up waiting for a lock/)
-    const asGuest = PostgresStore.layer({ url: Redacted.make(place.replace(/\/\/[^@]*@/, `//${role}@`)) })
+    const asGuest = PostgresStore.layer({ url: Redacted.make(directly(place, role)) })
     expect(yield* refusal(Effect.provide(capture("t"), asGuest))).toMatch(/only its owner/)
   })
 )

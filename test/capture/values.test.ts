@@ -55,8 +55,8 @@ const SQLITE: typeof POSTGRES = [
   ["TEXT", `replace(hex(zeroblob(${BIG.length / 2})), '0', 'x')`, `"${BIG}"`]
 ]
 const ODD_SETTINGS =
-  `SET TimeZone = 'Asia/Kathmandu'; SET DateStyle = 'German'; SET extra_float_digits = -5; SET bytea_output = escape;
-  SET IntervalStyle = sql_standard; SET search_path = pg_catalog;`
+  `SET LOCAL TimeZone = 'Asia/Kathmandu'; SET LOCAL DateStyle = 'German'; SET LOCAL extra_float_digits = -5;
+  SET LOCAL bytea_output = escape; SET LOCAL IntervalStyle = sql_standard; SET LOCAL search_path = pg_catalog;`
 
 for (const kind of KINDS) {
   const values = kind === "SQLite" ? SQLITE : POSTGRES

@@ -14,6 +14,7 @@ import { collect } from "../support/data.js"
 import { catchUp } from "../support/replicas.js"
 import { sqliteStore } from "../support/stores.js"
 import { capture, KINDS, recordsOf, STREAM, testOn, watchFeed } from "./captured.js"
+import { superuserOn } from "./superuser.js"
 
 const [onSqlite, onPostgres] = [testOn("SQLite"), testOn("PostgreSQL")]
 
@@ -148,15 +149,17 @@ it.live("a database in memory can be captured", () =>
 
 onPostgres(
   "partitions, COPY, a replica's session and a role without rights are seen",
-  Effect.fnUntraced(function*(run) {
+  Effect.fnUntraced(function*(run, place) {
     const role = `writer_${randomToken()}`
+    const superuser = superuserOn(place)
+    yield* superuser(`CREATE ROLE ${role}`)
     yield* run(
       `CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT) PARTITION BY RANGE (id); CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10);
-    CREATE TABLE high (v TEXT, id INTEGER NOT NULL); ALTER TABLE t ATTACH PARTITION high FOR VALUES FROM (10) TO (20); CREATE ROLE ${role}; GRANT ALL ON t TO ${role}`
+    CREATE TABLE high (v TEXT, id INTEGER NOT NULL); ALTER TABLE t ATTACH PARTITION high FOR VALUES FROM (10) TO (20); GRANT ALL ON t TO ${role}`
     )
-    yield* Effect.addFinalizer(() => run(`DROP OWNED BY ${role}; DROP ROLE ${role}`))
+    yield* Effect.addFinalizer(() => superuser(`DROP OWNED BY ${role}; DROP ROLE ${role}`))
     yield* capture("public.t")
-    const after = watchFeed(run)
+    const after = watchFeed(superuser)
     expect(yield* after(`COPY t FROM PROGRAM 'echo 1,a; echo 11,b' (FORMAT csv)`)).toBe("1:a 11:b")
     expect(yield* after(`SET ROLE ${role}; UPDATE t SET id = 12 WHERE id = 1`)).toBe("-1 12:a")
     expect(yield* after("SET session_replication_role = replica; INSERT INTO low VALUES (2, 'c')")).toBe("2:c")

@@ -6,7 +6,7 @@ import type * as Scope from "effect/Scope"
 import { makeDatabase } from "../../src/database/Database.js"
 import { makeQueueFloors, NO_FLOOR, type Queue } from "../../src/database/postgres/queueFloors.js"
 import { session } from "../capture/captured.js"
-import { scratchDatabase } from "../support/stores.js"
+import { asSuperuser, scratchDatabase } from "../support/stores.js"
 
 const QUEUE: Queue = {
   name: "q",
@@ -33,13 +33,14 @@ const open = Effect.fnUntraced(function*(place: string) {
 
 const test = (
   name: string,
-  body: (queue: Effect.Effect.Success<ReturnType<typeof open>>) => Effect.Effect<void, unknown, Scope.Scope>
+  body: (queue: Effect.Effect.Success<ReturnType<typeof open>>) => Effect.Effect<void, unknown, Scope.Scope>,
+  connectTo = (place: string) => place
 ) =>
   it.live(name, () =>
     Effect.flatMap(Effect.promise(scratchDatabase), (place) =>
       Effect.flatMap(open(place), body).pipe(
         Effect.scoped,
-        Effect.provide(PgClient.layer({ url: Redacted.make(place) }))
+        Effect.provide(PgClient.layer({ url: Redacted.make(connectTo(place)) }))
       )))
 
 const skipAhead = (millis: number) => vi.setSystemTime(Date.now() + millis)
@@ -154,10 +155,14 @@ describe("a queue's floor", () => {
       expect(yield* rise).toEqual({ floor: NO_FLOOR, hasRows: true })
     }))
 
-  test("does not exist for a role that may not read the sequence", ({ database, look, pass, run }) =>
-    Effect.gen(function*() {
-      yield* Effect.zipRight(pass(1000), run(`GRANT SELECT ON q TO PUBLIC; ${add(1)}`))
-      const start = yield* database.transaction(Effect.zipRight(database.query("SET LOCAL ROLE pg_monitor"), look))
-      expect(start).toEqual({ floor: NO_FLOOR, hasRows: true })
-    }))
+  test(
+    "does not exist for a role that may not read the sequence",
+    ({ database, look, pass, run }) =>
+      Effect.gen(function*() {
+        yield* Effect.zipRight(pass(1000), run(`GRANT SELECT ON q TO PUBLIC; ${add(1)}`))
+        const start = yield* database.transaction(Effect.zipRight(database.query("SET LOCAL ROLE pg_monitor"), look))
+        expect(start).toEqual({ floor: NO_FLOOR, hasRows: true })
+      }),
+    asSuperuser
+  )
 })

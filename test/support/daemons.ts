@@ -51,7 +51,7 @@ const startNginx = (site: (port: number, folder: string) => string, atEnd: AtEnd
   )
 
 /** PgBouncer in transaction mode before a database, and the URL that leads through it. */
-export const startPgBouncer = async (databaseUrl: string, atEnd: AtEnd): Promise<string> => {
+export const startPgBouncer = async (databaseUrl: string, atEnd: AtEnd, poolSize = 5): Promise<string> => {
   const url = new URL(databaseUrl)
   const { port } = await startDaemon(
     "pgbouncer",
@@ -65,7 +65,9 @@ export const startPgBouncer = async (databaseUrl: string, atEnd: AtEnd): Promise
         "unix_socket_dir =",
         "auth_type = any",
         "pool_mode = transaction",
-        "default_pool_size = 5"
+        // Whatever relies on a session's state then fails at once, and not only under load.
+        "server_round_robin = 1",
+        `default_pool_size = ${poolSize}`
       ].join("\n"),
     (file) => [...process.getuid?.() === 0 ? ["-u", "nobody"] : [], file],
     atEnd

@@ -25,14 +25,20 @@ const pathsIn = (folder: string): Array<string> => [
   ...readdirSync(folder, { recursive: true, encoding: "utf8" }).map((name) => join(folder, name))
 ]
 
+/** The major version of one of PostgreSQL's programs, or NaN if it does not run. */
+const majorVersionOf = (program: string): number =>
+  Number(/\d+/.exec(spawnSync(program, ["--version"], { encoding: "utf8" }).stdout ?? "")?.[0])
+
 /** A throwaway PostgreSQL on a loopback port. */
 export class Cluster {
   private constructor(private readonly home: string, private readonly bin: string, readonly port: number) {}
 
-  /** Makes and starts a cluster whose default collation is not bytewise. */
+  /** Makes and starts a cluster whose default collation is not bytewise. Before version 15, ICU cannot be the default, and it is. */
   static async create(): Promise<Cluster> {
     const cluster = await Cluster.prepare()
-    const locale = ["--locale-provider=icu", "--icu-locale=en-US", "--locale=C", "--encoding=UTF8"]
+    const hasIcuDefault = majorVersionOf(join(cluster.bin, "initdb")) >= 15
+    const collation = hasIcuDefault ? ["--locale-provider=icu", "--icu-locale=en-US"] : []
+    const locale = [...collation, "--locale=C", "--encoding=UTF8"]
     cluster.run("initdb", "-D", cluster.data, "-U", "postgres", "--auth=trust", "--no-sync", ...locale)
     cluster.configure("listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "max_connections = 200")
     cluster.configure("max_prepared_transactions = 4")
@@ -42,6 +48,8 @@ export class Cluster {
   private static async prepare(): Promise<Cluster> {
     const home = mkdtempSync(join(tmpdir(), "datareplication-pg-"))
     if (OWNER) chmodSync(home, 0o777)
+    const chosen = process.env["TEST_POSTGRES_BIN"]
+    if (chosen) return new Cluster(home, chosen, await freePort())
     const installed = findPostgresTools()
     if (installed && existsSync(join(installed, "initdb"))) return new Cluster(home, installed, await freePort())
     // With Node alone, the server comes from an npm package.
@@ -126,8 +134,5 @@ export const findPostgresTools = (): string | undefined => {
     `/usr/lib/postgresql/${POSTGRES_VERSION}/bin`,
     onPath && dirname(onPath)
   ]
-  return folders.find((folder) => {
-    const version = folder && spawnSync(join(folder, "pg_dump"), ["--version"], { encoding: "utf8" }).stdout
-    return Number(/\d+/.exec(version ?? "")?.[0]) >= POSTGRES_VERSION
-  })
+  return folders.find((folder) => folder && majorVersionOf(join(folder, "pg_dump")) >= POSTGRES_VERSION)
 }

@@ -29,11 +29,22 @@ export const scratchDatabaseWith = async (options: string): Promise<string> => {
   const url = new URL(inject("databaseUrl"))
   await query(inject("databaseUrl"), `CREATE DATABASE ${name} ${options}`)
   onTestFinished(async () => {
-    await query(inject("databaseUrl"), `DROP DATABASE ${name} WITH (FORCE)`)
+    await query(inject("superuserUrl"), `DROP DATABASE ${name} WITH (FORCE)`)
   })
   url.pathname = name
   return url.href
 }
+
+/** The same database with no pooler before it, for a test that changes its session or logs in as another role. */
+export const directly = (place: string, role = new URL(place).username): string => {
+  const url = new URL(place)
+  url.port = new URL(inject("superuserUrl")).port
+  url.username = role
+  return url.href
+}
+
+/** The same database for a superuser, for the steps of a test that the product never takes. */
+export const asSuperuser = (place: string): string => directly(place, new URL(inject("superuserUrl")).username)
 
 export const postgresStore = (schema = scratchSchema()) =>
   PostgresStore.layer({ url: Redacted.make(inject("databaseUrl")), schema })
