@@ -65,7 +65,7 @@ const metricsText = (source: string, lagSeconds: number) =>
   Effect.map(Metric.snapshot, (pairs) => {
     const key = MetricKey.tagged(MetricKey.gauge(LAG_SECONDS.name, LAG_SECONDS), "source", printableUrl(source))
     const others = pairs.filter(({ metricKey }) => metricKey.name !== LAG_SECONDS.name)
-    return prometheusText([MetricPair.make(key, MetricState.gauge(lagSeconds)), ...others])
+    return prometheusText([MetricPair.unsafeMake(key, MetricState.gauge(lagSeconds)), ...others])
   })
 
 const listen = (host: string, port: number, listener: RequestListener) => {
