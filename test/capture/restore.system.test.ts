@@ -111,7 +111,7 @@ it("a whole dump's data that is restored into another database with an empty sto
   const copy = scratchFile("copy.db")
   await query(place, "CREATE TABLE item (id integer PRIMARY KEY, name text)")
   const url = `${(await serveInTest("--audit-every", "off", "--store", place)).url}/public/item`
-  const { stderr } = await runTool("pg_restore", "--dbname", place, "--data-only", dump)
+  const { stderr } = await runTool("pg_restore", "--dbname", directly(place), "--data-only", dump)
   // This database has no pending table yet.
   expect(errorsIn(stderr).filter((line) => !/datareplication_changes_.* does not exist/.test(line))).toEqual([])
   await query(place, "INSERT INTO item VALUES (100, 'after')")
