@@ -88,12 +88,25 @@ it("every source file that the manual names exists", () => {
   expect([named.length > 10, named.filter((path) => !existsSync(join(ROOT, "src", path)))]).toEqual([true, []])
 })
 
-it("every link between pages leads somewhere", () => {
-  const broken = PAGES.flatMap((page) =>
-    Array.from(
-      readFileSync(join(ROOT, page), "utf8").matchAll(/\]\((?!https?:|#)([^)#]+)/g),
-      ([, target = ""]) => join(ROOT, dirname(page), target)
-    )
-  ).filter((path) => !existsSync(path))
-  expect(broken).toEqual([])
+const proseOf = (path: string) => readFileSync(path, "utf8").replace(/^```[^]*?^```$/gm, "")
+
+/** The anchors that GitHub gives a page's headings. */
+const anchorsOf = (path: string) =>
+  Array.from(
+    proseOf(path).matchAll(/^#+ (.+)$/gm),
+    ([, heading = ""]) => heading.toLowerCase().replace(/[^\p{L}\p{N}_ -]/gu, "").replaceAll(" ", "-")
+  )
+
+const leadsSomewhere = (page: string, link: string) => {
+  const [file, anchor] = link.split("#")
+  const path = file ? join(ROOT, dirname(page), file) : join(ROOT, page)
+  return existsSync(path) && (anchor === undefined || anchorsOf(path).includes(anchor))
+}
+
+it("every link between pages leads to a file, and to the heading that it names", () => {
+  const links = PAGES.flatMap((page) =>
+    Array.from(proseOf(join(ROOT, page)).matchAll(/\]\((?!https?:)([^)]+)\)/g), ([, link = ""]) => ({ page, link }))
+  )
+  expect(links.filter(({ link }) => link.includes("#")).length).toBeGreaterThan(50)
+  expect(links.filter(({ link, page }) => !leadsSomewhere(page, link))).toEqual([])
 })
