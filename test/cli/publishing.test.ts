@@ -87,6 +87,16 @@ it("--sync publishes the differences, and nothing for the same, a bad or an empt
   ])
 })
 
+it("takes an input without bytes for one without records, and not for damaged gzip", async () => {
+  const [piped, filed, synced] = await Promise.all([
+    runCli(["publish", newUrl()]),
+    runCli(["publish", newUrl(), fileOf("")]),
+    runCli(["publish", newUrl(), fileOf(""), "--sync", "--key", "id"])
+  ])
+  for (const { stdout } of [piped, filed]) expect(JSON.parse(stdout)).toMatchObject({ published: 0 })
+  expect(synced.stderr).toContain("the input has no records")
+})
+
 it("--sync takes the last of a repeated key, and compares with what patches have made", async () => {
   const url = newUrl()
   const changes = [put("1", `{"id":1}`), put("2", `{"id":2}`), patch("1", `{"n":1}`), patch("2", `{"n":2}`)]

@@ -11,7 +11,7 @@ import { Metrics } from "../../model/Metrics.js"
 import { Offset } from "../../model/Offset.js"
 import { parseHttpDate } from "../../wire/headers/httpDates.js"
 import { Header, isSet } from "../../wire/protocol.js"
-import { type BodySource, bodySourceOf, BodyTaken, gunzip } from "./bodySource.js"
+import { type BodySource, bodySourceOf, BodyTaken, gunzipLabelled } from "./bodySource.js"
 import type { ClientSettings } from "./clientSettings.js"
 import { ConnectionLost, directBodyOf } from "./directTransport.js"
 import { isFetched, wasBodyRead } from "./transportFacts.js"
@@ -169,7 +169,7 @@ export class Reply {
         this.isUnread = false
         const source: BodySource = direct ? (take) => direct.read(take, idleMillis) : bodySourceOf(this.response)
         return encoding.endsWith("gzip") && !isFetched(this.response)
-          ? gunzip(source, onChunks, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
+          ? gunzipLabelled(source, onChunks, (cause) => this.incomplete(`the gzip data is damaged: ${describe(cause)}`))
           : source(onChunks)
       }).pipe(Effect.mapError((error) => {
         if (error instanceof BodyTaken) return alreadyReadError(url)

@@ -53,7 +53,7 @@ const streamOf = (
       )
   ))
 
-/** Unpacks a body that is labelled gzip, unless a client or a proxy has done so and kept the label. Its first bytes tell. */
+/** Unpacks bytes if they are gzip. Their start tells, since a client or a proxy may unpack a body and keep its label. */
 export const gunzip = <E, E2>(
   source: BodySource,
   take: Take<E>,
@@ -70,7 +70,21 @@ export const gunzip = <E, E2>(
       })
     // If the body was not gzip, the inflater got no bytes, and its error about a missing end is ignored.
     return unpacking(readSource, take, (cause) => isPacked ? onDamage(cause) : undefined).pipe(
-      Effect.catchAll((error) => error === undefined ? Effect.void : Effect.fail(error)),
-      Effect.flatMap(() => isPacked === undefined ? Effect.fail(onDamage("it is empty")) : Effect.void)
+      Effect.catchAll((error) => error === undefined ? Effect.void : Effect.fail(error))
+    )
+  })
+
+/** As `gunzip`, for a body that is labelled gzip. Even gzip of nothing has bytes, so a body without any was cut. */
+export const gunzipLabelled: typeof gunzip = (source, take, onDamage) =>
+  Effect.suspend(() => {
+    let isEmpty = true
+    const noting: BodySource = (pass) =>
+      source((chunks) => {
+        isEmpty &&= chunks.every(({ length }) => length === 0)
+        return pass(chunks)
+      })
+    return Effect.flatMap(
+      gunzip(noting, take, onDamage),
+      () => isEmpty ? Effect.fail(onDamage("it is empty")) : Effect.void
     )
   })
