@@ -2,7 +2,7 @@ import { PgClient } from "@effect/sql-pg/PgClient"
 import { PostgresStore } from "effect-datareplication/postgres"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import { copyFileSync, rmSync } from "node:fs"
+import { copyFileSync, rmSync, writeFileSync } from "node:fs"
 import { Client } from "pg"
 import { afterAll, afterEach, beforeAll, expect, it, vi } from "vitest"
 import { connectionOptions, postgresClientLayer } from "../../src/database/postgres/postgresClient.js"
@@ -14,6 +14,7 @@ import { listening, runCli, startCli, until } from "../support/processes.js"
 let server: Awaited<ReturnType<typeof startTlsCluster>>
 beforeAll(async () => {
   server = await startTlsCluster()
+  writeFileSync(inFolder("@/empty.pem"), "")
 }, 120_000)
 afterAll(() => server.destroy())
 afterEach(() => vi.unstubAllEnvs())
@@ -58,6 +59,7 @@ it.each<[string, Setting]>([
   ["", { host, env: { ...env, PGSSLMODE: "verify-ca" } }],
   ["sslrootcert=@/ca.pem", { env: { PGSSLROOTCERT: "@/other.pem", PGSSLMODE: "disable" } }],
   ["sslrootcert=@/ca.pem&sslcert=@/holder.pem&sslkey=@/holder.key", { user: "holder" }],
+  ["sslrootcert=@/ca.pem&sslcert=@/empty.pem&sslkey=/dev/null", {}],
   ["sslmode=no-verify", { host }],
   ["ssl=no-verify", { host }],
   ["", { env: { PGSSLMODE: "no-verify" } }],
@@ -75,6 +77,7 @@ it.each<[string, Setting, RegExp]>([
   ["sslmode=require", { env: { PGSSLROOTCERT: "@/other.pem" } }, /file of PGSSLROOTCERT/],
   ["sslmode=require", { env: { PGSSLROOTCERT: "@/gone.pem" } }, /PGSSLROOTCERT names .* does not exist/],
   ["sslmode=require&sslrootcert=@/ca.pem", { host }, /another name.*db\.invalid.*sslmode=verify-ca in/],
+  ["sslmode=verify-ca&sslrootcert=@/empty.pem", {}, /not trusted.*nothing in ".*empty.pem"/],
   ["sslrootcert=@/gone.pem", {}, /sslrootcert names ".*gone.pem", which does not exist/],
   ["sslrootcert=@/", {}, /is not a file/],
   ["sslrootcert=@/ca.pem/below", {}, /cannot read|does not exist/],

@@ -2,6 +2,7 @@
 // `verify-ca` for `verify-full`, and prints a warning for `require`. So they are taken out of the URL here, and
 // reach it as options. Unlike psql, `require` verifies the certificate and the name.
 import { readFileSync, statSync } from "node:fs"
+import { devNull } from "node:os"
 import * as tls from "node:tls"
 import type { ClientConfig } from "pg"
 import { describe, quoted } from "../../internal/safeText.js"
@@ -25,7 +26,10 @@ const splitUrl = (url: string): { readonly rest: string; readonly parameters: Pa
   }
 }
 
-/** The text of a certificate or key file, or else an error that says what is wrong with it. */
+/**
+ * The text of a certificate or key file, or else an error that says what is wrong with it. An empty file stands for
+ * none, as it does for the driver: deployments mount one where a certificate is optional.
+ */
 const readPem = (setting: string, path: string): string | RepositoryError => {
   const refuse = (problem: string) => new RepositoryError({ reason: "Failed", detail: `${setting} ${problem}` })
   // What was given may be a private key, so it is not quoted.
@@ -34,10 +38,12 @@ const readPem = (setting: string, path: string): string | RepositoryError => {
   try {
     const stats = statSync(path, { throwIfNoEntry: false })
     if (!stats) return refuseFile("does not exist; give the file's full path, without ~")
+    if (path === devNull) return ""
     if (!stats.isFile()) return refuseFile("is not a file")
     if (stats.size > MAX_FILE_BYTES) return refuseFile("is larger than 4 MiB")
     const text = readFileSync(path, "utf8")
-    return text.includes("-----BEGIN ") ? text : refuseFile("is not in PEM format: it has no -----BEGIN line")
+    if (text === "" || text.includes("-----BEGIN ")) return text
+    return refuseFile("is not in PEM format: it has no -----BEGIN line")
   } catch (error) {
     return refuseFile(`this user cannot read (${describe(error).split(",")[0]})`)
   }
@@ -66,7 +72,7 @@ const defaultAuthorities = (): ReadonlyArray<string> => {
 const trust = (mode: string, rootFile: string | undefined): tls.ConnectionOptions => {
   if (rootFile === "system") return {}
   const ca = rootFile ? requirePem("sslrootcert", rootFile) : pemInVariable("PGSSLROOTCERT")
-  if (typeof ca !== "string") return {}
+  if (typeof ca !== "string" || ca === "") return {}
   if (mode === "verify-ca") return { ca, checkServerIdentity: () => undefined }
   // The variable may be meant for another database, so it must not shut out one with a public certificate.
   return { ca: rootFile ? ca : [...defaultAuthorities(), ca] }
