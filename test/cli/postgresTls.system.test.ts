@@ -2,7 +2,8 @@ import { PgClient } from "@effect/sql-pg/PgClient"
 import { PostgresStore } from "effect-datareplication/postgres"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import { copyFileSync, rmSync, writeFileSync } from "node:fs"
+import { copyFileSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { rootCertificates } from "node:tls"
 import { Client } from "pg"
 import { afterAll, afterEach, beforeAll, expect, it, vi } from "vitest"
 import { connectionOptions, postgresClientLayer } from "../../src/database/postgres/postgresClient.js"
@@ -15,6 +16,7 @@ let server: Awaited<ReturnType<typeof startTlsCluster>>
 beforeAll(async () => {
   server = await startTlsCluster()
   writeFileSync(inFolder("@/empty.pem"), "")
+  writeFileSync(inFolder("@/bundle.pem"), `${readFileSync(inFolder("@/ca.pem"))}${rootCertificates[0]}\n`)
 }, 120_000)
 afterAll(() => server.destroy())
 afterEach(() => vi.unstubAllEnvs())
@@ -56,7 +58,10 @@ it.each<[string, Setting]>([
   ["sslmode=require", { env }],
   ["ssl=true", { env }],
   ["", { env: { ...env, PGSSLMODE: "require" } }],
-  ["", { host, env: { ...env, PGSSLMODE: "verify-ca" } }],
+  ["sslrootcert=@/ca.pem", { host, env: { PGSSLMODE: "verify-ca" } }],
+  ["sslmode=verify-ca", { env }],
+  ["sslmode=verify-ca&sslrootcert=@/bundle.pem", {}],
+  ["sslmode=verify-ca&sslrootcert=@/bundle.pem&uselibpqcompat=true", { host }],
   ["sslrootcert=@/ca.pem", { env: { PGSSLROOTCERT: "@/other.pem", PGSSLMODE: "disable" } }],
   ["sslrootcert=@/ca.pem&sslcert=@/holder.pem&sslkey=@/holder.key", { user: "holder" }],
   ["sslrootcert=@/ca.pem&sslcert=@/empty.pem&sslkey=/dev/null", {}],
@@ -78,6 +83,8 @@ it.each<[string, Setting, RegExp]>([
   ["sslmode=require", { env: { PGSSLROOTCERT: "@/gone.pem" } }, /PGSSLROOTCERT names .* does not exist/],
   ["sslmode=require&sslrootcert=@/ca.pem", { host }, /another name.*db\.invalid.*sslmode=verify-ca in/],
   ["sslmode=verify-ca&sslrootcert=@/empty.pem", {}, /not trusted.*nothing in ".*empty.pem"/],
+  ["sslmode=verify-ca", { host, env }, /another name.*sslmode=verify-ca&sslrootcert=/],
+  ["sslmode=verify-ca&sslrootcert=@/bundle.pem", { host }, /another name.*no public authority/],
   ["sslrootcert=@/gone.pem", {}, /sslrootcert names ".*gone.pem", which does not exist/],
   ["sslrootcert=@/", {}, /is not a file/],
   ["sslrootcert=@/ca.pem/below", {}, /cannot read|does not exist/],
@@ -133,7 +140,7 @@ it("captures, serves, copies and verifies over TLS, without the driver's warning
     // An unrelated PGSSLROOTCERT takes nothing away from what Node trusts.
     NODE_EXTRA_CA_CERTS: inFolder("@/ca.pem"),
     PGSSLROOTCERT: inFolder("@/other.pem"),
-    SOURCE: urlWith("sslmode=require"),
+    SOURCE: urlWith("sslmode=verify-ca"),
     COPY: urlWith("sslmode=require&sslrootcert=system")
   }
   const run = async (...args: Array<string>) => {

@@ -68,14 +68,26 @@ const defaultAuthorities = (): ReadonlyArray<string> => {
   return typeof extra === "string" ? [...tls.rootCertificates, extra] : tls.rootCertificates
 }
 
+const withoutSpace = (pem: string) => pem.replace(/\s/g, "")
+
+/** Whether a file has one of Node's own authorities, as a system's bundle does. */
+const hasPublicAuthority = (pem: string): boolean => {
+  const bundle = withoutSpace(pem)
+  return tls.rootCertificates.some((root) => bundle.includes(withoutSpace(root)))
+}
+
 /** Whom to trust. The name goes unchecked only under the user's own authority, as a public one signs for anybody. */
-const trust = (mode: string, rootFile: string | undefined): tls.ConnectionOptions => {
-  if (rootFile === "system") return {}
-  const ca = rootFile ? requirePem("sslrootcert", rootFile) : pemInVariable("PGSSLROOTCERT")
-  if (typeof ca !== "string" || ca === "") return {}
-  if (mode === "verify-ca") return { ca, checkServerIdentity: () => undefined }
-  // The variable may be meant for another database, so it must not shut out one with a public certificate.
-  return { ca: rootFile ? ca : [...defaultAuthorities(), ca] }
+const trust = (mode: string, { sslrootcert, uselibpqcompat }: Parameters): tls.ConnectionOptions => {
+  if (sslrootcert === "system") return {}
+  if (!sslrootcert) {
+    // The variable may be meant for another database, so it neither shuts out a public certificate nor spares its name.
+    const added = pemInVariable("PGSSLROOTCERT")
+    return typeof added === "string" && added !== "" ? { ca: [...defaultAuthorities(), added] } : {}
+  }
+  const ca = requirePem("sslrootcert", sslrootcert)
+  if (ca === "") return {}
+  const skipsName = mode === "verify-ca" && (uselibpqcompat === "true" || !hasPublicAuthority(ca))
+  return skipsName ? { ca, checkServerIdentity: () => undefined } : { ca }
 }
 
 /** What a mode means under the driver's `uselibpqcompat=true`. */
@@ -104,12 +116,12 @@ export const tlsOptions = (url: string | undefined, option: Ssl): ClientConfig =
   if (mode === undefined) return { connectionString: url, ssl: option }
   const connectionString = url && rest
   if (mode === "disable") return { connectionString, ssl: false }
-  const { channel_binding = process.env["PGCHANNELBINDING"], sslcert, sslkey, sslnegotiation, sslrootcert } = parameters
+  const { channel_binding = process.env["PGCHANNELBINDING"], sslcert, sslkey, sslnegotiation } = parameters
   // Not every version of the driver's types has the last two.
   const options = {
     connectionString,
     ssl: {
-      ...mode === "no-verify" ? { rejectUnauthorized: false } : trust(mode, sslrootcert),
+      ...mode === "no-verify" ? { rejectUnauthorized: false } : trust(mode, parameters),
       ...sslcert && { cert: requirePem("sslcert", sslcert) },
       ...sslkey && { key: requirePem("sslkey", sslkey) }
     },
@@ -146,7 +158,7 @@ export const adviceOnTls = (error: unknown, url: string | undefined): string | u
   if (code === "ERR_TLS_CERT_ALTNAME_INVALID") {
     const root = sslrootcert && sslrootcert !== "system" ? "" : `&${ROOT_FILE}`
     return `the server's certificate is for another name (${message}); connect by that name, or, if the authority `
-      + `signs only your own servers, set sslmode=verify-ca${root} in the URL`
+      + `signs only your own servers, set sslmode=verify-ca${root} in the URL, with no public authority in that file`
   }
   if (message.includes("does not support SSL")) {
     return "the server does not offer TLS; turn it on there, or set sslmode=disable in the URL to connect unencrypted"
