@@ -1,6 +1,8 @@
 import { Body, StreamClient } from "effect-datareplication"
 import * as Effect from "effect/Effect"
+import { once } from "node:events"
 import { truncateSync, writeFileSync } from "node:fs"
+import { type AddressInfo, connect, createServer } from "node:net"
 import { gzipSync } from "node:zlib"
 import { afterAll, beforeAll, expect, it } from "vitest"
 import { fetchClients } from "../support/app.js"
@@ -107,6 +109,22 @@ it("--sync takes the last of a repeated key, and compares with what patches have
   const { stdout } = await runCli(["publish", url, file, "--sync", "--key", "id"])
   expect(JSON.parse(stdout)).toMatchObject({ added: 1, changed: 1, deleted: 0, unchanged: 1 })
   expect((await feedOf(url)).slice(4).map(({ body }) => body)).toEqual([`{"id":2}`, `{"id":3,"n":3}`])
+})
+
+it("--sync fails if the file changes between its two reads, even to as many records", async () => {
+  const file = fileOf(`{"id":1}\n{"id":2}`)
+  // The stream is created between the reads.
+  const relay = createServer((client) => {
+    const upstream = connect(Number(new URL(server.url).port), "127.0.0.1").on("error", () => client.destroy())
+    client.on("error", () => upstream.destroy()).on("data", (bytes) => {
+      if (bytes.toString().startsWith("PUT ")) writeFileSync(file, `{"id":1}\n{"id":1}`)
+    })
+    client.pipe(upstream).pipe(client)
+  }).listen(0, "127.0.0.1")
+  await once(relay, "listening")
+  const url = `http://127.0.0.1:${(relay.address() as AddressInfo).port}/publishing/changed`
+  const { stderr } = await runCli(["publish", url, file, "--sync", "--key", "id"]).finally(() => relay.close())
+  expect(stderr).toContain("the file has changed while it was read")
 })
 
 it("refuses a file whose document is past the limit of --at before it parses any of it", async () => {

@@ -83,8 +83,8 @@ const deletionsOf = (keys: ReadonlyArray<string>) => {
 
 const inputChanged = () => new InvalidInput({ detail: "the file has changed while it was read; run --sync again" })
 
-/** The records of the input that the stream lacks. */
-const putsOf = (changes: Changes, { digests, lastPlaces }: Wanted, matches: ReadonlyMap<string, boolean>) => {
+/** The records of the input that the stream lacks. It marks each in `matches`, so that no key is counted twice. */
+const putsOf = (changes: Changes, { digests, lastPlaces }: Wanted, matches: Map<string, boolean>) => {
   let place = -1
   return Stream.mapEffect(changes, (batch) => {
     const puts: Array<InputChange> = []
@@ -94,6 +94,7 @@ const putsOf = (changes: Changes, { digests, lastPlaces }: Wanted, matches: Read
       if (key === undefined) return inputChanged()
       if (matches.get(key) || (lastPlaces.get(key) ?? place) !== place) continue
       if (digests.get(key) !== digestOf(change.body)) return inputChanged()
+      matches.set(key, true)
       // A content ID that the stream has seen would be skipped.
       puts.push(change.contentId ? { ...change, contentId: undefined } : change)
     }
