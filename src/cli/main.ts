@@ -27,9 +27,9 @@ import { verifyCommand } from "./commands/verifyCommand.js"
 import { watchCommand } from "./commands/watchCommand.js"
 import { checkedArguments } from "./internal/commandLine.js"
 import { helpFor, helpOf, plainText } from "./internal/help.js"
+import { withHint } from "./internal/hints.js"
 import { reportingOutages, textLogger } from "./internal/logging.js"
 import { endStatus, OutputClosed, PartlyDone, print, report } from "./internal/terminal.js"
-import { withTokenHint } from "./internal/tokenHint.js"
 import { proxyAwareTransport } from "./proxy/proxyAwareTransport.js"
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../package.json")
@@ -78,7 +78,7 @@ const explain = (failure: unknown): string => {
   if (!Predicate.hasProperty(failure, "_tag") || !(failure instanceof Error)) {
     return `Error: ${printable(describe(failure))}`
   }
-  const message = failure._tag === "SqlError" ? describe(failure) : withTokenHint(failure.message)
+  const message = failure._tag === "SqlError" ? describe(failure) : withHint(failure.message)
   return `${String(failure._tag)}: ${message.split("\n").map(escapeControls).join("\n")}`
 }
 

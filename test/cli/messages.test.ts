@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
 import { expect, it, vi } from "vitest"
 import { installedSummary, repairAdvice } from "../../src/cli/internal/captureSummary.js"
+import { withHint } from "../../src/cli/internal/hints.js"
 import { textLogger } from "../../src/cli/internal/logging.js"
 import { makeProgressMeter } from "../../src/cli/internal/progressLine.js"
 import { HttpError } from "../../src/model/errors.js"
@@ -31,6 +32,18 @@ it("a follower's warning names --token after a 401, and after no other status", 
   const hasHints = write.mock.calls.map(([line]) => String(line).includes("--token"))
   write.mockRestore()
   expect(hasHints).toEqual([true, false])
+})
+
+it("only a certificate that the client does not trust gets the hint for that", () => {
+  const hasHint = (detail: string) => withHint(`https://127.0.0.1/a/b: ${detail}`).includes("NODE_EXTRA_CA_CERTS")
+  const untrusted = [
+    "self-signed certificate",
+    "self-signed certificate in certificate chain",
+    "unable to verify the first certificate",
+    "unable to get local issuer certificate"
+  ]
+  expect(untrusted.filter(hasHint)).toEqual(untrusted)
+  expect(["certificate has expired", "status 502: self-signed certificate"].filter(hasHint)).toEqual([])
 })
 
 it("each step has a count and a rate of its own", () => {

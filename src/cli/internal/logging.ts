@@ -6,11 +6,11 @@ import * as Predicate from "effect/Predicate"
 import { originOf } from "../../http/internal/originOf.js"
 import { describe, printable } from "../../internal/safeText.js"
 import { summarize } from "../../internal/workers.js"
+import { withHint } from "./hints.js"
 import { jsonLine, report } from "./terminal.js"
-import { withTokenHint } from "./tokenHint.js"
 
 /** A follower retries a 401. Any other in the log is a server's, which `--token` does not help. */
-const hinted = (text: string) => text.startsWith("Still retrying") ? withTokenHint(text) : text
+const hinted = (text: string) => text.startsWith("Still retrying") ? withHint(text) : text
 
 /** Writes the log to stderr, as lines of text or of JSON. */
 export const stderrLogger = (format: "text" | "json"): Logger.Logger<unknown, void> =>
