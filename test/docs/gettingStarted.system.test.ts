@@ -1,23 +1,21 @@
-// Types the commands of the guide into one shell, against a PostgreSQL that demands TLS.
+// Types the commands of the guide into one shell, against a PostgreSQL that demands TLS and against SQLite files.
+import { execFileSync } from "node:child_process"
 import { mkdirSync, readFileSync, symlinkSync } from "node:fs"
-import { join } from "node:path"
+import { dirname, join } from "node:path"
 import { expect, it, onTestFinished } from "vitest"
+import { scratchFile } from "../support/cleanup.js"
 import { findPostgresTools, query } from "../support/postgres.js"
 import { PASSWORD, startTlsCluster } from "../support/postgresTls.js"
-import { Child, CLI, freePort, ROOT, runCli, until } from "../support/processes.js"
+import { Child, CLI, freePort, ROOT, runCli, startCli, until } from "../support/processes.js"
 
 const GUIDE = readFileSync(join(ROOT, "docs/getting-started.md"), "utf8")
 const END = "end of block"
 
-it("the guide copies the sample over TLS with a token, shows its lag, and repairs it", async () => {
-  const { cluster, destroy, folder } = await startTlsCluster()
-  onTestFinished(destroy)
-  for (const name of ["shop", "shop_copy"]) await query(cluster.url, `CREATE DATABASE ${name}`)
+const follow = async (page: string, folder: string) => {
   mkdirSync(join(folder, "node_modules/.bin"), { recursive: true })
   symlinkSync(ROOT, join(folder, "node_modules/effect-datareplication"))
   symlinkSync(CLI, join(folder, "node_modules/.bin/datareplication"))
-  const guide = GUIDE.replace(/^npm install .*\n/m, "")
-    .replaceAll("password@db.example", `${PASSWORD}@127.0.0.1:${cluster.port}`)
+  const guide = page.replace(/^npm install .*\n/m, "")
     .replaceAll("4437", String(await freePort()))
     .replaceAll("9464", String(await freePort()))
   const env = { PATH: `${process.env["PATH"]}:${findPostgresTools()}`, no_proxy: "127.0.0.1" }
@@ -40,8 +38,33 @@ it("the guide copies the sample over TLS with a token, shows its lag, and repair
     await until(async () => hasPrinted() || (isRepeatable && await type()), 30).catch(() => undefined)
     expect(hasPrinted(), `${block}printed ${shell.stdout.slice(from)}${shell.stderr}`).toBe(true)
   }
+}
+
+it("the guide copies the sample over TLS with a token, shows its lag, and repairs it", async () => {
+  const { cluster, destroy, folder } = await startTlsCluster()
+  onTestFinished(destroy)
+  for (const name of ["shop", "shop_copy"]) await query(cluster.url, `CREATE DATABASE ${name}`)
+  await follow(GUIDE.replaceAll("password@db.example", `${PASSWORD}@127.0.0.1:${cluster.port}`), folder)
   const triggers = await query(cluster.url.replace(/\w+$/, "shop"), "SELECT FROM pg_trigger WHERE NOT tgisinternal")
   expect(triggers).toEqual([])
+})
+
+it("the guide works on SQLite files with the changes that it lists", async () => {
+  const changes = Array.from(GUIDE.matchAll(/^\| `(.+?)` +\| (?:`(.+)`|Nothing) +\|$/gm))
+  const page = changes.reduce((text, [, from = "", to = ""]) => text.replaceAll(from, to), GUIDE)
+  await follow(page.replace(/'postgres:.*\/(\w+)\?.*'/g, "$1.db"), dirname(scratchFile("shop.db")))
+})
+
+it("a client says how to trust the server's certificate", async () => {
+  const [key, cert] = [scratchFile("key.pem"), scratchFile("cert.pem")]
+  const request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost".split(" ")
+  execFileSync("openssl", [...request, "-keyout", key, "-out", cert], { stdio: "ignore" })
+  const port = String(await freePort())
+  const server = startCli(["serve", "--store", "memory", "--port", port, "--tls-cert", cert, "--tls-key", key])
+  onTestFinished(() => server.stop("SIGTERM").then(() => undefined))
+  await until(() => server.stdout.includes("listening"))
+  const { stderr } = await runCli(["ls", `https://127.0.0.1:${port}`])
+  expect(stderr).toMatch(/self.signed certificate.*NODE_EXTRA_CA_CERTS/)
 })
 
 it("serve says what is wrong with its certificate", async () => {
