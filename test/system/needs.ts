@@ -30,6 +30,8 @@ const NEEDS: ReadonlyArray<Need> = [
     isMet: () => process.platform === "linux"
   },
   program("nginx", "nginx-light", "a caching proxy before the server"),
+  program("sqlite3", "sqlite3", "following the guide on SQLite files"),
+  program("curl", "curl", "following the guide"),
   program("pgbouncer", "pgbouncer", "a connection pooler before PostgreSQL"),
   {
     name: `pg_dump and pg_restore ${POSTGRES_VERSION} or newer`,
