@@ -14,7 +14,7 @@ import { NO_HEADERS } from "../../wire/entities/entityHeaders.js"
 import type { StoredEntity } from "../storedRecords.js"
 import { type Run, timeAt } from "./Run.js"
 
-/** A writer waits for it. Higher levels take twice as long to save a tenth. */
+/** The quickest, since a writer waits for it. */
 const GZIP_LEVEL = 1
 const LINE_FEED = 0x0a
 const OPENING_BRACE = 0x7b

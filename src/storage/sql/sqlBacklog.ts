@@ -10,7 +10,7 @@ import type { PageAssignment } from "../storedRecords.js"
 import { type Dialect, type Integer, UNASSIGNED, WHOLE_BACKLOG } from "./Dialect.js"
 import { ASSIGNMENT_COLUMNS, assignmentIn, type AssignmentRow, type EntityRows } from "./entityRows.js"
 import type { RunTable } from "./runTable.js"
-import { locate } from "./sqlRuns.js"
+import { findInRuns } from "./sqlRuns.js"
 
 /** A summary counts no more rows, and no more runs, than this. */
 const MOST_COUNTED = 1_000_000
@@ -90,8 +90,7 @@ export const makeSqlBacklog = (database: Database, dialect: Dialect, rows: Entit
    */
   const removeRepeats = Effect.fnUntraced(function*(stream: StreamId, waiting: ReadonlyArray<WaitingRow>) {
     const ids = waiting.filter((row) => !isRun(row)).map(([id]) => id)
-    const { inRuns } = yield* locate(runs, stream, ids, (id) => id)
-    const repeats = [...inRuns.values()].flat().filter((id) => id !== undefined)
+    const { held: repeats } = yield* findInRuns(runs, stream, ids)
     if (repeats.length > 0) yield* rows.remove(stream, repeats)
     return repeats.length > 0
   })

@@ -15,7 +15,7 @@ import type { Dialect } from "./Dialect.js"
 import { makeEntityRows } from "./entityRows.js"
 import { makeRunTable } from "./runTable.js"
 import { makeSqlBacklog } from "./sqlBacklog.js"
-import { changeRuns, type LoadedBatch, locate, preparePublished, storePlaced } from "./sqlRuns.js"
+import { changeRuns, findInRuns, type LoadedBatch, locate, preparePublished, storePlaced } from "./sqlRuns.js"
 
 const EARLIEST = Number.MIN_SAFE_INTEGER
 const LATEST = Number.MAX_SAFE_INTEGER
@@ -114,9 +114,9 @@ export const makeSqlEntities = (
   const index: Repositories["index"] = {
     getRange,
     findKnown: Effect.fnUntraced(function*(stream, ids) {
-      const { inRuns, others } = yield* locate(runs, stream, ids, (id) => id)
+      const { held, others } = yield* findInRuns(runs, stream, ids)
       const single = others.length > 0 ? yield* rows.known(stream, others) : []
-      return [...single, ...[...inRuns.values()].flat().filter((id) => id !== undefined)]
+      return [...single, ...held]
     }),
     newestUnassigned: backlog.newestTime,
     streamsWithUnassigned: backlog.streams,

@@ -112,6 +112,13 @@ export const locate = Effect.fnUntraced(function*<Item>(
   return { inRuns, others }
 })
 
+/** Those of the IDs that runs hold, and the others. */
+export const findInRuns = (table: RunTable, stream: StreamId, ids: ReadonlyArray<ContentId>) =>
+  Effect.map(
+    locate(table, stream, ids, (id) => id),
+    ({ inRuns, others }) => ({ held: [...inRuns.values()].flat().filter((id) => id !== undefined), others })
+  )
+
 const cut = Effect.fnUntraced(function*(table: RunTable, run: Run, pieces: ReadonlyArray<Run>) {
   const [stored] = yield* table.load(run)
   if (!stored) return
