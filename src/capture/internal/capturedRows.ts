@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import { createHash } from "node:crypto"
-import { rowWriter } from "../../database/rowJson.js"
+import { omitsNull, rowWriter } from "../../database/rowJson.js"
 import { encodeUtf8 } from "../../internal/bytes.js"
 import { describe, quoted } from "../../internal/safeText.js"
 import { JSON_TYPE } from "../../model/Body.js"
@@ -141,7 +141,7 @@ export const changeMaker = (table: FittedTable, reader: ValueReader) => {
     // Released kinds of stream get no new header.
     const omissible = prefix === ""
       ? []
-      : given.flatMap(({ isArray, kind }, place) => kind === "json" && !isArray ? place : [])
+      : given.flatMap((column, place) => omitsNull(column) ? place : [])
     const places = keyColumns.map((column) => given.indexOf(column))
     return (values: Cells, tenant: string | undefined): RowChange => {
       const keyValues = places.map((place) => values[place])

@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import { postgresColumns } from "../../database/catalog.js"
 import type { Database } from "../../database/Database.js"
 import { quoteName } from "../../database/names.js"
+import { setLocal } from "../../database/postgres/localSettings.js"
 import { describe } from "../../internal/safeText.js"
 import { InvalidInput, RepositoryError } from "../../model/errors.js"
 import type { Capture } from "../internal/Capture.js"
@@ -14,7 +15,7 @@ import { chooseKey, describeTable, enclosedFilter, fittedTable } from "../intern
 import { chooseTenantColumn } from "../internal/tenantColumn.js"
 import { inspectPostgresTable, postgresKeys } from "./postgresCatalog.js"
 import { bindFilter } from "./postgresFilter.js"
-import { codeOf, type PostgresNames, qualifiedName, READ_SETTINGS, setLocal, triggerName } from "./postgresSql.js"
+import { codeOf, type PostgresNames, qualifiedName, READ_SETTINGS, triggerName } from "./postgresSql.js"
 import {
   createFunction,
   pendingTableStatements,

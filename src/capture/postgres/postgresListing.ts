@@ -4,9 +4,10 @@
 import * as Effect from "effect/Effect"
 import { postgresColumns } from "../../database/catalog.js"
 import type { Database } from "../../database/Database.js"
+import { reading } from "../../database/postgres/localSettings.js"
 import type { StreamIndex } from "../../model/TableDescription.js"
 import type { CaptureDialect } from "../internal/CaptureDialect.js"
-import { FIRST_USER_OID, qualifiedName, reading, SAFE_PATH } from "./postgresSql.js"
+import { FIRST_USER_OID, qualifiedName, SAFE_PATH } from "./postgresSql.js"
 
 const TABLES = `SELECT nspname::text, relname::text,
     relkind IN ('r', 'p') AND NOT relispartition AND NOT EXISTS (

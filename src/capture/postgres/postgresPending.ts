@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
 import { quoteText } from "../../database/names.js"
+import { reading } from "../../database/postgres/localSettings.js"
 import { fieldsOfRow } from "../../database/postgres/postgresValues.js"
 import { RepositoryError } from "../../model/errors.js"
 import type { Capture, FittedTable } from "../internal/Capture.js"
@@ -29,7 +30,6 @@ import {
   POSTGRES_VALUES,
   type PostgresNames,
   READ_SETTINGS,
-  reading,
   rowText
 } from "./postgresSql.js"
 import { LEFT_IMAGE } from "./postgresTriggers.js"
@@ -224,7 +224,7 @@ export const postgresPending = (
 
   const pendingKeys: CaptureDialect["pendingKeys"] = Effect.fnUntraced(function*(capture, emit) {
     const pending = names.pending(capture.id)
-    const layouts = byLayout(capture, readersOf)
+    const layouts = byLayout(capture, (table) => changeMaker(table, POSTGRES_VALUES))
     const floor = yield* floorOf(pending)
     const [newest] = yield* query(`SELECT max(id) FROM ${pending} WHERE id >= ${floor}`)
     const later = `(SELECT ctid, id, layout, old_key, new_key FROM ${pending} WHERE id > $1 AND id <= $2) AS later`

@@ -3,6 +3,7 @@
 
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
+import { reading } from "../../database/postgres/localSettings.js"
 import { fieldsOfRow, postgresOfJson } from "../../database/postgres/postgresValues.js"
 import { describe, printable } from "../../internal/safeText.js"
 import type { ColumnDescription } from "../../model/TableDescription.js"
@@ -34,7 +35,6 @@ import {
   qualifiedName,
   quoteAnyText,
   READ_SETTINGS,
-  reading,
   rowText,
   TOO_LARGE,
   tooLargeText

@@ -4,6 +4,7 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import type { Database } from "../../database/Database.js"
+import { setLocal } from "../../database/postgres/localSettings.js"
 import type { Emit } from "../../internal/batchStream.js"
 import { yieldToEventLoop } from "../../internal/eventLoop.js"
 import { RepositoryError } from "../../model/errors.js"
@@ -18,7 +19,6 @@ import {
   qualifiedName,
   READ_SETTINGS,
   rowText,
-  setLocal,
   tooLargeText
 } from "./postgresSql.js"
 

@@ -8,8 +8,6 @@ import type { FittedTable, KeyTerm, TableName } from "../internal/Capture.js"
 import type { CaptureFailure } from "../internal/CaptureDialect.js"
 import { recordedColumnsOf, recordedKeyOf, type ValueReader } from "../internal/capturedRows.js"
 
-export { reading, setLocal } from "../../database/postgres/localSettings.js"
-
 /** Reads the text that these pieces give. No two values of a type have the same. */
 export const POSTGRES_VALUES: ValueReader = { jsonOf: jsonOfPostgres }
 

@@ -1,9 +1,10 @@
 import * as Effect from "effect/Effect"
 import type { Database } from "../../database/Database.js"
+import { reading } from "../../database/postgres/localSettings.js"
 import type { CaptureDialect, TableState } from "../internal/CaptureDialect.js"
 import { recordedColumnsOf } from "../internal/capturedRows.js"
 import { IS_KEY_INDEX } from "./postgresCatalog.js"
-import { FIRST_USER_OID, reading, SAFE_PATH, triggerName } from "./postgresSql.js"
+import { FIRST_USER_OID, SAFE_PATH, triggerName } from "./postgresSql.js"
 
 // A catalog row's `xmin` changes whenever the row does, so it also tells of a change that has been undone since. Names
 // are looked up in the catalog itself, which needs no right on their schemas and is of the same moment as the rest.
