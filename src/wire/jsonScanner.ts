@@ -7,8 +7,8 @@ import { decodeRange } from "../internal/bytes.js"
 // `scanValue` keeps its own stack, so that no nesting can overflow the call stack. The functions after it use the scans
 // to take arrays and objects apart.
 
-const QUOTE = 34
-const BACKSLASH = 92
+export const QUOTE = 34
+export const BACKSLASH = 92
 const COMMA = 44
 const COLON = 58
 const MINUS = 45

@@ -1,7 +1,4 @@
-import { CLOSE_ARRAY, CLOSE_OBJECT, OPEN_ARRAY, OPEN_OBJECT } from "../../wire/jsonScanner.js"
-
-const QUOTE = 34
-const BACKSLASH = 92
+import { BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, OPEN_ARRAY, OPEN_OBJECT, QUOTE } from "../../wire/jsonScanner.js"
 
 /**
  * Finds where an object, array or string ends, a chunk at a time. It follows only quotes and brackets, so it keeps no

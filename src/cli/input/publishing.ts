@@ -85,7 +85,7 @@ export interface Publishing {
  * ID, but the lines that `snapshot` prints have none, so they are compared with the stream's records here.
  */
 const makeKnownRecordFilter = Effect.fnUntraced(function*(url: string) {
-  const records = yield* Effect.cached(Effect.flatten(recordsOfStream(url)))
+  const records = yield* Effect.cached(recordsOfStream(url))
   // Once a change to a key has been let through, `records` is out of date for that key.
   const changedKeys = new Set<string | undefined>()
   return Effect.fnUntraced(function*(changes: ReadonlyArray<InputChange>) {

@@ -15,9 +15,9 @@ import { ReplicaSink } from "../../replication/ReplicaSink.js"
 import { Replicator } from "../../replication/Replicator.js"
 import { under } from "../../wire/protocol.js"
 
-/** Makes an empty copy of a stream in memory. Each run of the inner effect brings it up to date and gives its records. */
+/** Reads a stream's records into memory. */
 export const recordsOfStream = (url: string) =>
-  Effect.map(ReplicaSink.memory(), (sink) => Effect.zipRight(Replicator.run(url, sink), sink.records))
+  Effect.flatMap(ReplicaSink.memory(), (sink) => Effect.zipRight(Replicator.run(url, sink), sink.records))
 
 /** Whether a record is already what a change would make it. */
 export const isUnchangedBy = (held: Body | undefined, { body, operation = "PUT" }: Change): boolean =>
