@@ -12,6 +12,9 @@ import type { PackedRows } from "./dialects/postgresPacking.js"
 import type { Ledger } from "./ledger.js"
 
 /** A statement over `v`, and how to run it if not as it is. */
+/** The names that a table of given rows has for these columns. */
+const givenOf = (columns: ReadonlyArray<TableColumn>) => columns.map((_, index) => `c${index}`).join(", ")
+
 type Run = (rowsTable: string, parameters: ReadonlyArray<unknown>) => Effect.Effect<ReadonlyArray<Row>, CopyError>
 
 /** A row that a lookup has found. `index` says which of the lookup's keys or rows led to it. */
@@ -210,7 +213,7 @@ export class ColumnTable {
   /** Does this process's share of `insert`, and gives the effect that has the database do the rest. */
   prepareInsert(rows: ReadonlyArray<Cells>): Effect.Effect<Effect.Effect<void, CopyError>, CopyError> {
     const { columns, dialect } = this
-    const given = columns.map((_, index) => `c${index}`).join(", ")
+    const given = givenOf(columns)
     const start = this.insertInto(columns)
     const parts = Arr.chunksOf(rows, dialect.rowsPerStatement(columns.length))
     return Effect.map(
@@ -250,7 +253,7 @@ export class ColumnTable {
   /** An upsert would evaluate the defaults of the user's columns, and check them, also for rows that are there. */
   private mergeFrom(v: string, parameters: ReadonlyArray<unknown>): Effect.Effect<number, CopyError> {
     const { columns, dialect, keyIndexes } = this
-    const given = columns.map((_, index) => `c${index}`).join(", ")
+    const given = givenOf(columns)
     const update = this.updateFrom(columns, keyIndexes)
     const updated = update ? `${update("datareplication_given AS v")} RETURNING v.n` : "SELECT -1 AS n"
     const statement = `WITH datareplication_given AS (SELECT * FROM ${v}),
@@ -285,7 +288,7 @@ export class ColumnTable {
   /** `insert` for packed rows. */
   insertPacked({ arrays, rowsTable }: PackedRows): Effect.Effect<void, CopyError> {
     const { columns, dialect } = this
-    const given = columns.map((_, index) => `c${index}`).join(", ")
+    const given = givenOf(columns)
     return Effect.asVoid(dialect.query(`${this.insertInto(columns)} SELECT ${given} FROM ${rowsTable}`, arrays))
   }
 
@@ -301,7 +304,7 @@ export class ColumnTable {
 
   /** Deletes the rows that have these keys. */
   remove(keys: ReadonlyArray<Cells>): Effect.Effect<void, CopyError> {
-    const given = this.key.map((_, index) => `c${index}`).join(", ")
+    const given = givenOf(this.key)
     return this.run(
       this.key,
       keys,
